@@ -1,0 +1,40 @@
+// Package fault names the kinds of error that callers act on, so that a kind
+// means the same in every package and on both ends of a connection.
+package fault
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+)
+
+// The kinds, beside io/fs's ErrNotExist, ErrExist, ErrPermission and ErrInvalid.
+var (
+	ErrNotDir          = errors.New("not a folder")
+	ErrIsDir           = errors.New("is a folder")
+	ErrNotEmpty        = Newf(fs.ErrExist, "folder is not empty")
+	ErrNoSpace         = errors.New("no space left")
+	ErrLeased          = errors.New("another writer has the file open")
+	ErrStale           = errors.New("overtaken by a newer writer")
+	ErrCorrupt         = errors.New("checksum mismatch")
+	ErrLost            = errors.New("no readable copy")
+	ErrUnauthenticated = errors.New("credential not accepted")
+
+	// These two pass: the same call may succeed later.
+	ErrBusy        = errors.New("node is busy with its tenant")
+	ErrUnavailable = errors.New("unavailable")
+)
+
+// Newf returns an error that matches kind under errors.Is, but whose text is
+// only the formatted message.
+func Newf(kind error, format string, args ...any) error {
+	return &kinded{kind, fmt.Sprintf(format, args...)}
+}
+
+type kinded struct {
+	kind    error
+	message string
+}
+
+func (e *kinded) Error() string { return e.message }
+func (e *kinded) Unwrap() error { return e.kind }
