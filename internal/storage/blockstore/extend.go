@@ -1,0 +1,117 @@
+package blockstore
+
+import (
+	"context"
+	"errors"
+	"hash/crc32"
+	"io"
+	"io/fs"
+
+	"github.com/cockroachdb/pebble/v2/vfs"
+)
+
+// extend writes a segment into the replica's file.
+func (h *handle) extend(ctx context.Context, seg Segment, r io.Reader) error {
+	f, old, epoch, err := h.openForWrite()
+	if err != nil {
+		return err
+	}
+	defer closeQuietly(f)
+	base, err := prefix(f, h.id, old, seg.Offset)
+	if err != nil {
+		if err = h.blame(epoch, err); errors.Is(err, errChanged) {
+			return errAbsent // only Delete changes a replica under its writer
+		}
+		return err
+	}
+	kept := footprint(base.length)
+	growth, freed := footprint(seg.Offset+seg.Length)-kept, footprint(old.length)-kept
+	if err := h.reserve(growth, freed); err != nil {
+		return err
+	}
+
+	// The old name's CRCs cover the tail, and with it committed bytes in the
+	// same chunk. That name must be gone for good before the tail is touched.
+	if base.length < old.length {
+		if err := h.rename(base); err != nil {
+			return err
+		}
+		h.store.space.add(-freed, 0)
+		if err := h.unsettleOn(h.folder.sync()); err != nil {
+			return err
+		}
+	}
+	trim(f, base.length)
+
+	e, err := appendChunks(ctx, f, h.id, base, seg.Length, r)
+	if err != nil {
+		trim(f, base.length)
+		return err
+	}
+	e.gen = seg.Gen
+	if err := h.rename(e); err != nil {
+		return err
+	}
+	h.spend(growth)
+	return h.unsettleOn(h.folder.sync())
+}
+
+// prefix returns the entry for a replica's first length bytes, having verified
+// the chunk that they end in.
+func prefix(f vfs.File, id uint64, e entry, length int64) (entry, error) {
+	short := entry{gen: e.gen, length: length, tail: seed(id, length)}
+	if length == 0 {
+		return short, nil
+	}
+	buf := buffers.Get().(*buffer)
+	defer buffers.Put(buf)
+	chunk, err := readChunks(buf, f, id, e, length-1, length)
+	if err != nil {
+		return entry{}, err
+	}
+	short.tail = crc32.Update(short.tail, castagnoli, chunk[:length%ChunkSize])
+	return short, nil
+}
+
+func (h *handle) openForWrite() (f vfs.File, e entry, epoch int, err error) {
+	err = h.withSoundFile(func(_ entry, path string) (err error) {
+		// OpenReadWrite would hide the loss of the file by creating it.
+		if _, err := h.store.fs.Stat(path); err != nil {
+			return err
+		}
+		e, epoch, _ = h.lookup()
+		f, err = h.store.fs.OpenReadWrite(path, vfs.WriteCategoryUnspecified)
+		return err
+	})
+	return f, e, epoch, err
+}
+
+// rename gives the replica's file the name of e.
+func (h *handle) rename(e entry) error {
+	return h.withSoundFile(func(old entry, path string) error {
+		err := h.store.fs.Rename(path, h.path(e))
+		if err == nil {
+			h.set(e, e.length < old.length)
+		}
+		return err
+	})
+}
+
+// withSoundFile runs do under naming, unless the replica has been deleted or
+// found damaged: neither waits for a writer.
+func (h *handle) withSoundFile(do func(e entry, path string) error) error {
+	h.naming.Lock()
+	defer h.naming.Unlock()
+	e, _, ok := h.lookup()
+	switch {
+	case !ok:
+		return errAbsent
+	case e.damaged:
+		return errDamaged
+	}
+	err := do(e, h.path(e))
+	if errors.Is(err, fs.ErrNotExist) {
+		return h.vanished(e)
+	}
+	return err
+}

@@ -1,0 +1,132 @@
+package blockstore
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"syscall"
+
+	"github.com/fallow/fallow/internal/fault"
+)
+
+// Segment is one step in the writing of a block.
+type Segment struct {
+	// BaseGen is the block's last committed generation, and Gen the new one.
+	ID, BaseGen, Gen uint64
+	// Offset is the block's committed length.
+	Offset, Length int64
+}
+
+// Write stores exactly seg.Length bytes from r at seg.Offset, in place of
+// anything the replica holds from there on, and returns once they are durable.
+// What lies below the offset survives any error or crash. A second writer of
+// the block waits for its turn; ctx does not interrupt a blocked read of r.
+//
+// A segment at offset 0 creates the replica if there is none; any other fails
+// with fs.ErrNotExist. Write fails with fault.ErrStale unless the replica's
+// generation is at least seg.BaseGen and below seg.Gen and the replica reaches
+// the offset, with fault.ErrCorrupt if it is damaged, and with fault.ErrNoSpace
+// if the segment does not fit.
+func (s *Store) Write(ctx context.Context, seg Segment, r io.Reader) error {
+	return s.write(ctx, seg, func(h *handle) error {
+		e, _, ok := h.lookup()
+		switch {
+		case !ok && seg.Offset == 0:
+			return h.install(ctx, seg, r)
+		case !ok:
+			return errAbsent
+		case e.gen >= seg.Gen:
+			return overtaken(e, seg.Gen)
+		}
+		if err := e.reaches(seg.BaseGen, seg.Offset); err != nil {
+			return err
+		}
+		return h.extend(ctx, seg, r)
+	})
+}
+
+// Replace stores a whole replica of length bytes from r, and swaps it for any
+// that is there once it is durable. Until then both take space, and the old one
+// can be read. It fails with fault.ErrStale if the old one is above gen, and
+// with fault.ErrNoSpace if the new one does not fit.
+func (s *Store) Replace(ctx context.Context, id, gen uint64, length int64, r io.Reader) error {
+	seg := Segment{ID: id, Gen: gen, Length: length}
+	return s.write(ctx, seg, func(h *handle) error {
+		if e, _, ok := h.lookup(); ok && e.gen > gen {
+			return overtaken(e, gen)
+		}
+		return h.install(ctx, seg, r)
+	})
+}
+
+func overtaken(e entry, gen uint64) error {
+	return fault.Newf(fault.ErrStale, "generation %d comes too late: the replica is at generation %d", gen, e.gen)
+}
+
+// write runs do as the block's only writer.
+func (s *Store) write(ctx context.Context, seg Segment, do func(*handle) error) (err error) {
+	defer func() {
+		if isAny(err, syscall.ENOSPC, syscall.EDQUOT) {
+			_ = s.RefreshSpace() // to refuse the next write before it starts
+			err = fault.Newf(fault.ErrNoSpace, "the disk is full: %v", err)
+		}
+		if err != nil {
+			err = fmt.Errorf("write block %d: %w", seg.ID, err)
+		}
+	}()
+	if err := checkRange(seg.Offset, seg.Length); err != nil {
+		return err
+	}
+	if err := ctx.Err(); err != nil {
+		return err
+	}
+	h := s.acquire(seg.ID)
+	defer h.release()
+	select {
+	case h.turn <- struct{}{}:
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+	defer func() {
+		h.spend(0)
+		<-h.turn
+	}()
+	if err := h.settle(); err != nil {
+		return err
+	}
+	return do(h)
+}
+
+// install writes a new file and makes it the replica.
+func (h *handle) install(ctx context.Context, seg Segment, r io.Reader) error {
+	if err := h.reserve(footprint(seg.Length), 0); err != nil {
+		return err
+	}
+	disk, temp := h.store.fs, h.folder.join(tempName(h.id))
+	f, err := h.folder.create(temp)
+	if err != nil {
+		return err
+	}
+	e, err := appendChunks(ctx, f, h.id, entry{gen: seg.Gen, tail: seed(h.id, 0)}, seg.Length, r)
+	closeQuietly(f)
+
+	h.naming.Lock()
+	defer h.naming.Unlock()
+	if err == nil {
+		err = disk.Rename(temp, h.path(e))
+	}
+	if err != nil {
+		_ = disk.Remove(temp) // or else the next Open does
+		return err
+	}
+	// Readers keep to the old file meanwhile. Even if the sync fails the new
+	// file has to be listed, as it may have taken the old one's very name.
+	err = h.folder.sync()
+	old, _, existed := h.lookup()
+	h.set(e, true)
+	h.spend(footprint(e.length) - footprint(old.length))
+	if err == nil && existed && h.path(old) != h.path(e) {
+		err = h.folder.remove(fileName(h.id, old))
+	}
+	return h.unsettleOn(err)
+}
