@@ -1,0 +1,118 @@
+// Package spec reads a job's YAML description, and refuses whatever can be seen
+// to be wrong without a cluster.
+package spec
+
+import (
+	"fmt"
+	"io/fs"
+	"time"
+
+	"github.com/fallow/fallow/internal/tenancy"
+)
+
+// Limits on a spec.
+const (
+	MaxSize    = 1 << 20 // bytes of text
+	MaxStages  = 1000
+	MaxTasks   = 10000 // in one stage
+	MaxRetries = 100
+
+	maxExpanded = 4 << 20   // bytes of values, with aliases written out
+	maxName     = 255       // bytes
+	maxArgument = 128 << 10 // Linux starts no process with an argument or variable this long
+	maxCores    = 1024
+	minMemory   = 4 << 20 // a shell and a small command need about this much
+	maxMemory   = 1 << 44 // keeps sums over a job's tasks far from overflow
+)
+
+// What a stage has unless it says otherwise.
+const (
+	defaultMilliCores = 1000
+	defaultMemory     = 512 << 20
+	defaultRetries    = 2
+)
+
+// A Job is a checked spec.
+type Job struct {
+	File string
+	Name string // by default, File's base name without its extension
+	Env  map[string]string
+
+	// Stages has every stage after those it depends on. Where the file has
+	// them in such an order already, that order is kept.
+	Stages []Stage
+}
+
+// A Stage is one command, run by many tasks.
+type Stage struct {
+	Name string
+	Run  string // for sh -c
+	Line int
+
+	Inputs []Input
+	From   []int // indexes of the earlier stages whose output it reads
+	After  []int // indexes of the earlier stages that it only waits for
+	Edge   Edge  // empty if From is
+
+	Tasks     int // 0 leaves the choice to the data; never 0 without Inputs or From
+	Resources tenancy.Resources
+	Retries   int
+	Timeout   time.Duration // 0 for none
+
+	Output     string // a clean, absolute path, or empty
+	OutputLine int
+	Overwrite  bool
+
+	Env map[string]string // its own variables only, which override the job's
+}
+
+// An Input is a path or a pattern that has passed glob.Check.
+type Input struct {
+	Pattern string
+	Line    int
+}
+
+// An Edge says how the output of producers reaches a stage's tasks.
+type Edge string
+
+// The edges.
+const (
+	Shuffle   Edge = "shuffle"    // each key goes to one task, sorted
+	Broadcast Edge = "broadcast"  // every task gets everything
+	OneToOne  Edge = "one-to-one" // each task gets the output of one producing task
+)
+
+// Parse reads the spec in text, which came from the named file. It stops at the
+// first fault, with an error in the form that Errorf gives.
+func Parse(file string, text []byte) (*Job, error) {
+	p := parser{Job: &Job{File: file}}
+	root, err := p.document(text)
+	if err != nil {
+		return nil, err
+	}
+	if err := p.job(root); err != nil {
+		return nil, err
+	}
+	return p.Job, nil
+}
+
+// A parser fills in a Job.
+type parser struct {
+	*Job
+	lines [][]rune // the text, indexed as YAML positions are
+}
+
+// Errorf returns an error that reads "file:line: cause". It matches
+// fs.ErrInvalid, and any error that format wraps with %w.
+func (j *Job) Errorf(line int, format string, args ...any) error {
+	return &lineError{j.File, line, fmt.Errorf(format, args...)}
+}
+
+type lineError struct {
+	file  string
+	line  int
+	cause error
+}
+
+func (e *lineError) Error() string   { return fmt.Sprintf("%s:%d: %v", e.file, e.line, e.cause) }
+func (e *lineError) Unwrap() []error { return []error{fs.ErrInvalid, e.cause} }
