@@ -1,0 +1,203 @@
+package tenancy
+
+import (
+	"cmp"
+	"fmt"
+	"math"
+	"slices"
+	"time"
+)
+
+const (
+	// grace is how long a container stays throttled before it is evicted.
+	grace = time.Second
+	// The gap between admission and eviction is a share of the tenant's use,
+	// from minMargin for a steady one to maxMargin for a jittery one. Jitter is
+	// averaged over about jitterSpan.
+	minMargin  = 0.1
+	maxMargin  = 0.5
+	jitterSpan = 15 * time.Second
+	// A busy node stays so until its tenant's use falls to calm times the use
+	// that made it busy.
+	calm = 0.9
+	// Headroom stays down for hold after the tenant last pressed on it, and
+	// then regains recovery times the capacity each second.
+	hold     = 2 * time.Second
+	recovery = 0.1
+)
+
+// Running is a container that holds resources on a node.
+type Running struct {
+	ID        uint64
+	Resources Resources
+	Started   time.Time
+}
+
+// A Verdict says what a node must do, from now until the next one.
+type Verdict struct {
+	// Headroom is the total that containers, running ones included, may hold
+	// once another is admitted. It is never negative, and zero when Busy.
+	Headroom Resources
+	// Busy reports that the tenant alone is into the CPU reserve.
+	Busy bool
+	// Throttle lists every container that should be paused, and Evict those to
+	// kill, both youngest first. No container is in both.
+	Throttle, Evict []uint64
+	// Reason explains an eviction, a throttle or Busy, in that order of
+	// preference. It is empty when there is none.
+	Reason string
+}
+
+// A Guard keeps a node's reserve free for its tenant. It has no clock and does
+// no I/O, and is not safe for concurrent use.
+type Guard struct {
+	capacity Resources
+	lent     float64 // the share of capacity outside the reserve
+
+	busy                    bool
+	cpu, memory             ratchet
+	cpuMargin, memoryMargin margin
+	throttled               map[uint64]time.Time // since when, without a break
+}
+
+// NewGuard returns a Guard for a node that keeps the share reserve, from 0 to
+// 1, of its capacity free.
+func NewGuard(capacity Resources, reserve float64) *Guard {
+	return &Guard{capacity: capacity, lent: 1 - fraction(reserve)}
+}
+
+// Step judges the running containers against the tenant's use u. Call it every
+// 100 to 500 ms. It does not modify running.
+func (g *Guard) Step(now time.Time, u Usage, running []Running) Verdict {
+	u = Usage{fraction(u.CPU), fraction(u.Memory)}
+	// The eviction line: what containers may hold before they are in the reserve.
+	line := g.share(g.lent-u.CPU, g.lent-u.Memory)
+
+	rest := slices.SortedFunc(slices.Values(running), youngestFirst)
+	evict, rest := shed(rest, line.Memory, func(r Resources) int64 { return r.Memory })
+	over, _ := shed(rest, line.MilliCores, func(r Resources) int64 { return r.MilliCores })
+
+	var v Verdict
+	g.stepBusy(u.CPU)
+	switch {
+	case len(evict) > 0:
+		v.Reason = fmt.Sprintf("the tenant uses %.0f%% of the memory, which leaves tasks %d MiB", 100*u.Memory, line.Memory>>20)
+	case len(over) > 0 || g.busy:
+		v.Reason = fmt.Sprintf("the tenant uses %.0f%% of the CPU, which leaves tasks %g cores", 100*u.CPU, float64(line.MilliCores)/1000)
+	}
+
+	// Pausing a container gives its CPU back, so that can wait to see whether
+	// the burst passes. Only killing it gives its memory back.
+	throttled := make(map[uint64]time.Time, len(over))
+	for _, id := range over {
+		since, ok := g.throttled[id]
+		if !ok {
+			since = now
+		}
+		throttled[id] = since
+		if now.Sub(since) >= grace {
+			evict = append(evict, id)
+		} else {
+			v.Throttle = append(v.Throttle, id)
+		}
+	}
+	g.throttled = throttled
+
+	v.Evict, v.Busy, v.Headroom = evict, g.busy, g.stepHeadroom(now, u)
+	return v
+}
+
+func (g *Guard) stepBusy(cpu float64) {
+	threshold := g.lent
+	if g.busy {
+		threshold *= calm
+	}
+	// In floating point 1-0.33 is less than 0.67, which is not in the reserve.
+	g.busy = cpu > threshold+1e-9
+}
+
+func (g *Guard) stepHeadroom(now time.Time, u Usage) Resources {
+	cpu := g.lent - g.cpuMargin.pad(now, u.CPU)
+	memory := g.memory.follow(now, g.lent-g.memoryMargin.pad(now, u.Memory))
+	if g.busy {
+		g.cpu.follow(now, 0)
+		return Resources{}
+	}
+	return g.share(g.cpu.follow(now, cpu), memory)
+}
+
+// share returns those fractions of the capacity, or nothing for a negative one.
+func (g *Guard) share(cpu, memory float64) Resources {
+	return Resources{
+		MilliCores: int64(math.Round(max(cpu, 0) * float64(g.capacity.MilliCores))),
+		Memory:     int64(math.Round(max(memory, 0) * float64(g.capacity.Memory))),
+	}
+}
+
+// shed takes containers from the front of running until the rest hold no more
+// than limit of one resource. It spares those that hold none of it.
+func shed(running []Running, limit int64, amount func(Resources) int64) (taken []uint64, rest []Running) {
+	var held int64
+	for _, r := range running {
+		held += amount(r.Resources)
+	}
+	for _, r := range running {
+		if n := amount(r.Resources); held > limit && n > 0 {
+			held -= n
+			taken = append(taken, r.ID)
+		} else {
+			rest = append(rest, r)
+		}
+	}
+	return taken, rest
+}
+
+func youngestFirst(a, b Running) int {
+	return cmp.Or(b.Started.Compare(a.Started), cmp.Compare(b.ID, a.ID))
+}
+
+// fraction confines x to the range 0 to 1. NaN becomes 1, the side on which
+// the tenant is safe.
+func fraction(x float64) float64 {
+	if math.IsNaN(x) {
+		return 1
+	}
+	return min(max(x, 0), 1)
+}
+
+// A margin learns how far a tenant's use moves from one step to the next.
+type margin struct {
+	started     bool
+	at          time.Time
+	use, jitter float64
+}
+
+// pad returns use with room for its noise. An idle tenant needs none.
+func (m *margin) pad(now time.Time, use float64) float64 {
+	if m.started {
+		weight := fraction(float64(now.Sub(m.at)) / float64(jitterSpan))
+		m.jitter += weight * (math.Abs(use-m.use) - m.jitter)
+	}
+	m.started, m.at, m.use = true, now, use
+	return use + min(minMargin*use+2*m.jitter, maxMargin*use)
+}
+
+// A ratchet follows a level down at once, and up only after a wait and slowly,
+// so that it rides along the troughs of a noisy one.
+type ratchet struct {
+	started  bool
+	level    float64
+	riseFrom time.Time
+}
+
+func (r *ratchet) follow(now time.Time, target float64) float64 {
+	target = max(target, 0)
+	switch {
+	case !r.started || target <= r.level:
+		*r = ratchet{started: true, level: target, riseFrom: now.Add(hold)}
+	case now.After(r.riseFrom):
+		r.level = min(target, r.level+recovery*now.Sub(r.riseFrom).Seconds())
+		r.riseFrom = now
+	}
+	return r.level
+}

@@ -1,0 +1,165 @@
+package tenancy
+
+import (
+	"flag"
+	"fmt"
+	"math/rand/v2"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"pgregory.net/rapid"
+)
+
+var rewrite = flag.Bool("rewrite", false, "rewrite the transcripts in testdata/reserve")
+
+// TestGuardTranscripts replays testdata/reserve. Indented lines are the guard's
+// answers; the others are comments and these commands:
+//
+//	node CORES GIB RESERVE
+//	start ID CORES GIB
+//	tenant CPU MEMORY STEPS    one step every 500 ms
+func TestGuardTranscripts(t *testing.T) {
+	paths, _ := filepath.Glob("testdata/reserve/*.txt")
+	if len(paths) == 0 {
+		t.Fatal("no transcripts")
+	}
+	for _, path := range paths {
+		t.Run(filepath.Base(path), func(t *testing.T) {
+			want, err := os.ReadFile(path)
+			if err != nil {
+				t.Fatal(err)
+			}
+			got := replay(t, string(want))
+			if *rewrite {
+				if err := os.WriteFile(path, []byte(got), 0o644); err != nil {
+					t.Fatal(err)
+				}
+			} else if got != string(want) {
+				t.Errorf("transcript differs; run with -rewrite and review the diff. Got:\n%s", got)
+			}
+		})
+	}
+}
+
+func replay(t *testing.T, transcript string) string {
+	var (
+		out     strings.Builder
+		guard   *Guard
+		running []Running
+		elapsed time.Duration
+	)
+	size := func(cores, gib float64) Resources { return Resources{int64(cores * 1000), int64(gib * (1 << 30))} }
+	for line := range strings.Lines(transcript) {
+		if strings.HasPrefix(line, " ") {
+			continue
+		}
+		out.WriteString(line)
+		if line == "\n" || line[0] == '#' {
+			continue
+		}
+		var command string
+		var a, b, c float64
+		if _, err := fmt.Sscan(line, &command, &a, &b, &c); err != nil {
+			t.Fatalf("%q: %v", line, err)
+		}
+		switch command {
+		case "node":
+			guard, running, elapsed = NewGuard(size(a, b), c), nil, 0
+		case "start":
+			running = append(running, Running{uint64(a), size(b, c), time.Time{}.Add(elapsed)})
+		case "tenant":
+			for range int(c) {
+				v := guard.Step(time.Time{}.Add(elapsed), Usage{a, b}, running)
+				running = slices.DeleteFunc(running, func(r Running) bool { return slices.Contains(v.Evict, r.ID) })
+				fmt.Fprintf(&out, "  %4.1fs %s\n", elapsed.Seconds(), describe(v))
+				elapsed += 500 * time.Millisecond
+			}
+		default:
+			t.Fatalf("unknown command %q", command)
+		}
+	}
+	return out.String()
+}
+
+func describe(v Verdict) string {
+	s := fmt.Sprintf("headroom %.3f cores %.2f GiB", float64(v.Headroom.MilliCores)/1000, float64(v.Headroom.Memory)/(1<<30))
+	if v.Busy {
+		s += ", busy"
+	}
+	if len(v.Throttle) > 0 {
+		s += fmt.Sprint(", throttle ", v.Throttle)
+	}
+	if len(v.Evict) > 0 {
+		s += fmt.Sprint(", evict ", v.Evict)
+	}
+	if v.Reason != "" {
+		s += ": " + v.Reason
+	}
+	return s
+}
+
+// greedyNode admits one-core containers whenever its guard lets it.
+type greedyNode struct {
+	guard   *Guard
+	now     time.Time
+	running []Running
+	next    uint64
+}
+
+var oneCore = Resources{1000, 1 << 30}
+
+func (n *greedyNode) step(u Usage) Verdict {
+	n.now = n.now.Add(250 * time.Millisecond)
+	v := n.guard.Step(n.now, u, n.running)
+	n.running = slices.DeleteFunc(n.running, func(r Running) bool { return slices.Contains(v.Evict, r.ID) })
+	for n.held(nil).Add(oneCore).Within(v.Headroom) {
+		n.next++
+		n.running = append(n.running, Running{n.next, oneCore, n.now})
+	}
+	return v
+}
+
+func (n *greedyNode) held(except []uint64) (sum Resources) {
+	for _, r := range n.running {
+		if !slices.Contains(except, r.ID) {
+			sum = sum.Add(r.Resources)
+		}
+	}
+	return sum
+}
+
+func TestGuardKeepsTheReserveFree(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		unit := rapid.Float64Range(0, 1)
+		reserve := unit.Draw(t, "reserve")
+		n := greedyNode{guard: NewGuard(Resources{12000, 16 << 30}, reserve)}
+		for range 40 {
+			u := Usage{unit.Draw(t, "cpu"), unit.Draw(t, "memory")}
+			v := n.step(u)
+			line := Resources{int64(max(1-reserve-u.CPU, 0)*12000) + 1, int64(max(1-reserve-u.Memory, 0)*(16<<30)) + 1}
+			active := Resources{n.held(v.Throttle).MilliCores, n.held(nil).Memory}
+			if !active.Within(line) || !v.Headroom.Within(line) || !(Resources{}).Within(v.Headroom) {
+				t.Fatalf("containers hold %v and the verdict is %+v, with the line at %v", active, v, line)
+			}
+		}
+	})
+}
+
+func TestGuardDoesNotChaseNoise(t *testing.T) {
+	random := rand.New(rand.NewPCG(1, 2))
+	for mean := 0.1; mean < 0.5; mean += 0.01 {
+		n := greedyNode{guard: NewGuard(Resources{12000, 64 << 30}, 1.0/3)}
+		evictions := 0
+		for range 2400 { // ten minutes
+			evictions += len(n.step(Usage{CPU: mean * (0.8 + 0.4*random.Float64())}).Evict)
+		}
+		// The first containers are admitted before any noise has been seen.
+		if evictions > 2 || n.next == 0 {
+			t.Errorf("at a use of %.2f ± 20%%: %d evictions of %d admitted", mean, evictions, n.next)
+		}
+	}
+}
