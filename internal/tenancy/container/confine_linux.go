@@ -1,0 +1,95 @@
+package container
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"os/exec"
+	"runtime"
+	"strings"
+
+	"github.com/prometheus/procfs"
+	"golang.org/x/sys/unix"
+
+	"github.com/fallow/fallow/internal/tenancy/container/mark"
+)
+
+// From linux/ioprio.h.
+const (
+	ioprioWhoProcess = 1
+	ioprioClassShift = 13
+	ioprioClassIdle  = 3
+)
+
+// startConfined starts cmd unable to gain privileges. A child inherits that
+// from the thread that forks it, and a thread cannot undo it, so each start
+// uses up a thread.
+func startConfined(cmd *exec.Cmd) error {
+	started := make(chan error)
+	go func() {
+		runtime.LockOSThread() // never unlocked: the thread ends with the goroutine
+
+		_ = unix.Prctl(unix.PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0) // inspect tells whether it held
+		if cmd.SysProcAttr.Credential != nil && !mayLowerOthers() {
+			// Inheriting the priority is the last resort: while this thread
+			// waits for a CPU, it can hold up the agent's garbage collector.
+			lowerPriority(0)
+		}
+		started <- cmd.Start()
+	}()
+	return <-started
+}
+
+// mayLowerOthers reports whether the agent may set the priority of another
+// user's process, which root in a Docker container may not.
+func mayLowerOthers() bool {
+	var sets [2]unix.CapUserData
+	err := unix.Capget(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, &sets[0])
+	return err == nil && sets[0].Effective&(1<<unix.CAP_SYS_NICE) != 0
+}
+
+// lowerPriority puts a thread, or with 0 the calling one, last in line for CPU
+// and disk, as far as the kernel allows; inspect tells how far that is.
+func lowerPriority(tid int) {
+	_, _, _ = unix.Syscall(unix.SYS_IOPRIO_SET, ioprioWhoProcess, uintptr(tid), ioprioClassIdle<<ioprioClassShift)
+	_ = unix.SchedSetAttr(tid, &unix.SchedAttr{Policy: unix.SCHED_IDLE, Nice: 19}, 0)
+}
+
+// lowerAutogroup gives pid's session the least weight. Where the kernel shares
+// the CPU out by session first, SCHED_IDLE alone would yield to no one. It
+// returns false if it should be tried again: without privilege, the kernel takes
+// one such change in 100 ms from the whole machine.
+func lowerAutogroup(pid int) (settled bool) {
+	return !errors.Is(os.WriteFile(fmt.Sprintf("/proc/%d/autogroup", pid), []byte("19"), 0), unix.EAGAIN)
+}
+
+func givePipe(pipe *os.File, uid int) error { return pipe.Chown(uid, uid) }
+
+// inspect returns the protections that the kernel shows for process pid.
+func inspect(pid int) []string {
+	shows := func(file, text string) bool {
+		content, _ := os.ReadFile(fmt.Sprintf("/proc/%d/%s", pid, file))
+		return strings.Contains(string(content), text)
+	}
+	sched, schedErr := unix.SchedGetAttr(pid, 0)
+	ioprio, _, errno := unix.Syscall(unix.SYS_IOPRIO_GET, ioprioWhoProcess, uintptr(pid), 0)
+	_, marked := mark.Of(procfs.DefaultMountPoint, pid)
+
+	var on []string
+	for _, p := range []struct {
+		name string
+		on   bool
+	}{
+		{"sched-idle", schedErr == nil && sched.Policy == unix.SCHED_IDLE},
+		{"io-idle", errno == 0 && ioprio>>ioprioClassShift == ioprioClassIdle},
+		{"oom-first", shows("oom_score_adj", "1000\n") && !shows("oom_score_adj", "-")},
+		{"no-new-privs", shows("status", "NoNewPrivs:\t1")},
+		{"process-mark", marked},
+		{"memory-poll", resident(pid) > 0},
+	} {
+		if p.on {
+			on = append(on, p.name)
+		}
+	}
+	return on
+}

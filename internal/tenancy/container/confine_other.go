@@ -1,0 +1,23 @@
+//go:build !linux
+
+package container
+
+import (
+	"os"
+	"os/exec"
+	"syscall"
+)
+
+// Without Linux's /proc, a family is the leader's process group and no more,
+// its memory is not measured, and its only restraint is its nice value.
+
+func (f *family) excludeExisting()  {}
+func (f *family) members() []member { return nil }
+
+func exceeds([]member, int64) (used int64, over bool) { return 0, false }
+
+func startConfined(cmd *exec.Cmd) error { return cmd.Start() }
+func lowerPriority(pid int)             { _ = syscall.Setpriority(syscall.PRIO_PROCESS, pid, 19) }
+func lowerAutogroup(int) (settled bool) { return true }
+func givePipe(*os.File, int) error      { return nil }
+func inspect(int) []string              { return nil }
