@@ -1,0 +1,131 @@
+package meter
+
+import (
+	"errors"
+	"fmt"
+	"math"
+
+	"github.com/prometheus/procfs"
+
+	"github.com/fallow/fallow/internal/tenancy"
+)
+
+// jiffies is CPU time in the unit of /proc, a hundredth of a second.
+type jiffies int64
+
+// window is the least CPU time, over all cores, that a reading covers. It keeps
+// the error of one jiffy to half a percent, and lets a larger machine, whose
+// jiffies come faster, answer sooner.
+const window jiffies = 200
+
+// A span is a quantity that is only known to lie between two bounds.
+//
+// Some of Fallow's use cannot be read exactly, such as a killed task's last
+// moments. Of the readings for the tenant that a span allows, the meter takes
+// the nearest to the one before, so that doubt shows as neither spike nor dip.
+type span[T ~int64] struct{ low, high T }
+
+// remainder returns total less the span, as near to expected as it can be.
+func (s span[T]) remainder(total, expected T) T {
+	return min(max(expected, total-s.high), total-s.low)
+}
+
+// A tick is the CPU time between two samples, and the tenant's part of it. That
+// part may be negative, when rounding gives back what it took a tick before.
+type tick struct{ total, tenant jiffies }
+
+type host struct {
+	fs     procfs.FS
+	census *census
+
+	total, busy jiffies // the machine's counters at the last sample
+	ticks       []tick  // the window, oldest first
+	cpu         float64
+	memory      int64 // the tenant's, in bytes
+}
+
+func newHost(root string) (*host, error) {
+	fs, err := procfs.NewFS(root)
+	if err != nil {
+		return nil, err
+	}
+	h := &host{fs: fs}
+	if h.census, err = newCensus(fs, root); err != nil {
+		return nil, err
+	}
+	// The first sample only sets the counters.
+	if _, err := h.sample(); err != nil {
+		return nil, err
+	}
+	h.ticks, h.cpu = nil, 0
+	return h, nil
+}
+
+func (h *host) Sample() (tenancy.Usage, error) {
+	u, err := h.sample()
+	if err != nil {
+		return tenancy.Usage{}, fmt.Errorf("measuring the tenant: %w", err)
+	}
+	return u, nil
+}
+
+func (h *host) sample() (tenancy.Usage, error) {
+	stat, err := h.fs.Stat()
+	if err != nil {
+		return tenancy.Usage{}, err
+	}
+	memory, used, err := readMemory(h.fs)
+	if err != nil {
+		return tenancy.Usage{}, err
+	}
+	if err := h.census.discover(stat.ProcessCreated); err != nil {
+		return tenancy.Usage{}, err
+	}
+	own := h.census.own.measure()
+
+	h.stepCPU(stat.CPUTotal, own.cpu)
+	h.memory = max(own.memory.remainder(used, h.memory), 0)
+	return tenancy.Usage{CPU: h.cpu, Memory: float64(h.memory) / float64(memory)}, nil
+}
+
+func (h *host) stepCPU(c procfs.CPUStat, own span[jiffies]) {
+	// User and Nice include the time of guests.
+	busy := jiffies(math.Round(100 * (c.User + c.Nice + c.System + c.IRQ + c.SoftIRQ)))
+	total := busy + jiffies(math.Round(100*(c.Idle+c.Iowait+c.Steal)))
+	t := tick{total: total - h.total}
+	t.tenant = own.remainder(busy-h.busy, jiffies(math.Round(h.cpu*float64(t.total))))
+	h.total, h.busy = total, busy
+	switch last := len(h.ticks) - 1; {
+	case t.total < 0: // the counters fell, as when a core goes offline
+		return
+	case t.total == 0 && last >= 0:
+		h.ticks[last].tenant += t.tenant
+	default:
+		h.ticks = append(h.ticks, t)
+	}
+
+	var sum tick
+	first := len(h.ticks)
+	for first > 0 && sum.total < window {
+		first--
+		sum.total += h.ticks[first].total
+		sum.tenant += h.ticks[first].tenant
+	}
+	h.ticks = h.ticks[first:]
+	// Until the window fills, a stray jiffy must not pass for a busy machine.
+	h.cpu = min(max(float64(sum.tenant)/float64(max(sum.total, window)), 0), 1)
+}
+
+// readMemory returns the machine's memory, and how much of it is in use and
+// cannot be reclaimed, as the page cache can.
+func readMemory(fs procfs.FS) (total, used int64, err error) {
+	info, err := fs.Meminfo()
+	if err != nil {
+		return 0, 0, err
+	}
+	if info.MemTotalBytes == nil || info.MemAvailableBytes == nil || *info.MemTotalBytes == 0 {
+		return 0, 0, errors.New("meminfo lacks MemTotal or MemAvailable")
+	}
+	total = int64(*info.MemTotalBytes)
+	return total, total - int64(*info.MemAvailableBytes), nil
+}

@@ -1,0 +1,247 @@
+package meter
+
+import (
+	"fmt"
+	"math"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"github.com/fallow/fallow/internal/tenancy"
+	"github.com/fallow/fallow/internal/tenancy/container/mark"
+)
+
+const (
+	fallow   = "/usr/bin/fallow"
+	agentPID = 10
+	mib      = 1 << 20
+)
+
+// A fakeMachine has four cores and 1000 MiB, and shows them in a proc tree. A
+// tick is 250 ms, so a core is 25 jiffies a tick and a jiffy is 1%.
+type fakeMachine struct {
+	t     *testing.T
+	root  string
+	host  *host
+	procs map[int]*fakeProc
+
+	busy, total, forks int
+	tenant             int // jiffies a tick
+	tenantMiB          int
+}
+
+type fakeProc struct {
+	exe            string
+	parent, born   int
+	rate           int // jiffies a tick
+	self, children int
+	mib            int
+	exiting        bool
+	mark           mark.Mark
+}
+
+func newFakeMachine(t *testing.T) *fakeMachine {
+	m := &fakeMachine{t: t, root: t.TempDir(), procs: map[int]*fakeProc{}, busy: 9000, total: 50000, tenant: 20, tenantMiB: 300}
+	m.start(1, 0, "/sbin/init", 0)
+	m.start(agentPID, 1, fallow, 2).self = 700
+	m.link(fmt.Sprint(agentPID), "self")
+	m.publish()
+	var err error
+	if m.host, err = newHost(m.root); err != nil {
+		t.Fatal(err)
+	}
+	m.tick()
+	return m
+}
+
+func (m *fakeMachine) start(pid, parent int, exe string, rate int) *fakeProc {
+	m.forks++
+	m.procs[pid] = &fakeProc{exe: exe, parent: parent, born: m.total, rate: rate}
+	return m.procs[pid]
+}
+
+// exit ends a process after it has used last more jiffies. Its parent waits for
+// it, and init takes its children.
+func (m *fakeMachine) exit(pid, last int) {
+	p := m.procs[pid]
+	m.busy += last
+	m.procs[p.parent].children += p.self + p.children + last
+	delete(m.procs, pid)
+	for _, child := range m.procs {
+		if child.parent == pid {
+			child.parent = 1
+		}
+	}
+	if err := os.RemoveAll(filepath.Join(m.root, fmt.Sprint(pid))); err != nil {
+		m.t.Fatal(err)
+	}
+}
+
+func (m *fakeMachine) link(target, name string) {
+	_ = os.Remove(filepath.Join(m.root, name))
+	if err := os.Symlink(target, filepath.Join(m.root, name)); err != nil {
+		m.t.Fatal(err)
+	}
+}
+
+func (m *fakeMachine) publish() {
+	file := func(name, format string, args ...any) {
+		write(m.t, filepath.Join(m.root, name), fmt.Sprintf(format, args...))
+	}
+	used := m.tenantMiB
+	for pid, p := range m.procs {
+		used += p.mib
+		file(fmt.Sprint(pid, "/stat"), "%d (a (b) c) S %d 0 0 0 0 0 0 0 0 0 %d 0 %d 0 20 0 1 0 %d%s\n",
+			pid, p.parent, p.self, p.children, p.born, strings.Repeat(" 0", 30))
+		if pages := p.mib * mib / os.Getpagesize(); p.exiting {
+			file(fmt.Sprint(pid, "/statm"), "0 0 0 0 0 0 0\n")
+		} else {
+			file(fmt.Sprint(pid, "/statm"), "999999 %d 5000 0 0 0 0\n", pages+5000)
+		}
+		if p.mark != 0 {
+			file(fmt.Sprint(pid, "/limits"), "Max resident set          %d  %[1]d  bytes\n", p.mark.Bytes())
+		}
+		m.link(p.exe, fmt.Sprint(pid, "/exe"))
+	}
+	// A third each of what is not busy is idle, iowait and steal.
+	rest := m.total - m.busy
+	file("stat", "cpu  %d 0 0 %d %d 0 0 %d 0 0\nprocesses %d\n", m.busy, rest-rest/3*2, rest/3, rest/3, m.forks)
+	file("meminfo", "MemTotal: %d kB\nMemFree: 1 kB\nMemAvailable: %d kB\n", 1000<<10, (1000-used)<<10)
+}
+
+func (m *fakeMachine) tick() tenancy.Usage {
+	m.total += 100
+	m.busy += m.tenant
+	for _, p := range m.procs {
+		p.self += p.rate
+		m.busy += p.rate
+	}
+	m.publish()
+	u, err := m.host.Sample()
+	if err != nil {
+		m.t.Fatal(err)
+	}
+	return u
+}
+
+// expect checks the readings of the next two ticks, which make up a window.
+func (m *fakeMachine) expect(cpu, memory float64) {
+	m.t.Helper()
+	for i := range 2 {
+		if u := m.tick(); math.Abs(u.CPU-cpu) > 1e-9 || math.Abs(u.Memory-memory) > 1e-9 {
+			m.t.Errorf("tick %d: read %v; want {%v %v}", i, u, cpu, memory)
+		}
+	}
+}
+
+// In each case the tenant is steady, whatever Fallow does.
+func TestHostLeavesOutFallow(t *testing.T) {
+	for name, events := range map[string][]func(*fakeMachine){
+		"a task runs and exits": {
+			func(m *fakeMachine) { m.start(20, agentPID, "/bin/sort", 25).mib = 200 },
+			func(m *fakeMachine) { m.exit(20, 13) },
+		},
+		"a child with a lower pid than its parent": {
+			func(m *fakeMachine) { m.start(20, agentPID, "/bin/sh", 0); m.start(5, 20, "/bin/sort", 25) },
+			func(m *fakeMachine) { m.exit(5, 7); m.exit(20, 1) },
+		},
+		"a task too brief to be seen": {
+			func(m *fakeMachine) { m.start(20, agentPID, "/bin/true", 0); m.exit(20, 15) },
+		},
+		"another agent, since upgraded, comes and goes": {
+			func(m *fakeMachine) {
+				m.start(30, 1, fallow+" (deleted)", 5)
+				m.start(31, 30, "/bin/sort", 25).mib = 100
+			},
+			func(m *fakeMachine) { m.exit(30, 2) },
+			func(m *fakeMachine) { m.exit(31, 20) },
+		},
+		"a killed task's child goes to init": {
+			func(m *fakeMachine) { m.start(20, agentPID, "/bin/sh", 0); m.start(21, 20, "/bin/sort", 25) },
+			func(m *fakeMachine) { m.exit(20, 0); m.exit(21, 18) },
+		},
+		"an orphan from birth": {
+			func(m *fakeMachine) { m.start(20, 1, "/bin/sort", 25).mark = mark.ForAgent("a").Container(1) },
+		},
+		"a large task is slow to free its memory": {
+			func(m *fakeMachine) { m.start(20, agentPID, "/bin/sort", 25).mib = 600 },
+			func(m *fakeMachine) { m.procs[20].exiting, m.procs[20].mib = true, 400 },
+			func(m *fakeMachine) { m.procs[20].mib = 100 },
+			func(m *fakeMachine) { m.exit(20, 3) },
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			m := newFakeMachine(t)
+			m.expect(0.2, 0.3)
+			for _, event := range events {
+				event(m)
+				m.expect(0.2, 0.3)
+			}
+		})
+	}
+}
+
+func TestHostFollowsTheTenant(t *testing.T) {
+	m := newFakeMachine(t)
+	m.start(20, agentPID, "/bin/sort", 25).mib = 200
+	m.expect(0.2, 0.3)
+	m.start(40, 1, "/usr/bin/postgres", 40).mib = 150
+	if u := m.tick(); u != (tenancy.Usage{CPU: 0.4, Memory: 0.45}) {
+		t.Errorf("half a window after the rise, read %v", u)
+	}
+	m.expect(0.6, 0.45)
+}
+
+func TestHostNoticesAReusedPID(t *testing.T) {
+	m := newFakeMachine(t)
+	m.start(20, agentPID, "/bin/sleep", 0)
+	m.tick()
+	m.exit(20, 0)
+	m.start(20, 1, "/usr/bin/postgres", 30)
+	m.tick()
+	m.expect(0.5, 0.3)
+}
+
+func TestHostNoticesAnExec(t *testing.T) {
+	m := newFakeMachine(t)
+	script := m.start(40, 1, "/bin/sh", 10)
+	m.tick()
+	m.expect(0.3, 0.3)
+	script.exe = fallow
+	for range 8 {
+		if u := m.tick(); u.CPU < 0.2 {
+			t.Errorf("read %v: the script's past was taken from the tenant", u)
+		}
+	}
+	m.expect(0.2, 0.3)
+}
+
+func TestHostOnThisMachine(t *testing.T) {
+	size, err := Machine()
+	if err != nil || size.MilliCores < 1000 || size.Memory < 16*mib {
+		t.Errorf("Machine() = %v, %v", size, err)
+	}
+	h, err := newHost("/proc")
+	if err != nil {
+		t.Fatal(err)
+	}
+	if u, err := h.Sample(); err != nil || u.Memory >= 1 {
+		t.Errorf("Sample() = %v, %v", u, err)
+	}
+	if own := &h.census.own; !own.has(os.Getpid()) || own.has(os.Getppid()) || own.memory.low == 0 {
+		t.Errorf("own processes are %v, with %v bytes; want this one and not its parent", own.accounts, own.memory)
+	}
+}
+
+func BenchmarkHostSample(b *testing.B) {
+	m, err := NewHost()
+	if err != nil {
+		b.Fatal(err)
+	}
+	for b.Loop() {
+		if _, err := m.Sample(); err != nil {
+			b.Fatal(err)
+		}
+	}
+}
