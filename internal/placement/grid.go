@@ -1,0 +1,115 @@
+// Package placement chooses the nodes that hold a block's copies, so that the
+// copies are neither wiped nor busy together. It is pure: a Grid is a snapshot
+// of the cluster, and all chance comes from the caller's generator.
+//
+// One set of nodes is spread wider than another if it covers more
+// environments; failing that, more tenants; failing that, more racks. Among
+// the widest sets, placement follows Algorithm 2 of Zhang et al., "History-Based
+// Harvesting of Spare Cycles and Storage in Large-Scale Datacenters" (OSDI
+// 2016): tenants fall into a 3x3 grid by reimage rate and peak CPU use, and each
+// round of three copies uses no row or column twice.
+package placement
+
+import (
+	"slices"
+	"sync"
+)
+
+// A Node is a live node that lends disk space.
+type Node struct {
+	Name   string
+	Tenant string
+	Env    string // if empty, the tenant is an environment of its own
+	Rack   string // nodes that name no rack are assumed to share one
+
+	Capacity  int64 // bytes lent
+	Free      int64 // bytes of Capacity not yet used
+	Available bool  // not busy with its tenant
+}
+
+type node struct {
+	Node
+	domain [levels]int // its environment, tenant and rack, each numbered from 0
+	cell   Cell
+}
+
+// weight is the node's share of new copies. It is never zero, so that a cluster
+// of full nodes needs no special case.
+func (n *node) weight() float64 { return float64(max(n.Free, 1)) }
+
+// A Grid is an immutable snapshot of a cluster, safe for concurrent use.
+type Grid struct {
+	nodes  []*node
+	byName map[string]*node
+	cells  map[string]Cell // by tenant
+	pools  [side * side]pool
+
+	// open says which domains hold an available node, and opened counts them.
+	open   [levels][]bool
+	opened spread
+
+	widest sync.Map // number of copies -> the widest spread of that many
+}
+
+// New returns the grid of the given nodes, whose names must be distinct. A
+// tenant missing from tenants is assumed to have the worst peak and no reimages.
+func New(nodes []Node, tenants map[string]Tenant) *Grid {
+	g := &Grid{
+		nodes:  make([]*node, len(nodes)),
+		byName: make(map[string]*node, len(nodes)),
+	}
+	backing := make([]node, len(nodes))
+	for i, n := range nodes {
+		backing[i].Node = n
+		g.nodes[i] = &backing[i]
+		g.byName[n.Name] = &backing[i]
+	}
+	for level, count := range numberDomains(g.nodes) {
+		g.open[level] = make([]bool, count)
+	}
+	g.cells = assignCells(g.nodes, tenants)
+	for _, n := range g.nodes {
+		n.cell = g.cells[n.Tenant]
+		if !n.Available {
+			continue
+		}
+		g.pools[n.cell.index()].add(n)
+		for level, d := range n.domain {
+			if !g.open[level][d] {
+				g.open[level][d] = true
+				g.opened[level]++
+			}
+		}
+	}
+	return g
+}
+
+// Cell returns the cell of a tenant, or false if the tenant owns no node.
+func (g *Grid) Cell(tenant string) (Cell, bool) {
+	c, ok := g.cells[tenant]
+	return c, ok
+}
+
+// resolve returns the distinct nodes that names lists, and the distinct names
+// that the grid does not know.
+func (g *Grid) resolve(names []string) (known []*node, unknown []string) {
+	for i, name := range names {
+		if slices.Contains(names[:i], name) {
+			continue
+		}
+		if n, ok := g.byName[name]; ok {
+			known = append(known, n)
+		} else {
+			unknown = append(unknown, name)
+		}
+	}
+	return known, unknown
+}
+
+func namesOf(nodes []*node) []string {
+	names := make([]string, len(nodes))
+	for i, n := range nodes {
+		names[i] = n.Name
+	}
+	return names
+}

@@ -1,0 +1,122 @@
+package placement
+
+import (
+	"math"
+	"slices"
+)
+
+const (
+	// drawsPerCopy is how many nodes are drawn from the least crowded cells
+	// before more crowded ones are tried.
+	drawsPerCopy = 24
+	// drawsPerBlock is how often all copies are drawn afresh, in case an early
+	// one left the later ones no good choice.
+	drawsPerBlock = 4
+)
+
+// A pool holds the available nodes of one cell.
+type pool struct {
+	nodes []*node
+	upTo  []float64 // running total of the nodes' weights
+	total float64
+}
+
+func (p *pool) add(n *node) {
+	p.total += n.weight()
+	p.nodes = append(p.nodes, n)
+	p.upTo = append(p.upTo, p.total)
+}
+
+// nodeAt returns the node at offset x when the pools' weights lie end to end.
+func nodeAt(pools []*pool, x float64) *node {
+	for len(pools) > 1 && x >= pools[0].total {
+		x -= pools[0].total
+		pools = pools[1:]
+	}
+	p := pools[0]
+	i, _ := slices.BinarySearch(p.upTo, x)
+	return p.nodes[min(i, len(p.nodes)-1)]
+}
+
+// sample draws the missing copies at random, in time that barely depends on the
+// cluster's size. It returns nil unless it hits a set that no other could beat
+// for spread.
+func (p *plan) sample() []*node {
+	if p.missing > len(p.grid.nodes) {
+		return nil
+	}
+	var best []*node
+	leastExcess := math.MaxInt
+	for try := 0; try < drawsPerBlock && leastExcess > 0; try++ {
+		if copies, excess := p.drawAll(); copies != nil && excess < leastExcess {
+			best, leastExcess = copies[len(p.have):], excess
+		}
+	}
+	return best
+}
+
+// drawAll returns all the block's copies, or nil, and by how much their cells
+// were more crowded than the best ones.
+func (p *plan) drawAll() (copies []*node, excess int) {
+	want := len(p.have) + p.missing
+	copies = append(make([]*node, 0, want), p.have...)
+	if p.writer != nil && p.usable(p.writer) {
+		copies = append(copies, p.writer)
+	}
+	for len(copies) < want {
+		n, e := p.drawNext(copies)
+		if n == nil {
+			return nil, 0
+		}
+		copies, excess = append(copies, n), excess+e
+	}
+	return copies, excess
+}
+
+// drawNext returns a node that adds a domain at every level that has one left,
+// or nil, and by how much its cell is more crowded than the best one.
+func (p *plan) drawNext(copies []*node) (*node, int) {
+	var crowding [side * side]int
+	for i := range crowding {
+		crowding[i] = Cell{i / side, i % side}.crowding(copies)
+	}
+	left := p.grid.domainsLeft(copies)
+	widens := func(n *node) bool {
+		for level := range levels {
+			if left[level] > 0 && shares(copies, n, level) {
+				return false
+			}
+		}
+		return !slices.Contains(copies, n)
+	}
+
+	least, most := slices.Min(crowding[:]), slices.Max(crowding[:])
+	for allowed := least; allowed <= most; allowed++ {
+		pools := make([]*pool, 0, side*side)
+		var total float64
+		for i, c := range crowding {
+			if pool := &p.grid.pools[i]; c == allowed && pool.total > 0 {
+				pools, total = append(pools, pool), total+pool.total
+			}
+		}
+		for try := 0; try < drawsPerCopy && total > 0; try++ {
+			if n := nodeAt(pools, p.rng.Float64()*total); widens(n) && p.usable(n) {
+				return n, allowed - least
+			}
+		}
+	}
+	return nil, 0
+}
+
+// domainsLeft counts the domains with an available node and none of copies.
+func (g *Grid) domainsLeft(copies []*node) spread {
+	left := g.opened
+	for i, n := range copies {
+		for level, d := range n.domain {
+			if g.open[level][d] && !shares(copies[:i], n, level) {
+				left[level]--
+			}
+		}
+	}
+	return left
+}
