@@ -1,0 +1,98 @@
+package scheduler
+
+import (
+	"fmt"
+	"math/rand/v2"
+	"testing"
+	"time"
+
+	"github.com/fallow/fallow/internal/classify"
+	"github.com/fallow/fallow/internal/tenancy"
+)
+
+const benchJobs = 1000
+
+// A fleet is 4,000 nodes with 32,000 spare cores, in 100 racks and 12 classes,
+// shared by 1,000 jobs that ask for three sizes near three random nodes.
+type fleet struct {
+	*Core
+	rng     *rand.Rand
+	members []Node
+}
+
+func newFleet(core *Core) *fleet {
+	f := &fleet{Core: core, rng: rand.New(rand.NewPCG(1, 0))}
+	classes := make([]classify.Class, 12)
+	for i := range classes {
+		pattern := []classify.Pattern{classify.Periodic, classify.Constant, classify.Unpredictable}[i%3]
+		classes[i] = classify.Class{Name: fmt.Sprint(i), Pattern: pattern, Mean: 0.1, Peak: 0.3, Tenants: []string{fmt.Sprint(i)}}
+	}
+	f.SetClasses(classify.Result{Classes: classes})
+	for i := range 4000 {
+		n := Node{Name: fmt.Sprint("n", i), Tenant: fmt.Sprint(i % 12), Rack: fmt.Sprint(i / 40), Capacity: size(12, 32), Headroom: size(8, 16)}
+		f.members = append(f.members, n)
+		f.UpdateNode(n)
+	}
+	for i := range benchJobs {
+		f.AddJob(Job{ID: fmt.Sprint(i), LastRun: time.Duration(i) * time.Second, Peak: size(100, 200)})
+	}
+	return f
+}
+
+func (f *fleet) request(job string) Request {
+	sizes := [...]tenancy.Resources{size(1, 1), size(1, 4), size(2, 2)}
+	near := make([]string, 3)
+	for i := range near {
+		near[i] = f.members[f.rng.IntN(len(f.members))].Name
+	}
+	return Request{Job: job, Resources: sizes[f.rng.IntN(len(sizes))], Near: near}
+}
+
+// fill submits count requests, and returns those granted.
+func (f *fleet) fill(b *testing.B, count int) []Grant {
+	for i := range count {
+		submit(b, f.Core, f.request(fmt.Sprint(i%benchJobs)), 1)
+	}
+	return f.Schedule()
+}
+
+// BenchmarkPlacement ends a random container and submits a new request in each
+// round, on a cluster that is half full, and on one with a long backlog.
+func BenchmarkPlacement(b *testing.B) {
+	for _, policy := range []Policy{Classes, Current, MostFree} {
+		for _, requests := range []int{12_000, 50_000} {
+			b.Run(fmt.Sprintf("%s/requests=%d", policy, requests), func(b *testing.B) {
+				f := newFleet(NewCore(policy, 1))
+				running := f.fill(b, requests)
+				var now time.Time
+				placed := 0
+				for b.Loop() {
+					now = now.Add(time.Millisecond)
+					f.Advance(now)
+					i := f.rng.IntN(len(running))
+					ended := running[i]
+					running[i] = running[len(running)-1]
+					f.Release(ended, false)
+					submit(b, f.Core, f.request(ended.Job), 1)
+					grants := f.Schedule()
+					running = append(running[:len(running)-1], grants...)
+					placed += len(grants)
+				}
+				b.ReportMetric(float64(placed)/b.Elapsed().Seconds(), "placements/s")
+			})
+		}
+	}
+}
+
+// BenchmarkHeartbeat updates the nodes of a full cluster with a long backlog.
+func BenchmarkHeartbeat(b *testing.B) {
+	s := NewService(DefaultPolicy, 1)
+	f := newFleet(s.core)
+	f.fill(b, 50_000)
+	for b.Loop() {
+		n := f.members[f.rng.IntN(len(f.members))]
+		n.Headroom.Memory += f.rng.Int64N(1 << 20) // never enough for another container
+		n.Usage.CPU = f.rng.Float64()
+		s.UpdateNode(n)
+	}
+}

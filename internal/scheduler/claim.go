@@ -1,0 +1,55 @@
+package scheduler
+
+// On a full cluster, room comes free in small pieces, and small requests take
+// each one before enough has gathered for a large request. So a shape that has
+// been overtaken for starveWait claims a node, which takes no other container
+// until the shape gets a grant, there or elsewhere.
+//
+// Only being overtaken counts, not waiting: a job that waits because it holds
+// more than the others is owed nothing.
+
+// noteServed records that the head of served is being granted.
+func (c *Core) noteServed(served *shape) {
+	for _, s := range c.shapes {
+		if !s.overtaken && s.before(served) {
+			s.overtaken, s.starvesAt = true, c.now.Add(starveWait)
+		}
+	}
+	served.overtaken = false
+	c.dropClaim(served)
+}
+
+// claimForStarving gives each starving shape the node that lacks the least.
+func (c *Core) claimForStarving() {
+	for _, s := range c.shapes {
+		if !s.overtaken || s.claim != nil || s.unclaimable || s.starvesAt.After(c.now) {
+			continue
+		}
+		var most float64
+		for n := range c.liveNodes() {
+			if n.claimant != nil || !s.size.Within(n.Headroom) {
+				continue
+			}
+			share := float64(n.offer.MilliCores) / float64(s.size.MilliCores)
+			if s.size.Memory > 0 {
+				share = min(share, float64(n.offer.Memory)/float64(s.size.Memory))
+			}
+			if s.claim == nil || share > most {
+				s.claim, most = n, share
+			}
+		}
+		if s.claim == nil {
+			s.unclaimable = true
+			continue
+		}
+		s.claim.claimant = s
+		c.refresh(s.claim)
+	}
+}
+
+func (c *Core) dropClaim(s *shape) {
+	if n := s.claim; n != nil {
+		s.claim, n.claimant = nil, nil
+		c.refresh(n)
+	}
+}

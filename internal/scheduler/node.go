@@ -1,0 +1,116 @@
+package scheduler
+
+import (
+	"iter"
+	"slices"
+	"time"
+
+	"github.com/fallow/fallow/internal/tenancy"
+)
+
+type node struct {
+	Node
+	allocated tenancy.Resources
+	readyAt   time.Time // the end of its cooldown
+	claimant  *shape    // the shape for which it is being drained, if any
+
+	// offer is what any request may take now. Only refresh changes it.
+	offer tenancy.Resources
+
+	class         *class // nil once the node is removed
+	inClass, rack *seat  // rack is nil if the node names none
+}
+
+// UpdateNode adds a node or records its latest state. Grants that no longer fit
+// its headroom stand: evicting them is up to the node.
+func (c *Core) UpdateNode(update Node) {
+	n, ok := c.nodes[update.Name]
+	if !ok {
+		n = &node{}
+		c.nodes[update.Name] = n
+	}
+	if n.class != nil && n.Tenant == update.Tenant && n.Rack == update.Rack {
+		n.class.count(n, -1)
+		n.Node = update
+		n.class.count(n, +1)
+	} else {
+		if n.class != nil {
+			n.class.remove(n)
+		}
+		n.Node = update
+		c.classFor(n).add(n)
+	}
+	if s := n.claimant; s != nil && !s.size.Within(n.Headroom) {
+		c.dropClaim(s)
+	}
+	c.refresh(n)
+}
+
+// RemoveNode stops placing containers on a node. Its grants count against it
+// until they are released, also if it comes back: they may still be running.
+func (c *Core) RemoveNode(name string) {
+	n, ok := c.nodes[name]
+	if !ok || n.class == nil {
+		return
+	}
+	n.class.remove(n)
+	if n.claimant != nil {
+		c.dropClaim(n.claimant)
+	}
+	c.refresh(n)
+}
+
+// Allocated returns the total of the unreleased grants on a node.
+func (c *Core) Allocated(node string) tenancy.Resources {
+	if n, ok := c.nodes[node]; ok {
+		return n.allocated
+	}
+	return tenancy.Resources{}
+}
+
+func (c *Core) isCooling(n *node) bool { return n.readyAt.After(c.now) }
+
+// room is what n could take now, were it not claimed.
+func (c *Core) room(n *node) tenancy.Resources {
+	if c.isCooling(n) || !n.allocated.Within(n.Headroom) {
+		return tenancy.Resources{}
+	}
+	return n.Headroom.Sub(n.allocated)
+}
+
+// refresh must follow every change to a node. It brings the indexes up to date
+// and wakes the requests that the node could now take.
+func (c *Core) refresh(n *node) {
+	if n.class == nil {
+		if n.allocated == (tenancy.Resources{}) && !slices.Contains(c.cooling, n) {
+			delete(c.nodes, n.Name)
+		}
+		return
+	}
+	room := c.room(n)
+	if s := n.claimant; s != nil {
+		n.class.setOffer(n, tenancy.Resources{})
+		s.blocked = s.blocked && !s.size.Within(room)
+		return
+	}
+	n.class.setOffer(n, room)
+	for _, s := range c.shapes {
+		s.blocked = s.blocked && !s.size.Within(room)
+		s.unclaimable = s.unclaimable && !s.size.Within(n.Headroom)
+	}
+	c.unpark(func(r *request) bool { return need{r.Resources, r.Avoid}.metBy(n) })
+}
+
+// liveNodes yields the nodes that have not been removed. Unlike that of a map,
+// its order is the same on every run.
+func (c *Core) liveNodes() iter.Seq[*node] {
+	return func(yield func(*node) bool) {
+		for _, k := range c.classes {
+			for _, s := range k.all.seats {
+				if !yield(s.node) {
+					return
+				}
+			}
+		}
+	}
+}

@@ -1,0 +1,73 @@
+// Package scheduler grants containers of cores and memory on the nodes' spare
+// capacity. It decides who goes next and where; it knows nothing of what runs
+// in a container.
+//
+// The job that holds the fewest cores goes next. Its request goes to the
+// classes chosen for the job if they have room, and otherwise to any node with
+// room: first a node that holds its data, then one on the same rack, then
+// wherever the Policy says. A request with nowhere to go waits.
+//
+// Core is the state machine, with no clock, I/O or lock. Service runs one in
+// real time for concurrent callers.
+package scheduler
+
+import (
+	"time"
+
+	"github.com/fallow/fallow/internal/tenancy"
+)
+
+// A Node is the latest news of a node.
+type Node struct {
+	Name   string
+	Tenant string
+	Rack   string // empty if unknown
+
+	Capacity tenancy.Resources
+	// Headroom is the total that containers may hold now: the capacity less the
+	// tenant's use and its reserve, or zero if the node is busy. The scheduler
+	// subtracts its own grants.
+	Headroom tenancy.Resources
+	Usage    tenancy.Usage
+}
+
+// A Job is a group of requests that shares the cluster with other such groups.
+type Job struct {
+	ID      string
+	LastRun time.Duration     // how long it took last time; zero if it never ran
+	Peak    tenancy.Resources // the most that it can use at once
+}
+
+// A Request asks for one container. The scheduler keeps its slices, unchanged,
+// until it is granted or withdrawn.
+type Request struct {
+	Job       string
+	Resources tenancy.Resources
+	Near      []string // nodes that hold its data, best first
+
+	// Avoid lists nodes where it failed. They are a last resort, used only
+	// after a short wait or if no other node is large enough.
+	Avoid []string
+}
+
+// A Ticket identifies a request and, later, its grant. It is never zero.
+type Ticket uint64
+
+// A Grant is leave to run a container on a node until it is released.
+type Grant struct {
+	Ticket    Ticket
+	Job       string
+	Node      string
+	Resources tenancy.Resources
+}
+
+const (
+	// cooldown is how long a node gets no container after an eviction. Its
+	// tenant has just risen, and may not be done.
+	cooldown = 5 * time.Second
+	// avoidWait is how long a request holds out for a node that it does not avoid.
+	avoidWait = 3 * time.Second
+	// starveWait is how long requests that fit may overtake one that does not,
+	// before a node is drained for it.
+	starveWait = 10 * time.Second
+)

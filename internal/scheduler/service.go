@@ -1,0 +1,144 @@
+package scheduler
+
+import (
+	"context"
+	"io/fs"
+	"sync"
+	"time"
+
+	"github.com/fallow/fallow/internal/classify"
+	"github.com/fallow/fallow/internal/fault"
+	"github.com/fallow/fallow/internal/tenancy"
+)
+
+// A Service runs a Core in real time. It is safe for concurrent use.
+type Service struct {
+	rearm chan struct{} // tells Run that the deadline has moved
+
+	mu       sync.Mutex
+	core     *Core
+	waiters  map[Ticket]chan Grant // each gets one grant, or is closed
+	deadline time.Time             // zero if there is none
+}
+
+// NewService returns a scheduler without nodes or jobs; see [NewCore].
+func NewService(p Policy, seed uint64) *Service {
+	return &Service{
+		rearm:   make(chan struct{}, 1),
+		core:    NewCore(p, seed),
+		waiters: make(map[Ticket]chan Grant),
+	}
+}
+
+// Run makes the grants that wait only for time to pass, until ctx ends.
+func (s *Service) Run(ctx context.Context) {
+	for {
+		var due <-chan time.Time
+		s.mu.Lock()
+		if !s.deadline.IsZero() {
+			due = time.After(time.Until(s.deadline))
+		}
+		s.mu.Unlock()
+		select {
+		case <-ctx.Done():
+			return
+		case <-s.rearm:
+		case <-due:
+			s.step(func() {})
+		}
+	}
+}
+
+// step applies a change to the core, and delivers the grants that follow.
+func (s *Service) step(change func()) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.core.Advance(time.Now())
+	change()
+	for _, g := range s.core.Schedule() {
+		s.waiters[g.Ticket] <- g
+		delete(s.waiters, g.Ticket)
+	}
+	if deadline, _ := s.core.Deadline(); !deadline.Equal(s.deadline) {
+		s.deadline = deadline
+		select {
+		case s.rearm <- struct{}{}:
+		default:
+		}
+	}
+}
+
+// Acquire waits for a container, which the caller must Release. If it returns
+// an error, nothing is held. The error matches fs.ErrNotExist if the job is
+// unknown or is removed meanwhile.
+func (s *Service) Acquire(ctx context.Context, r Request) (Grant, error) {
+	err := ctx.Err()
+	if err != nil {
+		return Grant{}, err
+	}
+	var ticket Ticket
+	granted := make(chan Grant, 1)
+	s.step(func() {
+		if ticket, err = s.core.Submit(r); err == nil {
+			s.waiters[ticket] = granted
+		}
+	})
+	if err != nil {
+		return Grant{}, err
+	}
+
+	select {
+	case g, ok := <-granted:
+		if !ok {
+			return Grant{}, fault.Newf(fs.ErrNotExist, "job %q was removed while it waited for a container", r.Job)
+		}
+		return g, nil
+	case <-ctx.Done():
+		s.step(func() {
+			delete(s.waiters, ticket)
+			s.core.Cancel(ticket)
+			s.core.Release(Grant{Ticket: ticket}, false) // in case it was granted just now
+		})
+		return Grant{}, ctx.Err()
+	}
+}
+
+// Release ends a grant; see [Core.Release].
+func (s *Service) Release(g Grant, evicted bool) { s.step(func() { s.core.Release(g, evicted) }) }
+
+// SetClasses replaces the classes; see [Core.SetClasses].
+func (s *Service) SetClasses(r classify.Result) { s.step(func() { s.core.SetClasses(r) }) }
+
+// UpdateNode adds a node or records its latest state; see [Core.UpdateNode].
+func (s *Service) UpdateNode(n Node) { s.step(func() { s.core.UpdateNode(n) }) }
+
+// RemoveNode stops placing containers on a node; see [Core.RemoveNode].
+func (s *Service) RemoveNode(name string) { s.step(func() { s.core.RemoveNode(name) }) }
+
+// AddJob admits a job; see [Core.AddJob].
+func (s *Service) AddJob(j Job) { s.step(func() { s.core.AddJob(j) }) }
+
+// RemoveJob forgets a job and fails its waiting calls to Acquire. Its grants
+// stand until they are released.
+func (s *Service) RemoveJob(id string) {
+	s.step(func() {
+		for _, t := range s.core.RemoveJob(id) {
+			close(s.waiters[t])
+			delete(s.waiters, t)
+		}
+	})
+}
+
+// Explain says how the scheduler sees a job; see [Core.Explain].
+func (s *Service) Explain(job string) Explanation {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.core.Explain(job)
+}
+
+// Allocated returns the total of the unreleased grants on a node.
+func (s *Service) Allocated(node string) tenancy.Resources {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.core.Allocated(node)
+}

@@ -1,0 +1,99 @@
+package scheduler
+
+import (
+	"context"
+	"errors"
+	"io/fs"
+	"sync"
+	"testing"
+	"testing/synctest"
+	"time"
+)
+
+var oneCore = Request{Job: "j", Resources: size(1, 1)}
+
+// withFullService runs test in fake time, on a service whose one container is held.
+func withFullService(t *testing.T, test func(t *testing.T, s *Service, held Grant)) {
+	synctest.Test(t, func(t *testing.T) {
+		s := NewService(DefaultPolicy, 1)
+		go s.Run(t.Context())
+		s.UpdateNode(Node{Name: "a", Capacity: size(2, 2), Headroom: size(1, 1)})
+		s.AddJob(Job{ID: "j"})
+		test(t, s, acquire(t, s, oneCore))
+	})
+}
+
+func acquire(t *testing.T, s *Service, r Request) Grant {
+	t.Helper()
+	g, err := s.Acquire(t.Context(), r)
+	if err != nil {
+		t.Fatal(err)
+	}
+	return g
+}
+
+func TestTimeAloneEndsWaits(t *testing.T) {
+	withFullService(t, func(t *testing.T, s *Service, held Grant) {
+		start := time.Now()
+		s.Release(held, true)
+		held = acquire(t, s, oneCore)
+		if waited := time.Since(start); waited != cooldown {
+			t.Errorf("waited %v after an eviction, want %v", waited, cooldown)
+		}
+
+		start = time.Now()
+		s.Release(held, false)
+		s.UpdateNode(Node{Name: "busy", Capacity: size(2, 2)})
+		acquire(t, s, Request{Job: "j", Resources: size(1, 1), Avoid: []string{"a"}})
+		if waited := time.Since(start); waited != avoidWait {
+			t.Errorf("waited %v for an avoided node, want %v", waited, avoidWait)
+		}
+	})
+}
+
+func TestRemoveJobFailsItsWaiters(t *testing.T) {
+	withFullService(t, func(t *testing.T, s *Service, _ Grant) {
+		done := make(chan error)
+		go func() {
+			_, err := s.Acquire(t.Context(), oneCore)
+			done <- err
+		}()
+		synctest.Wait()
+		if e := s.Explain("j"); e.Waiting != 1 {
+			t.Errorf("got %+v, want one waiting", e)
+		}
+		s.RemoveJob("j")
+		if err := <-done; !errors.Is(err, fs.ErrNotExist) {
+			t.Errorf("the waiting call got %v", err)
+		}
+		if _, err := s.Acquire(t.Context(), oneCore); !errors.Is(err, fs.ErrNotExist) {
+			t.Errorf("a later call got %v", err)
+		}
+	})
+}
+
+func TestCancelRacingWithGrantLeaksNothing(t *testing.T) {
+	withFullService(t, func(t *testing.T, s *Service, held Grant) {
+		for range 200 {
+			ctx, cancel := context.WithCancel(t.Context())
+			var waiters sync.WaitGroup
+			for range 2 {
+				waiters.Go(func() {
+					if g, err := s.Acquire(ctx, oneCore); err == nil {
+						s.Release(g, false)
+					} else if !errors.Is(err, context.Canceled) {
+						t.Error(err)
+					}
+				})
+			}
+			synctest.Wait()
+			cancel()
+			s.Release(held, false)
+			waiters.Wait()
+			if got := s.Allocated("a"); got != size(0, 0) || len(s.waiters) > 0 {
+				t.Fatalf("%v is allocated and %d wait", got, len(s.waiters))
+			}
+			held = acquire(t, s, oneCore)
+		}
+	})
+}
