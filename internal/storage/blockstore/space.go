@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"math"
 	"sync"
+	"syscall"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 	"github.com/dustin/go-humanize"
@@ -66,6 +67,16 @@ func (s *Store) RefreshSpace() error {
 	defer sp.mu.Unlock()
 	sp.ceiling = ceiling
 	return nil
+}
+
+// checkFull turns the disk's report that it is full into fault.ErrNoSpace, and
+// returns any other error as it is.
+func (s *Store) checkFull(err error) error {
+	if !isAny(err, syscall.ENOSPC, syscall.EDQUOT) {
+		return err
+	}
+	_ = s.RefreshSpace() // to refuse the next write before it starts
+	return fault.Newf(fault.ErrNoSpace, "the disk is full: %v", err)
 }
 
 func (sp *space) add(stored, reserved int64) {

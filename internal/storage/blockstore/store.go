@@ -79,7 +79,7 @@ func (s *Store) Delete(id, maxGen uint64) error {
 		return nil
 	}
 	if err := s.fs.Remove(h.path(e)); err != nil && !errors.Is(err, fs.ErrNotExist) {
-		return fmt.Errorf("delete block %d: %w", id, err)
+		return fmt.Errorf("delete block %d: %w", id, s.checkFull(err))
 	}
 	h.drop(e)
 	return nil

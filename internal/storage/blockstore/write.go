@@ -4,7 +4,6 @@ import (
 	"context"
 	"fmt"
 	"io"
-	"syscall"
 
 	"github.com/fallow/fallow/internal/fault"
 )
@@ -66,12 +65,8 @@ func overtaken(e entry, gen uint64) error {
 // write runs do as the block's only writer.
 func (s *Store) write(ctx context.Context, seg Segment, do func(*handle) error) (err error) {
 	defer func() {
-		if isAny(err, syscall.ENOSPC, syscall.EDQUOT) {
-			_ = s.RefreshSpace() // to refuse the next write before it starts
-			err = fault.Newf(fault.ErrNoSpace, "the disk is full: %v", err)
-		}
 		if err != nil {
-			err = fmt.Errorf("write block %d: %w", seg.ID, err)
+			err = fmt.Errorf("write block %d: %w", seg.ID, s.checkFull(err))
 		}
 	}()
 	if err := checkRange(seg.Offset, seg.Length); err != nil {
