@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"io"
 	"regexp"
-	"sort"
 	"strings"
 	"unicode"
 	"unicode/utf8"
@@ -98,32 +97,6 @@ func documents(lines []string) ([]*yaml.Node, error) {
 			docs = append(docs, doc)
 		}
 	}
-}
-
-var (
-	errorPrefix = regexp.MustCompile(`^yaml: (line \d+: )?`)
-	runLine     = regexp.MustCompile(`^[ -]*run: `)
-)
-
-// syntaxError rewords the YAML library's error. The library names the start of
-// the enclosing block, or no line at all, so this looks for the first line that
-// is enough to cause the same error.
-func (p *parser) syntaxError(lines []string, err error) error {
-	i := sort.Search(len(lines)-1, func(i int) bool {
-		_, e := documents(append(lines[:i+1:i+1], ""))
-		return e != nil && e.Error() == err.Error()
-	})
-	line, cause := lines[i], errorPrefix.ReplaceAllString(err.Error(), "")
-	indent := line[:len(line)-len(strings.TrimLeftFunc(line, unicode.IsSpace))]
-	switch odd := []rune(strings.Trim(indent, " ")); {
-	case len(odd) > 0 && odd[0] == '\t':
-		return p.Errorf(i+1, "this line is indented with a tab; YAML needs spaces")
-	case len(odd) > 0:
-		return p.Errorf(i+1, "this line is indented with %U; YAML needs plain spaces", odd[0])
-	case runLine.MatchString(line):
-		return p.Errorf(i+1, "not valid YAML: %s; %s", cause, quoteCommand)
-	}
-	return p.Errorf(i+1, "not valid YAML: %s", cause)
 }
 
 // weigh returns the size that n would have with its aliases written out, and

@@ -88,6 +88,8 @@ func (p *parser) env(f field) (map[string]string, error) {
 			return nil, p.Errorf(v.line, "env: %q is not a variable name: use letters, digits and _, and no digit first", v.key)
 		case strings.HasPrefix(v.key, "FALLOW_"):
 			return nil, p.Errorf(v.line, "env: %s is reserved, like every name that starts with FALLOW_", v.key)
+		case isNull(v.value) && v.value.Value != "":
+			return nil, p.Errorf(v.line, `env: %s is null; write "" for an empty value, or %q for that text`, v.key, v.value.Value)
 		case len(v.key)+len("=")+len(v.value.Value) >= maxArgument:
 			return nil, p.Errorf(v.line, "env: %.40s must be shorter than %s", v.key, size.Format(maxArgument))
 		}

@@ -40,6 +40,9 @@ var refusals = []struct{ text, want string }{
 	{with(`output: "/a`, "tasks: 1"), `5: not valid YAML: found unexpected end of stream`},
 	{with("tasks: *n", "cores: 1"), `5: not valid YAML: unknown anchor 'n'`},
 	{run("b") + "---\n" + run("c"), `5: a second YAML document`},
+	{"```yaml\n" + run("b") + "```", `1: this line is a Markdown code fence`},
+	{"// nightly\n{\n\"name\": \"a\"}", `1: comments start with #`},
+	{"name:\u00a0a\n" + run("b"), `1: a no-break space (U+00A0) follows the colon`},
 	{aliasBomb(), `7: aliases expand the spec to more than 4 MiB`},
 	{"stages:\n  - &a {<<: *a}", `2: alias *a is inside what it refers to`},
 
@@ -90,6 +93,7 @@ var refusals = []struct{ text, want string }{
 	{with("overwrite: maybe"), `5: overwrite: "maybe" is neither`},
 	{with("overwrite: true"), `5: stage "count" has "overwrite" but no "output"`},
 	{with("env: [A=b]"), `5: env needs lines of "key: value", but has a list`},
+	{with("env: {A: null}"), `5: env: A is null`},
 	{with("env: {1A: b}"), `5: env: "1A" is not a variable name`},
 	{with("env: {FALLOW_JOB: b}"), `5: env: FALLOW_JOB is reserved`},
 	{with("env: {A: " + strings.Repeat("x", maxArgument) + "}"), `5: env: A must be shorter than 128 KiB`},
