@@ -55,7 +55,7 @@ func (s *Sorter) Write(p []byte) (int, error) {
 		}
 		line := piece[:end+1]
 		if len(s.partial) > 0 {
-			line = append(s.partial, line...) //nolint:gocritic // partial is dropped below
+			line = append(s.partial, line...)
 			s.partial = nil
 		}
 		for s.err == nil && !s.buffer.add(line) {
