@@ -23,17 +23,25 @@ const (
 	minEvidence = 1.6
 )
 
-// A candidate is a period that might be the tenant's.
-type candidate struct {
-	period time.Duration
-	round  bool // a whole number of hours or days, as people choose
-}
-
 // findPeriod returns the period at which g repeats, or zero. The calendar and
 // the spectrum propose periods; one is accepted only if folding at it predicts
 // cycles that were held out.
 func findPeriod(g grid, s *spectrum) time.Duration {
-	accepted := slices.DeleteFunc(candidates(s.peaks(g)), func(c candidate) bool { return !repeats(g, c.period) })
+	var accepted []time.Duration
+	for _, period := range candidates(s.peaks(g)) {
+		// A job that drifts by a minute a day is still a daily job.
+		if slices.ContainsFunc(accepted, func(a time.Duration) bool { return isRound(a) && (period-a).Abs() < a/100 }) {
+			continue
+		}
+		// What repeats daily repeats weekly; chance need not be ruled out twice.
+		evidence := minEvidence
+		if period == week && slices.Contains(accepted, day) {
+			evidence = 0
+		}
+		if repeats(g, period, evidence) {
+			accepted = append(accepted, period)
+		}
+	}
 	if len(accepted) == 0 {
 		return 0
 	}
@@ -42,31 +50,34 @@ func findPeriod(g grid, s *spectrum) time.Duration {
 
 // candidates lists the periods to try, simplest first. The hour, day and week
 // are always among them: two cycles are too few to show as a spectral peak.
-func candidates(peaks []peak) []candidate {
-	list := []candidate{{time.Hour, true}, {day, true}, {week, true}}
+func candidates(peaks []peak) []time.Duration {
+	list := []time.Duration{time.Hour, day, week}
 	for _, p := range peaks {
 		for _, unit := range []time.Duration{day, time.Hour} {
 			if round := p.period.Round(unit); (round - p.period).Abs() <= p.tolerance {
-				list = append(list, candidate{round, true})
+				list = append(list, round)
 				break
 			}
 		}
-		list = append(list, candidate{p.period.Round(time.Second), false})
+		list = append(list, p.period.Round(time.Second))
 	}
 	// A round period goes before its slightly shorter estimates.
-	rank := func(c candidate) time.Duration {
-		if c.round {
-			return c.period - c.period/10
+	rank := func(d time.Duration) time.Duration {
+		if isRound(d) {
+			return d - d/10
 		}
-		return c.period
+		return d
 	}
-	slices.SortStableFunc(list, func(a, b candidate) int { return cmp.Compare(rank(a), rank(b)) })
+	slices.SortStableFunc(list, func(a, b time.Duration) int { return cmp.Compare(rank(a), rank(b)) })
 	return slices.Compact(list)
 }
 
+// isRound reports whether a period is one that people would choose.
+func isRound(period time.Duration) bool { return period%time.Hour == 0 }
+
 // repeats reports whether g has a cycle of this period that is both large
 // enough to matter and unlikely to be chance.
-func repeats(g grid, period time.Duration) bool {
+func repeats(g grid, period time.Duration, evidence float64) bool {
 	w := window(period)
 	f := newFold(g.detrended(w), inSlots(period))
 	// Two cycles, less what gaps may take from them.
@@ -74,24 +85,24 @@ func repeats(g grid, period time.Duration) bool {
 		return false
 	}
 	r := f.correlation(w)
-	return r >= minCorrelation && math.Atanh(r)*math.Sqrt(f.cycles-1) >= minEvidence
+	return r >= minCorrelation && math.Atanh(r)*math.Sqrt(f.cycles-1) >= evidence
 }
 
 // simplest returns the first period that predicts g about as well as the best
 // does. Every multiple of a true period fits too, and a week should be
 // reported only when its days differ.
-func simplest(g grid, accepted []candidate) time.Duration {
+func simplest(g grid, accepted []time.Duration) time.Duration {
 	if len(accepted) == 1 {
-		return accepted[0].period
+		return accepted[0]
 	}
-	g = g.detrended(window(accepted[len(accepted)-1].period))
+	g = g.detrended(window(accepted[len(accepted)-1]))
 	missed := make([]float64, len(accepted))
-	for i, c := range accepted {
-		missed[i] = newFold(g, inSlots(c.period)).unexplained()
+	for i, period := range accepted {
+		missed[i] = newFold(g, inSlots(period)).unexplained()
 	}
 	// Within a tenth of the best, plus a hundredth of the whole variance.
 	limit := 1.1*slices.Min(missed) + 0.01
-	return accepted[slices.IndexFunc(missed, func(m float64) bool { return m <= limit })].period
+	return accepted[slices.IndexFunc(missed, func(m float64) bool { return m <= limit })]
 }
 
 // window returns the slots in the fewest whole periods that cover a day. What
