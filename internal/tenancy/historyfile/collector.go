@@ -27,7 +27,8 @@ type collector struct {
 	times  *timeParser
 	values *valueParser
 
-	names    map[string]string // each spelling of a name, checked and normalized
+	names    map[string]string // tenants, by each spelling seen
+	alike    map[string]string // tenants, by their names without case
 	series   map[string]*tenancy.Series
 	reimages []tenancy.Reimage
 	// undated holds entries dated like 01/02/2024 until the end of the file,
@@ -44,7 +45,13 @@ func newCollector(opts Options) (*collector, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &collector{times: times, values: values, names: map[string]string{}, series: map[string]*tenancy.Series{}}, nil
+	return &collector{
+		times:  times,
+		values: values,
+		names:  map[string]string{},
+		alike:  map[string]string{},
+		series: map[string]*tenancy.Series{},
+	}, nil
 }
 
 func (c *collector) add(e entry) error {
@@ -56,12 +63,12 @@ func (c *collector) add(e entry) error {
 	if err != nil {
 		return err
 	}
-	tenant, err := c.name(e.tenant)
+	tenant, err := c.tenant(e.tenant)
 	if err != nil {
 		return err
 	}
 	if e.reimage {
-		node, err := c.name(e.node)
+		node, err := cleanName(e.node)
 		if err != nil {
 			return err
 		}
@@ -91,20 +98,33 @@ func (c *collector) seriesOf(tenant string) *tenancy.Series {
 	return s
 }
 
-// name checks the name of a tenant or node, and gives it one spelling.
-func (c *collector) name(text string) (string, error) {
+// tenant returns the name that text spells. Names that differ only in case or
+// the like are refused: taking a slip for a second tenant would split a history.
+func (c *collector) tenant(text string) (string, error) {
 	if name, ok := c.names[text]; ok {
 		return name, nil
 	}
+	name, err := cleanName(text)
+	if err != nil {
+		return "", err
+	}
+	loose := strings.TrimRight(strings.ToLower(norm.NFKC.String(name)), ".")
+	if other, ok := c.alike[loose]; ok && other != name {
+		return "", fmt.Errorf("tenant %.40q is nearly the earlier %.40q; spell them the same, or rename one", name, other)
+	}
+	c.names[strings.Clone(text)], c.alike[loose] = name, name
+	return name, nil
+}
+
+// cleanName checks the name of a tenant or node, and normalizes its accents and spaces.
+func cleanName(text string) (string, error) {
 	if !utf8.ValidString(text) || strings.ContainsRune(text, utf8.RuneError) {
 		return "", fmt.Errorf("the name %.40q is not UTF-8; name the file's code page with --encoding, such as windows-1252", text)
 	}
 	if strings.ContainsFunc(text, unicode.IsControl) {
 		return "", fmt.Errorf("the name %.40q has a control character in it", text)
 	}
-	text = strings.Clone(text)
-	c.names[text] = norm.NFC.String(strings.Join(strings.Fields(text), " "))
-	return c.names[text], nil
+	return norm.NFC.String(strings.Join(strings.Fields(text), " ")), nil
 }
 
 func (c *collector) finish() (*File, error) {

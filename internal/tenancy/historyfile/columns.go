@@ -95,7 +95,7 @@ var (
 	nodeRole   = role{what: "node", ranks: ranks(`node`, `server`, `host(name)?`, nodeWords)}
 	eventRole  = role{what: "event", ranks: ranks(`event`, `event(type|name)|action`)}
 	dateRole   = role{what: "date", ranks: ranks(`date`, `day`)}
-	metricRole = role{what: "metric", ranks: ranks(`metric(name)?`, `measurement`, `field`, `counter`)}
+	metricRole = role{what: "metric", ranks: ranks(`metric(name)?`, `measurement`, `field`, `counter`, `mode`)}
 )
 
 // matches returns the columns of the best rank that has any.

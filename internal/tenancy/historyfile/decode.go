@@ -40,9 +40,10 @@ func decode(r io.Reader, encoding string) (io.Reader, error) {
 	r = in
 	if bytes.HasPrefix(head, []byte("\x1f\x8b")) {
 		z, err := gzip.NewReader(in)
-		if r = (gunzip{z}); err != nil {
+		if err != nil {
 			return nil, damaged(err)
 		}
+		r = gunzip{z}
 	}
 	if encoding == "" {
 		return textfile.NewReader(r), nil
@@ -67,7 +68,8 @@ func (g gunzip) Read(p []byte) (int, error) {
 
 func damaged(err error) error { return fmt.Errorf("the gzip data is damaged or cut short: %w", err) }
 
-// peek returns the start of in, without consuming it.
+// peek returns the start of in, without consuming it. The end of the input is
+// not an error.
 func peek(in *bufio.Reader) ([]byte, error) {
 	head, err := in.Peek(headSize)
 	if errors.Is(err, io.EOF) {

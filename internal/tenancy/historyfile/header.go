@@ -46,7 +46,7 @@ func findHeader(head string, opts Options) (header, error) {
 	case trim(head) == "":
 		return best, errors.New("the file is empty")
 	case bestScore == 0:
-		return best, errorAt(1, "no header row; the file should start with time,tenant,cpu")
+		return best, errorAt(1, "no header row; the file should start with time,tenant,cpu, or be plain JSON from Prometheus")
 	case best.roles < 2 && slices.ContainsFunc(best.headings, func(h heading) bool { return !utf8.ValidString(h.text) }):
 		return best, errorAt(best.line, "the header is not UTF-8; name its code page with --encoding, such as windows-1252")
 	}

@@ -91,6 +91,9 @@ func promTenant(labels, first map[string]string, opts Options) (string, error) {
 			return "", fmt.Errorf("the series differ in the label %s (%q, %q); query one measure of CPU use", label, first[label], labels[label])
 		}
 	}
+	if labels["mode"] == "idle" {
+		return "", errors.New(`the series is idle time (mode="idle"); query 1 minus its rate, without that label`)
+	}
 	names := slices.DeleteFunc(slices.Sorted(maps.Keys(labels)), func(name string) bool { return name == "__name__" })
 	i, err := findTenant(newHeadings(names), opts)
 	switch {

@@ -62,7 +62,7 @@ func newTimeParser(format, zone string) (*timeParser, error) {
 
 func (p *timeParser) parse(text string, line int) (t int64, err error) {
 	if text == "" {
-		return 0, errors.New("the time is empty")
+		return 0, errors.New("the time is empty; if the row holds units or a note, start it with #")
 	}
 	if whole, fraction, ok := splitNumber(text); ok {
 		t, err = p.parseCount(whole, fraction, line)
