@@ -2,7 +2,10 @@ package meter
 
 import (
 	"fmt"
+	"os"
+	"path/filepath"
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/prometheus/procfs"
@@ -14,6 +17,14 @@ import (
 // at again after 1, 2, 4 and more ticks, up to about maxRecheck.
 const maxRecheck = 1024
 
+// Listing a thousand processes costs milliseconds. So when at most maxProbes
+// pids have been given out since the last tick, only those are tried, and a list
+// every listEvery ticks catches any that were still being born.
+const (
+	maxProbes = 128
+	listEvery = 64
+)
+
 // A census sorts the machine's processes into Fallow's own and strangers. It
 // reads a process when it first appears, and seldom afterwards.
 type census struct {
@@ -24,7 +35,8 @@ type census struct {
 	own       ledger
 	strangers map[int]*stranger
 	tick      int
-	forks     uint64 // the machine's count when it was last listed
+	forks     uint64 // the machine's count at the last tick
+	lastPID   int    // the newest pid at the last tick
 }
 
 type stranger struct {
@@ -55,11 +67,8 @@ func executable(p procfs.Proc) string {
 // discover adds Fallow's new processes to the ledger. forks is how many
 // processes the machine has created so far.
 func (c *census) discover(forks uint64) error {
-	if c.tick == 0 || forks != c.forks {
-		if err := c.list(); err != nil {
-			return err
-		}
-		c.forks = forks
+	if err := c.findNew(forks); err != nil {
+		return err
 	}
 
 	var unsure []procfs.ProcStat
@@ -96,7 +105,43 @@ func (c *census) discover(forks uint64) error {
 	return nil
 }
 
-// list brings the set of strangers up to date, with new processes due at once.
+// findNew enters the processes born since the last tick as strangers.
+func (c *census) findNew(forks uint64) error {
+	born, from := forks-c.forks, c.lastPID
+	if born != 0 {
+		c.forks, c.lastPID = forks, c.newestPID()
+	}
+	// If the pids do not account for the forks, they have wrapped around or
+	// cannot be trusted.
+	if given := c.lastPID - from; c.tick%listEvery == 0 || given < int(born) || given > maxProbes {
+		return c.list()
+	}
+	for pid := from + 1; pid <= c.lastPID; pid++ {
+		p, err := c.fs.Proc(pid)
+		if err != nil || c.own.has(pid) {
+			continue
+		}
+		// Threads take pids too, and answer to them although they are not listed.
+		if status, err := p.NewStatus(); err == nil && status.TGID == pid {
+			c.meet(p)
+		}
+	}
+	return nil
+}
+
+// newestPID returns the pid that was given out last, or 0.
+func (c *census) newestPID() int {
+	text, _ := os.ReadFile(filepath.Join(c.root, "loadavg"))
+	line := strings.TrimSpace(string(text))
+	pid, _ := strconv.Atoi(line[strings.LastIndexByte(line, ' ')+1:])
+	return pid
+}
+
+func (c *census) meet(p procfs.Proc) {
+	c.strangers[p.PID] = &stranger{proc: p, since: c.tick, due: c.tick, listed: c.tick}
+}
+
+// list brings the set of strangers up to date with the whole machine.
 func (c *census) list() error {
 	all, err := c.fs.AllProcs()
 	if err != nil {
@@ -106,7 +151,7 @@ func (c *census) list() error {
 		if s, ok := c.strangers[p.PID]; ok {
 			s.listed = c.tick
 		} else if !c.own.has(p.PID) {
-			c.strangers[p.PID] = &stranger{proc: p, since: c.tick, due: c.tick, listed: c.tick}
+			c.meet(p)
 		}
 	}
 	for pid, s := range c.strangers {

@@ -27,6 +27,7 @@ type fakeMachine struct {
 	procs map[int]*fakeProc
 
 	busy, total, forks int
+	lastPID            int
 	tenant             int // jiffies a tick
 	tenantMiB          int
 }
@@ -57,6 +58,7 @@ func newFakeMachine(t *testing.T) *fakeMachine {
 
 func (m *fakeMachine) start(pid, parent int, exe string, rate int) *fakeProc {
 	m.forks++
+	m.lastPID = pid
 	m.procs[pid] = &fakeProc{exe: exe, parent: parent, born: m.total, rate: rate}
 	return m.procs[pid]
 }
@@ -99,6 +101,7 @@ func (m *fakeMachine) publish() {
 		} else {
 			file(fmt.Sprint(pid, "/statm"), "999999 %d 5000 0 0 0 0\n", pages+5000)
 		}
+		file(fmt.Sprint(pid, "/status"), "Tgid:\t%d\n", pid)
 		if p.mark != 0 {
 			file(fmt.Sprint(pid, "/limits"), "Max resident set          %d  %[1]d  bytes\n", p.mark.Bytes())
 		}
@@ -107,6 +110,7 @@ func (m *fakeMachine) publish() {
 	// A third each of what is not busy is idle, iowait and steal.
 	rest := m.total - m.busy
 	file("stat", "cpu  %d 0 0 %d %d 0 0 %d 0 0\nprocesses %d\n", m.busy, rest-rest/3*2, rest/3, rest/3, m.forks)
+	file("loadavg", "0.00 0.00 0.00 1/9 %d\n", m.lastPID)
 	file("meminfo", "MemTotal: %d kB\nMemFree: 1 kB\nMemAvailable: %d kB\n", 1000<<10, (1000-used)<<10)
 }
 
@@ -201,6 +205,18 @@ func TestHostNoticesAReusedPID(t *testing.T) {
 	m.start(20, 1, "/usr/bin/postgres", 30)
 	m.tick()
 	m.expect(0.5, 0.3)
+}
+
+func TestHostCountsThreadsOnce(t *testing.T) {
+	m := newFakeMachine(t)
+	m.forks, m.lastPID = m.forks+1, agentPID+1
+	write(t, filepath.Join(m.root, "11/status"), "Tgid:\t10\n")
+	write(t, filepath.Join(m.root, "11/stat"), "11 (fallow) S 1"+strings.Repeat(" 0", 48))
+	m.link(fallow, "11/exe")
+	m.tick()
+	if m.host.census.own.has(11) {
+		t.Error("a thread was taken for a process")
+	}
 }
 
 func TestHostNoticesAnExec(t *testing.T) {
