@@ -27,8 +27,13 @@ const (
 func startConfined(cmd *exec.Cmd) error {
 	started := make(chan error)
 	go func() {
-		runtime.LockOSThread() // never unlocked: the thread ends with the goroutine
-
+		runtime.LockOSThread() // left locked, the thread ends with the goroutine
+		if unix.Gettid() == unix.Getpid() {
+			// The main thread cannot end. Holding it sends the retry to another.
+			defer runtime.UnlockOSThread()
+			started <- startConfined(cmd)
+			return
+		}
 		_ = unix.Prctl(unix.PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0) // inspect tells whether it held
 		if cmd.SysProcAttr.Credential != nil && !mayLowerOthers() {
 			// Inheriting the priority is the last resort: while this thread
