@@ -140,8 +140,7 @@ func TestWriterIsOvertaken(t *testing.T) {
 	expectList(t, s, Replica{ID: 1, Gen: 1, Length: 4, Damaged: true})
 }
 
-// TestSharedSyncs checks that a writer is never answered by a folder sync that
-// began before its rename.
+// TestSharedSyncs cuts the power as each of many concurrent writes returns.
 func TestSharedSyncs(t *testing.T) {
 	disk := vfs.NewCrashableMem()
 	s := open(t, disk)

@@ -4,7 +4,6 @@ import (
 	"errors"
 	"io/fs"
 	"sync"
-	"sync/atomic"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 )
@@ -29,9 +28,7 @@ type folder struct {
 	making sync.Mutex
 	made   bool // the folder's own name is durable
 
-	syncing sync.Mutex
-	started atomic.Uint64 // the number of the last sync begun
-	synced  uint64        // the number of the last sync that succeeded
+	syncs syncGroup
 }
 
 func (d *folder) join(name string) string { return d.store.fs.PathJoin(d.dir, name) }
@@ -82,21 +79,9 @@ func (d *folder) make(again bool) error {
 	return err
 }
 
-// sync makes durable every change of name made before the call. Callers that
-// queue behind one sync are all served by the next.
+// sync makes durable every change of name made before the call.
 func (d *folder) sync() error {
-	need := d.started.Load() + 1
-	d.syncing.Lock()
-	defer d.syncing.Unlock()
-	if d.synced >= need {
-		return nil
-	}
-	n := d.started.Add(1)
-	if err := syncDir(d.store.fs, d.dir); err != nil {
-		return err
-	}
-	d.synced = n
-	return nil
+	return d.syncs.do(func() error { return syncDir(d.store.fs, d.dir) })
 }
 
 // remove durably removes files that others have superseded. The caller has
