@@ -1,0 +1,168 @@
+package auth
+
+import (
+	"bytes"
+	"crypto/sha256"
+	"crypto/tls"
+	"crypto/x509"
+	"encoding/hex"
+	"encoding/json"
+	"encoding/pem"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+
+	"github.com/fallow/fallow/internal/textfile"
+)
+
+const credentialFormat = 1
+
+type credentialFile struct {
+	Format      int      `json:"format"`
+	Servers     []string `json:"servers"`
+	Authority   string   `json:"authority"`
+	Certificate string   `json:"certificate"`
+	Key         string   `json:"key"`
+}
+
+// A Credential proves one identity to one cluster, and says where that is.
+type Credential struct {
+	Identity Identity
+	file     credentialFile
+	root     *x509.Certificate
+	pair     tls.Certificate
+}
+
+// DefaultPath returns where clients look for their credential.
+func DefaultPath() (string, error) {
+	if path := os.Getenv("FALLOW_CONFIG"); path != "" {
+		return path, nil
+	}
+	home, err := os.UserHomeDir()
+	if err != nil {
+		return "", fmt.Errorf("find the credential file: %w; set FALLOW_CONFIG", err)
+	}
+	return filepath.Join(home, ".config", "fallow", "config"), nil
+}
+
+// Load reads the credential file at path, or the default one if path is empty.
+func Load(path string) (*Credential, error) {
+	var hint string
+	if path == "" {
+		var err error
+		if path, err = DefaultPath(); err != nil {
+			return nil, err
+		}
+		hint = "; point --config or FALLOW_CONFIG at one, such as a server's admin.conf, or start `fallow dev`"
+	}
+	data, err := os.ReadFile(path)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil, fmt.Errorf("credential file %s: %w%s", path, fs.ErrNotExist, hint)
+	} else if err != nil {
+		return nil, fmt.Errorf("read credential: %w", err)
+	}
+	c, err := Parse(data)
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", path, err)
+	}
+	return c, nil
+}
+
+// Parse reads the contents of a credential file.
+func Parse(data []byte) (*Credential, error) {
+	var f credentialFile
+	if err := json.NewDecoder(textfile.NewReader(bytes.NewReader(data))).Decode(&f); err != nil {
+		return nil, fmt.Errorf("not a credential file: %w", err)
+	}
+	if f.Format > credentialFormat {
+		return nil, fmt.Errorf("the credential has format %d, from a newer release; this one reads up to %d", f.Format, credentialFormat)
+	}
+	if len(f.Servers) == 0 {
+		return nil, errors.New("the credential lists no servers")
+	}
+	return newCredential(f)
+}
+
+func newCredential(f credentialFile) (c *Credential, err error) {
+	c = &Credential{file: f}
+	block, _ := pem.Decode([]byte(f.Authority))
+	if block == nil {
+		return nil, errors.New("the credential has no authority")
+	}
+	if c.root, err = x509.ParseCertificate(block.Bytes); err != nil {
+		return nil, fmt.Errorf("the credential's authority is damaged: %w", err)
+	}
+	if c.pair, err = tls.X509KeyPair([]byte(f.Certificate), []byte(f.Key)); err != nil {
+		return nil, fmt.Errorf("the credential is damaged: %w", err)
+	}
+	if c.Identity, err = IdentityOf(c.pair.Leaf); err != nil {
+		return nil, fmt.Errorf("the credential is damaged: %w", err)
+	}
+	return c, nil
+}
+
+// As returns a credential for the same cluster with another certificate and key.
+func (c *Credential) As(certificate, key string) (*Credential, error) {
+	f := c.file
+	f.Certificate, f.Key = certificate, key
+	return newCredential(f)
+}
+
+// PEM returns the certificate and key, for As.
+func (c *Credential) PEM() (certificate, key string) { return c.file.Certificate, c.file.Key }
+
+// Marshal returns the contents of the credential's file.
+func (c *Credential) Marshal() []byte {
+	data, _ := json.MarshalIndent(c.file, "", "  ") // strings and an int always encode
+	return append(data, '\n')
+}
+
+// Servers returns the addresses of the cluster's servers.
+func (c *Credential) Servers() []string { return c.file.Servers }
+
+// Cluster returns the cluster's id.
+func (c *Credential) Cluster() string { return clusterOf(c.root) }
+
+func clusterOf(root *x509.Certificate) string {
+	sum := sha256.Sum256(root.RawSubjectPublicKeyInfo)
+	return hex.EncodeToString(sum[:8])
+}
+
+// ServerTLS admits only the holders of this cluster's credentials.
+func (c *Credential) ServerTLS() *tls.Config {
+	return &tls.Config{
+		MinVersion:   tls.VersionTLS13,
+		Certificates: []tls.Certificate{c.pair},
+		ClientAuth:   tls.RequireAndVerifyClientCert,
+		ClientCAs:    c.roots(),
+	}
+}
+
+// ClientTLS talks only to a peer of the given role and, unless that is empty,
+// name. Peers are known by who they are, so their addresses may change.
+func (c *Credential) ClientTLS(role Role, name string) *tls.Config {
+	return &tls.Config{
+		MinVersion:   tls.VersionTLS13,
+		Certificates: []tls.Certificate{c.pair},
+		RootCAs:      c.roots(),
+		ServerName:   hostOf(role),
+		VerifyConnection: func(s tls.ConnectionState) error {
+			if got := s.PeerCertificates[0].Subject.CommonName; name != "" && got != name {
+				return fmt.Errorf("reached %s %q instead of %q", role, got, name)
+			}
+			return nil
+		},
+	}
+}
+
+func (c *Credential) roots() *x509.CertPool {
+	pool := x509.NewCertPool()
+	pool.AddCert(c.root)
+	return pool
+}
+
+// hostOf returns the host name in the certificates of a role. It is never
+// looked up.
+func hostOf(role Role) string { return string(role) + ".fallow.invalid" }
