@@ -84,11 +84,20 @@ func (p *plan) available(n *node) bool {
 }
 
 func (p *plan) hasRoom(n *node) bool {
-	room := n.Free
-	if !p.Repair {
-		room -= n.Capacity / repairShare
+	return n.room(p.Repair) >= p.Size && !slices.Contains(p.Full, n.Name)
+}
+
+func (n *node) room(repair bool) int64 {
+	if repair {
+		return n.Free
 	}
-	return room >= p.Size && !slices.Contains(p.Full, n.Name)
+	return n.Free - n.Capacity/repairShare
+}
+
+// Fits reports whether a new write of size bytes may go to the named node.
+func (g *Grid) Fits(name string, size int64) bool {
+	n := g.byName[name]
+	return n != nil && n.room(false) >= size
 }
 
 func (p *plan) usable(n *node) bool { return p.available(n) && p.hasRoom(n) }

@@ -37,6 +37,13 @@ type space struct {
 	ceiling int64
 }
 
+// SetLimit changes how much space is lent. Replicas beyond it stay.
+func (s *Store) SetLimit(limit int64) {
+	s.space.mu.Lock()
+	defer s.space.mu.Unlock()
+	s.space.limit = limit
+}
+
 // Space returns the bytes taken by replicas and by writes under way, and how
 // many more both the limit and the disk allow. It does not touch the disk.
 func (s *Store) Space() (used, free int64) {

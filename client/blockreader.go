@@ -1,0 +1,114 @@
+package client
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"io/fs"
+	"slices"
+	"strings"
+	"sync"
+
+	"github.com/fallow/fallow/internal/backoff"
+	"github.com/fallow/fallow/internal/fault"
+	"github.com/fallow/fallow/internal/wire"
+)
+
+// A blockReader finds a copy that will give each part of one file.
+type blockReader struct {
+	ctx  context.Context
+	c    *Client
+	file uint64
+
+	mu       sync.Mutex
+	page     []*wire.Block
+	failures map[string]int // by node
+}
+
+func newBlockReader(ctx context.Context, c *Client, located *wire.LocateResponse) *blockReader {
+	return &blockReader{ctx: ctx, c: c, file: located.Info.GetId(), page: located.Blocks, failures: map[string]int{}}
+}
+
+// readSome reads at least one byte at offset, which must lie within the file.
+// While any copy may yet become readable, it waits for that.
+func (r *blockReader) readSome(p []byte, offset int64) (int, error) {
+	wait := backoff.For(r.c.patience)
+	for fresh := false; ; fresh = true {
+		b, err := r.locate(offset, fresh)
+		if err != nil {
+			return 0, err
+		}
+		p = p[:min(int64(len(p)), b.Offset+b.Length-offset)]
+
+		kind, causes := ErrLost, []string{}
+		for _, c := range r.rank(b.Copies) {
+			n, err := r.c.data.Read(r.ctx, c.Peer, p, offset-b.Offset)
+			if err != nil {
+				r.mu.Lock()
+				r.failures[c.Peer.GetNode()]++
+				r.mu.Unlock()
+			}
+			if n > 0 {
+				return n, nil
+			}
+			if r.ctx.Err() != nil {
+				return 0, context.Cause(r.ctx)
+			}
+			if !errors.Is(err, fault.ErrCorrupt) && !errors.Is(err, fault.ErrStale) && !errors.Is(err, fs.ErrNotExist) {
+				kind = ErrUnavailable
+			}
+			causes = append(causes, err.Error())
+		}
+
+		if fresh && (errors.Is(kind, ErrLost) || !wait.Wait(r.ctx)) {
+			if r.ctx.Err() != nil {
+				return 0, context.Cause(r.ctx)
+			}
+			return 0, fault.Newf(kind, "no copy of the block with bytes %d to %d can be read: %s",
+				b.Offset, b.Offset+b.Length, cmp.Or(strings.Join(causes, "; "), "all of its nodes are dead or wiped"))
+		}
+	}
+}
+
+// locate returns the block that holds offset. If fresh is set, it asks the
+// server again, since copies move and tokens expire.
+func (r *blockReader) locate(offset int64, fresh bool) (*wire.Block, error) {
+	holds := func(b *wire.Block) bool { return b.Offset <= offset && offset < b.Offset+b.Length }
+	r.mu.Lock()
+	page := r.page
+	r.mu.Unlock()
+	if i := slices.IndexFunc(page, holds); i >= 0 && !fresh {
+		return page[i], nil
+	}
+	located, err := r.c.files.Locate(r.ctx, &wire.LocateRequest{File: r.file, Offset: offset})
+	if err != nil {
+		return nil, err
+	}
+	if len(located.Blocks) == 0 || !holds(located.Blocks[0]) {
+		return nil, fault.Newf(ErrLost, "the file has no block at byte %d", offset)
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.page = located.Blocks
+	return r.page[0], nil
+}
+
+// rank puts first the nodes that have failed us least, then those that are
+// ready, then our own.
+func (r *blockReader) rank(copies []*wire.Copy) []*wire.Copy {
+	distance := func(c *wire.Copy) int {
+		if c.Peer.GetNode() == r.c.node {
+			return 0
+		}
+		return 1
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return slices.SortedStableFunc(slices.Values(copies), func(a, b *wire.Copy) int {
+		return cmp.Or(
+			cmp.Compare(r.failures[a.Peer.GetNode()], r.failures[b.Peer.GetNode()]),
+			cmp.Compare(a.State, b.State),
+			cmp.Compare(distance(a), distance(b)),
+		)
+	})
+}

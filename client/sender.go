@@ -1,0 +1,133 @@
+package client
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/fallow/fallow/internal/backoff"
+	"github.com/fallow/fallow/internal/fault"
+	"github.com/fallow/fallow/internal/transfer"
+	"github.com/fallow/fallow/internal/wire"
+)
+
+// How long a writer steers clear of a node.
+const (
+	shunBusy   = 2 * time.Second // the server knows by then
+	shunFailed = time.Minute
+)
+
+// An ending is what a commit does besides recording data.
+type ending int
+
+const (
+	carryOn ending = iota
+	publish
+	closeFile
+)
+
+// A sender makes a writer's bytes durable, one segment at a time.
+type sender struct {
+	ctx     context.Context
+	c       *Client
+	lease   *wire.Lease
+	size    int64 // committed
+	shunned map[string]shunning
+}
+
+type shunning struct {
+	until time.Time
+	full  bool
+}
+
+func newSender(ctx context.Context, c *Client, opened *wire.Opened) *sender {
+	return &sender{ctx: ctx, c: c, lease: opened.Lease, size: opened.Size, shunned: map[string]shunning{}}
+}
+
+// send stores and commits data. The server says where each part goes; when a
+// node fails, the part is sent again to wherever the server says next.
+func (s *sender) send(data []byte, then ending) error {
+	if len(data) == 0 {
+		return s.commit(0, then)
+	}
+	for wait := backoff.For(s.c.patience); len(data) > 0; {
+		a, err := s.allocate(len(data))
+		if err != nil {
+			return err
+		}
+		part, end := data[:a.Length], carryOn
+		if len(part) == len(data) {
+			end = then
+		}
+		if err = s.upload(a.Pipeline, part); err == nil {
+			err = s.commit(a.Gen, end)
+		}
+		if err == nil {
+			data, s.size, wait = data[len(part):], s.size+a.Length, backoff.For(s.c.patience)
+			continue
+		}
+
+		if hop, ok := errors.AsType[*transfer.HopError](err); ok {
+			s.shun(hop)
+		} else if !errors.Is(err, fault.ErrStale) {
+			return err
+		}
+		if !wait.Wait(s.ctx) {
+			if s.ctx.Err() != nil {
+				return context.Cause(s.ctx)
+			}
+			return fault.Newf(ErrUnavailable, "no node has taken the data in %v; the last failure was %v", s.c.patience, err)
+		}
+	}
+	return nil
+}
+
+func (s *sender) shun(hop *transfer.HopError) {
+	full, period := errors.Is(hop, ErrNoSpace), shunFailed
+	if full || errors.Is(hop, fault.ErrBusy) {
+		period = shunBusy
+	}
+	s.shunned[hop.Node] = shunning{time.Now().Add(period), full}
+}
+
+func (s *sender) allocate(length int) (*wire.Allocation, error) {
+	req := &wire.AllocateRequest{Lease: s.lease, Offset: s.size, Length: int64(length), Near: s.c.node}
+	for node, why := range s.shunned {
+		switch {
+		case time.Now().After(why.until):
+			delete(s.shunned, node)
+		case why.full:
+			req.Full = append(req.Full, node)
+		default:
+			req.Failed = append(req.Failed, node)
+		}
+	}
+	a, err := s.c.files.Allocate(s.ctx, req)
+	if err == nil && (a.Length <= 0 || a.Length > req.Length || len(a.Pipeline) == 0) {
+		err = errors.New("the server's allocation makes no sense")
+	}
+	return a, err
+}
+
+func (s *sender) upload(pipeline []*wire.Peer, data []byte) error {
+	u, err := s.c.data.Upload(s.ctx, pipeline)
+	if err != nil {
+		return err
+	}
+	if _, err := u.Write(data); err != nil {
+		u.Abort()
+		return err
+	}
+	return u.Finish()
+}
+
+func (s *sender) commit(gen uint64, then ending) error {
+	_, err := s.c.files.Commit(s.ctx, &wire.CommitRequest{Lease: s.lease, Gen: gen, Publish: then == publish, Close: then == closeFile})
+	return err
+}
+
+func (s *sender) abort() {
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(s.ctx), abortTimeout)
+	defer cancel()
+	_, _ = s.c.files.Abort(ctx, s.lease)
+}

@@ -1,0 +1,143 @@
+package client
+
+import (
+	"cmp"
+	"context"
+	"io/fs"
+	"slices"
+	"time"
+
+	"github.com/fallow/fallow/internal/wire"
+)
+
+// abortTimeout is short: the lease ends by itself if the server is away.
+const abortTimeout = 2 * time.Second
+
+// CreateOptions say how to make a file. The zero value gives the defaults.
+type CreateOptions struct {
+	Mode      fs.FileMode // 0644
+	Replicas  int         // 3
+	BlockSize int64       // 128 MiB
+	// Overwrite replaces a file of the same name. Without it, that is an error.
+	Overwrite bool
+}
+
+// A Writer adds to one file, which nobody else can write meanwhile. It holds up
+// to 32 MiB in memory, and carries on when nodes fail. After any error it takes
+// no more, and the file stays as it was at some point since the last Sync.
+// A Writer is not safe for concurrent use.
+type Writer struct {
+	name    string
+	sender  *sender
+	cancel  context.CancelFunc
+	filling []byte
+	spare   []byte     // belongs to the sender while sending is set
+	sending chan error // gets the outcome of the segment on its way
+	err     error
+	closed  bool
+}
+
+// Create starts a new file, along with any missing parents; opts may be nil.
+// Nothing shows under the name until the first Sync or Close, and a file that is
+// there stays whole until then. ctx governs all that is done with the Writer.
+func (c *Client) Create(ctx context.Context, name string, opts *CreateOptions) (*Writer, error) {
+	o := cmp.Or(opts, &CreateOptions{})
+	return c.openWriter(ctx, "create", name, func(abs string) (*wire.Opened, error) {
+		return c.files.Create(ctx, &wire.CreateRequest{
+			Path: abs, Mode: unixMode(cmp.Or(o.Mode, 0o644)), Replicas: replicaCount(o.Replicas), BlockSize: o.BlockSize, Overwrite: o.Overwrite,
+		})
+	})
+}
+
+// Append opens an existing file to add to its end. Readers see what is added
+// once it is durable: after a Sync or Close, and every 16 MiB.
+func (c *Client) Append(ctx context.Context, name string) (*Writer, error) {
+	return c.openWriter(ctx, "append", name, func(abs string) (*wire.Opened, error) {
+		return c.files.Append(ctx, &wire.AppendRequest{Path: abs})
+	})
+}
+
+func (c *Client) openWriter(ctx context.Context, op, name string, open func(abs string) (*wire.Opened, error)) (w *Writer, err error) {
+	err = onPath(op, name, func(abs string) error {
+		opened, err := open(abs)
+		if err != nil {
+			return err
+		}
+		ctx, cancel := context.WithCancel(ctx)
+		c.leases.add(opened.Lease)
+		context.AfterFunc(ctx, func() { c.leases.remove(opened.Lease) })
+		w = &Writer{name: name, cancel: cancel, sender: newSender(ctx, c, opened)}
+		return nil
+	})
+	return w, err
+}
+
+// Write implements io.Writer.
+func (w *Writer) Write(p []byte) (n int, err error) {
+	for n < len(p) && w.err == nil {
+		// A full segment goes only when more follows, so that a file that ends
+		// with it is closed by the same commit.
+		if len(w.filling) == wire.MaxSegment {
+			w.startSending()
+			continue
+		}
+		part := p[n:min(len(p), n+wire.MaxSegment-len(w.filling))]
+		if need := len(w.filling) + len(part); need > cap(w.filling) {
+			w.filling = slices.Grow(w.filling, min(max(need, 4*cap(w.filling)), wire.MaxSegment)-len(w.filling))
+		}
+		w.filling = append(w.filling, part...)
+		n += len(part)
+	}
+	return n, pathError("write", w.name, w.err)
+}
+
+func (w *Writer) startSending() {
+	if w.finishSending(); w.err != nil {
+		return
+	}
+	segment, sending := w.filling, make(chan error, 1)
+	w.filling, w.spare, w.sending = w.spare[:0], segment, sending
+	go func() { sending <- w.sender.send(segment, carryOn) }()
+}
+
+func (w *Writer) finishSending() {
+	if w.sending != nil {
+		w.err, w.sending = cmp.Or(w.err, <-w.sending), nil
+	}
+}
+
+func (w *Writer) flush(then ending) {
+	if w.finishSending(); w.err == nil {
+		w.err = w.sender.send(w.filling, then)
+		w.filling = w.filling[:0]
+	}
+}
+
+// Sync returns once all that was written is visible to readers, and would
+// survive a loss of power on every machine at once.
+func (w *Writer) Sync() error {
+	w.flush(publish)
+	return pathError("sync", w.name, w.err)
+}
+
+// Close syncs the file and frees it for other writers. If it fails, it aborts.
+func (w *Writer) Close() error {
+	w.flush(closeFile)
+	err := w.err
+	if err == nil {
+		w.closed = true
+	}
+	w.Abort()
+	return pathError("close", w.name, err)
+}
+
+// Abort drops what is not durable yet, and with it a new file that was never
+// synced. After Close it does nothing, so it can be deferred.
+func (w *Writer) Abort() {
+	w.cancel()
+	w.finishSending()
+	if !w.closed {
+		w.sender.abort()
+	}
+	w.filling, w.spare, w.err, w.closed = nil, nil, fs.ErrClosed, true
+}

@@ -1,0 +1,162 @@
+// Package blockmap owns the records of blocks: which make up a file, and which
+// nodes hold each. They are journaled, so a new leader knows where everything
+// is without waiting for any node.
+package blockmap
+
+import (
+	"iter"
+	"slices"
+	"time"
+
+	"github.com/fallow/fallow/internal/journal"
+	"github.com/fallow/fallow/internal/record"
+)
+
+// A Watcher hears of committed changes. Its methods must not block.
+type Watcher interface {
+	// Changed says that a block's record is now b, which must not be altered.
+	Changed(id uint64, b *record.Block)
+	// Released says that node is no longer asked to hold the block, up to gen.
+	Released(id, gen, node uint64)
+}
+
+// Get returns a block's record, or nil.
+func Get(v *journal.View, id uint64) *record.Block {
+	b := new(record.Block)
+	if !v.Get(record.Blocks.Num(id), b) {
+		return nil
+	}
+	return b
+}
+
+// Put stores a block's record, or deletes it if b is nil.
+func Put(tx *journal.Tx, w Watcher, id uint64, b *record.Block) {
+	old := Get(tx.View, id)
+	before, after := Holders(old), Holders(b)
+	for _, node := range before {
+		if !slices.Contains(after, node) {
+			tx.Delete(record.Holdings.Num(node).Num(id))
+			tx.OnCommit(func() { w.Released(id, max(old.Gen, old.Pending.GetGen()), node) })
+		}
+	}
+	for _, node := range after {
+		if !slices.Contains(before, node) {
+			tx.Put(record.Holdings.Num(node).Num(id), &record.Mark{})
+		}
+	}
+	if b == nil {
+		tx.Delete(record.Blocks.Num(id))
+		return
+	}
+	tx.Put(record.Blocks.Num(id), b)
+	tx.OnCommit(func() { w.Changed(id, b) })
+}
+
+// Holders returns every node that b, which may be nil, has any use for.
+func Holders(b *record.Block) []uint64 {
+	nodes := slices.Concat(b.GetNodes(), b.GetDamaged(), b.GetPending().GetNodes())
+	slices.Sort(nodes)
+	return slices.Compact(nodes)
+}
+
+// HeldBy yields the blocks of which node is a holder.
+func HeldBy(v *journal.View, node uint64) iter.Seq[uint64] {
+	return func(yield func(uint64) bool) {
+		prefix := record.Holdings.Num(node)
+		for key := range journal.Scan[record.Mark](v, prefix) {
+			if !yield(key.NumAfter(prefix)) {
+				return
+			}
+		}
+	}
+}
+
+// An Extent is a block in its file.
+type Extent struct {
+	File   uint64
+	Offset int64
+	ID     uint64
+	*record.Block
+}
+
+func (e Extent) key() record.Key { return record.Extents.Num(e.File).Num(uint64(e.Offset)) }
+
+// Add stores e as a new block at the end of its file, under a new id.
+func Add(tx *journal.Tx, w Watcher, e *Extent) {
+	e.ID = issue(tx)
+	tx.Put(e.key(), &record.Number{Value: e.ID})
+	Put(tx, w, e.ID, e.Block)
+}
+
+// Remove deletes e's block.
+func Remove(tx *journal.Tx, w Watcher, e Extent) {
+	tx.Delete(e.key())
+	Put(tx, w, e.ID, nil)
+}
+
+// At returns the last block of a file that starts at or before offset.
+func At(v *journal.View, file uint64, offset int64) (Extent, bool) {
+	prefix := record.Extents.Num(file)
+	for key, id := range journal.Backward[record.Number](v, prefix, prefix.Num(uint64(offset)).Next()) {
+		b := Get(v, id.Value)
+		return Extent{file, int64(key.NumAfter(prefix)), id.Value, b}, b != nil
+	}
+	return Extent{}, false
+}
+
+// From yields the blocks of a file that start at or after offset. The last may
+// be empty, while its first segment is being written.
+func From(v *journal.View, file uint64, offset int64) iter.Seq[Extent] {
+	return func(yield func(Extent) bool) {
+		prefix := record.Extents.Num(file)
+		for key, id := range journal.Range[record.Number](v, prefix.Num(uint64(offset)), prefix.End()) {
+			b := Get(v, id.Value)
+			if b == nil || !yield(Extent{file, int64(key.NumAfter(prefix)), id.Value, b}) {
+				return
+			}
+		}
+	}
+}
+
+// Block ids and generation stamps jump ahead with the clock at each term, and
+// the runs of ids in between are recorded. A server that is started from an
+// old copy of its state therefore reuses neither, and can tell the blocks that
+// it has deleted from those that it never knew.
+const idsPerSecond = 1 << 28
+
+var (
+	runKey = record.Counters.Str("block run")
+	genKey = record.Counters.Str("gen")
+)
+
+// BeginTerm starts a new run of block ids and generation stamps.
+func BeginTerm(tx *journal.Tx) {
+	floor := uint64(time.Now().Unix()) * idsPerSecond
+	run := tx.Number(runKey)
+	last := tx.Number(record.Issued.Num(run))
+	if last < run {
+		tx.Delete(record.Issued.Num(run))
+	}
+	run = max(last+1, floor)
+	tx.Put(runKey, &record.Number{Value: run})
+	tx.Put(record.Issued.Num(run), &record.Number{Value: run - 1})
+	tx.Put(genKey, &record.Number{Value: max(tx.Number(genKey), floor)})
+}
+
+// NextGen returns a generation stamp above all before it.
+func NextGen(tx *journal.Tx) uint64 { return tx.Next("gen") }
+
+func issue(tx *journal.Tx) uint64 {
+	key := record.Issued.Num(tx.Number(runKey))
+	id := tx.Number(key) + 1
+	tx.Put(key, &record.Number{Value: id})
+	return id
+}
+
+// Issued reports whether this state's history has ever had a block with this id.
+func Issued(v *journal.View, id uint64) bool {
+	for _, last := range journal.Backward[record.Number](v, record.Issued, record.Issued.Num(id).Next()) {
+		return id <= last.Value
+	}
+	return false
+}

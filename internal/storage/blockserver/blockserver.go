@@ -1,0 +1,121 @@
+// Package blockserver puts a node's block store on the network: data for the
+// holders of tokens, and upkeep for servers.
+package blockserver
+
+import (
+	"context"
+	"io"
+	"io/fs"
+	"net"
+	"sync"
+	"sync/atomic"
+
+	"golang.org/x/time/rate"
+
+	"github.com/fallow/fallow/internal/fault"
+	"github.com/fallow/fallow/internal/storage/blockstore"
+	"github.com/fallow/fallow/internal/transfer"
+	"github.com/fallow/fallow/internal/wire"
+)
+
+// maxTransfers bounds the exchanges in progress, and so their buffers.
+const maxTransfers = 512
+
+// A Server serves one block store.
+type Server struct {
+	wire.UnimplementedReplicasServer
+	store     *blockstore.Store
+	peers     transfer.Client
+	repairs   *rate.Limiter
+	tokenKey  atomic.Pointer[[]byte]
+	busy      atomic.Bool
+	transfers atomic.Int32
+
+	// deleting keeps a replica that is on its way out from being listed.
+	deleting sync.Mutex
+}
+
+// New returns a server that fetches replicas at up to repairRate bytes a
+// second. It accepts no token before SetTokenKey.
+func New(store *blockstore.Store, repairRate int64) *Server {
+	s := &Server{store: store, repairs: rate.NewLimiter(rate.Limit(repairRate), fetchWindow)}
+	s.SetTokenKey(nil)
+	return s
+}
+
+// SetTokenKey sets the key that tokens must be signed with.
+func (s *Server) SetTokenKey(key []byte) { s.tokenKey.Store(&key) }
+
+// SetBusy sets whether the tenant needs the node, so that data is refused.
+func (s *Server) SetBusy(busy bool) { s.busy.Store(busy) }
+
+// Close closes the server's connections to other nodes.
+func (s *Server) Close() { s.peers.Close() }
+
+// ServeConn serves a data connection whose preamble has been read.
+func (s *Server) ServeConn(ctx context.Context, conn net.Conn) { transfer.Serve(ctx, conn, s.handle) }
+
+func (s *Server) handle(ctx context.Context, req *wire.TransferRequest, body io.ReadWriter) error {
+	grant, err := transfer.Verify(*s.tokenKey.Load(), req.Token)
+	if err != nil {
+		return err
+	}
+	if s.busy.Load() {
+		return fault.ErrBusy
+	}
+	defer s.transfers.Add(-1)
+	if s.transfers.Add(1) > maxTransfers {
+		return fault.Newf(fault.ErrBusy, "node has %d transfers in progress", maxTransfers)
+	}
+	if write := grant.GetWrite(); write != nil {
+		return s.write(ctx, grant.Block, write, req.Downstream, body)
+	}
+	read := grant.GetRead()
+	if req.Offset < 0 || req.Length < 0 || req.Length > read.GetLength()-req.Offset {
+		return fault.Newf(fs.ErrPermission, "the token does not cover %d bytes at %d", req.Length, req.Offset)
+	}
+	return s.store.Read(body, grant.Block, read.GetGen(), req.Offset, req.Length)
+}
+
+// write stores a segment while passing it on, so that the nodes of a pipeline
+// write and sync side by side.
+func (s *Server) write(ctx context.Context, block uint64, g *wire.WriteGrant, downstream []*wire.Peer, body io.Reader) error {
+	segment := blockstore.Segment{ID: block, BaseGen: g.BaseGen, Gen: g.Gen, Offset: g.Offset, Length: g.Length}
+	var next string
+	if len(downstream) > 0 {
+		next = downstream[0].Addr
+	}
+	if next != g.Next {
+		return fault.Newf(fs.ErrPermission, "the token is for another pipeline")
+	}
+	if len(downstream) == 0 {
+		return s.store.Write(ctx, segment, body)
+	}
+	upload, err := s.peers.Upload(ctx, downstream)
+	if err != nil {
+		return err
+	}
+	if err := s.store.Write(ctx, segment, &relay{from: body, to: upload}); err != nil {
+		upload.Abort()
+		return err
+	}
+	return upload.Finish()
+}
+
+// relay is io.TeeReader, but returns no bytes along with an error, which
+// io.ReadFull would drop.
+type relay struct {
+	from io.Reader
+	to   io.Writer
+}
+
+func (r *relay) Read(p []byte) (int, error) {
+	n, err := r.from.Read(p)
+	if err != nil {
+		return 0, err
+	}
+	if _, err := r.to.Write(p[:n]); err != nil {
+		return 0, err
+	}
+	return n, nil
+}

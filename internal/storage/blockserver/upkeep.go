@@ -1,0 +1,102 @@
+package blockserver
+
+import (
+	"context"
+	"errors"
+	"io"
+	"slices"
+
+	"github.com/fallow/fallow/internal/fault"
+	"github.com/fallow/fallow/internal/wire"
+)
+
+const (
+	inventoryPage = 8192
+	fetchWindow   = 1 << 20
+)
+
+// Inventory implements wire.ReplicasServer.
+func (s *Server) Inventory(_ *wire.Empty, stream wire.Replicas_InventoryServer) error {
+	s.deleting.Lock()
+	replicas := s.store.List()
+	s.deleting.Unlock()
+	for page := range slices.Chunk(replicas, inventoryPage) {
+		list := &wire.ReplicaList{Replicas: make([]*wire.Replica, len(page))}
+		for i, r := range page {
+			list.Replicas[i] = &wire.Replica{Block: r.ID, Gen: r.Gen, Length: r.Length, Damaged: r.Damaged}
+		}
+		if err := stream.Send(list); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// Verify implements wire.ReplicasServer.
+func (s *Server) Verify(ctx context.Context, r *wire.Replica) (*wire.Empty, error) {
+	if s.busy.Load() {
+		return nil, fault.ErrBusy
+	}
+	return &wire.Empty{}, s.store.Verify(ctx, r.Block, r.Gen, r.Length)
+}
+
+// Delete implements wire.ReplicasServer.
+func (s *Server) Delete(ctx context.Context, list *wire.ReplicaList) (*wire.Empty, error) {
+	s.deleting.Lock()
+	defer s.deleting.Unlock()
+	for _, r := range list.Replicas {
+		// A server that has stopped waiting may want the replica again.
+		if err := ctx.Err(); err != nil {
+			return nil, err
+		}
+		if err := s.store.Delete(r.Block, r.Gen); err != nil {
+			return nil, err
+		}
+	}
+	return &wire.Empty{}, nil
+}
+
+// Fetch implements wire.ReplicasServer. It returns once the new replica has
+// been checked and is durable.
+func (s *Server) Fetch(ctx context.Context, req *wire.FetchRequest) (*wire.Empty, error) {
+	r := req.GetReplica()
+	if s.busy.Load() {
+		return nil, fault.ErrBusy
+	}
+	source := &fetcher{ctx: ctx, server: s, sources: req.Sources, length: r.GetLength()}
+	return &wire.Empty{}, s.store.Replace(ctx, r.GetBlock(), r.GetGen(), r.GetLength(), source)
+}
+
+// A fetcher reads a block from other nodes. Where one fails it goes on with the
+// next, so it can piece a block together from copies that are all damaged.
+type fetcher struct {
+	ctx     context.Context
+	server  *Server
+	sources []*wire.Peer
+	offset  int64
+	length  int64
+}
+
+func (f *fetcher) Read(p []byte) (int, error) {
+	p = p[:min(int64(len(p)), fetchWindow, f.length-f.offset)]
+	if len(p) == 0 {
+		return 0, io.EOF
+	}
+	if err := f.server.repairs.WaitN(f.ctx, len(p)); err != nil {
+		return 0, err
+	}
+	if f.server.busy.Load() {
+		return 0, fault.ErrBusy
+	}
+	var failures []error
+	for range f.sources {
+		n, err := f.server.peers.Read(f.ctx, f.sources[0], p, f.offset)
+		if n > 0 {
+			f.offset += int64(n)
+			return n, nil
+		}
+		failures = append(failures, err)
+		f.sources = append(f.sources[1:], f.sources[0])
+	}
+	return 0, fault.Newf(fault.ErrLost, "no source could be read: %v", errors.Join(failures...))
+}

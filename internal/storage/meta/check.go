@@ -1,0 +1,101 @@
+package meta
+
+import (
+	"context"
+	"errors"
+	"io/fs"
+	"slices"
+	"sync"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/fallow/fallow/internal/auth"
+	"github.com/fallow/fallow/internal/fault"
+	"github.com/fallow/fallow/internal/journal"
+	"github.com/fallow/fallow/internal/storage/blockmap"
+	"github.com/fallow/fallow/internal/storage/namespace"
+	"github.com/fallow/fallow/internal/storage/topology"
+	"github.com/fallow/fallow/internal/tenancy/inventory"
+	"github.com/fallow/fallow/internal/wire"
+)
+
+const (
+	maxLostFiles = 100
+	verifiers    = 8
+)
+
+// Check implements wire.FilesServer. Only copies on live nodes count.
+func (m *Manager) Check(ctx context.Context, req *wire.CheckRequest) (*wire.CheckResponse, error) {
+	c := &checker{cluster: m.cluster(), report: new(wire.CheckResponse)}
+	if c.cluster.Settling && c.cluster.Silent > 0 {
+		return nil, errSettling
+	}
+	var verifying errgroup.Group
+	verifying.SetLimit(verifiers)
+	var files int64
+	err := m.journal.View(func(v *journal.View) error {
+		return namespace.Walk(v, auth.Caller(ctx), req.Path, func(path string, file namespace.Entry) error {
+			if file.Dir {
+				return nil
+			}
+			files++
+			for e := range blockmap.From(v, file.Id, 0) {
+				switch {
+				case e.Length == 0:
+				case req.Verify:
+					verifying.Go(func() error {
+						c.count(path, e, func(node string) error { return m.upkeep.Verify(ctx, node, e.ID, e.Block) })
+						return nil
+					})
+				default:
+					c.count(path, e, func(string) error { return nil })
+				}
+			}
+			return ctx.Err()
+		})
+	})
+	err = errors.Join(err, verifying.Wait(), ctx.Err())
+	c.report.Files = files
+	return c.report, err
+}
+
+type checker struct {
+	cluster *topology.Map
+	mu      sync.Mutex
+	report  *wire.CheckResponse
+}
+
+func (c *checker) count(path string, e blockmap.Extent, verify func(node string) error) {
+	var good []string
+	var unverified int64
+	for _, id := range e.Nodes {
+		n := c.cluster.Node(id)
+		if n == nil || n.State != inventory.Live {
+			continue
+		}
+		switch err := verify(n.Name); {
+		case errors.Is(err, fault.ErrCorrupt), errors.Is(err, fault.ErrStale), errors.Is(err, fs.ErrNotExist):
+			continue
+		case err != nil:
+			unverified++
+		}
+		good = append(good, n.Name)
+	}
+
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	r := c.report
+	r.Blocks++
+	r.Unverified += unverified
+	switch {
+	case len(good) == 0:
+		r.Lost++
+		if len(r.LostFiles) < maxLostFiles && !slices.Contains(r.LostFiles, path) {
+			r.LostFiles = append(r.LostFiles, path)
+		}
+	case len(good) < int(e.Replicas):
+		r.Degraded++
+	case len(good) == int(e.Replicas) && c.cluster.Narrow(good):
+		r.Narrow++
+	}
+}

@@ -1,0 +1,177 @@
+package meta
+
+import (
+	"cmp"
+	"context"
+	"io/fs"
+	"sync"
+	"time"
+
+	"github.com/fallow/fallow/internal/auth"
+	"github.com/fallow/fallow/internal/fault"
+	"github.com/fallow/fallow/internal/journal"
+	"github.com/fallow/fallow/internal/record"
+	"github.com/fallow/fallow/internal/size"
+	"github.com/fallow/fallow/internal/storage/namespace"
+	"github.com/fallow/fallow/internal/wire"
+)
+
+// A lease ends after leaseTicks ticks without a renewal. Counting ticks rather
+// than time means that a server that was frozen blames no writer for it.
+const (
+	leaseTick  = 5 * time.Second
+	leaseTicks = 6
+)
+
+// Create implements wire.FilesServer.
+func (m *Manager) Create(ctx context.Context, req *wire.CreateRequest) (*wire.Opened, error) {
+	who := auth.Caller(ctx)
+	inode := &record.Inode{Mode: req.Mode, Replicas: cmp.Or(req.Replicas, defaultReplicas), BlockSize: cmp.Or(req.BlockSize, defaultBlockSize)}
+	if err := checkReplicas(inode.Replicas); err != nil {
+		return nil, err
+	}
+	if inode.BlockSize < minBlockSize || inode.BlockSize > maxBlockSize {
+		return nil, fault.Newf(fs.ErrInvalid, "the block size must be from %s to %s", size.Format(minBlockSize), size.Format(maxBlockSize))
+	}
+	if namespace.IsSystem(req.Path) && who.Role != auth.Job {
+		return nil, namespace.ErrSystem
+	}
+	return journal.Once(ctx, m.journal, func(tx *journal.Tx) (*wire.Opened, error) {
+		lease := &record.Lease{Destination: req.Path, Overwrite: req.Overwrite}
+		file, err := namespace.Create(tx, who, req.Path, inode, policyOf(lease))
+		if err != nil {
+			return nil, err
+		}
+		return grantLease(tx, who, file, lease), nil
+	})
+}
+
+// policyOf makes no folders in the system's own, so that an attempt that has
+// outlived its job leaves nothing behind.
+func policyOf(l *record.Lease) namespace.Policy {
+	return namespace.Policy{Parents: !namespace.IsSystem(l.Destination), Replace: l.Overwrite}
+}
+
+// Append implements wire.FilesServer.
+func (m *Manager) Append(ctx context.Context, req *wire.AppendRequest) (*wire.Opened, error) {
+	if namespace.IsSystem(req.Path) {
+		return nil, namespace.ErrSystem
+	}
+	who := auth.Caller(ctx)
+	return journal.Once(ctx, m.journal, func(tx *journal.Tx) (*wire.Opened, error) {
+		file, err := openFile(tx.View, who, req.Path, namespace.Write)
+		if err != nil {
+			return nil, err
+		}
+		if held := new(record.Lease); tx.Get(record.Leases.Num(file.Id), held) {
+			return nil, fault.Newf(fault.ErrLeased, "a writer of %s's has the file open; if that one has died, the file is free within %v",
+				held.User, (leaseTicks+1)*leaseTick)
+		}
+		return grantLease(tx, who, file, new(record.Lease)), nil
+	})
+}
+
+func grantLease(tx *journal.Tx, who auth.Identity, file namespace.Entry, lease *record.Lease) *wire.Opened {
+	lease.Id, lease.User = tx.Next("lease"), who.Name
+	tx.Put(record.Leases.Num(file.Id), lease)
+	return &wire.Opened{Lease: &wire.Lease{File: file.Id, Id: lease.Id}, Size: file.Size, BlockSize: file.BlockSize}
+}
+
+// leased returns the file that who has open under the given lease.
+func leased(v *journal.View, who auth.Identity, l *wire.Lease) (namespace.Entry, *record.Lease, error) {
+	lease := new(record.Lease)
+	if !v.Get(record.Leases.Num(l.GetFile()), lease) || lease.Id != l.GetId() || lease.User != who.Name {
+		return namespace.Entry{}, nil, fault.Newf(fs.ErrNotExist,
+			"the file is no longer open: it was removed, or its writer was out of touch for %v", leaseTicks*leaseTick)
+	}
+	file, _, err := namespace.Find(v, l.File)
+	return file, lease, err
+}
+
+// Abort implements wire.FilesServer.
+func (m *Manager) Abort(ctx context.Context, l *wire.Lease) (*wire.Empty, error) {
+	return &wire.Empty{}, m.journal.Update(ctx, func(tx *journal.Tx) error {
+		if _, _, err := leased(tx.View, auth.Caller(ctx), l); err == nil {
+			m.endLease(tx, l.File)
+		}
+		return nil
+	})
+}
+
+// endLease closes a file at its committed length. No node need be asked: every
+// byte that a writer was told is durable has been committed.
+func (m *Manager) endLease(tx *journal.Tx, id uint64) {
+	tx.Delete(record.Leases.Num(id))
+	file, path, err := namespace.Find(tx.View, id)
+	switch {
+	case err != nil: // removed, and so in the reaper's hands
+	case path == "":
+		namespace.Discard(tx, file)
+	default:
+		m.dropPending(tx, file)
+	}
+}
+
+// Renew implements wire.FilesServer.
+func (m *Manager) Renew(ctx context.Context, req *wire.RenewRequest) (*wire.Empty, error) {
+	for _, l := range req.Leases {
+		m.leases.renew(leaseRef{l.File, l.Id, auth.Caller(ctx).Name})
+	}
+	return &wire.Empty{}, nil
+}
+
+func (m *Manager) expireLeases(ctx context.Context) error {
+	var held []leaseRef
+	err := m.journal.View(func(v *journal.View) error {
+		for key, l := range journal.Scan[record.Lease](v, record.Leases) {
+			held = append(held, leaseRef{key.NumAfter(record.Leases), l.Id, l.User})
+		}
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	expired := m.leases.tick(held)
+	if len(expired) == 0 {
+		return nil
+	}
+	return m.journal.Update(ctx, func(tx *journal.Tx) error {
+		for _, ref := range expired[:min(len(expired), 10*reapBudget)] {
+			if l := new(record.Lease); tx.Get(record.Leases.Num(ref.file), l) && l.Id == ref.id {
+				m.endLease(tx, ref.file)
+			}
+		}
+		return nil
+	})
+}
+
+type leaseRef struct {
+	file, id uint64
+	user     string
+}
+
+// leaseTimers counts ticks since each lease's renewal. It is not journaled: a
+// new leader gives every writer its full time.
+type leaseTimers struct {
+	mu   sync.Mutex
+	idle map[leaseRef]int
+}
+
+func (t *leaseTimers) renew(ref leaseRef) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	delete(t.idle, ref)
+}
+
+func (t *leaseTimers) tick(held []leaseRef) (expired []leaseRef) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	idle := make(map[leaseRef]int, len(held))
+	for _, ref := range held {
+		if idle[ref] = t.idle[ref] + 1; idle[ref] > leaseTicks {
+			expired = append(expired, ref)
+		}
+	}
+	t.idle = idle
+	return expired
+}

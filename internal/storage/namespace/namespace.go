@@ -1,0 +1,222 @@
+// Package namespace owns the tree of files and folders and who may do what in
+// it. Its functions work inside a journal view or transaction, so a caller can
+// combine them with other changes in one atomic step.
+package namespace
+
+import (
+	"io/fs"
+	"iter"
+	"path"
+	"strings"
+	"time"
+
+	"github.com/fallow/fallow/internal/auth"
+	"github.com/fallow/fallow/internal/fault"
+	"github.com/fallow/fallow/internal/journal"
+	"github.com/fallow/fallow/internal/record"
+)
+
+// Inode numbers with a fixed meaning.
+const (
+	rootID = 1
+	// unnamedID is the parent of new files that have yet to take their name.
+	unnamedID = 2
+	// removedID is the parent of removed trees that have yet to be reaped.
+	removedID = 3
+	firstID   = 16
+)
+
+// Limits on a path.
+const (
+	maxName = 255
+	maxPath = 4096
+)
+
+// System is the folder of Fallow's own files. Listings of the root leave it out.
+const System = "/.fallow"
+
+// ErrSystem refuses a change to System.
+var ErrSystem = deny("%s is Fallow's own", System)
+
+// An Entry is an inode in its place.
+type Entry struct {
+	Parent uint64
+	Name   string
+	*record.Inode
+}
+
+func (e Entry) key() record.Key { return record.Entries.Num(e.Parent).Str(e.Name) }
+
+// Exists reports whether e is anything but the zero Entry.
+func (e Entry) Exists() bool { return e.Inode != nil }
+
+// Save writes back a change to e's inode.
+func (e Entry) Save(tx *journal.Tx) { tx.Put(e.key(), e.Inode) }
+
+// Init makes the root folder, unless it is there.
+func Init(tx *journal.Tx) {
+	if child(tx.View, 0, "").Exists() {
+		return
+	}
+	tx.Put(record.Counters.Str("inode"), &record.Number{Value: firstID})
+	link(tx, Entry{Inode: &record.Inode{
+		Id: rootID, Dir: true, Mode: 0o755, Owner: auth.Admin.Name, Group: auth.Admin.Name, Modified: time.Now().UnixNano(),
+	}})
+}
+
+// IsSystem reports whether p is System or lies in it.
+func IsSystem(p string) bool { return within(p, System) }
+
+func within(p, dir string) bool { return p == dir || strings.HasPrefix(p, dir+"/") }
+
+func split(p string) ([]string, error) {
+	switch {
+	case p == "/":
+		return nil, nil
+	case len(p) > maxPath:
+		return nil, fault.Newf(fs.ErrInvalid, "the path has %d bytes, over the limit of %d", len(p), maxPath)
+	case !path.IsAbs(p) || path.Clean(p) != p || strings.ContainsRune(p, 0):
+		return nil, fault.Newf(fs.ErrInvalid, "%q is not a clean, absolute path", p)
+	}
+	names := strings.Split(p[1:], "/")
+	for _, name := range names {
+		if len(name) > maxName {
+			return nil, fault.Newf(fs.ErrInvalid, "a name has %d bytes, over the limit of %d", len(name), maxName)
+		}
+	}
+	return names, nil
+}
+
+func child(v *journal.View, parent uint64, name string) Entry {
+	e := Entry{parent, name, new(record.Inode)}
+	if !v.Get(e.key(), e.Inode) {
+		return Entry{}
+	}
+	return e
+}
+
+// A place is as far as a path leads.
+type place struct {
+	parent  Entry    // of found; zero for the root
+	found   Entry    // the last entry that exists
+	path    string   // of found
+	missing []string // the names beyond it
+}
+
+func resolve(v *journal.View, who auth.Identity, p string) (place, error) {
+	names, err := split(p)
+	if err != nil {
+		return place{}, err
+	}
+	at := place{found: child(v, 0, ""), path: "/"}
+	for i, end := 0, 0; i < len(names); i++ {
+		if !at.found.GetDir() {
+			return place{}, fault.Newf(fault.ErrNotDir, "%s is not a folder", at.path)
+		}
+		if err := Allow(who, at.found, at.path, search); err != nil {
+			return place{}, err
+		}
+		next := child(v, at.found.Id, names[i])
+		if !next.Exists() {
+			at.missing = names[i:]
+			break
+		}
+		end += 1 + len(names[i])
+		at = place{parent: at.found, found: next, path: p[:end]}
+	}
+	return at, nil
+}
+
+func resolveExisting(v *journal.View, who auth.Identity, p string) (place, error) {
+	at, err := resolve(v, who, p)
+	if err == nil && (len(at.missing) > 0 || !at.found.Exists()) {
+		err = fs.ErrNotExist
+	}
+	return at, err
+}
+
+// Lookup returns the entry at p.
+func Lookup(v *journal.View, who auth.Identity, p string) (Entry, error) {
+	at, err := resolveExisting(v, who, p)
+	return at.found, err
+}
+
+// Open returns the entry at p, if who has the given access to it.
+func Open(v *journal.View, who auth.Identity, p string, need Access) (Entry, error) {
+	e, err := Lookup(v, who, p)
+	if err != nil {
+		return Entry{}, err
+	}
+	return e, Allow(who, e, p, need)
+}
+
+// OpenFolder returns the folder at p, if who may list it.
+func OpenFolder(v *journal.View, who auth.Identity, p string) (Entry, error) {
+	e, err := Open(v, who, p, list)
+	if e.Exists() && !e.Dir {
+		err = fault.ErrNotDir
+	}
+	return e, err
+}
+
+var errRemoved = fault.Newf(fs.ErrNotExist, "the file has been removed or replaced")
+
+// Find returns the inode with the given id and its path, which is empty for a
+// file that has yet to take its name. It checks no permission.
+func Find(v *journal.View, id uint64) (e Entry, p string, err error) {
+	for id != rootID && id != unnamedID {
+		var l record.Link
+		if !v.Get(record.Links.Num(id), &l) || l.Parent == removedID {
+			return Entry{}, "", errRemoved
+		}
+		if !e.Exists() {
+			e = child(v, l.Parent, l.Name)
+		}
+		id, p = l.Parent, "/"+l.Name+p
+	}
+	if !e.Exists() {
+		return Entry{}, "", errRemoved
+	}
+	if id == unnamedID {
+		p = ""
+	}
+	return e, p, nil
+}
+
+// Children yields, by name, the entries of dir whose names are above after.
+func Children(v *journal.View, dir uint64, after string) iter.Seq[Entry] {
+	return func(yield func(Entry) bool) {
+		prefix := record.Entries.Num(dir)
+		for key, inode := range journal.Range[record.Inode](v, prefix.Str(after).Next(), prefix.End()) {
+			e := Entry{dir, key.StrAfter(prefix), inode}
+			if (dir != rootID || e.Name != System[1:]) && !yield(e) {
+				return
+			}
+		}
+	}
+}
+
+// Walk calls visit for p and all that lies under it, each folder before its
+// entries. It fails at a folder that who may not list.
+func Walk(v *journal.View, who auth.Identity, p string, visit func(path string, e Entry) error) error {
+	e, err := Lookup(v, who, p)
+	if err != nil {
+		return err
+	}
+	return walk(v, who, p, e, visit)
+}
+
+func walk(v *journal.View, who auth.Identity, p string, e Entry, visit func(string, Entry) error) error {
+	if err := visit(p, e); err != nil || !e.Dir {
+		return err
+	}
+	if err := Allow(who, e, p, list); err != nil {
+		return err
+	}
+	for c := range Children(v, e.Id, "") {
+		if err := walk(v, who, path.Join(p, c.Name), c, visit); err != nil {
+			return err
+		}
+	}
+	return nil
+}

@@ -1,0 +1,79 @@
+package repair
+
+import (
+	"math/rand/v2"
+	"slices"
+
+	"github.com/fallow/fallow/internal/placement"
+	"github.com/fallow/fallow/internal/record"
+	"github.com/fallow/fallow/internal/storage/topology"
+)
+
+// An urgency orders blocks: the lower, the sooner.
+type urgency int
+
+const (
+	lastCopy  urgency = iota // one whole copy, or only damaged ones
+	twoCopies                // and more are wanted
+	short                    // of copies, but with three or more
+	untidy                   // too narrowly spread, or with copies to drop
+	healthy
+)
+
+// assess says how much b needs attention. Copies on silent nodes count, so a
+// short reboot copies nothing.
+func assess(cluster *topology.Map, b *record.Block) urgency {
+	if b.GetLength() == 0 {
+		return healthy
+	}
+	have := cluster.Names(b.Nodes)
+	switch {
+	case len(have) < int(b.Replicas):
+		return min(urgency(max(len(have)-1, 0)), short)
+	case b.Pending != nil:
+		return healthy // its commit will bring it back
+	case len(b.Nodes)+len(b.Damaged) > int(b.Replicas) || cluster.Narrow(have):
+		return untidy
+	}
+	return healthy
+}
+
+// A step is one thing to do for a block. The zero step is to wait.
+type step struct {
+	copyTo string
+	// keep are the nodes to be left as the only holders; if verify is set,
+	// once each has checked its copy.
+	keep   []string
+	verify bool
+}
+
+// plan returns the next step for a block that is not healthy.
+func plan(cluster *topology.Map, b *record.Block, avoid []string, rng *rand.Rand) step {
+	have, damaged := cluster.Names(b.Nodes), cluster.Names(b.Damaged)
+	available := func(name string) bool { return cluster.Named(name).Available() }
+	readable := slices.ContainsFunc(have, available) || slices.ContainsFunc(damaged, available)
+	want := int(b.Replicas)
+	switch {
+	case !readable:
+		return step{}
+
+	case len(have) < want:
+		to, _ := cluster.Place(placement.Request{Copies: want, Size: b.Length, Have: have, Avoid: avoid, Repair: true}, rng)
+		if len(to) == 0 {
+			return step{}
+		}
+		return step{copyTo: to[0]}
+
+	case len(b.Nodes)+len(b.Damaged) > want:
+		surplus := cluster.Surplus(have, want)
+		keep := slices.DeleteFunc(have, func(name string) bool { return slices.Contains(surplus, name) })
+		// Forgetting a dead node deletes nothing.
+		verify := len(surplus)+len(damaged) > 0
+		if verify && slices.ContainsFunc(keep, func(name string) bool { return !available(name) }) {
+			return step{}
+		}
+		return step{keep: keep, verify: verify}
+	}
+	to, _ := cluster.Widen(have, b.Length, avoid, rng)
+	return step{copyTo: to}
+}

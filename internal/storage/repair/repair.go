@@ -1,0 +1,294 @@
+// Package repair keeps what nodes hold in step with the block map: it rebuilds
+// missing copies, the most endangered first, widens narrow spreads, and deletes
+// what is no longer needed.
+package repair
+
+import (
+	"context"
+	"log/slog"
+	"math/rand/v2"
+	"sync"
+	"time"
+
+	"github.com/fallow/fallow/internal/journal"
+	"github.com/fallow/fallow/internal/record"
+	"github.com/fallow/fallow/internal/storage/blockmap"
+	"github.com/fallow/fallow/internal/storage/topology"
+	"github.com/fallow/fallow/internal/tenancy/inventory"
+)
+
+const (
+	// stepsPerNode bounds the copies that one node takes at a time, and with
+	// that the steps in progress in the whole cluster.
+	stepsPerNode = 2
+	// Parked blocks are looked at again after retryInterval, or later if there
+	// are more than retryBatch of them.
+	retryInterval = time.Second
+	retryBatch    = 10000
+	sweepInterval = time.Hour
+)
+
+// A Repairer serves one term.
+type Repairer struct {
+	journal *journal.Journal
+	nodes   *inventory.Inventory
+	cluster func() *topology.Map
+	log     *slog.Logger
+	wake    chan struct{}
+
+	mu       sync.Mutex
+	queue    *queue
+	stewards map[uint64]*steward // by node
+	steps    int                 // in progress
+	news     news
+}
+
+// news is what the inventory has said since Run last looked.
+type news struct {
+	joined []string
+	gone   []uint64
+	sweep  bool
+}
+
+// New returns a repairer for the nodes that join from now on.
+func New(j *journal.Journal, nodes *inventory.Inventory, cluster func() *topology.Map, log *slog.Logger) *Repairer {
+	r := &Repairer{
+		journal: j, nodes: nodes, cluster: cluster, log: log,
+		wake: make(chan struct{}, 1), queue: newQueue(), stewards: map[uint64]*steward{}, news: news{sweep: true},
+	}
+	nodes.Observe(r.observe)
+	return r
+}
+
+func (r *Repairer) observe(e inventory.Event) {
+	if e.Old.State == e.New.State && e.Old.Damage == e.New.Damage {
+		return
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if e.Joined() {
+		r.news.joined = append(r.news.joined, e.New.Name)
+		// The node may allow wider spreads, or bring back copies now surplus.
+		r.news.sweep = r.news.sweep || e.Old.State != inventory.Silent || e.Old.Tenant != e.New.Tenant || e.Old.Env != e.New.Env || e.Old.Rack != e.New.Rack
+	} else if s := r.stewards[e.New.ID]; s != nil && e.Old.Damage != e.New.Damage {
+		s.doubt()
+	}
+	if e.Reimaged() || e.New.State == inventory.Dead {
+		r.news.gone = append(r.news.gone, e.Old.ID)
+	}
+	signal(r.wake)
+}
+
+// Changed implements blockmap.Watcher.
+func (r *Repairer) Changed(id uint64, b *record.Block) { r.consider(r.cluster(), id, b) }
+
+// Released implements blockmap.Watcher. A node that is away is not told: when
+// it returns, its copy may be wanted again.
+func (r *Repairer) Released(id, gen, node uint64) {
+	if s := r.steward(node); s != nil {
+		s.release(id, gen)
+	}
+}
+
+// Backlog returns how many blocks need attention.
+func (r *Repairer) Backlog() int {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return len(r.queue.tickets)
+}
+
+func (r *Repairer) steward(node uint64) *steward {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.stewards[node]
+}
+
+func (r *Repairer) consider(cluster *topology.Map, id uint64, b *record.Block) {
+	if u := assess(cluster, b); u != healthy {
+		r.mu.Lock()
+		r.queue.add(id, u)
+		r.mu.Unlock()
+		signal(r.wake)
+	}
+}
+
+// Run repairs until ctx ends.
+func (r *Repairer) Run(ctx context.Context) error {
+	var workers sync.WaitGroup
+	defer workers.Wait()
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+
+	sweep := make(chan struct{}, 1)
+	workers.Go(func() { r.sweeper(ctx, sweep) })
+	rng := rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64()))
+	for retry := time.After(retryInterval); ; {
+		r.mu.Lock()
+		n := r.news
+		r.news = news{}
+		r.mu.Unlock()
+
+		for _, name := range n.joined {
+			if session := r.nodes.Session(name); session != nil {
+				r.attend(ctx, &workers, session)
+			}
+		}
+		for _, node := range n.gone {
+			if err := r.considerHeld(node); err != nil {
+				return err
+			}
+		}
+		if n.sweep {
+			signal(sweep)
+		}
+		if err := r.dispatch(ctx, &workers, rng); err != nil {
+			return err
+		}
+
+		select {
+		case <-ctx.Done():
+			return nil
+		case <-r.wake:
+		case <-retry:
+			r.mu.Lock()
+			retry = time.After(retryInterval * time.Duration(1+len(r.queue.parked)/retryBatch))
+			r.queue.unpark()
+			r.news.sweep = r.news.sweep || r.queue.overflowed
+			r.queue.overflowed = false
+			r.mu.Unlock()
+		}
+	}
+}
+
+// attend gives a node's session its steward.
+func (r *Repairer) attend(ctx context.Context, workers *sync.WaitGroup, session *inventory.Session) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if old := r.stewards[session.ID]; old != nil && old.session == session {
+		return
+	}
+	s := newSteward(r, session)
+	r.stewards[session.ID] = s
+	workers.Go(func() {
+		s.run(ctx)
+		r.mu.Lock()
+		defer r.mu.Unlock()
+		if r.stewards[session.ID] == s {
+			delete(r.stewards, session.ID)
+		}
+	})
+}
+
+func (r *Repairer) considerHeld(node uint64) error {
+	cluster := r.cluster()
+	return r.journal.View(func(v *journal.View) error {
+		for id := range blockmap.HeldBy(v, node) {
+			r.consider(cluster, id, blockmap.Get(v, id))
+		}
+		return nil
+	})
+}
+
+// sweeper looks at every block when asked to, and now and then. It rests for
+// much longer than it works.
+func (r *Repairer) sweeper(ctx context.Context, asked <-chan struct{}) {
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-asked:
+		case <-time.After(sweepInterval):
+		}
+		began, cluster := time.Now(), r.cluster()
+		err := r.journal.View(func(v *journal.View) error {
+			for key, b := range journal.Scan[record.Block](v, record.Blocks) {
+				if r.consider(cluster, key.NumAfter(record.Blocks), b); ctx.Err() != nil {
+					break
+				}
+			}
+			return nil
+		})
+		if err != nil {
+			r.log.Error("cannot sweep the blocks", "error", err)
+		}
+		sleep(ctx, retryInterval+10*time.Since(began))
+	}
+}
+
+// dispatch starts steps for waiting blocks while there is room for them.
+func (r *Repairer) dispatch(ctx context.Context, workers *sync.WaitGroup, rng *rand.Rand) error {
+	for ctx.Err() == nil {
+		id, failed, ok := r.takeTurn()
+		if !ok {
+			break
+		}
+		b, err := r.block(id)
+		if err != nil {
+			return err
+		}
+		cluster := r.cluster()
+		if assess(cluster, b) == healthy {
+			r.endTurn(id, true, nil)
+			continue
+		}
+		s := plan(cluster, b, failed, rng)
+		if s.copyTo == "" && s.keep == nil {
+			r.endTurn(id, false, nil)
+			continue
+		}
+		workers.Go(func() {
+			err := r.perform(ctx, cluster, id, b, s)
+			if err != nil && ctx.Err() == nil {
+				failed = r.blame(id, s, err, failed)
+			}
+			r.endTurn(id, err == nil, failed)
+			signal(r.wake)
+		})
+	}
+	return nil
+}
+
+func (r *Repairer) takeTurn() (id uint64, failed []string, ok bool) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.steps >= stepsPerNode*len(r.stewards) {
+		return 0, nil, false
+	}
+	if id, failed, ok = r.queue.next(); ok {
+		r.steps++
+	}
+	return id, failed, ok
+}
+
+func (r *Repairer) endTurn(id uint64, done bool, failed []string) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.steps--
+	if done {
+		r.queue.done(id)
+	} else {
+		r.queue.park(id, failed)
+	}
+}
+
+func (r *Repairer) block(id uint64) (b *record.Block, err error) {
+	err = r.journal.View(func(v *journal.View) error {
+		b = blockmap.Get(v, id)
+		return nil
+	})
+	return b, err
+}
+
+func signal(c chan<- struct{}) {
+	select {
+	case c <- struct{}{}:
+	default:
+	}
+}
+
+func sleep(ctx context.Context, d time.Duration) {
+	select {
+	case <-time.After(d):
+	case <-ctx.Done():
+	}
+}

@@ -1,0 +1,177 @@
+package repair
+
+import (
+	"context"
+	"math/rand/v2"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/fallow/fallow/internal/journal"
+	"github.com/fallow/fallow/internal/storage/blockmap"
+	"github.com/fallow/fallow/internal/tenancy/inventory"
+	"github.com/fallow/fallow/internal/wire"
+)
+
+const (
+	auditInterval = time.Hour
+	deleteBatch   = 256
+	// maxReleased bounds the deletions remembered for a node. Those beyond it
+	// are found again by an audit.
+	maxReleased = 1 << 16
+)
+
+// A steward looks after one node for one session. It alone audits the node and
+// deletes from it, so that an audit never adopts what is about to be deleted.
+type steward struct {
+	*Repairer
+	session  *inventory.Session
+	replicas wire.ReplicasClient
+	slots    chan struct{} // one for each copy to the node
+	nudge    chan struct{}
+
+	mu       sync.Mutex
+	doubted  bool              // an audit is due
+	unknown  bool              // what the node holds, or is yet to delete: copy nothing to it
+	released map[uint64]uint64 // block to generation
+	claimed  map[uint64]bool   // blocks being copied to the node, or deleted from it
+}
+
+func newSteward(r *Repairer, session *inventory.Session) *steward {
+	return &steward{
+		Repairer: r, session: session, replicas: wire.NewReplicasClient(session.Conn),
+		slots: make(chan struct{}, stepsPerNode), nudge: make(chan struct{}, 1),
+		doubted: true, unknown: true, released: map[uint64]uint64{}, claimed: map[uint64]bool{},
+	}
+}
+
+func (s *steward) doubt() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.doubted = true
+	signal(s.nudge)
+}
+
+func (s *steward) release(id, gen uint64) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if len(s.released) < maxReleased {
+		s.released[id] = max(s.released[id], gen)
+	} else {
+		s.doubted = true
+	}
+	signal(s.nudge)
+}
+
+func (s *steward) claim(id uint64) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.unknown || s.claimed[id] {
+		return false
+	}
+	s.claimed[id] = true
+	return true
+}
+
+func (s *steward) unclaim(id uint64) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	delete(s.claimed, id)
+	if _, waiting := s.released[id]; waiting {
+		signal(s.nudge)
+	}
+}
+
+func (s *steward) run(ctx context.Context) {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	defer context.AfterFunc(s.session.Context(), cancel)()
+
+	routine := time.NewTicker(auditInterval + rand.N(auditInterval))
+	defer routine.Stop()
+	for {
+		if err := s.work(ctx); err != nil && ctx.Err() == nil {
+			s.log.Warn("cannot look after a node's replicas", "node", s.session.Name, "error", err)
+			s.doubt()
+			sleep(ctx, retryInterval)
+		}
+		select {
+		case <-ctx.Done():
+			return
+		case <-s.nudge:
+		case <-routine.C:
+			s.doubt()
+		}
+	}
+}
+
+func (s *steward) work(ctx context.Context) error {
+	s.mu.Lock()
+	doubted := s.doubted
+	s.doubted = false
+	s.mu.Unlock()
+	if doubted {
+		if err := s.audit(ctx); err != nil {
+			return err
+		}
+		s.setUnknown(false)
+	}
+	for {
+		batch := s.claimReleased()
+		if len(batch) == 0 {
+			return nil
+		}
+		err := s.delete(ctx, batch)
+		s.setUnknown(err != nil)
+		for _, r := range batch {
+			s.unclaim(r.Block)
+		}
+		if err != nil {
+			return err
+		}
+	}
+}
+
+func (s *steward) setUnknown(unknown bool) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.unknown = unknown
+}
+
+func (s *steward) claimReleased() (batch []*wire.Replica) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for id, gen := range s.released {
+		if s.claimed[id] {
+			continue
+		}
+		s.claimed[id] = true
+		delete(s.released, id)
+		if batch = append(batch, &wire.Replica{Block: id, Gen: gen}); len(batch) == deleteBatch {
+			break
+		}
+	}
+	return batch
+}
+
+// delete deletes those of the released replicas that can still be spared.
+func (s *steward) delete(ctx context.Context, released []*wire.Replica) error {
+	doomed, cluster := new(wire.ReplicaList), s.cluster()
+	err := s.journal.View(func(v *journal.View) error {
+		for _, r := range released {
+			b := blockmap.Get(v, r.Block)
+			if slices.Contains(blockmap.Holders(b), s.session.ID) {
+				continue
+			}
+			if assess(cluster, b) <= short {
+				r.Gen = min(r.Gen, b.Gen-1) // only if it is out of date
+			}
+			doomed.Replicas = append(doomed.Replicas, r)
+		}
+		return nil
+	})
+	if err == nil {
+		_, err = s.replicas.Delete(ctx, doomed)
+	}
+	return err
+}

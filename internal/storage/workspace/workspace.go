@@ -1,0 +1,150 @@
+// Package workspace is what jobs need of storage inside the server's own
+// transactions: finding their input, and staging their output where nobody sees
+// it until it moves into place in one step.
+package workspace
+
+import (
+	"errors"
+	"io/fs"
+	"path"
+	"strconv"
+	"time"
+
+	"github.com/fallow/fallow/internal/auth"
+	"github.com/fallow/fallow/internal/fault"
+	"github.com/fallow/fallow/internal/glob"
+	"github.com/fallow/fallow/internal/journal"
+	"github.com/fallow/fallow/internal/record"
+	"github.com/fallow/fallow/internal/storage/blockmap"
+	"github.com/fallow/fallow/internal/storage/namespace"
+	"github.com/fallow/fallow/internal/storage/topology"
+)
+
+const jobsFolder = namespace.System + "/jobs"
+
+// Files gives jobs their input and their folders.
+type Files struct {
+	Cluster func() *topology.Map
+}
+
+// Blocks returns one split for each block of the files that match pattern or lie
+// under a folder that does. It fails if nothing matches.
+func (f Files) Blocks(v *journal.View, who auth.Identity, pattern string) ([]*record.Split, error) {
+	matches, err := glob.Expand(lister{v, who}, pattern)
+	if err != nil {
+		return nil, err
+	}
+	if len(matches) == 0 && glob.Has(pattern) {
+		return nil, fault.Newf(fs.ErrNotExist, "no file matches")
+	} else if len(matches) == 0 {
+		return nil, fs.ErrNotExist
+	}
+
+	var splits []*record.Split
+	cluster, seen := f.Cluster(), map[uint64]bool{}
+	visit := func(p string, file namespace.Entry) error {
+		if seen[file.Id] || file.Dir {
+			return nil
+		}
+		seen[file.Id] = true
+		for e := range blockmap.From(v, file.Id, 0) {
+			if e.Length > 0 {
+				piece := &record.Piece{Path: p, File: file.Id, Offset: e.Offset, Length: e.Length, FileSize: file.Size}
+				splits = append(splits, &record.Split{Pieces: []*record.Piece{piece}, Near: cluster.Names(e.Nodes)})
+			}
+		}
+		return namespace.Allow(who, file, p, namespace.Read)
+	}
+	for _, m := range matches {
+		if err := namespace.Walk(v, who, m.Path, visit); err != nil {
+			return nil, err
+		}
+	}
+	return splits, nil
+}
+
+// CheckOutput reports why who could not have a job's output at p, if so.
+func (Files) CheckOutput(v *journal.View, who auth.Identity, p string, overwrite bool) error {
+	if namespace.IsSystem(p) {
+		return namespace.ErrSystem
+	}
+	return namespace.CheckFolder(v, who, p, policy(overwrite))
+}
+
+func policy(overwrite bool) namespace.Policy {
+	return namespace.Policy{Parents: true, Replace: overwrite, Tree: overwrite}
+}
+
+// Home returns the path of the folder that only the job's owner can enter.
+func (Files) Home(job uint64) string { return path.Join(jobsFolder, strconv.FormatUint(job, 10)) }
+
+// MakeHome makes a job's folder.
+func (f Files) MakeHome(tx *journal.Tx, who auth.Identity, job uint64) error {
+	return errors.Join(
+		namespace.Mkdir(tx, auth.Admin, jobsFolder, 0o711, true),
+		namespace.Mkdir(tx, auth.Admin, f.Home(job), 0o700, false),
+		namespace.SetAttributes(tx, auth.Admin, f.Home(job), namespace.Attributes{Owner: &who.Name}),
+	)
+}
+
+// RemoveHome removes a job's folder and all that is still in it.
+func (f Files) RemoveHome(tx *journal.Tx, job uint64) error {
+	return namespace.Remove(tx, auth.Admin, f.Home(job), true)
+}
+
+// MakeFolder makes a folder in a job's home. What is made in it gets the group
+// that it would get at destination, unless that is empty.
+func (Files) MakeFolder(tx *journal.Tx, who auth.Identity, dir, destination string) error {
+	if err := namespace.Mkdir(tx, who, dir, 0o755, false); err != nil || destination == "" {
+		return err
+	}
+	for {
+		destination = path.Dir(destination)
+		if e, err := namespace.Lookup(tx.View, who, destination); err == nil {
+			return namespace.SetAttributes(tx, auth.Admin, dir, namespace.Attributes{Group: &e.Group})
+		} else if destination == "/" {
+			return err
+		}
+	}
+}
+
+// Move renames from, making any missing parents of to.
+func (Files) Move(tx *journal.Tx, who auth.Identity, from, to string, overwrite bool) error {
+	return namespace.Rename(tx, who, from, to, policy(overwrite))
+}
+
+type lister struct {
+	v   *journal.View
+	who auth.Identity
+}
+
+func (l lister) Stat(p string) (fs.FileInfo, error) {
+	e, err := namespace.Lookup(l.v, l.who, p)
+	return info{e}, err
+}
+
+func (l lister) List(p string) (entries []fs.FileInfo, err error) {
+	dir, err := namespace.OpenFolder(l.v, l.who, p)
+	if err != nil {
+		return nil, err
+	}
+	for e := range namespace.Children(l.v, dir.Id, "") {
+		entries = append(entries, info{e})
+	}
+	return entries, nil
+}
+
+type info struct{ e namespace.Entry }
+
+func (i info) Name() string       { return i.e.Name }
+func (i info) Size() int64        { return i.e.Size }
+func (i info) ModTime() time.Time { return time.Unix(0, i.e.Modified) }
+func (i info) IsDir() bool        { return i.e.Dir }
+func (i info) Sys() any           { return nil }
+
+func (i info) Mode() fs.FileMode {
+	if i.e.Dir {
+		return fs.ModeDir | fs.FileMode(i.e.Mode).Perm()
+	}
+	return fs.FileMode(i.e.Mode).Perm()
+}

@@ -1,0 +1,142 @@
+// Package transfer moves block data between processes over framed TCP.
+//
+// A connection opens with Preamble and then carries exchanges, one at a time.
+// An exchange is a request frame, data frames in one direction, and a result
+// frame. A frame is its kind (one byte), its payload's length and CRC32C (four
+// bytes each, big-endian), and the payload.
+package transfer
+
+import (
+	"bufio"
+	"encoding/binary"
+	"fmt"
+	"hash/crc32"
+	"io"
+	"net"
+	"time"
+
+	"google.golang.org/protobuf/proto"
+
+	"github.com/fallow/fallow/internal/fault"
+)
+
+// Preamble ends in the protocol's version. No TLS record starts like it.
+const Preamble = "FLW\x01"
+
+const (
+	requestFrame = 'Q'
+	dataFrame    = 'D'
+	resultFrame  = 'R'
+
+	headerSize = 9
+	maxData    = 256 << 10
+	maxMessage = 64 << 10
+
+	// A client waits stall for a node that makes no progress, and hopStall more
+	// for each node behind that one, so that the nearest to a fault reports it.
+	stall    = 15 * time.Second
+	hopStall = 2 * time.Second
+	// A node waits far longer for its client, who may be waiting for another.
+	clientStall = 2 * time.Minute
+)
+
+var castagnoli = crc32.MakeTable(crc32.Castagnoli)
+
+type conn struct {
+	net.Conn
+	r       *bufio.Reader
+	timeout time.Duration // for each frame
+}
+
+func newConn(c net.Conn, timeout time.Duration) *conn {
+	return &conn{Conn: c, r: bufio.NewReader(c), timeout: timeout}
+}
+
+type header struct {
+	kind   byte
+	length int
+	crc    uint32
+}
+
+func (c *conn) send(kind byte, payload []byte) error {
+	h := [headerSize]byte{kind}
+	binary.BigEndian.PutUint32(h[1:], uint32(len(payload)))
+	binary.BigEndian.PutUint32(h[5:], crc32.Checksum(payload, castagnoli))
+	if err := c.SetWriteDeadline(time.Now().Add(c.timeout)); err != nil {
+		return err
+	}
+	frame := net.Buffers{h[:], payload}
+	_, err := frame.WriteTo(c.Conn)
+	return err
+}
+
+func (c *conn) sendData(p []byte) (n int, err error) {
+	for n < len(p) {
+		frame := p[n:min(n+maxData, len(p))]
+		if err := c.send(dataFrame, frame); err != nil {
+			return n, err
+		}
+		n += len(frame)
+	}
+	return n, nil
+}
+
+func (c *conn) sendMessage(kind byte, m proto.Message) error {
+	payload, err := proto.Marshal(m)
+	if err != nil {
+		return err
+	}
+	return c.send(kind, payload)
+}
+
+// next waits, for no longer than the timeout, for the next frame's header.
+func (c *conn) next() (header, error) {
+	if err := c.SetReadDeadline(time.Now().Add(c.timeout)); err != nil {
+		return header{}, err
+	}
+	return c.readHeader()
+}
+
+func (c *conn) readHeader() (header, error) {
+	var b [headerSize]byte
+	if _, err := io.ReadFull(c.r, b[:]); err != nil {
+		return header{}, broken(err)
+	}
+	length := binary.BigEndian.Uint32(b[1:])
+	if length > maxData {
+		return header{}, fmt.Errorf("a frame of %d bytes is over the limit of %d", length, maxData)
+	}
+	return header{b[0], int(length), binary.BigEndian.Uint32(b[5:])}, nil
+}
+
+// readPayload reads and checks h's payload, which must be of the given kind
+// and fit in buf.
+func (c *conn) readPayload(h header, kind byte, buf []byte) ([]byte, error) {
+	if h.kind != kind || h.length > len(buf) {
+		return nil, fmt.Errorf("unexpected frame %q of %d bytes", h.kind, h.length)
+	}
+	buf = buf[:h.length]
+	if _, err := io.ReadFull(c.r, buf); err != nil {
+		return nil, broken(err)
+	}
+	if crc32.Checksum(buf, castagnoli) != h.crc {
+		return nil, fault.Newf(fault.ErrCorrupt, "data was damaged on the network")
+	}
+	return buf, nil
+}
+
+func (c *conn) readMessage(h header, kind byte, m proto.Message) error {
+	payload, err := c.readPayload(h, kind, make([]byte, min(h.length, maxMessage)))
+	if err != nil {
+		return err
+	}
+	return proto.Unmarshal(payload, m)
+}
+
+// broken keeps a connection's end from passing for the end of the data.
+func broken(err error) error {
+	if err == io.EOF || err == io.ErrUnexpectedEOF { //nolint:errorlint // as io.ReadFull returns them
+		return fault.Newf(fault.ErrUnavailable, "connection closed by the other end")
+	}
+	return err
+}

@@ -1,0 +1,82 @@
+package transfer
+
+import (
+	"context"
+	"io"
+	"net"
+	"sync"
+	"time"
+
+	"github.com/fallow/fallow/internal/wire"
+)
+
+// A Handler serves one exchange: it reads the data of a write from body, or
+// writes the data of a read to it. To blame a node further down the pipeline,
+// it returns that node's *HopError.
+type Handler func(ctx context.Context, req *wire.TransferRequest, body io.ReadWriter) error
+
+var frames = sync.Pool{New: func() any { return new([maxData]byte) }}
+
+// Serve handles the exchanges on c, whose Preamble has been read, until one
+// fails or ctx ends. It closes c.
+func Serve(ctx context.Context, c net.Conn, handle Handler) {
+	defer func() { _ = c.Close() }()
+	defer context.AfterFunc(ctx, func() { _ = c.Close() })()
+
+	// A peer gets little time until it has shown a valid token.
+	conn := newConn(c, stall)
+	for {
+		var req wire.TransferRequest
+		h, err := conn.next()
+		if err != nil || conn.readMessage(h, requestFrame, &req) != nil {
+			return
+		}
+		conn.timeout = clientStall
+		b := body{conn: conn}
+		failure := handle(ctx, &req, &b)
+		if b.frame != nil {
+			frames.Put(b.frame)
+		}
+		if conn.sendMessage(resultFrame, resultOf(failure)) != nil {
+			return
+		}
+		if failure != nil {
+			// Closing with data unread would reset the connection, which could
+			// overtake the result. The client closes once it has that.
+			_ = c.SetReadDeadline(time.Now().Add(hopStall))
+			_, _ = io.Copy(io.Discard, conn.r)
+			return
+		}
+	}
+}
+
+type body struct {
+	conn   *conn
+	frame  *[maxData]byte
+	unread []byte // of frame
+}
+
+func (b *body) Write(p []byte) (int, error) { return b.conn.sendData(p) }
+
+// Read returns only bytes whose frame has been checked.
+func (b *body) Read(p []byte) (int, error) {
+	if len(b.unread) == 0 {
+		h, err := b.conn.next()
+		if err != nil {
+			return 0, err
+		}
+		if h.length <= len(p) {
+			data, err := b.conn.readPayload(h, dataFrame, p)
+			return len(data), err
+		}
+		if b.frame == nil {
+			b.frame = frames.Get().(*[maxData]byte)
+		}
+		if b.unread, err = b.conn.readPayload(h, dataFrame, b.frame[:]); err != nil {
+			return 0, err
+		}
+	}
+	n := copy(p, b.unread)
+	b.unread = b.unread[n:]
+	return n, nil
+}
