@@ -1,0 +1,254 @@
+package manager
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/fallow/fallow/internal/auth"
+	"github.com/fallow/fallow/internal/jobs/dag"
+	"github.com/fallow/fallow/internal/jobs/spec"
+	"github.com/fallow/fallow/internal/journal"
+	"github.com/fallow/fallow/internal/record"
+	"github.com/fallow/fallow/internal/scheduler"
+	"github.com/fallow/fallow/internal/wire"
+)
+
+const (
+	// maxInFlight bounds a job's tasks that are running or waiting for a container.
+	maxInFlight = spec.MaxTasks
+	// A task that has been lost with this many nodes may be what brings them
+	// down, so further losses count as failures.
+	maxLosses = 10
+)
+
+// A run drives one job that has not ended.
+type run struct {
+	*Manager
+	number uint64
+	ended  chan struct{}
+
+	// stopped ends, with the reason, when the job can no longer succeed.
+	stopped context.Context
+	stop    context.CancelCauseFunc
+
+	// Set by load.
+	layout     *layout
+	graph      *dag.Graph
+	credential *auth.Credential
+
+	changeMu sync.Mutex
+	changed  chan struct{} // closed and replaced when the job's record changes
+}
+
+func newRun(m *Manager, number uint64) *run {
+	r := &run{Manager: m, number: number, ended: make(chan struct{}), changed: make(chan struct{})}
+	r.stopped, r.stop = context.WithCancelCause(context.Background())
+	return r
+}
+
+// execute takes the job to its end, unless the term ends first.
+func (r *run) execute(term context.Context) error {
+	defer r.stop(nil)
+	lastRun, err := r.load(term)
+	if err != nil {
+		return err
+	}
+	if r.stopped.Err() == nil {
+		r.Scheduler.AddJob(scheduler.Job{ID: idOf(r.number), LastRun: lastRun, Peak: r.graph.Peak()})
+		err = r.runTasks(term)
+		r.Scheduler.RemoveJob(idOf(r.number))
+	}
+	if err != nil || term.Err() != nil {
+		return err
+	}
+
+	cause := context.Cause(r.stopped)
+	if cause == nil {
+		if cause = r.finish(term, nil); cause == nil || term.Err() != nil {
+			return nil
+		}
+	}
+	return r.finish(term, cause)
+}
+
+// load rebuilds the job's progress from the journal, and returns how long the
+// job took the last time. Attempts that were running ended with their server.
+func (r *run) load(ctx context.Context) (lastRun time.Duration, err error) {
+	err = r.update(ctx, func(tx *journal.Tx, job *record.Job) error {
+		var text record.Spec
+		tx.Get(record.Specs.Num(r.number), &text)
+		parsed, err := spec.Parse(text.File, text.Text)
+		if err != nil {
+			r.stop(err)
+			return nil
+		}
+		r.layout = newLayout(r.Files, r.number, parsed, job)
+
+		stages := make([]dag.Stage, len(parsed.Stages))
+		for i, s := range parsed.Stages {
+			stages[i] = dag.Stage{Tasks: r.layout.tasks[i], Needs: slices.Concat(s.From, s.After), Retries: s.Retries, Resources: s.Resources}
+		}
+		r.graph = dag.New(stages)
+		prefix := record.Attempts.Num(r.number)
+		for key, a := range journal.Scan[record.Attempt](tx.View, prefix) {
+			if a.State == record.Attempt_RUNNING {
+				a.State, a.Error = record.Attempt_LOST, "the server restarted while it ran"
+				r.endAttempt(tx, job, uint32(key.NumAfter(prefix)), a)
+			}
+			r.note(a)
+		}
+
+		var last record.LastRun
+		tx.Get(lastRunKey(job), &last)
+		lastRun = time.Duration(last.Duration)
+		r.credential, err = r.Authority.Issue(r.layout.owner)
+		return err
+	})
+	return lastRun, err
+}
+
+// note tells the graph how an attempt ended.
+func (r *run) note(a *record.Attempt) {
+	t := dag.Task{Stage: int(a.Stage), Index: int(a.Task)}
+	switch a.State {
+	case record.Attempt_SUCCEEDED:
+		r.graph.Succeeded(t)
+	case record.Attempt_FAILED:
+		if failures, retry := r.graph.Failed(t); !retry {
+			times := ""
+			if failures > 1 {
+				times = fmt.Sprintf(" %d times, last", failures)
+			}
+			r.stop(fmt.Errorf("task %d of stage %q failed%s on %s: %s", t.Index, r.layout.spec.Stages[t.Stage].Name, times, a.Node, a.Error))
+		}
+	default:
+		r.graph.Interrupted(t)
+	}
+}
+
+// runTasks returns when no task is left, or all have stopped.
+func (r *run) runTasks(term context.Context) error {
+	ctx, cancel := context.WithCancel(term)
+	defer cancel()
+	defer context.AfterFunc(r.stopped, cancel)()
+
+	type outcome struct {
+		attempt *record.Attempt // nil if none began
+		err     error
+	}
+	outcomes := make(chan outcome)
+	shunned := map[dag.Task][]string{} // nodes where a task has failed or been lost
+	var failure error
+	for inFlight := 0; ; inFlight-- {
+		for inFlight < maxInFlight && ctx.Err() == nil && r.stopped.Err() == nil {
+			t, ok := r.graph.Next()
+			if !ok {
+				break
+			}
+			inFlight++
+			avoid := shunned[t]
+			go func() {
+				a, err := r.attempt(term, ctx, t, avoid)
+				outcomes <- outcome{a, err}
+			}()
+		}
+		if inFlight == 0 {
+			return failure
+		}
+		switch o := <-outcomes; {
+		case o.err != nil:
+			failure = o.err
+			cancel()
+		case o.attempt != nil:
+			if a := o.attempt; a.State == record.Attempt_FAILED || a.State == record.Attempt_LOST {
+				t := dag.Task{Stage: int(a.Stage), Index: int(a.Task)}
+				shunned[t] = append(shunned[t], a.Node)
+			}
+			r.note(o.attempt)
+		}
+	}
+}
+
+// finish ends the job, and if there is no cause for failure, publishes its
+// outputs in the same step.
+func (r *run) finish(ctx context.Context, cause error) error {
+	return r.update(ctx, func(tx *journal.Tx, job *record.Job) error {
+		job.Finished = time.Now().UnixNano()
+		switch {
+		case cause == nil:
+			if err := r.layout.publish(tx); err != nil {
+				return err
+			}
+			job.State = record.Job_SUCCEEDED
+			tx.Put(lastRunKey(job), &record.LastRun{Job: r.number, Duration: max(job.Finished-job.Started, 1)})
+		case errors.Is(cause, errCancelled):
+			job.State = record.Job_CANCELLED
+		default:
+			job.State, job.Error = record.Job_FAILED, wire.Text(cause.Error())
+		}
+		deleteAll(tx, record.Splits.Num(r.number))
+		if tx.Next("ended job") > maxEnded {
+			forgetOldest(tx)
+		}
+		tx.OnCommit(func() {
+			r.retire(r.number)
+			close(r.ended)
+			r.Logger.Info("job ended", "job", idOf(r.number), "name", job.Name, "state", jobState(job.State))
+		})
+		return r.Files.RemoveHome(tx, r.number)
+	})
+}
+
+// update is a transaction that changes the job's record.
+func (r *run) update(ctx context.Context, fn func(*journal.Tx, *record.Job) error) error {
+	return r.Journal.Update(ctx, func(tx *journal.Tx) error {
+		job := new(record.Job)
+		if !tx.Get(record.Jobs.Num(r.number), job) {
+			return fmt.Errorf("%s has no record", idOf(r.number))
+		}
+		if err := fn(tx, job); err != nil {
+			return err
+		}
+		job.Version++
+		tx.Put(record.Jobs.Num(r.number), job)
+		tx.OnCommit(func() {
+			r.changeMu.Lock()
+			defer r.changeMu.Unlock()
+			close(r.changed)
+			r.changed = make(chan struct{})
+		})
+		return nil
+	})
+}
+
+// nextChange is closed when the job's record next changes.
+func (r *run) nextChange() <-chan struct{} {
+	r.changeMu.Lock()
+	defer r.changeMu.Unlock()
+	return r.changed
+}
+
+func lastRunKey(job *record.Job) record.Key { return record.LastRuns.Str(job.Owner).Str(job.Name) }
+
+func forgetOldest(tx *journal.Tx) {
+	for key, job := range journal.Scan[record.Job](tx.View, record.Jobs) {
+		if !ended(job) {
+			continue
+		}
+		number := key.NumAfter(record.Jobs)
+		tx.Delete(key)
+		tx.Delete(record.Specs.Num(number))
+		deleteAll(tx, record.Attempts.Num(number))
+		deleteAll(tx, record.Logs.Num(number))
+		if last := new(record.LastRun); tx.Get(lastRunKey(job), last) && last.Job == number {
+			tx.Delete(lastRunKey(job))
+		}
+		return
+	}
+}
+
+func deleteAll(tx *journal.Tx, prefix record.Key) { tx.DeleteRange(prefix, prefix.End()) }
