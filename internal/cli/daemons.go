@@ -1,0 +1,202 @@
+package cli
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"log/slog"
+	"os"
+	"path/filepath"
+
+	"github.com/spf13/cobra"
+
+	"github.com/fallow/fallow/internal/auth"
+	"github.com/fallow/fallow/internal/daemon"
+	"github.com/fallow/fallow/internal/scheduler"
+	"github.com/fallow/fallow/internal/size"
+	"github.com/fallow/fallow/internal/tenancy/meter"
+)
+
+// A sizeFlag is a number of bytes. One that is not positive shows no default.
+type sizeFlag int64
+
+func (f *sizeFlag) Type() string { return "size" }
+
+func (f *sizeFlag) String() string {
+	if *f <= 0 {
+		return ""
+	}
+	return size.Format(int64(*f))
+}
+
+func (f *sizeFlag) Set(s string) error {
+	n, err := size.Parse(s)
+	*f = sizeFlag(n)
+	return err
+}
+
+type policyFlag scheduler.Policy
+
+func (f *policyFlag) Type() string   { return "name" }
+func (f *policyFlag) String() string { return string(*f) }
+
+func (f *policyFlag) Set(s string) error {
+	p, err := scheduler.ParsePolicy(s)
+	*f = policyFlag(p)
+	return err
+}
+
+func (a *app) logger(level slog.Level) *slog.Logger {
+	return slog.New(slog.NewTextHandler(a.stderr, &slog.HandlerOptions{Level: level}))
+}
+
+func serverFlags(cmd *cobra.Command, cfg *daemon.ServerConfig) {
+	cfg.Policy = scheduler.DefaultPolicy
+	cmd.Flags().StringVar(&cfg.Listen, "listen", "127.0.0.1:7700", "`HOST[:PORT]` to listen on")
+	cmd.Flags().DurationVar(&cfg.DeadAfter, "dead-after", daemon.DefaultDeadAfter, "how long a node may be silent before its blocks are rebuilt")
+	cmd.Flags().Var((*policyFlag)(&cfg.Policy), "policy", "scheduling policy: current, most-free or classes")
+}
+
+func (a *app) serverCommand() *cobra.Command {
+	var cfg daemon.ServerConfig
+	cmd := command("server", "Run the server: the namespace, the scheduler and the job manager",
+		"fallow server --data /var/lib/fallow --listen fallow-1.example.com",
+		func(ctx context.Context, _ []string) error {
+			switch {
+			case cfg.Dir == "":
+				return usagef("--data is needed")
+			case cfg.DeadAfter <= 0:
+				return usagef("--dead-after must be positive")
+			}
+			cfg.Log = a.logger(slog.LevelInfo)
+			return daemon.RunServer(ctx, cfg)
+		})
+	serverFlags(cmd, &cfg)
+	cmd.Flags().StringVar(&cfg.Dir, "data", "", "`folder` for the server's state; admin.conf and agent.join appear here")
+	cmd.Flags().StringVar(&cfg.Advertise, "advertise", "", "`HOST[:PORT]` to put in credential files (default that of --listen)")
+	return cmd
+}
+
+func (a *app) agentCommand() *cobra.Command {
+	cfg := daemon.AgentConfig{Space: daemon.DefaultSpace, RepairRate: daemon.DefaultRepairRate}
+	var cores float64
+	var usageFile string
+	cmd := command("agent", "Run a node, in what its tenant leaves idle",
+		"fallow agent --data /var/lib/fallow --join agent.join --listen 0.0.0.0 --tenant search --env prod-search --rack r12 --space 500GiB",
+		func(ctx context.Context, _ []string) (err error) {
+			switch {
+			case cfg.Dir == "":
+				return usagef("--data is needed")
+			case !(cfg.Reserve >= 0 && cfg.Reserve < 1):
+				return usagef("--reserve is a fraction from 0 up to 1, such as 0.33")
+			case !(cores >= 0 && cores <= 1<<20):
+				return usagef("--cores must be a positive number")
+			case cfg.RepairRate == 0:
+				return usagef("--repair-rate must be positive")
+			}
+			if cfg.Capacity.MilliCores = int64(cores * 1000); cores == 0 || cfg.Capacity.Memory == 0 {
+				machine, err := meter.Machine()
+				if err != nil {
+					return fmt.Errorf("%w; give --cores and --memory", err)
+				}
+				cfg.Capacity.MilliCores, cfg.Capacity.Memory = cmp.Or(cfg.Capacity.MilliCores, machine.MilliCores), cmp.Or(cfg.Capacity.Memory, machine.Memory)
+			}
+			if usageFile != "" {
+				cfg.Meter = meter.FromFile(usageFile)
+			} else if cfg.Meter, err = meter.NewHost(); err != nil {
+				return fmt.Errorf("%w; give --usage-from", err)
+			}
+			cfg.Log = a.logger(slog.LevelInfo)
+			return daemon.RunAgent(ctx, cfg)
+		})
+	f := cmd.Flags()
+	f.StringVar(&cfg.Dir, "data", "", "`folder` for the node's blocks and credential")
+	f.StringVar(&cfg.Scratch, "scratch", "", "`folder` for tasks' files (default in --data, or in the temporary folder if tasks cannot reach that)")
+	f.StringVar(&cfg.Join, "join", "", "the agent.join `file` from a server's data folder")
+	f.StringVar(&cfg.Listen, "listen", "127.0.0.1:7710", "`HOST[:PORT]` to listen on")
+	f.StringVar(&cfg.Name, "name", "", "the node's name (default the host's)")
+	f.StringVar(&cfg.Tenant, "tenant", "", "the service that owns the node (default the host's name without its number)")
+	f.StringVar(&cfg.Env, "env", "", "the tenants that are deployed and reimaged together (default the tenant)")
+	f.StringVar(&cfg.Rack, "rack", "", "the node's rack (default one of its own)")
+	f.Float64Var(&cores, "cores", 0, "the node's cores (default the machine's)")
+	f.Var((*sizeFlag)(&cfg.Capacity.Memory), "memory", "the node's memory (default the machine's)")
+	f.Var((*sizeFlag)(&cfg.Space), "space", "the disk space that the tenant lends (default half of what is free)")
+	f.Float64Var(&cfg.Reserve, "reserve", daemon.DefaultReserve, "the share of CPU and memory kept free for the tenant to burst into")
+	f.Var((*sizeFlag)(&cfg.RepairRate), "repair-rate", "bytes a second at which the node takes in rebuilt copies")
+	f.StringVar(&usageFile, "usage-from", "", "read the tenant's CPU use, 0 to 1, and optionally its memory use, from this `file` instead of measuring it")
+	return cmd
+}
+
+func (a *app) devCommand() *cobra.Command {
+	var cfg daemon.ServerConfig
+	var nodes int
+	cmd := command("dev", "Run a whole cluster in one process, its tenants idle", "fallow dev --nodes 6",
+		func(ctx context.Context, _ []string) (err error) {
+			if nodes < 1 || nodes > 100 {
+				return usagef("--nodes must be from 1 to 100")
+			}
+			if cfg.Dir == "" {
+				home, err := os.UserHomeDir()
+				if err != nil {
+					return fmt.Errorf("%w; give --data", err)
+				}
+				cfg.Dir = filepath.Join(home, ".local", "share", "fallow", "dev")
+			}
+			cfg.Log = a.logger(slog.LevelWarn)
+			if err := a.dev(ctx, cfg, nodes); !errors.Is(err, ctx.Err()) {
+				return err
+			}
+			return nil
+		})
+	serverFlags(cmd, &cfg)
+	cmd.Flags().StringVar(&cfg.Dir, "data", "", "`folder` for the cluster's data (default ~/.local/share/fallow/dev)")
+	cmd.Flags().IntVar(&nodes, "nodes", 3, "how many nodes to run")
+	return cmd
+}
+
+func (a *app) dev(ctx context.Context, cfg daemon.ServerConfig, nodes int) (err error) {
+	cluster, err := daemon.StartLocal(ctx, cfg)
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, cluster.Close()) }()
+	for i := 1; i <= nodes; i++ {
+		node := daemon.AgentConfig{Name: fmt.Sprint("node-", i), Tenant: fmt.Sprint("tenant-", i), Rack: fmt.Sprint("rack-", i)}
+		if err := cluster.AddNode(ctx, node); err != nil {
+			return err
+		}
+	}
+	how, err := a.offerCredential(cluster.Admin())
+	if err != nil {
+		return err
+	}
+	fmt.Fprintf(a.stderr, "A cluster of %s is running, with its data in %s.\n%s\nStop it with Ctrl-C.\n", count(nodes, "node"), cfg.Dir, how)
+	<-ctx.Done()
+	return nil
+}
+
+// offerCredential makes admin the default credential, unless that is someone
+// else's, and says how to reach the cluster.
+func (a *app) offerCredential(admin string) (string, error) {
+	ours, err := auth.Load(admin)
+	if err != nil {
+		return "", err
+	}
+	otherwise := "To use it: export FALLOW_CONFIG=" + admin
+	path := a.config
+	if path == "" {
+		if path, err = auth.DefaultPath(); err != nil {
+			return otherwise, nil //nolint:nilerr // there is no default to write
+		}
+	}
+	old, err := auth.Load(path)
+	if !errors.Is(err, fs.ErrNotExist) && (err != nil || old.Cluster() != ours.Cluster() || old.Identity.Name != ours.Identity.Name) {
+		return path + " is not this cluster's, and is left alone.\n" + otherwise, nil
+	}
+	if err := os.MkdirAll(filepath.Dir(path), 0o700); err != nil {
+		return "", err
+	}
+	return "Its credential is in " + path + ". Try: fallow status", daemon.WriteFile(path, ours.Marshal())
+}

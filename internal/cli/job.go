@@ -1,0 +1,169 @@
+package cli
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/fallow/fallow/client"
+	"github.com/fallow/fallow/internal/jobs/spec"
+	"github.com/fallow/fallow/internal/size"
+)
+
+func (a *app) jobCommand() *cobra.Command {
+	wait := command("wait ID", "Follow a job, and exit with its result", "fallow job wait job-12",
+		a.withClient(func(ctx context.Context, c *client.Client, args []string) error { return a.follow(ctx, c, args[0]) }))
+	cancel := command("cancel ID...", "Stop jobs; they leave no output", "fallow job cancel job-12",
+		a.withClient(func(ctx context.Context, c *client.Client, args []string) (err error) {
+			for _, id := range args {
+				err = errors.Join(err, c.Cancel(ctx, id))
+			}
+			return err
+		}))
+	ls := command("ls", "List your jobs, or everyone's for an admin", "fallow job ls", a.withClient(a.listJobs))
+	show := command("show ID", "Show a job's stages and attempts", "fallow job show job-12 --json", a.withClient(a.showJob))
+	return group("job", "Run and watch jobs", a.runCommand(), wait, a.listing(ls), a.listing(show), a.logsCommand(), cancel)
+}
+
+func (a *app) runCommand() *cobra.Command {
+	var detach bool
+	cmd := command("run FILE", "Submit a job, print its id, follow it, and exit with its result", "fallow job run examples/wordcount.yaml",
+		func(ctx context.Context, args []string) error {
+			r, err := a.open(ctx, args[0])
+			if err != nil {
+				return err
+			}
+			defer closeInput(r)
+			text, err := io.ReadAll(io.LimitReader(r, spec.MaxSize+1))
+			if err != nil {
+				return err
+			}
+			// The server checks it too, but a typo should not need a cluster.
+			if _, err := spec.Parse(args[0], text); err != nil {
+				return err
+			}
+			return a.withClient(func(ctx context.Context, c *client.Client, _ []string) error {
+				id, err := c.Submit(ctx, args[0], text)
+				if err != nil {
+					return err
+				}
+				if fmt.Fprintln(a.stdout, id); detach {
+					return nil
+				}
+				return a.follow(ctx, c, id)
+			})(ctx, nil)
+		})
+	cmd.Flags().BoolVarP(&detach, "detach", "d", false, "only print the job's id")
+	return cmd
+}
+
+func (a *app) follow(ctx context.Context, c *client.Client, id string) error {
+	p := newProgress(a.stderr)
+	job, err := c.Wait(ctx, id, p.show)
+	p.clear()
+	switch {
+	case ctx.Err() != nil:
+		return fmt.Errorf("stopped following %s, which goes on; see `fallow job wait %[1]s` and `fallow job cancel %[1]s`", id)
+	case err != nil:
+		return err
+	case job.State == client.Cancelled:
+		return fmt.Errorf("%s was cancelled", job.ID)
+	case job.State != client.Succeeded:
+		return fmt.Errorf("%s failed: %s\nSee `fallow job logs %[1]s`", job.ID, job.Error)
+	}
+	var outputs []string
+	for _, s := range job.Stages {
+		if s.Output != "" {
+			outputs = append(outputs, s.Output)
+		}
+	}
+	where := ""
+	if len(outputs) > 0 {
+		where = "; its output is in " + some(outputs, 5)
+	}
+	fmt.Fprintf(a.stderr, "%s succeeded in %s%s\n", job.ID, took(job.Submitted, job.Finished), where)
+	return nil
+}
+
+func (a *app) listJobs(ctx context.Context, c *client.Client, _ []string) error {
+	jobs, err := c.Jobs(ctx)
+	if err != nil {
+		return err
+	}
+	return printList(a, jobs, "ID NAME OWNER STATE TASKS SUBMITTED TOOK", func(j *client.Job) []any {
+		var done, tasks int
+		for _, s := range j.Stages {
+			done, tasks = done+s.Succeeded, tasks+s.Tasks
+		}
+		return []any{j.ID, j.Name, j.Owner, j.State, fmt.Sprintf("%d/%d", done, tasks), clock(j.Submitted), took(j.Started, j.Finished)}
+	})
+}
+
+func (a *app) showJob(ctx context.Context, c *client.Client, args []string) error {
+	job, err := c.Job(ctx, args[0])
+	if err != nil {
+		return err
+	}
+	attempts, err := c.Attempts(ctx, job.ID)
+	if err != nil {
+		return err
+	}
+	whole := struct {
+		*client.Job
+		Attempts []client.Attempt `json:"attempts"`
+	}{job, append([]client.Attempt{}, attempts...)}
+	return a.print(whole, func() {
+		fields(a.stdout, "Job", job.ID, "Name", job.Name, "Owner", job.Owner, "State", job.State, "Submitted", clock(job.Submitted),
+			"Took", took(job.Started, job.Finished), "Length", job.Length, "Classes", strings.Join(job.Classes, ", "), "Waiting", job.Waiting)
+		if job.Error != "" {
+			fmt.Fprintf(a.stdout, "\n%s\n", printable(job.Error, "\n\t"))
+		}
+		fmt.Fprintln(a.stdout)
+		table(a.stdout, job.Stages, "STAGE TASKS RUNNING SUCCEEDED FAILED EVICTED OUTPUT", func(s client.Stage) []any {
+			return []any{s.Name, s.Tasks, s.Running, s.Succeeded, s.Failed, s.Evicted, s.Output}
+		})
+		fmt.Fprintln(a.stdout)
+		table(a.stdout, attempts, attemptHeader, attemptCells)
+	})
+}
+
+const attemptHeader = "ATTEMPT STAGE TASK NODE STATE TOOK IN OUT NOTE"
+
+func attemptCells(t client.Attempt) []any {
+	note, _, _ := strings.Cut(t.Error, "; its standard error")
+	return []any{t.Number, t.Stage, t.Task, t.Node, t.State, took(t.Started, t.Finished), size.Format(t.BytesIn), size.Format(t.BytesOut), note}
+}
+
+func (a *app) logsCommand() *cobra.Command {
+	var number int
+	var stage string
+	cmd := command("logs ID", "Print what a job's attempts have logged", "fallow job logs job-12\nfallow job logs job-12 --attempt 3",
+		a.withClient(func(ctx context.Context, c *client.Client, args []string) error {
+			if number != 0 {
+				text, err := c.Log(ctx, args[0], number)
+				fmt.Fprintf(a.stdout, "%s", text)
+				return err
+			}
+			attempts, err := c.Attempts(ctx, args[0])
+			for _, t := range attempts {
+				if t.LogBytes == 0 || stage != "" && t.Stage != stage {
+					continue
+				}
+				text, err := c.Log(ctx, args[0], t.Number)
+				if err != nil {
+					return err
+				}
+				fmt.Fprintf(a.stdout, "==> attempt %d: task %d of %s on %s, %s <==\n%s\n",
+					t.Number, t.Task, t.Stage, t.Node, t.State, printable(string(bytes.TrimSuffix(text, []byte("\n"))), "\n\t"))
+			}
+			return err
+		}))
+	cmd.Flags().IntVar(&number, "attempt", 0, "print only this attempt's log, byte for byte")
+	cmd.Flags().StringVar(&stage, "stage", "", "print only this stage's logs")
+	return cmd
+}

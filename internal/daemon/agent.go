@@ -1,0 +1,204 @@
+package daemon
+
+import (
+	"bytes"
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"log/slog"
+	"math"
+	"net"
+	"os"
+	"time"
+
+	"github.com/cockroachdb/pebble/v2/vfs"
+	"golang.org/x/sync/errgroup"
+
+	"github.com/fallow/fallow/internal/auth"
+	"github.com/fallow/fallow/internal/jobs/runner"
+	"github.com/fallow/fallow/internal/rpc"
+	"github.com/fallow/fallow/internal/storage/blockserver"
+	"github.com/fallow/fallow/internal/storage/blockstore"
+	"github.com/fallow/fallow/internal/tenancy"
+	"github.com/fallow/fallow/internal/tenancy/container"
+	"github.com/fallow/fallow/internal/tenancy/inventory"
+	"github.com/fallow/fallow/internal/tenancy/meter"
+	"github.com/fallow/fallow/internal/transfer"
+	"github.com/fallow/fallow/internal/wire"
+)
+
+// An agent's defaults.
+const (
+	DefaultReserve    = 0.33
+	DefaultRepairRate = 64 << 20
+	// DefaultSpace stands for half of what the disk has free for Fallow.
+	DefaultSpace = -1
+)
+
+const (
+	diskInterval = 2 * time.Second
+	helloTimeout = 10 * time.Second
+)
+
+// AgentConfig says how to run an agent. Names that are empty come from the host's.
+type AgentConfig struct {
+	Dir, Scratch, Join, Listen string
+	Name, Tenant, Env, Rack    string
+	Capacity                   tenancy.Resources
+	Reserve                    float64
+	Space                      int64 // bytes lent
+	RepairRate                 int64 // bytes a second
+	Meter                      meter.Meter
+	Log                        *slog.Logger
+	// Ready, if set, is called whenever a server has welcomed the node.
+	Ready func()
+}
+
+var errWiped = errors.New("the data folder has been wiped")
+
+// RunAgent runs an agent until ctx ends.
+func RunAgent(ctx context.Context, cfg AgentConfig) error {
+	if _, err := cfg.Meter.Sample(); err != nil {
+		return fmt.Errorf("measure the tenant: %w", err)
+	}
+	for {
+		err := runAgent(ctx, cfg)
+		if !errors.Is(err, errWiped) {
+			return unlessEnded(ctx, err)
+		}
+		cfg.Log.Warn("the data folder has been wiped; starting afresh", "dir", cfg.Dir)
+		select {
+		case <-time.After(diskInterval): // for whoever is wiping it to finish
+		case <-ctx.Done():
+			return nil
+		}
+	}
+}
+
+func runAgent(ctx context.Context, cfg AgentConfig) (err error) {
+	dir, err := openFolder(cfg.Dir, "agent")
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, dir.close()) }()
+	l, err := listen(cfg.Listen, agentPort)
+	if err != nil {
+		return err
+	}
+	defer func() { _ = l.Close() }()
+	cred, err := identify(ctx, &cfg, dir, l.Addr())
+	if err != nil {
+		return err
+	}
+	d, err := openDisk(dir, cfg.Space)
+	if err != nil {
+		return err
+	}
+	// The name outlasts a wipe, so the next run still finds this one's strays.
+	runtime, err := container.NewRuntime(container.Config{Dir: dir.dir, Scratch: cfg.Scratch, ID: runtimeID(cred, dir)})
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, runtime.Close()) }()
+
+	blocks := blockserver.New(d.store, cfg.RepairRate)
+	defer blocks.Close()
+	tasks := runner.New(cred, runtime, tenancy.NewGuard(cfg.Capacity, cfg.Reserve))
+	calls := rpc.NewServer(cred, func(ctx context.Context, caller auth.Identity, method string) (context.Context, error) {
+		if caller.Role != auth.Server {
+			return nil, rpc.Refuse(caller, method)
+		}
+		return ctx, nil
+	})
+	wire.RegisterReplicasServer(calls, blocks)
+	wire.RegisterTasksServer(calls, tasks)
+
+	w := newWatch(cfg, d.store, blocks, tasks)
+	self := inventory.Description{
+		Name: cfg.Name, Tenant: cfg.Tenant, Env: cfg.Env, Rack: cfg.Rack, Addr: l.Addr().String(), Disk: d.id,
+		Capacity: cfg.Capacity, Reserve: cfg.Reserve, Protections: runtime.Protections(),
+	}
+	control := rpc.NewListener(l.Addr())
+	parts, ctx := errgroup.WithContext(ctx)
+	parts.Go(func() error { return d.watch(ctx, cfg.Log) })
+	parts.Go(func() error { return w.run(ctx) })
+	parts.Go(func() error { return attend(ctx, cfg, cred, self, w, blocks) })
+	parts.Go(func() error { return calls.Serve(control) })
+	parts.Go(func() error {
+		defer context.AfterFunc(ctx, func() { _ = control.Close() })()
+		defer calls.Stop()
+		accept(ctx, l, func(conn net.Conn) { route(ctx, conn, control, blocks) })
+		return nil
+	})
+	return parts.Wait()
+}
+
+// route tells data connections from control connections, which share a port.
+func route(ctx context.Context, conn net.Conn, control *rpc.Listener, blocks *blockserver.Server) {
+	stop := context.AfterFunc(ctx, func() { _ = conn.Close() })
+	start := make([]byte, len(transfer.Preamble))
+	err := conn.SetReadDeadline(time.Now().Add(helloTimeout))
+	if err == nil {
+		_, err = io.ReadFull(conn, start)
+	}
+	switch {
+	case !stop() || err != nil:
+		_ = conn.Close()
+	case string(start) == transfer.Preamble:
+		blocks.ServeConn(ctx, conn)
+	default:
+		control.Hand(rewound{conn, io.MultiReader(bytes.NewReader(start), conn)})
+	}
+}
+
+// rewound is a connection with its first bytes put back.
+type rewound struct {
+	net.Conn
+	r io.Reader
+}
+
+func (c rewound) Read(p []byte) (int, error) { return c.r.Read(p) }
+
+// A disk is the node's block store, and the id that is lost with it.
+type disk struct {
+	store  *blockstore.Store
+	id     string
+	idPath string
+}
+
+func openDisk(dir *folder, space int64) (d *disk, err error) {
+	d = &disk{idPath: dir.path("blocks", "DISK")}
+	if d.store, err = blockstore.Open(vfs.Default, dir.path("blocks"), math.MaxInt64); err != nil {
+		return nil, err
+	}
+	if space == DefaultSpace {
+		used, free := d.store.Space()
+		space = (used + free) / 2
+	}
+	d.store.SetLimit(space)
+	id, err := readOrMake(d.idPath, func() ([]byte, error) { return []byte(rand.Text()), nil })
+	d.id = string(bytes.TrimSpace(id))
+	return d, err
+}
+
+// watch does the looking at the disk that heartbeats must not wait for.
+func (d *disk) watch(ctx context.Context, log *slog.Logger) error {
+	ticker := time.NewTicker(diskInterval)
+	defer ticker.Stop()
+	for {
+		select {
+		case <-ctx.Done():
+			return nil
+		case <-ticker.C:
+		}
+		if _, err := os.Stat(d.idPath); errors.Is(err, fs.ErrNotExist) {
+			return errWiped
+		}
+		if err := d.store.RefreshSpace(); err != nil {
+			log.Warn("cannot measure the disk", "error", err)
+		}
+	}
+}

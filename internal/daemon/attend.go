@@ -1,0 +1,89 @@
+package daemon
+
+import (
+	"context"
+	"errors"
+	"io/fs"
+	"time"
+
+	"github.com/fallow/fallow/internal/auth"
+	"github.com/fallow/fallow/internal/backoff"
+	"github.com/fallow/fallow/internal/rpc"
+	"github.com/fallow/fallow/internal/storage/blockserver"
+	"github.com/fallow/fallow/internal/tenancy/inventory"
+	"github.com/fallow/fallow/internal/wire"
+)
+
+const (
+	heartbeatInterval = time.Second
+	// rivalWait is longer than a server takes to give up on this node's last run.
+	rivalWait = 15 * time.Second
+)
+
+// attend keeps the node connected to the leader until ctx ends. It gives up only
+// if the node is refused from the start for something that its operator must mend.
+func attend(ctx context.Context, cfg AgentConfig, cred *auth.Credential, self inventory.Description, w *watch, blocks *blockserver.Server) error {
+	leader, err := rpc.DialLeader(cred, 10*time.Second)
+	if err != nil {
+		return err
+	}
+	defer func() { _ = leader.Close() }()
+
+	began, welcomed, complaint := time.Now(), false, ""
+	for wait := new(backoff.Backoff); ; {
+		err := beat(ctx, wire.NewFleetClient(leader), self, w, func(welcome *wire.Welcome) {
+			blocks.SetTokenKey(welcome.TokenKey)
+			welcomed, complaint, wait = true, "", new(backoff.Backoff)
+			cfg.Log.Info("agent is ready", "node", self.Name, "tenant", self.Tenant, "addr", self.Addr)
+			if cfg.Ready != nil {
+				cfg.Ready()
+			}
+		})
+		switch {
+		case ctx.Err() != nil:
+			return nil
+		case !welcomed && (errors.Is(err, fs.ErrInvalid) || errors.Is(err, fs.ErrExist) && time.Since(began) > rivalWait):
+			return err
+		case err.Error() != complaint:
+			complaint = err.Error()
+			cfg.Log.Warn("out of touch with the server; trying again", "error", err)
+		}
+		wait.Wait(ctx)
+	}
+}
+
+// beat sends heartbeats for one session, and returns what ended it.
+func beat(ctx context.Context, fleet wire.FleetClient, self inventory.Description, w *watch, welcomed func(*wire.Welcome)) error {
+	ctx, cancel := context.WithCancel(ctx)
+	stream, err := fleet.Attend(ctx)
+	if err != nil {
+		cancel()
+		return err
+	}
+	sent := make(chan struct{})
+	defer func() {
+		cancel()
+		<-sent
+	}()
+	go func() {
+		defer close(sent)
+		ticker := time.NewTicker(heartbeatInterval)
+		defer ticker.Stop()
+		// Why a Send failed is for Recv to say.
+		for hello := wireHello(self); stream.Send(&wire.Heartbeat{Hello: hello, Status: wireStatus(*w.status.Load())}) == nil; hello = nil {
+			select {
+			case <-ticker.C:
+			case <-w.urgent:
+			case <-ctx.Done():
+				return
+			}
+		}
+	}()
+	for {
+		welcome, err := stream.Recv()
+		if err != nil {
+			return err
+		}
+		welcomed(welcome)
+	}
+}

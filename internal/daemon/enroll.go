@@ -1,0 +1,126 @@
+package daemon
+
+import (
+	"cmp"
+	"context"
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"io/fs"
+	"net"
+	"os"
+	"strings"
+	"time"
+
+	"github.com/fallow/fallow/internal/auth"
+	"github.com/fallow/fallow/internal/backoff"
+	"github.com/fallow/fallow/internal/fault"
+	"github.com/fallow/fallow/internal/rpc"
+	"github.com/fallow/fallow/internal/wire"
+)
+
+// joinFileWait lets an agent be started along with its first server.
+const joinFileWait = 3 * time.Second
+
+// identify returns the node's credential, enrolling the node if it has none, and
+// fills in the names that cfg lacks.
+func identify(ctx context.Context, cfg *AgentConfig, dir *folder, addr net.Addr) (*auth.Credential, error) {
+	path := dir.path("node.conf")
+	own, err := auth.Load(path)
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return nil, err
+	}
+	if own != nil {
+		if cfg.Name = cmp.Or(cfg.Name, own.Identity.Name); cfg.Name != own.Identity.Name {
+			return nil, fmt.Errorf("%s is the data folder of node %q, not %q", dir.dir, own.Identity.Name, cfg.Name)
+		}
+	}
+	if err := cfg.fillNames(addr); err != nil {
+		return nil, err
+	}
+
+	switch join, err := loadJoin(ctx, cfg.Join, own != nil); {
+	case err != nil:
+		return nil, err
+	case join == nil:
+		return own, nil
+	case own == nil:
+		if own, err = enroll(ctx, cfg, join); err != nil {
+			return nil, err
+		}
+		return own, WriteFile(path, own.Marshal())
+	case own.Cluster() != join.Cluster():
+		return nil, fmt.Errorf("%s holds blocks of cluster %s, but %s is for cluster %s; use another --data folder",
+			dir.dir, own.Cluster(), cfg.Join, join.Cluster())
+	default:
+		return join.As(own.PEM()) // for the servers' latest addresses
+	}
+}
+
+// loadJoin returns nil if there is no join file and the node needs none.
+func loadJoin(ctx context.Context, path string, enrolled bool) (*auth.Credential, error) {
+	if path == "" && !enrolled {
+		return nil, errors.New("a new node needs --join, with the agent.join file from a server's data folder")
+	} else if path == "" {
+		return nil, nil
+	}
+	for wait := backoff.For(joinFileWait); ; {
+		join, err := auth.Load(path)
+		switch missing := errors.Is(err, fs.ErrNotExist); {
+		case missing && enrolled:
+			return nil, nil
+		case missing && wait.Wait(ctx):
+		case err == nil && join.Identity.Role != auth.AgentJoin:
+			return nil, fmt.Errorf("%s is a %s credential; an agent joins with a server's %s", path, join.Identity.Role, AgentJoinFile)
+		default:
+			return join, err
+		}
+	}
+}
+
+func enroll(ctx context.Context, cfg *AgentConfig, join *auth.Credential) (*auth.Credential, error) {
+	key, err := auth.NewKey()
+	if err != nil {
+		return nil, err
+	}
+	leader, err := rpc.DialLeader(join, time.Minute)
+	if err != nil {
+		return nil, err
+	}
+	defer func() { _ = leader.Close() }()
+	for {
+		resp, err := wire.NewFleetClient(leader).Enroll(ctx, &wire.EnrollRequest{Name: cfg.Name, PublicKey: key.Public})
+		if err == nil {
+			return join.As(resp.Certificate, key.PEM)
+		}
+		if !errors.Is(err, fault.ErrUnavailable) || ctx.Err() != nil {
+			return nil, fmt.Errorf("join the cluster: %w", err)
+		}
+		cfg.Log.Warn("waiting for a server", "error", err)
+	}
+}
+
+// fillNames names the node on "web-12.example.com" web-12, and its tenant and
+// environment web. Until told better, it takes each node for a rack.
+func (cfg *AgentConfig) fillNames(addr net.Addr) error {
+	host, err := os.Hostname()
+	if err != nil {
+		return err
+	}
+	host, _, _ = strings.Cut(host, ".")
+	name := host
+	if a := addr.(*net.TCPAddr); a.IP.IsLoopback() && !a.IP.Equal(net.IPv4(127, 0, 0, 1)) {
+		name += "-" + a.IP.String() // one of several on this machine
+	}
+	cfg.Name = cmp.Or(cfg.Name, name)
+	cfg.Tenant = cmp.Or(cfg.Tenant, strings.TrimRight(host, "0123456789-_"), host)
+	cfg.Env = cmp.Or(cfg.Env, cfg.Tenant)
+	cfg.Rack = cmp.Or(cfg.Rack, cfg.Name)
+	return cmp.Or(auth.CheckName("node", cfg.Name), checkLabels(cfg.Tenant, cfg.Env, cfg.Rack))
+}
+
+// runtimeID tells an agent from the others on its machine.
+func runtimeID(cred *auth.Credential, dir *folder) string {
+	sum := sha256.Sum256([]byte(cred.Cluster() + dir.dir))
+	return fmt.Sprintf("%x", sum[:8])
+}

@@ -1,0 +1,49 @@
+package daemon
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"strings"
+	"sync"
+
+	"github.com/fallow/fallow/internal/backoff"
+)
+
+// The ports of daemons whose --listen names none.
+const (
+	serverPort = "7700"
+	agentPort  = "7710"
+)
+
+// listen opens HOST[:PORT]. The default host is loopback.
+func listen(addr, defaultPort string) (net.Listener, error) {
+	host, port, err := net.SplitHostPort(addr)
+	if err != nil {
+		host, port = strings.Trim(addr, "[]"), defaultPort
+	}
+	l, err := net.Listen("tcp", net.JoinHostPort(cmp.Or(host, "127.0.0.1"), port))
+	if err != nil {
+		return nil, fmt.Errorf("%w; choose another address with --listen", err)
+	}
+	return l, nil
+}
+
+// accept serves each of l's connections in a goroutine until ctx ends. Then it
+// closes l and waits for them.
+func accept(ctx context.Context, l net.Listener, serve func(net.Conn)) {
+	var conns sync.WaitGroup
+	defer conns.Wait()
+	defer context.AfterFunc(ctx, func() { _ = l.Close() })()
+	for wait := new(backoff.Backoff); ; {
+		conn, err := l.Accept()
+		if err == nil {
+			wait = new(backoff.Backoff)
+			conns.Go(func() { serve(conn) })
+		} else if errors.Is(err, net.ErrClosed) || !wait.Wait(ctx) { // such as too many open files
+			return
+		}
+	}
+}

@@ -1,0 +1,121 @@
+package daemon
+
+import (
+	"context"
+	"errors"
+	"io/fs"
+
+	"github.com/fallow/fallow/internal/auth"
+	"github.com/fallow/fallow/internal/fault"
+	"github.com/fallow/fallow/internal/journal"
+	"github.com/fallow/fallow/internal/record"
+	"github.com/fallow/fallow/internal/storage/namespace"
+	"github.com/fallow/fallow/internal/tenancy"
+	"github.com/fallow/fallow/internal/tenancy/history"
+	"github.com/fallow/fallow/internal/wire"
+)
+
+// operations is the server's end of operators' calls.
+type operations struct {
+	wire.UnimplementedClusterServer
+	*term
+}
+
+func (o operations) Status(ctx context.Context, _ *wire.Empty) (*wire.ClusterStatus, error) {
+	// The only proof that writes are accepted is a write.
+	err := o.journal.Update(ctx, func(tx *journal.Tx) error {
+		tx.Next("probe")
+		return nil
+	})
+	return &wire.ClusterStatus{Cluster: o.authority.Cluster(), Writable: err == nil, Policy: string(o.Policy), Repairs: int64(o.repairer.Backlog())}, nil
+}
+
+func (o operations) Nodes(context.Context, *wire.Empty) (*wire.NodeList, error) {
+	list := new(wire.NodeList)
+	for _, n := range o.nodes.Nodes() {
+		list.Nodes = append(list.Nodes, &wire.Node{
+			Name: n.Name, State: string(n.State), Hello: wireHello(n.Description), Status: wireStatus(n.Status),
+			Allocated: wireResources(o.scheduler.Allocated(n.Name)), LastSeen: max(n.LastSeen.Unix(), 0),
+		})
+	}
+	return list, nil
+}
+
+func (o operations) Tenants(context.Context, *wire.Empty) (*wire.TenantList, error) {
+	e, err := o.catalog.Current()
+	if err != nil {
+		return nil, err
+	}
+	list := new(wire.TenantList)
+	for _, p := range e.Profiles {
+		r := e.Reimages[p.Tenant]
+		list.Tenants = append(list.Tenants, &wire.Tenant{
+			Name: p.Tenant, Pattern: string(p.Pattern), PeriodHours: p.Period.Hours(), Class: p.Class, Mean: p.Mean, Peak: p.Peak,
+			Samples: int64(p.Samples), Provisional: p.Provisional, Reimages: int64(r.Count), ReimageRate: r.Rate,
+		})
+	}
+	for _, c := range e.Classes {
+		list.Classes = append(list.Classes, &wire.Class{Name: c.Name, Pattern: string(c.Pattern), Mean: c.Mean, Peak: c.Peak, Tenants: c.Tenants})
+	}
+	return list, nil
+}
+
+func (o operations) History(_ context.Context, req *wire.HistoryRequest) (*wire.TenantHistory, error) {
+	if err := history.CheckLabel("tenant", req.Tenant); err != nil {
+		return nil, err
+	}
+	h := &wire.TenantHistory{Tenant: req.Tenant}
+	return h, o.journal.View(func(v *journal.View) error {
+		for _, p := range history.Points(v, req.Tenant) {
+			h.Times, h.Cpu, h.Memory = append(h.Times, p.Time), append(h.Cpu, float32(p.CPU)), append(h.Memory, float32(p.Memory))
+		}
+		for _, r := range history.Reimages(v, req.Tenant) {
+			h.Reimages = append(h.Reimages, &wire.Reimage{Time: r.Time, Node: r.Node})
+		}
+		return nil
+	})
+}
+
+func (o operations) Import(ctx context.Context, req *wire.ImportRequest) (*wire.Empty, error) {
+	err := o.journal.Update(ctx, func(tx *journal.Tx) error {
+		for _, h := range req.Tenants {
+			if len(h.Times) != len(h.Cpu) {
+				return fault.Newf(fs.ErrInvalid, "tenant %q has %d times but %d values", h.Tenant, len(h.Times), len(h.Cpu))
+			}
+			series := tenancy.Series{Tenant: h.Tenant, Samples: make([]tenancy.Sample, len(h.Times))}
+			for i, at := range h.Times {
+				series.Samples[i] = tenancy.Sample{Time: at, CPU: float64(h.Cpu[i])}
+			}
+			var reimages []tenancy.Reimage
+			for _, r := range h.Reimages {
+				reimages = append(reimages, tenancy.Reimage{Time: r.Time, Tenant: h.Tenant, Node: r.Node})
+			}
+			if err := history.Import(tx, series, reimages); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+	if err == nil && !req.More {
+		o.catalog.Outdate()
+	}
+	return &wire.Empty{}, err
+}
+
+func (o operations) AddUser(ctx context.Context, req *wire.AddUserRequest) (*wire.EnrollResponse, error) {
+	err := auth.CheckName("user", req.Name)
+	for _, group := range req.Groups {
+		err = errors.Join(err, auth.CheckName("group", group))
+	}
+	if err != nil {
+		return nil, err
+	}
+	cert, err := o.authority.Sign(auth.Identity{Role: auth.User, Name: req.Name, Groups: req.Groups, Admin: req.Admin}, req.PublicKey)
+	if err != nil {
+		return nil, err
+	}
+	return &wire.EnrollResponse{Certificate: cert}, o.journal.Update(ctx, func(tx *journal.Tx) error {
+		tx.Put(record.Users.Str(req.Name), &record.Mark{})
+		return namespace.MakeHome(tx, req.Name)
+	})
+}
