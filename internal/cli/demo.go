@@ -5,10 +5,8 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"math"
 	"os"
 	"slices"
-	"sync/atomic"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -18,6 +16,7 @@ import (
 	"github.com/fallow/fallow/internal/daemon"
 	"github.com/fallow/fallow/internal/tenancy"
 	"github.com/fallow/fallow/internal/tenancy/historyfile"
+	"github.com/fallow/fallow/internal/tenancy/meter"
 	"github.com/fallow/fallow/internal/tenancy/synthetic"
 )
 
@@ -34,18 +33,9 @@ type demo struct {
 	cluster  *daemon.Local
 	client   *client.Client
 	operator *operator
-	dials    map[string]*dial // by node
+	dials    map[string]*meter.Dial // by node
 	tenantOf map[string]string
 	steps    int
-}
-
-// A dial is a meter that shows whatever it is set to.
-type dial struct{ bits atomic.Uint64 }
-
-func (d *dial) set(cpu float64) { d.bits.Store(math.Float64bits(cpu)) }
-
-func (d *dial) Sample() (tenancy.Usage, error) {
-	return tenancy.Usage{CPU: math.Float64frombits(d.bits.Load())}, nil
 }
 
 func (a *app) demoCommand() *cobra.Command {
@@ -72,7 +62,7 @@ func (a *app) demoCommand() *cobra.Command {
 				return err
 			}
 			defer func() { err = errors.Join(err, os.RemoveAll(dir)) }()
-			d := &demo{app: a, dials: map[string]*dial{}, tenantOf: map[string]string{}}
+			d := &demo{app: a, dials: map[string]*meter.Dial{}, tenantOf: map[string]string{}}
 			if d.cluster, err = daemon.StartLocal(ctx, daemon.ServerConfig{Dir: dir, Listen: "127.0.0.1:0", Log: a.logger(slog.LevelError)}); err != nil {
 				return err
 			}
@@ -164,16 +154,16 @@ func (d *demo) startNodes(ctx context.Context, owners []tenantRow) error {
 	d.say("The daemons are real and talk over loopback. Each node's %d cores and its tenant's present use are pretended.\n", demoCores)
 	var rows [][]any
 	for i := range demoNodes {
-		t, meter := owners[i%len(owners)], new(dial)
-		meter.set(min(t.Mean, demoCalm))
+		t, dial := owners[i%len(owners)], new(meter.Dial)
+		dial.Set(tenancy.Usage{CPU: min(t.Mean, demoCalm)})
 		node := daemon.AgentConfig{
 			Name: fmt.Sprint("node-", i+1), Tenant: t.Tenant, Env: fmt.Sprint("env-", i%len(owners)/2+1), Rack: fmt.Sprint("rack-", i%4+1),
-			Capacity: tenancy.Resources{MilliCores: demoCores * 1000}, Meter: meter,
+			Capacity: tenancy.Resources{MilliCores: demoCores * 1000}, Meter: dial,
 		}
 		if err := d.cluster.AddNode(ctx, node); err != nil {
 			return err
 		}
-		d.dials[node.Name], d.tenantOf[node.Name] = meter, t.Tenant
+		d.dials[node.Name], d.tenantOf[node.Name] = dial, t.Tenant
 		rows = append(rows, []any{node.Name, t.Tenant, t.Class, percent(t.Peak), node.Env, node.Rack})
 	}
 	table(d.stdout, rows, "NODE TENANT CLASS PEAK ENV RACK", func(row []any) []any { return row })

@@ -12,6 +12,7 @@ import (
 
 	"github.com/fallow/fallow/client"
 	"github.com/fallow/fallow/internal/backoff"
+	"github.com/fallow/fallow/internal/tenancy"
 )
 
 const demoOutput = "/demo/words"
@@ -40,8 +41,8 @@ func (d *demo) countWords(ctx context.Context) error {
 		return err
 	}
 	d.say("Tenant %s takes 95%% of %s, where a task is running.", d.tenantOf[spiked], spiked)
-	d.dials[spiked].set(0.95)
-	defer d.dials[spiked].set(demoCalm)
+	d.dials[spiked].Set(tenancy.Usage{CPU: 0.95})
+	defer d.dials[spiked].Set(tenancy.Usage{CPU: demoCalm})
 	d.say("Tenant %s reimages %s: its task and all its copies are gone.\n", d.tenantOf[wiped], wiped)
 	if err := d.cluster.Reimage(ctx, wiped); err != nil {
 		return err

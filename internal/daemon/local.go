@@ -11,7 +11,6 @@ import (
 	"sync"
 
 	"github.com/fallow/fallow/internal/scheduler"
-	"github.com/fallow/fallow/internal/tenancy"
 	"github.com/fallow/fallow/internal/tenancy/meter"
 )
 
@@ -116,7 +115,7 @@ func (c *Local) AddNode(ctx context.Context, cfg AgentConfig) error {
 	cfg.RepairRate = cmp.Or(cfg.RepairRate, DefaultRepairRate)
 	cfg.Log = c.config.Log.With("node", cfg.Name)
 	if cfg.Meter == nil {
-		cfg.Meter = meter.Fixed(tenancy.Usage{})
+		cfg.Meter = new(meter.Dial)
 	}
 	c.nodes[cfg.Name] = cfg
 	return c.StartNode(ctx, cfg.Name)

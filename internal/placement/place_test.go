@@ -192,3 +192,32 @@ func BenchmarkNew(b *testing.B) {
 		New(nodes, tenants)
 	}
 }
+
+// Few sets of these nodes suit both the grid and the racks.
+func TestSmallClusterUsesEveryNode(t *testing.T) {
+	peaks := []float64{14, 22, 56, 34, 26, 78, 58, 33, 75}
+	var nodes []Node
+	tenants := map[string]Tenant{}
+	for i, peak := range peaks {
+		name := fmt.Sprint("n", i)
+		nodes = append(nodes, Node{Name: name, Tenant: name, Env: fmt.Sprint(i / 2), Rack: fmt.Sprint(i % 4), Capacity: 1000, Free: 1000, Available: true})
+		tenants[name] = Tenant{Peak: peak}
+	}
+	g, rng, held := New(nodes, tenants), rand.New(rand.NewPCG(1, 2)), map[string]int{}
+	const blocks = 3000
+	for range blocks {
+		names, err := g.Place(Request{Copies: 3, Size: 1}, rng)
+		if err != nil {
+			t.Fatal(err)
+		}
+		for _, name := range names {
+			held[name]++
+		}
+	}
+	fair := 3 * blocks / len(nodes)
+	for _, n := range nodes {
+		if held[n.Name] < fair/2 || held[n.Name] > fair*7/4 {
+			t.Errorf("%s has %d copies, where %d would be fair", n.Name, held[n.Name], fair)
+		}
+	}
+}

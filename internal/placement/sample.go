@@ -9,7 +9,7 @@ const (
 	// drawsPerCopy is how many nodes are drawn from the least crowded cells
 	// before more crowded ones are tried.
 	drawsPerCopy = 24
-	// drawsPerBlock is how often all copies are drawn afresh, in case an early
+	// drawsPerBlock is how often the copies are drawn afresh, in case an early
 	// one left the later ones no good choice.
 	drawsPerBlock = 4
 )
@@ -45,11 +45,18 @@ func (p *plan) sample() []*node {
 	if p.missing > len(p.grid.nodes) {
 		return nil
 	}
+	start := p.have
+	if p.writer != nil && p.usable(p.writer) {
+		start = []*node{p.writer}
+	}
 	var best []*node
 	leastExcess := math.MaxInt
 	for try := 0; try < drawsPerBlock && leastExcess > 0; try++ {
-		if copies, excess := p.drawAll(); copies != nil && excess < leastExcess {
+		if copies, excess := p.drawAll(start); copies != nil && excess < leastExcess {
 			best, leastExcess = copies[len(p.have):], excess
+			// The first copy stays. Drawing it again would send nearly all
+			// blocks of a small cluster to the few sets that suit the grid best.
+			start = copies[:max(len(start), 1)]
 		}
 	}
 	return best
@@ -57,12 +64,9 @@ func (p *plan) sample() []*node {
 
 // drawAll returns all the block's copies, or nil, and by how much their cells
 // were more crowded than the best ones.
-func (p *plan) drawAll() (copies []*node, excess int) {
+func (p *plan) drawAll(start []*node) (copies []*node, excess int) {
 	want := len(p.have) + p.missing
-	copies = append(make([]*node, 0, want), p.have...)
-	if p.writer != nil && p.usable(p.writer) {
-		copies = append(copies, p.writer)
-	}
+	copies = append(make([]*node, 0, want), start...)
 	for len(copies) < want {
 		n, e := p.drawNext(copies)
 		if n == nil {

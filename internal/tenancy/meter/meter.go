@@ -2,16 +2,34 @@
 // machine's use less Fallow's own, or a figure that something else supplies.
 package meter
 
-import "github.com/fallow/fallow/internal/tenancy"
+import (
+	"sync"
+
+	"github.com/fallow/fallow/internal/tenancy"
+)
 
 // A Meter reports a tenant's use of its node. It is not safe for concurrent use.
 type Meter interface {
 	Sample() (tenancy.Usage, error)
 }
 
-// Fixed returns a Meter that always reports u.
-func Fixed(u tenancy.Usage) Meter { return fixed(u) }
+// A Dial is a Meter that reports what it was last set to, at first nothing.
+// Unlike other meters it is safe for concurrent use.
+type Dial struct {
+	mu    sync.Mutex
+	usage tenancy.Usage
+}
 
-type fixed tenancy.Usage
+// Set sets what the dial reports.
+func (d *Dial) Set(u tenancy.Usage) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.usage = u
+}
 
-func (f fixed) Sample() (tenancy.Usage, error) { return tenancy.Usage(f), nil }
+// Sample implements Meter.
+func (d *Dial) Sample() (tenancy.Usage, error) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return d.usage, nil
+}
