@@ -2,8 +2,11 @@ package client
 
 import (
 	"context"
+	"io/fs"
+	"math"
 	"time"
 
+	"github.com/fallow/fallow/internal/fault"
 	"github.com/fallow/fallow/internal/wire"
 )
 
@@ -144,6 +147,9 @@ func (c *Client) Attempts(ctx context.Context, id string) (attempts []Attempt, e
 // Log returns what an attempt has written to its standard error so far, and to
 // its standard output if that goes nowhere else. A long log lacks its middle.
 func (c *Client) Log(ctx context.Context, id string, attempt int) ([]byte, error) {
+	if attempt < 1 || int64(attempt) > math.MaxUint32 {
+		return nil, fault.Newf(fs.ErrNotExist, "%s has no attempt %d; they are numbered from 1", id, attempt)
+	}
 	resp, err := c.jobs.Log(ctx, &wire.LogRequest{Id: id, Attempt: uint32(attempt)})
 	return resp.GetText(), err
 }

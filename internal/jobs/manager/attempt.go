@@ -84,7 +84,8 @@ func (r *run) attempt(term, ctx context.Context, t dag.Task, avoid []string) (*r
 		}
 		return nil
 	}
-	if err = r.update(term, end); err != nil && a.State == record.Attempt_SUCCEEDED {
+	// A commit that is refused fails the attempt, unless it is the term that has ended.
+	if err = r.update(term, end); err != nil && a.State == record.Attempt_SUCCEEDED && term.Err() == nil {
 		a.State, a.Error = record.Attempt_FAILED, wire.Text(err.Error())
 		err = r.update(term, end)
 	}

@@ -7,11 +7,14 @@ import (
 	"maps"
 	"slices"
 
+	"google.golang.org/protobuf/proto"
+
 	"github.com/fallow/fallow/internal/auth"
 	"github.com/fallow/fallow/internal/fault"
 	"github.com/fallow/fallow/internal/jobs/spec"
 	"github.com/fallow/fallow/internal/journal"
 	"github.com/fallow/fallow/internal/record"
+	"github.com/fallow/fallow/internal/wire"
 )
 
 // How input is divided among tasks when the spec does not say.
@@ -23,6 +26,8 @@ const (
 	// bytesPerReducer is measured on the job's input, all that is known in advance.
 	bytesPerReducer = 64 << 20
 	maxNear         = 3
+	// maxSplitRecord leaves room for the rest of a task in the message to its agent.
+	maxSplitRecord = wire.MaxMessage / 2
 )
 
 type stagePlan struct {
@@ -36,13 +41,9 @@ func plan(v *journal.View, files Files, who auth.Identity, job *spec.Job, cores 
 	plans := make([]stagePlan, len(job.Stages))
 	for i, s := range job.Stages {
 		p := &plans[i]
-		var blocks []*record.Split
-		for _, in := range s.Inputs {
-			found, err := files.Blocks(v, who, in.Pattern)
-			if err != nil {
-				return nil, job.Errorf(in.Line, "stage %q: input %s: %w", s.Name, in.Pattern, err)
-			}
-			blocks = append(blocks, found...)
+		blocks, err := inputOf(v, files, who, job, s)
+		if err != nil {
+			return nil, err
 		}
 		p.bytes = lengthOf(blocks)
 		for _, from := range s.From {
@@ -69,6 +70,11 @@ func plan(v *journal.View, files Files, who auth.Identity, job *spec.Job, cores 
 			p.tasks = cmp.Or(s.Tasks, 1)
 		}
 
+		for _, split := range p.splits {
+			if proto.Size(split) > maxSplitRecord {
+				return nil, job.Errorf(s.Line, "stage %q would give one task %d pieces of input, too many to list; give the stage more `tasks`", s.Name, len(split.Pieces))
+			}
+		}
 		if s.Output != "" {
 			if err := files.CheckOutput(v, who, s.Output, s.Overwrite); err != nil {
 				return nil, job.Errorf(s.OutputLine, "stage %q: output %s: %w", s.Name, s.Output, explainOutput(err))
@@ -76,6 +82,24 @@ func plan(v *journal.View, files Files, who auth.Identity, job *spec.Job, cores 
 		}
 	}
 	return plans, nil
+}
+
+// inputOf returns the blocks of a stage's input. A file that several patterns
+// name counts once.
+func inputOf(v *journal.View, files Files, who auth.Identity, job *spec.Job, s spec.Stage) (blocks []*record.Split, err error) {
+	seen := map[uint64]bool{}
+	for _, in := range s.Inputs {
+		found, err := files.Blocks(v, who, in.Pattern)
+		if err != nil {
+			return nil, job.Errorf(in.Line, "stage %q: input %s: %w", s.Name, in.Pattern, err)
+		}
+		found = slices.DeleteFunc(found, func(b *record.Split) bool { return seen[b.Pieces[0].File] })
+		for _, b := range found {
+			seen[b.Pieces[0].File] = true
+		}
+		blocks = append(blocks, found...)
+	}
+	return blocks, nil
 }
 
 func explainOutput(err error) error {
@@ -87,7 +111,7 @@ func explainOutput(err error) error {
 
 // pack makes about a split for each core, within bounds. A large block is cut,
 // and small files are put together; the blocks of one file never are, since
-// they lie on different nodes.
+// they lie on different nodes. The splits keep the input's order.
 func pack(blocks []*record.Split, cores int) []*record.Split {
 	total := lengthOf(blocks) + int64(len(blocks))*openCost
 	target := min(max(total/int64(max(cores, 1)), minSplit), maxSplit)
@@ -96,12 +120,13 @@ func pack(blocks []*record.Split, cores int) []*record.Split {
 	var cost int64
 	for _, b := range blocks {
 		piece := b.Pieces[0]
-		if piece.Length > target || piece.Length < piece.FileSize {
+		alone := piece.Length > target || piece.Length < piece.FileSize
+		if len(group) > 0 && (alone || cost+piece.Length > target) {
+			splits, group, cost = append(splits, join(group)), nil, 0
+		}
+		if alone {
 			splits = append(splits, divide([]*record.Split{b}, int(ceilDiv(piece.Length, target)))...)
 			continue
-		}
-		if len(group) > 0 && cost+piece.Length > target {
-			splits, group, cost = append(splits, join(group)), nil, 0
 		}
 		group, cost = append(group, b), cost+piece.Length+openCost
 	}

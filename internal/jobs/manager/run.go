@@ -234,20 +234,25 @@ func (r *run) nextChange() <-chan struct{} {
 
 func lastRunKey(job *record.Job) record.Key { return record.LastRuns.Str(job.Owner).Str(job.Name) }
 
+// forgetOldest drops the job that ended first. The one submitted first may have
+// ended only now, with its owner waiting to hear of it.
 func forgetOldest(tx *journal.Tx) {
+	var number uint64
+	var oldest *record.Job
 	for key, job := range journal.Scan[record.Job](tx.View, record.Jobs) {
-		if !ended(job) {
-			continue
+		if ended(job) && (oldest == nil || job.Finished < oldest.Finished) {
+			number, oldest = key.NumAfter(record.Jobs), job
 		}
-		number := key.NumAfter(record.Jobs)
-		tx.Delete(key)
-		tx.Delete(record.Specs.Num(number))
-		deleteAll(tx, record.Attempts.Num(number))
-		deleteAll(tx, record.Logs.Num(number))
-		if last := new(record.LastRun); tx.Get(lastRunKey(job), last) && last.Job == number {
-			tx.Delete(lastRunKey(job))
-		}
+	}
+	if oldest == nil {
 		return
+	}
+	tx.Delete(record.Jobs.Num(number))
+	tx.Delete(record.Specs.Num(number))
+	deleteAll(tx, record.Attempts.Num(number))
+	deleteAll(tx, record.Logs.Num(number))
+	if last := new(record.LastRun); tx.Get(lastRunKey(oldest), last) && last.Job == number {
+		tx.Delete(lastRunKey(oldest))
 	}
 }
 
