@@ -2,6 +2,7 @@
 package daemontest
 
 import (
+	"context"
 	"fmt"
 	"log/slog"
 	"testing"
@@ -75,7 +76,7 @@ func (c *Cluster) Must(err error) {
 	}
 }
 
-// Eventually waits until check returns nil.
+// Eventually waits until check returns nil. It works in a cleanup too.
 func Eventually(t testing.TB, check func() error) {
 	t.Helper()
 	for wait := backoff.For(giveUp); ; {
@@ -83,7 +84,7 @@ func Eventually(t testing.TB, check func() error) {
 		if err == nil {
 			return
 		}
-		if !wait.Wait(t.Context()) {
+		if !wait.Wait(context.Background()) {
 			t.Fatal("still so after ", giveUp, ": ", err)
 		}
 	}
