@@ -73,11 +73,12 @@ func Load(path string) (*Credential, error) {
 // Parse reads the contents of a credential file.
 func Parse(data []byte) (*Credential, error) {
 	var f credentialFile
-	if err := json.NewDecoder(textfile.NewReader(bytes.NewReader(data))).Decode(&f); err != nil {
-		return nil, fmt.Errorf("not a credential file: %w", err)
-	}
-	if f.Format > credentialFormat {
+	err := json.NewDecoder(textfile.NewReader(bytes.NewReader(data))).Decode(&f)
+	if f.Format > credentialFormat { // whose other fields need not decode
 		return nil, fmt.Errorf("the credential has format %d, from a newer release; this one reads up to %d", f.Format, credentialFormat)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("not a credential file: %w", err)
 	}
 	if len(f.Servers) == 0 {
 		return nil, errors.New("the credential lists no servers")

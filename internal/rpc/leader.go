@@ -5,6 +5,7 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
+	"io/fs"
 	"sync/atomic"
 	"time"
 
@@ -25,6 +26,8 @@ const (
 	firstContact = 5 * time.Second
 )
 
+var errClosed = fault.Newf(fs.ErrClosed, "the client has been closed")
+
 // Leader is a connection to whichever server leads the cluster. It repeats a
 // call that fails with fault.ErrUnavailable, at each server in turn; a repeated
 // call takes effect once.
@@ -33,6 +36,7 @@ type Leader struct {
 	patience time.Duration
 	current  atomic.Uint32
 	reached  atomic.Bool
+	closed   atomic.Bool
 }
 
 // DialLeader returns a connection that repeats each call for up to patience.
@@ -48,8 +52,11 @@ func DialLeader(cred *auth.Credential, patience time.Duration) (*Leader, error) 
 	return l, nil
 }
 
-// Close ends all calls.
+// Close ends all calls, which then fail with fs.ErrClosed.
 func (l *Leader) Close() error {
+	if l.closed.Swap(true) {
+		return errClosed
+	}
 	var errs []error
 	for _, conn := range l.conns {
 		errs = append(errs, conn.Close())
@@ -80,6 +87,9 @@ func (l *Leader) retry(ctx context.Context, try func(*grpc.ClientConn) error) er
 		i := l.current.Load()
 		err := try(l.conns[i])
 		if errors.As(err, new(unreachable)) {
+			if l.closed.Load() {
+				return errClosed
+			}
 			l.current.CompareAndSwap(i, (i+1)%uint32(len(l.conns)))
 			if !l.reached.Load() && time.Since(began) > firstContact {
 				return fmt.Errorf("%w; is the server running?", err)

@@ -120,7 +120,8 @@ func (c *conn) readPayload(h header, kind byte, buf []byte) ([]byte, error) {
 		return nil, broken(err)
 	}
 	if crc32.Checksum(buf, castagnoli) != h.crc {
-		return nil, fault.Newf(fault.ErrCorrupt, "data was damaged on the network")
+		// Not fault.ErrCorrupt: the replica is not to blame, and may be the last.
+		return nil, fault.Newf(fault.ErrUnavailable, "data was damaged on the network")
 	}
 	return buf, nil
 }

@@ -16,8 +16,8 @@ import (
 type Watcher interface {
 	// Changed says that a block's record is now b, which must not be altered.
 	Changed(id uint64, b *record.Block)
-	// Released says that node is no longer asked to hold the block, up to gen.
-	Released(id, gen, node uint64)
+	// Released says that node is no longer asked to hold the block.
+	Released(id, node uint64)
 }
 
 // Get returns a block's record, or nil.
@@ -31,12 +31,11 @@ func Get(v *journal.View, id uint64) *record.Block {
 
 // Put stores a block's record, or deletes it if b is nil.
 func Put(tx *journal.Tx, w Watcher, id uint64, b *record.Block) {
-	old := Get(tx.View, id)
-	before, after := Holders(old), Holders(b)
+	before, after := Holders(Get(tx.View, id)), Holders(b)
 	for _, node := range before {
 		if !slices.Contains(after, node) {
 			tx.Delete(record.Holdings.Num(node).Num(id))
-			tx.OnCommit(func() { w.Released(id, max(old.Gen, old.Pending.GetGen()), node) })
+			tx.OnCommit(func() { w.Released(id, node) })
 		}
 	}
 	for _, node := range after {
@@ -122,7 +121,7 @@ func From(v *journal.View, file uint64, offset int64) iter.Seq[Extent] {
 // the runs of ids in between are recorded. A server that is started from an
 // old copy of its state therefore reuses neither, and can tell the blocks that
 // it has deleted from those that it never knew.
-const idsPerSecond = 1 << 28
+const idsPerMicrosecond = 256
 
 var (
 	runKey = record.Counters.Str("block run")
@@ -131,7 +130,7 @@ var (
 
 // BeginTerm starts a new run of block ids and generation stamps.
 func BeginTerm(tx *journal.Tx) {
-	floor := uint64(time.Now().Unix()) * idsPerSecond
+	floor := uint64(time.Now().UnixMicro()) * idsPerMicrosecond
 	run := tx.Number(runKey)
 	last := tx.Number(record.Issued.Num(run))
 	if last < run {
@@ -145,6 +144,9 @@ func BeginTerm(tx *journal.Tx) {
 
 // NextGen returns a generation stamp above all before it.
 func NextGen(tx *journal.Tx) uint64 { return tx.Next("gen") }
+
+// LastGen returns a generation stamp that none so far is above.
+func LastGen(v *journal.View) uint64 { return v.Number(genKey) }
 
 func issue(tx *journal.Tx) uint64 {
 	key := record.Issued.Num(tx.Number(runKey))

@@ -98,5 +98,9 @@ func (f *fetcher) Read(p []byte) (int, error) {
 		failures = append(failures, err)
 		f.sources = append(f.sources[1:], f.sources[0])
 	}
-	return 0, fault.Newf(fault.ErrLost, "no source could be read: %v", errors.Join(failures...))
+	err := errors.Join(failures...)
+	if errors.Is(err, fault.ErrBusy) {
+		return 0, fault.ErrBusy
+	}
+	return 0, fault.Newf(fault.ErrLost, "no source could be read: %v", err)
 }

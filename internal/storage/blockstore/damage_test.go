@@ -90,6 +90,21 @@ func TestDamagedReplicaIsKeptUntilReplaced(t *testing.T) {
 	expect(t, s, 1, 1, data)
 }
 
+func TestDamagedReplicaIsReplacedWhateverItsGeneration(t *testing.T) {
+	disk := vfs.NewMem()
+	s, data := open(t, disk), random(1, 100)
+	put(t, s, 1, 1, data)
+	must(t, write(t, s, 1, 2, len(data), []byte("never committed")))
+	fails(t, s.Replace(t.Context(), 1, 1, 100, bytes.NewReader(data)), fault.ErrStale)
+
+	contents(t, disk, replicaFiles(t, disk)[0])[0]++
+	fails(t, s.Verify(t.Context(), 1, 1, 100), fault.ErrCorrupt)
+	must(t, s.Replace(t.Context(), 1, 1, 100, bytes.NewReader(data)))
+	s = open(t, disk)
+	expectList(t, s, Replica{ID: 1, Gen: 1, Length: 100})
+	expect(t, s, 1, 1, data)
+}
+
 func TestWriteVerifiesTheChunkItBuildsOn(t *testing.T) {
 	for _, offset := range []int{10, ChunkSize, ChunkSize + 10, ChunkSize + 20} {
 		disk := vfs.NewMem()

@@ -138,6 +138,10 @@ func (m *machine) change(id uint64, refusal error, steps []state, do func() erro
 	return err == nil
 }
 
+func (m *machine) damaged(id uint64) bool {
+	return slices.ContainsFunc(m.store.List(), func(r Replica) bool { return r.ID == id && r.Damaged })
+}
+
 func (m *machine) drawID() uint64 { return rapid.SampledFrom(modelIDs).Draw(m.t, "id") }
 
 // drawSize favours the edges of chunks.
@@ -172,7 +176,7 @@ func (m *machine) write(*rapid.T) {
 	case old.gen == 0:
 	case old.gen < seg.BaseGen || old.gen >= seg.Gen || seg.Offset > int64(len(old.data)):
 		refusal = fault.ErrStale
-	case slices.ContainsFunc(m.store.List(), func(r Replica) bool { return r.ID == id && r.Damaged }):
+	case m.damaged(id):
 		refusal = fault.ErrCorrupt
 	}
 	kept := old.data[:min(len(old.data), int(seg.Offset))]
@@ -194,7 +198,7 @@ func (m *machine) replace(*rapid.T) {
 		next.data = old.data
 	}
 	var refusal error
-	if gen < old.gen {
+	if gen < old.gen && !m.damaged(id) {
 		refusal = fault.ErrStale
 	}
 	if m.change(id, refusal, []state{next}, func() error {

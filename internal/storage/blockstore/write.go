@@ -46,12 +46,14 @@ func (s *Store) Write(ctx context.Context, seg Segment, r io.Reader) error {
 
 // Replace stores a whole replica of length bytes from r, and swaps it for any
 // that is there once it is durable. Until then both take space, and the old one
-// can be read. It fails with fault.ErrStale if the old one is above gen, and
-// with fault.ErrNoSpace if the new one does not fit.
+// can be read. It fails with fault.ErrStale if the old one is sound and above
+// gen, and with fault.ErrNoSpace if the new one does not fit.
 func (s *Store) Replace(ctx context.Context, id, gen uint64, length int64, r io.Reader) error {
 	seg := Segment{ID: id, Gen: gen, Length: length}
 	return s.write(ctx, seg, func(h *handle) error {
-		if e, _, ok := h.lookup(); ok && e.gen > gen {
+		// A damaged replica takes no segments, so nothing else would ever rid it
+		// of the generation of one that was never committed.
+		if e, _, ok := h.lookup(); ok && e.gen > gen && !e.damaged {
 			return overtaken(e, gen)
 		}
 		return h.install(ctx, seg, r)

@@ -12,6 +12,7 @@ import (
 	"github.com/fallow/fallow/internal/journal"
 	"github.com/fallow/fallow/internal/record"
 	"github.com/fallow/fallow/internal/size"
+	"github.com/fallow/fallow/internal/storage/blockmap"
 	"github.com/fallow/fallow/internal/storage/namespace"
 	"github.com/fallow/fallow/internal/wire"
 )
@@ -72,7 +73,8 @@ func (m *Manager) Append(ctx context.Context, req *wire.AppendRequest) (*wire.Op
 }
 
 func grantLease(tx *journal.Tx, who auth.Identity, file namespace.Entry, lease *record.Lease) *wire.Opened {
-	lease.Id, lease.User = tx.Next("lease"), who.Name
+	// Not even an old copy of the state gives out a generation stamp twice.
+	lease.Id, lease.User = blockmap.NextGen(tx), who.Name
 	tx.Put(record.Leases.Num(file.Id), lease)
 	return &wire.Opened{Lease: &wire.Lease{File: file.Id, Id: lease.Id}, Size: file.Size, BlockSize: file.BlockSize}
 }

@@ -147,7 +147,9 @@ func (m *Manager) Commit(ctx context.Context, req *wire.CommitRequest) (*wire.Em
 func (m *Manager) commitSegment(tx *journal.Tx, cluster *topology.Map, file namespace.Entry, gen uint64) error {
 	e, _ := blockmap.At(tx.View, file.Id, file.Size)
 	p := e.GetPending()
-	if p.GetGen() != gen || len(cluster.Names(p.Nodes)) == 0 {
+	// A commit outdates every copy outside the pipeline, such as those made for
+	// a node that has been lost from it. The writer can send the segment again.
+	if p.GetGen() != gen || len(cluster.Names(p.Nodes)) < len(p.Nodes) {
 		return fault.Newf(fault.ErrStale, "the segment's allocation no longer stands")
 	}
 	e.Gen, e.Length, e.Nodes, e.Pending = gen, e.Length+p.Length, p.Nodes, nil

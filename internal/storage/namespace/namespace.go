@@ -23,8 +23,10 @@ const (
 	unnamedID = 2
 	// removedID is the parent of removed trees that have yet to be reaped.
 	removedID = 3
-	firstID   = 16
 )
+
+// idsPerMillisecond keeps inode numbers exact in JSON for two centuries.
+const idsPerMillisecond = 1024
 
 // Limits on a path.
 const (
@@ -53,12 +55,15 @@ func (e Entry) Exists() bool { return e.Inode != nil }
 // Save writes back a change to e's inode.
 func (e Entry) Save(tx *journal.Tx) { tx.Put(e.key(), e.Inode) }
 
-// Init makes the root folder, unless it is there.
+// Init begins a term, and makes the root folder unless it is there.
 func Init(tx *journal.Tx) {
+	// Inode numbers jump ahead with the clock. If an old copy of the state used
+	// one again, a reader that has it open would get another file's bytes.
+	counter := record.Counters.Str("inode")
+	tx.Put(counter, &record.Number{Value: max(tx.Number(counter), uint64(time.Now().UnixMilli())*idsPerMillisecond)})
 	if child(tx.View, 0, "").Exists() {
 		return
 	}
-	tx.Put(record.Counters.Str("inode"), &record.Number{Value: firstID})
 	link(tx, Entry{Inode: &record.Inode{
 		Id: rootID, Dir: true, Mode: 0o755, Owner: auth.Admin.Name, Group: auth.Admin.Name, Modified: time.Now().UnixNano(),
 	}})

@@ -131,15 +131,17 @@ func (s *steward) settle(tx *journal.Tx, f finding) {
 	case recorded(b, node) != f.was && b != nil:
 		return // a write or a repair has had the last word
 	case is == absent && (f.was == absent || b == nil):
-		tx.OnCommit(func() { s.release(f.id, f.replica.GetGen()) })
+		if !wanting(s.cluster(), b) {
+			tx.OnCommit(func() { s.release(f.id) })
+		}
 		return
 	case is == absent && b.Gen != f.gen:
 		return // it has taken a segment since
 	}
 
 	b.Nodes, b.Damaged = without(b.Nodes, node), without(b.Damaged, node)
-	if is != whole && b.Pending != nil {
-		b.Pending.Nodes = without(b.Pending.Nodes, node)
+	if is != whole && slices.Contains(b.Pending.GetNodes(), node) {
+		b.Pending = nil // its writer will send the segment again
 	}
 	switch is {
 	case whole:

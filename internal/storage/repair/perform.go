@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io/fs"
 	"slices"
 	"time"
 
@@ -18,8 +19,19 @@ import (
 // stepTimeout is within the life of the tokens that a step uses.
 const stepTimeout = 30 * time.Minute
 
-// errNotNow is a step that found things changed since it was planned.
-var errNotNow = fault.Newf(fault.ErrUnavailable, "the node or the block is not ready")
+var (
+	// errNotNow is a step that found things changed since it was planned.
+	errNotNow  = fault.Newf(fault.ErrUnavailable, "the node or the block is not ready")
+	errCrowded = fault.Newf(fault.ErrBusy, "the node is taken up with other repairs")
+)
+
+// passing reports whether a step failed only for having come at a bad time.
+func passing(err error) bool { return errors.Is(err, errNotNow) || errors.Is(err, fault.ErrBusy) }
+
+// targetsFault reports whether a copy might have succeeded on another node.
+func targetsFault(err error) bool {
+	return errors.Is(err, errCrowded) || err != nil && !passing(err) && !errors.Is(err, fault.ErrLost)
+}
 
 // perform takes a step. One that succeeds changes the block's record, which
 // queues the block again if it needs more.
@@ -27,13 +39,14 @@ func (r *Repairer) perform(ctx context.Context, cluster *topology.Map, id uint64
 	ctx, cancel := context.WithTimeout(ctx, stepTimeout)
 	defer cancel()
 	if s.copyTo != "" {
-		return r.copy(ctx, cluster, id, b, cluster.Named(s.copyTo).ID)
+		return r.occupy(ctx, cluster.Named(s.copyTo).ID, func(target *steward) error { return r.copy(ctx, cluster, id, b, target) })
 	}
 	var keep []uint64
 	for _, name := range s.keep {
-		keep = append(keep, cluster.Named(name).ID)
+		node := cluster.Named(name).ID
+		keep = append(keep, node)
 		if s.verify {
-			if err := r.Verify(ctx, name, id, b); err != nil {
+			if err := r.occupy(ctx, node, func(*steward) error { return r.Verify(ctx, name, id, b) }); err != nil {
 				return fmt.Errorf("check the copy on %s: %w", name, err)
 			}
 		}
@@ -45,7 +58,9 @@ func (r *Repairer) perform(ctx context.Context, cluster *topology.Map, id uint64
 		}
 		unchanged := now.Gen == b.Gen && now.Replicas == b.Replicas && now.Pending == nil &&
 			slices.Equal(now.Nodes, b.Nodes) && slices.Equal(now.Damaged, b.Damaged)
-		if !unchanged || len(r.cluster().Names(keep)) < len(keep) {
+		// A holder that has died or returned since calls for another plan.
+		holders := blockmap.Holders(b)
+		if !unchanged || !slices.Equal(r.cluster().Names(holders), cluster.Names(holders)) {
 			return errNotNow
 		}
 		now.Nodes, now.Damaged = keep, nil
@@ -54,29 +69,24 @@ func (r *Repairer) perform(ctx context.Context, cluster *topology.Map, id uint64
 	})
 }
 
-// blame logs a failed step, and adds its target to failed if that was at fault.
-func (r *Repairer) blame(id uint64, s step, err error, failed []string) []string {
-	if errors.Is(err, errNotNow) || errors.Is(err, fault.ErrBusy) {
-		return failed
-	}
-	r.log.Warn("a repair failed, and will be tried again", "block", id, "to", s.copyTo, "error", err)
-	if s.copyTo == "" || errors.Is(err, fault.ErrLost) {
-		return failed
-	}
-	return append(failed, s.copyTo)
-}
-
-func (r *Repairer) copy(ctx context.Context, cluster *topology.Map, id uint64, b *record.Block, to uint64) error {
-	target := r.steward(to)
-	if target == nil {
+// occupy runs do in one of a node's slots.
+func (r *Repairer) occupy(ctx context.Context, node uint64, do func(*steward) error) error {
+	s := r.steward(node)
+	if s == nil {
 		return errNotNow
 	}
 	select {
-	case target.slots <- struct{}{}:
-		defer func() { <-target.slots }()
+	case s.slots <- struct{}{}:
+		defer func() { <-s.slots }()
+		return do(s)
+	case <-time.After(slotWait):
+		return errCrowded
 	case <-ctx.Done():
 		return ctx.Err()
 	}
+}
+
+func (r *Repairer) copy(ctx context.Context, cluster *topology.Map, id uint64, b *record.Block, target *steward) error {
 	if !target.claim(id) {
 		return errNotNow
 	}
@@ -89,28 +99,36 @@ func (r *Repairer) copy(ctx context.Context, cluster *topology.Map, id uint64, b
 		}
 	}
 	if _, err := target.replicas.Fetch(ctx, req); err != nil {
+		if errors.Is(err, fault.ErrStale) {
+			target.doubt() // it has a good copy that the record lacks
+		}
 		return err
 	}
 	return r.journal.Update(ctx, func(tx *journal.Tx) error {
 		now := blockmap.Get(tx.View, id)
 		if now.GetGen() != b.Gen { // removed or appended to meanwhile
-			tx.OnCommit(func() { target.release(id, b.Gen) })
+			tx.OnCommit(func() { target.release(id) })
 			return nil
 		}
+		to := target.session.ID
 		now.Nodes, now.Damaged = with(now.Nodes, to), without(now.Damaged, to)
 		blockmap.Put(tx, r, id, now)
 		return nil
 	})
 }
 
-// Verify has a node read and check its copy of a block. If that is bad, the
-// node says so in its next heartbeat, and the block is repaired.
+// Verify has a node read and check its copy of a block. If that is bad or
+// missing, the block is repaired.
 func (r *Repairer) Verify(ctx context.Context, node string, id uint64, b *record.Block) error {
 	session := r.nodes.Session(node)
 	if session == nil {
 		return errNotNow
 	}
 	_, err := wire.NewReplicasClient(session.Conn).Verify(ctx, &wire.Replica{Block: id, Gen: b.Gen, Length: b.Length})
+	bad := errors.Is(err, fault.ErrCorrupt) || errors.Is(err, fault.ErrStale) || errors.Is(err, fs.ErrNotExist)
+	if s := r.steward(session.ID); bad && s != nil {
+		s.doubt()
+	}
 	return err
 }
 

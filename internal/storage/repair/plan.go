@@ -38,6 +38,11 @@ func assess(cluster *topology.Map, b *record.Block) urgency {
 	return healthy
 }
 
+// wanting reports whether b, which may be nil, lacks copies. Nothing of such a
+// block is deleted, not even a copy that is out of date: it may be all that is
+// left of the block's start.
+func wanting(cluster *topology.Map, b *record.Block) bool { return assess(cluster, b) <= short }
+
 // A step is one thing to do for a block. The zero step is to wait.
 type step struct {
 	copyTo string

@@ -18,8 +18,8 @@ import (
 )
 
 const (
-	// stepsPerNode bounds the copies that one node takes at a time, and with
-	// that the steps in progress in the whole cluster.
+	// stepsPerNode bounds the copies that one node takes or checks at a time,
+	// and with that the steps in progress in the whole cluster.
 	stepsPerNode = 2
 	// Parked blocks are looked at again after retryInterval, or later if there
 	// are more than retryBatch of them.
@@ -84,9 +84,9 @@ func (r *Repairer) Changed(id uint64, b *record.Block) { r.consider(r.cluster(),
 
 // Released implements blockmap.Watcher. A node that is away is not told: when
 // it returns, its copy may be wanted again.
-func (r *Repairer) Released(id, gen, node uint64) {
+func (r *Repairer) Released(id, node uint64) {
 	if s := r.steward(node); s != nil {
-		s.release(id, gen)
+		s.release(id)
 	}
 }
 
@@ -228,20 +228,20 @@ func (r *Repairer) dispatch(ctx context.Context, workers *sync.WaitGroup, rng *r
 		}
 		cluster := r.cluster()
 		if assess(cluster, b) == healthy {
-			r.endTurn(id, true, nil)
+			r.endTurn(func() { r.queue.done(id) })
 			continue
 		}
 		s := plan(cluster, b, failed, rng)
 		if s.copyTo == "" && s.keep == nil {
-			r.endTurn(id, false, nil)
+			r.endTurn(func() { r.queue.park(id, nil) })
 			continue
 		}
 		workers.Go(func() {
 			err := r.perform(ctx, cluster, id, b, s)
-			if err != nil && ctx.Err() == nil {
-				failed = r.blame(id, s, err, failed)
+			if err != nil && !passing(err) && ctx.Err() == nil {
+				r.log.Warn("a repair failed, and will be tried again", "block", id, "to", s.copyTo, "error", err)
 			}
-			r.endTurn(id, err == nil, failed)
+			r.endTurn(func() { r.conclude(id, s, err, failed) })
 			signal(r.wake)
 		})
 	}
@@ -260,14 +260,26 @@ func (r *Repairer) takeTurn() (id uint64, failed []string, ok bool) {
 	return id, failed, ok
 }
 
-func (r *Repairer) endTurn(id uint64, done bool, failed []string) {
+// endTurn runs requeue under the lock.
+func (r *Repairer) endTurn(requeue func()) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.steps--
-	if done {
+	requeue()
+}
+
+// conclude tells the queue how a step went.
+func (r *Repairer) conclude(id uint64, s step, err error, failed []string) {
+	if s.copyTo != "" && targetsFault(err) {
+		failed = append(failed, s.copyTo)
+	}
+	switch {
+	case err == nil:
 		r.queue.done(id)
-	} else {
+	case passing(err):
 		r.queue.park(id, failed)
+	default:
+		r.queue.strike(id, failed)
 	}
 }
 

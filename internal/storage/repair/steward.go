@@ -19,6 +19,8 @@ const (
 	// maxReleased bounds the deletions remembered for a node. Those beyond it
 	// are found again by an audit.
 	maxReleased = 1 << 16
+	// slotWait keeps steps from piling up behind a node whose disk hangs.
+	slotWait = 10 * time.Second
 )
 
 // A steward looks after one node for one session. It alone audits the node and
@@ -27,21 +29,21 @@ type steward struct {
 	*Repairer
 	session  *inventory.Session
 	replicas wire.ReplicasClient
-	slots    chan struct{} // one for each copy to the node
+	slots    chan struct{} // one for each step at work on the node
 	nudge    chan struct{}
 
 	mu       sync.Mutex
-	doubted  bool              // an audit is due
-	unknown  bool              // what the node holds, or is yet to delete: copy nothing to it
-	released map[uint64]uint64 // block to generation
-	claimed  map[uint64]bool   // blocks being copied to the node, or deleted from it
+	doubted  bool            // an audit is due
+	unknown  bool            // what the node holds, or is yet to delete: copy nothing to it
+	released map[uint64]bool // blocks to delete
+	claimed  map[uint64]bool // blocks being copied to the node, or deleted from it
 }
 
 func newSteward(r *Repairer, session *inventory.Session) *steward {
 	return &steward{
 		Repairer: r, session: session, replicas: wire.NewReplicasClient(session.Conn),
 		slots: make(chan struct{}, stepsPerNode), nudge: make(chan struct{}, 1),
-		doubted: true, unknown: true, released: map[uint64]uint64{}, claimed: map[uint64]bool{},
+		doubted: true, unknown: true, released: map[uint64]bool{}, claimed: map[uint64]bool{},
 	}
 }
 
@@ -52,11 +54,11 @@ func (s *steward) doubt() {
 	signal(s.nudge)
 }
 
-func (s *steward) release(id, gen uint64) {
+func (s *steward) release(id uint64) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if len(s.released) < maxReleased {
-		s.released[id] = max(s.released[id], gen)
+		s.released[id] = true
 	} else {
 		s.doubted = true
 	}
@@ -77,7 +79,7 @@ func (s *steward) unclaim(id uint64) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	delete(s.claimed, id)
-	if _, waiting := s.released[id]; waiting {
+	if s.released[id] {
 		signal(s.nudge)
 	}
 }
@@ -123,8 +125,8 @@ func (s *steward) work(ctx context.Context) error {
 		}
 		err := s.delete(ctx, batch)
 		s.setUnknown(err != nil)
-		for _, r := range batch {
-			s.unclaim(r.Block)
+		for _, id := range batch {
+			s.unclaim(id)
 		}
 		if err != nil {
 			return err
@@ -138,16 +140,16 @@ func (s *steward) setUnknown(unknown bool) {
 	s.unknown = unknown
 }
 
-func (s *steward) claimReleased() (batch []*wire.Replica) {
+func (s *steward) claimReleased() (batch []uint64) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	for id, gen := range s.released {
+	for id := range s.released {
 		if s.claimed[id] {
 			continue
 		}
 		s.claimed[id] = true
 		delete(s.released, id)
-		if batch = append(batch, &wire.Replica{Block: id, Gen: gen}); len(batch) == deleteBatch {
+		if batch = append(batch, id); len(batch) == deleteBatch {
 			break
 		}
 	}
@@ -155,18 +157,20 @@ func (s *steward) claimReleased() (batch []*wire.Replica) {
 }
 
 // delete deletes those of the released replicas that can still be spared.
-func (s *steward) delete(ctx context.Context, released []*wire.Replica) error {
+func (s *steward) delete(ctx context.Context, released []uint64) error {
 	doomed, cluster := new(wire.ReplicaList), s.cluster()
 	err := s.journal.View(func(v *journal.View) error {
-		for _, r := range released {
-			b := blockmap.Get(v, r.Block)
-			if slices.Contains(blockmap.Holders(b), s.session.ID) {
-				continue
+		// A replica may be above its record's generation, by a segment that was
+		// never committed.
+		gen := blockmap.LastGen(v)
+		for _, id := range released {
+			switch b := blockmap.Get(v, id); {
+			case slices.Contains(blockmap.Holders(b), s.session.ID):
+			case wanting(cluster, b):
+				s.doubt() // the audit takes the copy back if it is good
+			default:
+				doomed.Replicas = append(doomed.Replicas, &wire.Replica{Block: id, Gen: gen})
 			}
-			if assess(cluster, b) <= short {
-				r.Gen = min(r.Gen, b.Gen-1) // only if it is out of date
-			}
-			doomed.Replicas = append(doomed.Replicas, r)
 		}
 		return nil
 	})

@@ -1,0 +1,109 @@
+package blockserver
+
+import (
+	"bytes"
+	"errors"
+	"io"
+	"io/fs"
+	"math"
+	"net"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/cockroachdb/pebble/v2/vfs"
+
+	"github.com/fallow/fallow/internal/fault"
+	"github.com/fallow/fallow/internal/storage/blockstore"
+	"github.com/fallow/fallow/internal/transfer"
+	"github.com/fallow/fallow/internal/wire"
+)
+
+var key = []byte("key")
+
+// newServer returns a server whose block 1 holds data.
+func newServer(t *testing.T, data []byte) *Server {
+	store, err := blockstore.Open(vfs.NewMem(), "/blocks", 1<<30)
+	if err == nil {
+		err = store.Replace(t.Context(), 1, 1, int64(len(data)), bytes.NewReader(data))
+	}
+	if err != nil {
+		t.Fatal(err)
+	}
+	s := New(store, fetchWindow)
+	s.SetTokenKey(key)
+	t.Cleanup(s.Close)
+	return s
+}
+
+func readToken(key []byte, length int64) []byte {
+	return transfer.Sign(key, &wire.Grant{Block: 1, Right: &wire.Grant_Read{Read: &wire.ReadGrant{Gen: 1, Length: length}}})
+}
+
+func TestTokenBoundsARequest(t *testing.T) {
+	s, read := newServer(t, []byte("committed, and not")), readToken(key, 9)
+	write := transfer.Sign(key, &wire.Grant{Block: 2, Right: &wire.Grant_Write{Write: &wire.WriteGrant{Gen: 2, Next: "the next node"}}})
+	for name, c := range map[string]struct {
+		req  *wire.TransferRequest
+		busy bool
+		data string
+		err  error
+	}{
+		"in range":       {req: &wire.TransferRequest{Token: read, Offset: 3, Length: 6}, data: "mitted"},
+		"busy":           {req: &wire.TransferRequest{Token: read, Length: 1}, busy: true, err: fault.ErrBusy},
+		"no token":       {req: &wire.TransferRequest{Length: 1}, err: fault.ErrUnauthenticated},
+		"another node's": {req: &wire.TransferRequest{Token: readToken([]byte("other"), 9), Length: 1}, err: fault.ErrUnauthenticated},
+		"beyond":         {req: &wire.TransferRequest{Token: read, Offset: 3, Length: 7}, err: fs.ErrPermission},
+		"negative":       {req: &wire.TransferRequest{Token: read, Offset: -1, Length: 1}, err: fs.ErrPermission},
+		"overflow":       {req: &wire.TransferRequest{Token: read, Offset: math.MaxInt64, Length: math.MaxInt64}, err: fs.ErrPermission},
+		"pipeline cut":   {req: &wire.TransferRequest{Token: write}, err: fs.ErrPermission},
+		"pipeline bent":  {req: &wire.TransferRequest{Token: write, Downstream: []*wire.Peer{{Addr: "another node"}}}, err: fs.ErrPermission},
+	} {
+		var body bytes.Buffer
+		s.SetBusy(c.busy)
+		if err := s.handle(t.Context(), c.req, &body); !errors.Is(err, c.err) || body.String() != c.data {
+			t.Errorf("%s: got %q and error %v, want %q and %v", name, &body, err, c.data, c.err)
+		}
+	}
+}
+
+func TestBusySourceIsNotALostOne(t *testing.T) {
+	source, target := newServer(t, []byte("data")), newServer(t, nil)
+	l, err := net.Listen("tcp", "127.0.0.1:0")
+	if err != nil {
+		t.Fatal(err)
+	}
+	served := make(chan struct{})
+	go func() {
+		defer close(served)
+		if c, err := l.Accept(); err == nil {
+			_, _ = io.CopyN(io.Discard, c, int64(len(transfer.Preamble)))
+			source.ServeConn(t.Context(), c)
+		}
+	}()
+	t.Cleanup(func() {
+		_ = l.Close()
+		<-served
+	})
+	source.SetBusy(true)
+	_, err = target.Fetch(t.Context(), &wire.FetchRequest{
+		Replica: &wire.Replica{Block: 1, Gen: 1, Length: 4}, Sources: []*wire.Peer{{Addr: l.Addr().String(), Token: readToken(key, 4)}},
+	})
+	if !errors.Is(err, fault.ErrBusy) {
+		t.Errorf("got error %v", err)
+	}
+}
+
+func TestFetchesShareOneRate(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		s, began := newServer(t, nil), time.Now()
+		for range 4 { // each pays for its window before it looks for a source
+			if _, err := (&fetcher{ctx: t.Context(), server: s, length: fetchWindow}).Read(make([]byte, fetchWindow)); !errors.Is(err, fault.ErrLost) {
+				t.Fatalf("got error %v", err)
+			}
+		}
+		if took := time.Since(began); took != 3*time.Second {
+			t.Errorf("four windows at one a second, the first free, took %v", took)
+		}
+	})
+}
