@@ -9,6 +9,8 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/cockroachdb/pebble/v2/vfs"
+
 	"github.com/fallow/fallow/internal/journal"
 	"github.com/fallow/fallow/internal/journal/journaltest"
 	"github.com/fallow/fallow/internal/tenancy"
@@ -56,7 +58,9 @@ func TestRecorderAveragesNodesAndSteps(t *testing.T) {
 
 func TestImportAndRetention(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		j, now := journaltest.New(t), time.Now().Unix()
+		disk, log, now := vfs.NewMem(), new(journaltest.Log), time.Now().Unix()
+		j, stop := journaltest.Start(t, disk, log)
+		defer func() { stop() }()
 		series := tenancy.Series{Tenant: "web"}
 		for at := now - 40*day; at < now; at += 60 {
 			series.Samples = append(series.Samples, tenancy.Sample{Time: at, CPU: float64(at % step / 60)})
@@ -83,7 +87,9 @@ func TestImportAndRetention(t *testing.T) {
 			if got := in(t, j, expire); !slices.Equal(got, want) {
 				t.Errorf("on day %d there is history of %v, want %v", (time.Now().Unix()-now)/day, got, want)
 			}
+			stop() // or Pebble's timers would tick through every second
 			time.Sleep(200 * 24 * time.Hour)
+			j, stop = journaltest.Start(t, disk, log)
 		}
 	})
 }
