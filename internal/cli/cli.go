@@ -3,12 +3,14 @@
 package cli
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"io"
 	"os"
 	"os/signal"
+	"runtime/debug"
 	"slices"
 	"strings"
 	"syscall"
@@ -45,7 +47,7 @@ func Main(args []string) int {
 
 	a := &app{stdin: os.Stdin, stdout: &output{w: os.Stdout}, stderr: os.Stderr}
 	root := a.rootCommand()
-	root.SetArgs(acceptHadoopForm(args))
+	root.SetArgs(acceptHadoopForm(root, args))
 	cmd, err := root.ExecuteContextC(ctx)
 	if err == nil {
 		err = a.stdout.err
@@ -81,6 +83,9 @@ func (a *app) rootCommand() *cobra.Command {
 		a.demoCommand(), a.devCommand(), a.serverCommand(), a.agentCommand(), a.statusCommand(),
 		a.fsCommand(), a.jobCommand(), a.tenantsCommand(), a.nodesCommand(), a.usersCommand())
 	root.SilenceErrors, root.SilenceUsage = true, true
+	if build, ok := debug.ReadBuildInfo(); ok {
+		root.Version = cmp.Or(build.Main.Version, "unknown")
+	}
 	root.SetOut(a.stdout)
 	root.SetErr(a.stderr)
 	root.PersistentFlags().StringVar(&a.config, "config", "", "credential `file` (default $FALLOW_CONFIG, else ~/.config/fallow/config)")
@@ -175,15 +180,29 @@ func (a *app) withOperator(run func(ctx context.Context, o *operator, args []str
 
 // open opens a local file, or standard input for "-".
 func (a *app) open(ctx context.Context, name string) (io.ReadCloser, error) {
-	if name != "-" {
+	if info, err := os.Stat(name); name != "-" && (err != nil || info.Mode().IsRegular() || info.IsDir()) {
 		return os.Open(name)
 	}
-	// A read of standard input cannot be interrupted, so it is left behind.
+	// Waiting for a pipe or a terminal cannot be interrupted, so it is left behind.
 	r, w := io.Pipe()
 	context.AfterFunc(ctx, func() { w.CloseWithError(context.Cause(ctx)) })
-	go func() {
-		_, err := io.CopyBuffer(w, struct{ io.Reader }{a.stdin}, make([]byte, copyBuffer))
-		w.CloseWithError(err)
-	}()
+	go func() { w.CloseWithError(a.copyStream(w, name)) }()
 	return r, nil
 }
+
+func (a *app) copyStream(w io.Writer, name string) error {
+	r := a.stdin
+	if name != "-" {
+		f, err := os.Open(name)
+		if err != nil {
+			return err
+		}
+		defer closeInput(f)
+		r = f
+	}
+	_, err := io.CopyBuffer(w, struct{ io.Reader }{r}, make([]byte, copyBuffer))
+	return err
+}
+
+// closeInput closes what was only read, and so has nothing to lose.
+func closeInput(r io.Closer) { _ = r.Close() }

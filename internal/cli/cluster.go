@@ -168,7 +168,7 @@ func (a *app) status(ctx context.Context, patience time.Duration, wantLive int) 
 			s.Dead++
 		default:
 			s.Live++
-			s.HeadroomCores, s.AllocatedCores = s.HeadroomCores+n.HeadroomCores, s.AllocatedCores+n.AllocatedCores
+			s.HeadroomCores, s.AllocatedCores = round(s.HeadroomCores+n.HeadroomCores), round(s.AllocatedCores+n.AllocatedCores)
 			s.SpaceUsed, s.SpaceFree = s.SpaceUsed+n.SpaceUsed, s.SpaceFree+n.SpaceFree
 			if n.Busy {
 				s.Busy++

@@ -193,7 +193,7 @@ func (a *app) offerCredential(admin string) (string, error) {
 	}
 	old, err := auth.Load(path)
 	if !errors.Is(err, fs.ErrNotExist) && (err != nil || old.Cluster() != ours.Cluster() || old.Identity.Name != ours.Identity.Name) {
-		return path + " is not this cluster's, and is left alone.\n" + otherwise, nil
+		return path + " is not this cluster's, and is left alone.\n" + otherwise, nil //nolint:nilerr // a file that cannot be read is not ours
 	}
 	if err := os.MkdirAll(filepath.Dir(path), 0o700); err != nil {
 		return "", err

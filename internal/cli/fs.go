@@ -3,7 +3,6 @@ package cli
 import (
 	"context"
 	"errors"
-	"fmt"
 	"io/fs"
 	"path"
 	"slices"
@@ -11,22 +10,20 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/fallow/fallow/client"
+	"github.com/fallow/fallow/internal/fault"
 	"github.com/fallow/fallow/internal/glob"
 )
 
 func (a *app) fsCommand() *cobra.Command {
-	return group("fs", "Work with files",
+	cmd := group("fs", "Work with files",
 		a.putCommand(), a.getCommand(), a.catCommand(), a.cpCommand(), a.appendCommand(),
 		a.lsCommand(), a.statCommand(), a.duCommand(), a.blocksCommand(), a.checkCommand(),
 		a.mkdirCommand(), a.mvCommand(), a.rmCommand(), a.chmodCommand(), a.chownCommand(), a.setrepCommand())
-}
-
-// acceptHadoopForm turns "fs -ls" into "fs ls".
-func acceptHadoopForm(args []string) []string {
-	if len(args) > 1 && args[0] == "fs" && len(args[1]) > 2 && args[1][0] == '-' && args[1][1] != '-' {
-		return slices.Concat(args[:1], []string{args[1][1:]}, args[2:])
+	for _, sub := range cmd.Commands() {
+		sub.Aliases = hadoopNames[sub.Name()]
 	}
-	return args
+	cmd.PersistentPreRunE = refuseURLs
+	return cmd
 }
 
 // recursiveFlag takes -r and -R, since commands differ on which it is.
@@ -53,32 +50,37 @@ func expand(ctx context.Context, c *client.Client, pattern string) ([]string, er
 	}
 	paths, err := c.Glob(ctx, pattern)
 	if err == nil && len(paths) == 0 {
-		err = fmt.Errorf("no file matches %s: %w", pattern, fs.ErrNotExist)
+		err = fault.Newf(fs.ErrNotExist, "no file matches %s", pattern)
 	}
 	return paths, err
 }
 
-// eachPath calls do for each path that the patterns stand for. As Unix commands
-// do, it goes on past a path that fails.
-func eachPath(ctx context.Context, c *client.Client, patterns []string, do func(path string) error) error {
+// each calls do for each item. As Unix commands do, it goes on past one that
+// fails, unless the rest would fail too.
+func each[T any](items []T, do func(T) error) error {
 	var errs []error
-	for _, pattern := range patterns {
-		paths, err := expand(ctx, c, pattern)
-		for i := 0; ; i++ {
-			if errs = append(errs, err); !concernsOnePath(err) {
-				return errors.Join(errs...)
-			}
-			if i == len(paths) {
-				break
-			}
-			err = do(paths[i])
+	for _, item := range items {
+		err := do(item)
+		if errs = append(errs, err); !concernsOnePath(err) {
+			break
 		}
 	}
 	return errors.Join(errs...)
 }
 
+// eachPath is each for the paths that the patterns stand for.
+func eachPath(ctx context.Context, c *client.Client, patterns []string, do func(path string) error) error {
+	return each(patterns, func(pattern string) error {
+		paths, err := expand(ctx, c, pattern)
+		return errors.Join(err, each(paths, do))
+	})
+}
+
 // concernsOnePath reports whether other paths may yet succeed after err.
 func concernsOnePath(err error) bool {
+	if joined, ok := err.(interface{ Unwrap() []error }); ok {
+		return !slices.ContainsFunc(joined.Unwrap(), func(err error) bool { return !concernsOnePath(err) })
+	}
 	kinds := []error{nil, fs.ErrNotExist, fs.ErrExist, fs.ErrPermission, fs.ErrInvalid, client.ErrIsDir, client.ErrNotDir, client.ErrLost}
 	return slices.ContainsFunc(kinds, func(kind error) bool { return errors.Is(err, kind) })
 }
@@ -97,14 +99,15 @@ func walk(ctx context.Context, c *client.Client, name string, recursive bool, vi
 
 func walkEntries(ctx context.Context, c *client.Client, dir string, recursive bool, visit func(string, *client.FileInfo) error) error {
 	entries, err := c.ReadDir(ctx, dir)
-	for _, e := range entries {
-		if !concernsOnePath(err) {
-			break
-		}
+	if err != nil {
+		return err
+	}
+	return each(entries, func(e *client.FileInfo) error {
 		name := path.Join(dir, e.Name())
-		if err = errors.Join(err, visit(name, e)); recursive && e.IsDir() {
+		err := visit(name, e)
+		if recursive && e.IsDir() && concernsOnePath(err) {
 			err = errors.Join(err, walkEntries(ctx, c, name, true, visit))
 		}
-	}
-	return err
+		return err
+	})
 }

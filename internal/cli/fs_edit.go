@@ -19,15 +19,17 @@ import (
 func (a *app) mkdirCommand() *cobra.Command {
 	var parents bool
 	cmd := command("mkdir PATH...", "Make folders", "fallow fs mkdir -p /logs/2026/12",
-		a.withClient(func(ctx context.Context, c *client.Client, args []string) (err error) {
-			mkdir := c.Mkdir
-			if parents {
-				mkdir = c.MkdirAll
-			}
-			for _, name := range args {
-				err = errors.Join(err, mkdir(ctx, name, 0o755))
-			}
-			return err
+		a.withClient(func(ctx context.Context, c *client.Client, args []string) error {
+			return each(args, func(name string) error {
+				if parents {
+					return c.MkdirAll(ctx, name, 0o755)
+				}
+				err := c.Mkdir(ctx, name, 0o755)
+				if errors.Is(err, fs.ErrNotExist) {
+					return fmt.Errorf("%w; use -p to make it too", err)
+				}
+				return err
+			})
 		}))
 	cmd.Flags().BoolVarP(&parents, "parents", "p", false, "make missing parents, and accept a folder that exists")
 	return cmd
@@ -43,10 +45,7 @@ func (a *app) mvCommand() *cobra.Command {
 			}
 			files := remoteTree{ctx: ctx, c: c}
 			pairs, err := pairUp(files, files, args)
-			for _, p := range pairs {
-				err = errors.Join(err, hintForce(rename(ctx, p.from, p.to)))
-			}
-			return err
+			return errors.Join(err, each(pairs, func(p pair) error { return hintForce(rename(ctx, p.from, p.to)) }))
 		}))
 	cmd.Flags().BoolVarP(&force, "force", "f", false, "replace a file that is in the way")
 	return cmd
@@ -55,16 +54,14 @@ func (a *app) mvCommand() *cobra.Command {
 func (a *app) rmCommand() *cobra.Command {
 	var recursive, force bool
 	cmd := command("rm PATH...", "Remove files or folders, for good", "fallow fs rm -r '/tmp/run-*'",
-		a.withClient(func(ctx context.Context, c *client.Client, args []string) (errs error) {
-			for _, pattern := range args {
+		a.withClient(func(ctx context.Context, c *client.Client, args []string) error {
+			return each(args, func(pattern string) error {
 				paths, err := expand(ctx, c, pattern)
-				// Backwards, so that what is in a folder goes before the folder.
-				for _, name := range slices.Backward(paths) {
-					errs = errors.Join(errs, unlessAbsent(remove(ctx, c, name, recursive), force))
-				}
-				errs = errors.Join(errs, unlessAbsent(err, force))
-			}
-			return errs
+				slices.Reverse(paths) // what is in a folder goes before the folder
+				return errors.Join(unlessAbsent(err, force), each(paths, func(name string) error {
+					return unlessAbsent(remove(ctx, c, name, recursive), force)
+				}))
+			})
 		}))
 	recursiveFlag(cmd, &recursive, "remove folders and all that is in them")
 	cmd.Flags().BoolVarP(&force, "force", "f", false, "do not mind paths that do not exist")

@@ -53,7 +53,7 @@ func (a *app) lsCommand() *cobra.Command {
 	cmd := command("ls [PATH...]", "List files and folders", "fallow fs ls -h /books\nfallow fs ls -r '/logs/2026-*'",
 		a.withClient(func(ctx context.Context, c *client.Client, args []string) error {
 			var rows []fileRow
-			add := func(path string, info *client.FileInfo) error {
+			add := func(path string, info *client.FileInfo) error { //nolint:unparam // walkEntries needs this signature
 				rows = append(rows, rowOf(path, info))
 				return nil
 			}

@@ -3,9 +3,9 @@ package cli
 import (
 	"bytes"
 	"context"
-	"errors"
 	"fmt"
 	"io"
+	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -19,11 +19,8 @@ func (a *app) jobCommand() *cobra.Command {
 	wait := command("wait ID", "Follow a job, and exit with its result", "fallow job wait job-12",
 		a.withClient(func(ctx context.Context, c *client.Client, args []string) error { return a.follow(ctx, c, args[0]) }))
 	cancel := command("cancel ID...", "Stop jobs; they leave no output", "fallow job cancel job-12",
-		a.withClient(func(ctx context.Context, c *client.Client, args []string) (err error) {
-			for _, id := range args {
-				err = errors.Join(err, c.Cancel(ctx, id))
-			}
-			return err
+		a.withClient(func(ctx context.Context, c *client.Client, args []string) error {
+			return each(args, func(id string) error { return c.Cancel(ctx, id) })
 		}))
 	ls := command("ls", "List your jobs, or everyone's for an admin", "fallow job ls", a.withClient(a.listJobs))
 	show := command("show ID", "Show a job's stages and attempts", "fallow job show job-12 --json", a.withClient(a.showJob))
@@ -82,7 +79,7 @@ func (a *app) follow(ctx context.Context, c *client.Client, id string) error {
 			outputs = append(outputs, s.Output)
 		}
 	}
-	where := ""
+	where := "; what it printed is in `fallow job logs " + job.ID + "`"
 	if len(outputs) > 0 {
 		where = "; its output is in " + some(outputs, 5)
 	}
@@ -149,6 +146,13 @@ func (a *app) logsCommand() *cobra.Command {
 				fmt.Fprintf(a.stdout, "%s", text)
 				return err
 			}
+			job, err := c.Job(ctx, args[0])
+			if err != nil {
+				return err
+			}
+			if stage != "" && !slices.ContainsFunc(job.Stages, func(s client.Stage) bool { return s.Name == stage }) {
+				return fmt.Errorf("%s has no stage %q; see `fallow job show %[1]s`", job.ID, stage)
+			}
 			attempts, err := c.Attempts(ctx, args[0])
 			for _, t := range attempts {
 				if t.LogBytes == 0 || stage != "" && t.Stage != stage {
@@ -165,5 +169,6 @@ func (a *app) logsCommand() *cobra.Command {
 		}))
 	cmd.Flags().IntVar(&number, "attempt", 0, "print only this attempt's log, byte for byte")
 	cmd.Flags().StringVar(&stage, "stage", "", "print only this stage's logs")
+	cmd.MarkFlagsMutuallyExclusive("attempt", "stage")
 	return cmd
 }

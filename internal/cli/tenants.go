@@ -3,7 +3,6 @@ package cli
 import (
 	"context"
 	"fmt"
-	"io"
 	"math"
 	"slices"
 	"time"
@@ -30,14 +29,17 @@ type profileRow struct {
 const profileHeader = "TENANT PATTERN PERIOD CLASS MEAN PEAK"
 
 func (p profileRow) cells() []any {
-	period, peak := "-", percent(p.Peak)
+	period, mean, peak := "-", "-", percent(p.Peak)
+	if p.Samples > 0 {
+		mean = percent(p.Mean)
+	}
 	if p.PeriodHours > 0 {
 		period = fmt.Sprintf("%.3gh", p.PeriodHours)
 	}
 	if p.Provisional {
 		peak += " (assumed)"
 	}
-	return []any{p.Tenant, p.Pattern, period, p.Class, percent(p.Mean), peak}
+	return []any{p.Tenant, p.Pattern, period, p.Class, mean, peak}
 }
 
 type tenantRow struct {
@@ -196,6 +198,3 @@ func (a *app) readHistory(ctx context.Context, name string, opts historyfile.Opt
 	defer closeInput(r)
 	return historyfile.Read(r, name, opts)
 }
-
-// closeInput closes what was only read, and so has nothing to lose.
-func closeInput(r io.Closer) { _ = r.Close() }

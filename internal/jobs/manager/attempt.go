@@ -61,7 +61,7 @@ func (r *run) attempt(term, ctx context.Context, t dag.Task, avoid []string) (*r
 
 	last, err := r.dispatch(ctx, r.layout.describe(t, number, split), a)
 	if term.Err() != nil {
-		return nil, nil //nolint:nilerr // the next leader will find it running, and run it again
+		return nil, nil // the next leader will find it running, and run it again
 	}
 	switch {
 	case err == nil:

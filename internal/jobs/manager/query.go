@@ -65,7 +65,7 @@ func (m *Manager) Get(ctx context.Context, req *wire.GetJobRequest) (*wire.Job, 
 	resp := describeJob(number, job)
 	if !ended(job) {
 		e := m.Scheduler.Explain(resp.Id)
-		resp.Length, resp.Classes, resp.Waiting = string(e.Length), e.Classes, e.String()
+		resp.Length, resp.Classes, resp.Waiting = e.Length, e.Classes, e.String()
 	}
 	return resp, nil
 }
