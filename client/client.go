@@ -60,7 +60,8 @@ type Client struct {
 type Option func(*Client)
 
 // WithPatience sets how long an operation waits for a server to return, or for
-// a node that is busy with its tenant. The default is one minute.
+// a node that is busy with its tenant. The default is one minute. For a server it
+// waits five minutes at most, and five seconds if none has ever answered.
 func WithPatience(d time.Duration) Option { return func(c *Client) { c.patience = d } }
 
 // WithNode says which node the client runs on. It reads from that node where it
@@ -99,12 +100,12 @@ func newClient(cred *auth.Credential, opts []Option) (c *Client, err error) {
 
 	var ctx context.Context
 	ctx, c.stop = context.WithCancel(context.Background())
-	c.running.Go(func() { c.leases.renew(ctx, c.files) })
+	c.running.Go(func() { c.leases.renew(ctx, wire.NewFilesClient(c.leader)) })
 	return c, nil
 }
 
 // Close releases the client's connections. Close its writers first: what they
-// have not synced is lost.
+// have not synced is lost. Calls that need a server then fail with fs.ErrClosed.
 func (c *Client) Close() error {
 	c.stop()
 	c.running.Wait()

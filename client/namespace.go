@@ -169,6 +169,9 @@ func (c *Client) Chown(ctx context.Context, name, owner, group string) error {
 
 // SetModTime sets the modification time.
 func (c *Client) SetModTime(ctx context.Context, name string, t time.Time) error {
+	if !time.Unix(0, t.UnixNano()).Equal(t) {
+		return pathError("touch", name, fault.Newf(fs.ErrInvalid, "the time must lie in the years 1678 to 2261, not %d", t.Year()))
+	}
 	return c.setAttributes(ctx, "touch", name, &wire.SetAttributesRequest{Modified: new(t.UnixNano())})
 }
 

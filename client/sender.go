@@ -3,6 +3,7 @@ package client
 import (
 	"context"
 	"errors"
+	"maps"
 	"time"
 
 	"github.com/fallow/fallow/internal/backoff"
@@ -11,10 +12,13 @@ import (
 	"github.com/fallow/fallow/internal/wire"
 )
 
-// How long a writer steers clear of a node.
+// A writer steers clear of a node for shunFactor times as long as its failure
+// took. In a small cluster a shunned node may cost a copy, so one that is cheap
+// to try is soon tried again.
 const (
-	shunBusy   = 2 * time.Second // the server knows by then
-	shunFailed = time.Minute
+	shunFactor   = 10
+	shortestShun = time.Second
+	longestShun  = time.Minute
 )
 
 // An ending is what a commit does besides recording data.
@@ -50,6 +54,7 @@ func (s *sender) send(data []byte, then ending) error {
 	if len(data) == 0 {
 		return s.commit(0, then)
 	}
+	maps.DeleteFunc(s.shunned, func(_ string, why shunning) bool { return time.Now().After(why.until) })
 	for wait := backoff.For(s.c.patience); len(data) > 0; {
 		a, err := s.allocate(len(data))
 		if err != nil {
@@ -59,6 +64,7 @@ func (s *sender) send(data []byte, then ending) error {
 		if len(part) == len(data) {
 			end = then
 		}
+		began := time.Now()
 		if err = s.upload(a.Pipeline, part); err == nil {
 			err = s.commit(a.Gen, end)
 		}
@@ -68,7 +74,7 @@ func (s *sender) send(data []byte, then ending) error {
 		}
 
 		if hop, ok := errors.AsType[*transfer.HopError](err); ok {
-			s.shun(hop)
+			s.shun(hop, time.Since(began))
 		} else if !errors.Is(err, fault.ErrStale) {
 			return err
 		}
@@ -82,23 +88,18 @@ func (s *sender) send(data []byte, then ending) error {
 	return nil
 }
 
-func (s *sender) shun(hop *transfer.HopError) {
-	full, period := errors.Is(hop, ErrNoSpace), shunFailed
-	if full || errors.Is(hop, fault.ErrBusy) {
-		period = shunBusy
-	}
-	s.shunned[hop.Node] = shunning{time.Now().Add(period), full}
+// shun avoids a node for the rest of this segment at least.
+func (s *sender) shun(hop *transfer.HopError, took time.Duration) {
+	period := min(max(shunFactor*took, shortestShun), longestShun)
+	s.shunned[hop.Node] = shunning{time.Now().Add(period), errors.Is(hop, ErrNoSpace)}
 }
 
 func (s *sender) allocate(length int) (*wire.Allocation, error) {
 	req := &wire.AllocateRequest{Lease: s.lease, Offset: s.size, Length: int64(length), Near: s.c.node}
 	for node, why := range s.shunned {
-		switch {
-		case time.Now().After(why.until):
-			delete(s.shunned, node)
-		case why.full:
+		if why.full {
 			req.Full = append(req.Full, node)
-		default:
+		} else {
 			req.Failed = append(req.Failed, node)
 		}
 	}

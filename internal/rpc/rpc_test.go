@@ -41,8 +41,11 @@ func serve(t *testing.T, a *auth.Authority, role auth.Role, handle func(context.
 		return ctx, nil
 	})
 	wire.RegisterFilesServer(s, files{handle: handle})
-	l, stopped := must(net.Listen("tcp", "127.0.0.1:0")), make(chan error)
-	go func() { stopped <- s.Serve(l) }()
+	l, stopped := must(net.Listen("tcp", "127.0.0.1:0")), make(chan struct{})
+	go func() {
+		defer close(stopped)
+		_ = s.Serve(l) // a failure shows in the calls
+	}()
 	t.Cleanup(func() {
 		s.Stop()
 		<-stopped

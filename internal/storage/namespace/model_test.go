@@ -299,11 +299,11 @@ func TestModel(outer *testing.T) {
 	rapid.Check(outer, func(t *rapid.T) {
 		j, stop := journaltest.Start(outer, vfs.NewMem(), new(journaltest.Log))
 		defer stop()
-		root := node{true, rapid.SampledFrom([]uint32{0o777, 0o1777}).Draw(t, "root"), "admin", "staff"}
+		root := node{true, rapid.SampledFrom([]uint32{0o777, 0o1777}).Draw(t, "root"), "alice", "staff"}
 		m := &machine{model{"/": root}, j, map[uint64]int{}}
 		m.try(t, new(verdict), func(tx *journal.Tx) error {
 			Init(tx)
-			return SetAttributes(tx, auth.Admin, "/", Attributes{Mode: &root.mode, Group: &root.group})
+			return SetAttributes(tx, auth.Admin, "/", Attributes{Mode: &root.mode, Owner: &root.owner, Group: &root.group})
 		})
 		t.Repeat(map[string]func(*rapid.T){
 			"mkdir": m.mkdir, "create": m.create, "rename": m.rename, "remove": m.remove, "set": m.setAttributes, "open": m.open,

@@ -73,6 +73,7 @@ func TestAuditIsOvertakenByWrites(t *testing.T) {
 		added := r.add("a")
 		a.put(extended.ID, replica{gen: added.Gen, length: 200})
 		r.edit(extended.ID, func(b *record.Block) { b.Gen, b.Length = added.Gen, 200 })
+		a.on("Inventory", failWith(errBroken)) // no later audit can undo a mistake
 		close(listed)
 		r.expect(added.ID, "a", "a")
 		r.expect(extended.ID, "a", "a")
@@ -121,6 +122,25 @@ func TestTrimKeepsTheOnlyGoodCopy(t *testing.T) {
 			})
 		}
 	}
+}
+
+func TestTrimIsCalledOffWhenTheKeeperIsWiped(t *testing.T) {
+	withRig(t, "ab", func(r *rig) {
+		e, keepers, checked := r.add("ab"), make(chan rune, 2), make(chan struct{})
+		for name, a := range r.agents {
+			a.on("Verify", func(ctx context.Context) error {
+				keepers <- name
+				return until(checked)(ctx)
+			})
+		}
+		r.edit(e.ID, replicas(1))
+		keeper := <-keepers
+		other := 'a' + 'b' - keeper
+		r.reimage(keeper)
+		r.agents[other].on("Inventory", failWith(errBroken)) // no audit can undo a mistake
+		close(checked)
+		r.expect(e.ID, string(other), string(other))
+	})
 }
 
 func TestReleasedCopyIsTakenBackWhenItIsWanted(t *testing.T) {

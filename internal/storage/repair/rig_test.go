@@ -2,6 +2,7 @@ package repair
 
 import (
 	"context"
+	"crypto/rand"
 	"errors"
 	"io"
 	"io/fs"
@@ -45,6 +46,7 @@ type replica struct {
 // An agent answers a server's calls from a map.
 type agent struct {
 	session *inventory.Session
+	disk    string
 
 	mu       sync.Mutex
 	replicas map[uint64]replica
@@ -73,11 +75,20 @@ func withRig(t *testing.T, names string, test func(*rig)) {
 			}
 		}()
 		for _, name := range names {
-			r.agents[name] = &agent{replicas: map[uint64]replica{}}
-			r.connect(name)
+			r.reimage(name)
 		}
 		test(r)
 	})
+}
+
+// reimage connects a node with a new disk.
+func (r *rig) reimage(name rune) {
+	a := &agent{disk: rand.Text(), replicas: map[uint64]replica{}}
+	if old := r.agents[name]; old != nil {
+		a.session = old.session
+	}
+	r.agents[name] = a
+	r.connect(name)
 }
 
 // connect starts a session, which brings an audit.
@@ -86,7 +97,7 @@ func (r *rig) connect(name rune) {
 	if a.session != nil {
 		a.session.Leave()
 	}
-	session, err := r.nodes.Join(r.t.Context(), inventory.Description{Name: s, Tenant: s, Env: s, Rack: s, Disk: s}, inventory.Status{SpaceFree: 1 << 30}, a)
+	session, err := r.nodes.Join(r.t.Context(), inventory.Description{Name: s, Tenant: s, Env: s, Rack: s, Disk: a.disk}, inventory.Status{SpaceFree: 1 << 30}, a)
 	if err != nil {
 		r.t.Fatal(err)
 	}
@@ -128,11 +139,6 @@ func (r *rig) edit(id uint64, change func(*record.Block)) {
 func (r *rig) expect(id uint64, recorded, stored string) {
 	r.t.Helper()
 	time.Sleep(time.Minute)
-	r.expectNow(id, recorded, stored)
-}
-
-func (r *rig) expectNow(id uint64, recorded, stored string) {
-	r.t.Helper()
 	synctest.Wait()
 	b, err := r.block(id)
 	whole, has := strings.Join(slices.Sorted(slices.Values(r.cluster().Names(b.GetNodes()))), ""), ""

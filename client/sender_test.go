@@ -1,0 +1,44 @@
+package client
+
+import (
+	"context"
+	"io"
+	"slices"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"google.golang.org/grpc"
+
+	"github.com/fallow/fallow/internal/transfer"
+	"github.com/fallow/fallow/internal/wire"
+)
+
+// noAllocations notes the nodes that it was last asked to avoid.
+type noAllocations struct {
+	wire.FilesClient
+	avoided []string
+}
+
+func (s *noAllocations) Allocate(_ context.Context, req *wire.AllocateRequest, _ ...grpc.CallOption) (*wire.Allocation, error) {
+	s.avoided = slices.Sorted(slices.Values(req.Failed))
+	return nil, ErrNoSpace
+}
+
+func TestNodeThatFailedQuicklyIsSoonUsedAgain(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		server := new(noAllocations)
+		s := newSender(t.Context(), &Client{files: server}, new(wire.Opened))
+		s.shun(&transfer.HopError{Node: "restarted", Err: io.ErrClosedPipe}, time.Millisecond)
+		s.shun(&transfer.HopError{Node: "stalled", Err: io.ErrClosedPipe}, 15*time.Second)
+		for _, step := range []struct {
+			pause   time.Duration
+			avoided []string
+		}{{0, []string{"restarted", "stalled"}}, {2 * time.Second, []string{"stalled"}}, {time.Minute, nil}} {
+			time.Sleep(step.pause)
+			if err := s.send([]byte("data"), carryOn); !slices.Equal(server.avoided, step.avoided) {
+				t.Errorf("after %v more, avoided %v with error %v; want %v", step.pause, server.avoided, err, step.avoided)
+			}
+		}
+	})
+}
