@@ -9,7 +9,6 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
-	"syscall"
 	"testing"
 
 	"github.com/fallow/fallow/client"
@@ -125,19 +124,6 @@ func (c cluster) spoil(node string, chunkNumber int64) {
 func (c cluster) eventually(check func() error) {
 	c.t.Helper()
 	daemontest.Eventually(c.t, check)
-}
-
-// startServer waits for the server's port, which a process that another test has
-// just forked may hold for a moment.
-func (c cluster) startServer() {
-	c.t.Helper()
-	c.eventually(func() error {
-		err := c.StartServer(c.t.Context())
-		if !errors.Is(err, syscall.EADDRINUSE) {
-			c.must(err)
-		}
-		return err
-	})
 }
 
 // healed waits until every block has its copies, widely spread and all sound.

@@ -103,7 +103,7 @@ func TestWriterOutlivesTheServer(t *testing.T) {
 	c.must(c.StopServer())
 	closed := make(chan error)
 	go func() { closed <- errors.Join(named.Close(), unnamed.Close()) }()
-	c.startServer()
+	c.must(c.StartServer(t.Context()))
 	c.must(<-closed)
 	for _, name := range []string{"named", "unnamed"} {
 		c.expect(name, data)

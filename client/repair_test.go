@@ -176,7 +176,7 @@ func TestOldCopyOfTheServerDeletesNothing(t *testing.T) {
 		t.Helper()
 		c.must(c.StopServer())
 		c.must(meanwhile())
-		c.startServer()
+		c.must(c.StartServer(t.Context()))
 	}
 	swap := func() error {
 		return errors.Join(os.Rename(dir, backup+"~"), os.Rename(backup, dir), os.Rename(backup+"~", backup))

@@ -84,7 +84,7 @@ func runAgent(ctx context.Context, cfg AgentConfig) (err error) {
 		return err
 	}
 	defer func() { err = errors.Join(err, dir.close()) }()
-	l, err := listen(cfg.Listen, agentPort)
+	l, err := listen(ctx, cfg.Listen, agentPort)
 	if err != nil {
 		return err
 	}

@@ -8,6 +8,8 @@ import (
 	"net"
 	"strings"
 	"sync"
+	"syscall"
+	"time"
 
 	"github.com/fallow/fallow/internal/backoff"
 )
@@ -18,17 +20,25 @@ const (
 	agentPort  = "7710"
 )
 
+// portWait is for a daemon's last run to let go of its port, which a child that
+// it has just forked holds too.
+const portWait = 2 * time.Second
+
 // listen opens HOST[:PORT]. The default host is loopback.
-func listen(addr, defaultPort string) (net.Listener, error) {
+func listen(ctx context.Context, addr, defaultPort string) (net.Listener, error) {
 	host, port, err := net.SplitHostPort(addr)
 	if err != nil {
 		host, port = strings.Trim(addr, "[]"), defaultPort
 	}
-	l, err := net.Listen("tcp", net.JoinHostPort(cmp.Or(host, "127.0.0.1"), port))
-	if err != nil {
-		return nil, fmt.Errorf("%w; choose another address with --listen", err)
+	for wait := backoff.For(portWait); ; {
+		l, err := net.Listen("tcp", net.JoinHostPort(cmp.Or(host, "127.0.0.1"), port))
+		if err == nil {
+			return l, nil
+		}
+		if !errors.Is(err, syscall.EADDRINUSE) || !wait.Wait(ctx) {
+			return nil, fmt.Errorf("%w; choose another address with --listen", err)
+		}
 	}
-	return l, nil
 }
 
 // accept serves each of l's connections in a goroutine until ctx ends. Then it

@@ -69,7 +69,7 @@ func RunServer(ctx context.Context, cfg ServerConfig) (err error) {
 		return err
 	}
 	defer func() { err = errors.Join(err, dir.close()) }()
-	l, err := listen(cfg.Listen, serverPort)
+	l, err := listen(ctx, cfg.Listen, serverPort)
 	if err != nil {
 		return err
 	}
@@ -189,8 +189,10 @@ func (s *server) advertised() (string, error) {
 
 // unlessEnded drops an error that comes of being told to stop.
 func unlessEnded(ctx context.Context, err error) error {
-	if ctx.Err() != nil {
+	select {
+	case <-ctx.Done():
 		return nil
+	default:
+		return err
 	}
-	return err
 }

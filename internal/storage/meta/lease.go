@@ -34,7 +34,7 @@ func (m *Manager) Create(ctx context.Context, req *wire.CreateRequest) (*wire.Op
 	if inode.BlockSize < minBlockSize || inode.BlockSize > maxBlockSize {
 		return nil, fault.Newf(fs.ErrInvalid, "the block size must be from %s to %s", size.Format(minBlockSize), size.Format(maxBlockSize))
 	}
-	if namespace.IsSystem(req.Path) && who.Role != auth.Job {
+	if !namespace.MayCreate(who, req.Path) {
 		return nil, namespace.ErrSystem
 	}
 	return journal.Once(ctx, m.journal, func(tx *journal.Tx) (*wire.Opened, error) {

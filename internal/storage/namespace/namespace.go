@@ -7,6 +7,7 @@ import (
 	"io/fs"
 	"iter"
 	"path"
+	"strconv"
 	"strings"
 	"time"
 
@@ -71,6 +72,14 @@ func Init(tx *journal.Tx) {
 
 // IsSystem reports whether p is System or lies in it.
 func IsSystem(p string) bool { return within(p, System) }
+
+// JobHome returns the folder in System where a job keeps its data.
+func JobHome(job uint64) string { return System + "/jobs/" + strconv.FormatUint(job, 10) }
+
+// MayCreate reports whether p lies outside System, or in the home of who's job.
+func MayCreate(who auth.Identity, p string) bool {
+	return !IsSystem(p) || who.Role == auth.Job && within(path.Dir(p), JobHome(who.Job))
+}
 
 func within(p, dir string) bool { return p == dir || strings.HasPrefix(p, dir+"/") }
 

@@ -7,7 +7,6 @@ import (
 	"errors"
 	"io/fs"
 	"path"
-	"strconv"
 	"time"
 
 	"github.com/fallow/fallow/internal/auth"
@@ -19,8 +18,6 @@ import (
 	"github.com/fallow/fallow/internal/storage/namespace"
 	"github.com/fallow/fallow/internal/storage/topology"
 )
-
-const jobsFolder = namespace.System + "/jobs"
 
 // Files gives jobs their input and their folders.
 type Files struct {
@@ -76,12 +73,12 @@ func policy(overwrite bool) namespace.Policy {
 }
 
 // Home returns the path of the folder that only the job's owner can enter.
-func (Files) Home(job uint64) string { return path.Join(jobsFolder, strconv.FormatUint(job, 10)) }
+func (Files) Home(job uint64) string { return namespace.JobHome(job) }
 
 // MakeHome makes a job's folder.
 func (f Files) MakeHome(tx *journal.Tx, who auth.Identity, job uint64) error {
 	return errors.Join(
-		namespace.Mkdir(tx, auth.Admin, jobsFolder, 0o711, true),
+		namespace.Mkdir(tx, auth.Admin, path.Dir(f.Home(job)), 0o711, true),
 		namespace.Mkdir(tx, auth.Admin, f.Home(job), 0o700, false),
 		namespace.SetAttributes(tx, auth.Admin, f.Home(job), namespace.Attributes{Owner: &who.Name}),
 	)
