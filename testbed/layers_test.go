@@ -21,7 +21,8 @@ var layers = map[string][]string{
 	"storage":   {"placement", "client"},
 	"jobs":      {"scheduler", "client"},
 	"daemon":    {"storage", "jobs"},
-	"cli":       {"daemon"},
+	"sim":       {"placement", "scheduler"},
+	"cli":       {"daemon", "sim"},
 }
 
 func layerOf(pkg string) string {
