@@ -65,7 +65,10 @@ func (t *term) open(ctx context.Context) (err error) {
 	}
 	t.recorder = history.NewRecorder(t.journal)
 	t.scheduler = scheduler.NewService(t.Policy, rand.Uint64())
-	t.catalog = catalog.New(t.journal, t.nodes, func(e *catalog.Edition) { t.scheduler.SetClasses(e.Result) })
+	t.catalog = catalog.New(t.journal, t.nodes, func(e *catalog.Edition) {
+		t.scheduler.SetClasses(e.Result)
+		t.scheduler.SetHistory(e.Tracks)
+	})
 	t.nodes.Observe(t.observe)
 
 	cluster := topology.New(t.nodes, t.catalog.Latest, t.authority.TokenKey).Map
@@ -92,7 +95,7 @@ func (t *term) observe(e inventory.Event) {
 		t.scheduler.RemoveNode(n.Name)
 		return
 	}
-	t.scheduler.UpdateNode(scheduler.Node{Name: n.Name, Tenant: n.Tenant, Rack: n.Rack, Capacity: n.Capacity, Headroom: n.Headroom, Usage: n.Usage})
+	t.scheduler.UpdateNode(scheduler.Node{Name: n.Name, Tenant: n.Tenant, Rack: n.Rack, Capacity: n.Capacity, Reserve: n.Reserve, Headroom: n.Headroom, Usage: n.Usage})
 	if n.Trouble == "" {
 		t.recorder.Observe(n.Tenant, n.Usage)
 	}

@@ -2,31 +2,10 @@ package scheduler
 
 import (
 	"slices"
-	"time"
 
 	"github.com/fallow/fallow/internal/classify"
 	"github.com/fallow/fallow/internal/tenancy"
 )
-
-// A length is a rough guess at how long a job will run.
-type length string
-
-const (
-	short  length = "short"
-	medium length = "medium"
-	long   length = "long"
-)
-
-func lengthOf(lastRun time.Duration) length {
-	switch {
-	case lastRun > 433*time.Second:
-		return long
-	case lastRun > 0 && lastRun < 173*time.Second:
-		return short
-	default:
-		return medium
-	}
-}
 
 // weights ranks the patterns for each length. Long jobs need steady tenants;
 // short ones need only the present, and so leave the steady tenants to others.

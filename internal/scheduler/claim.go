@@ -11,7 +11,7 @@ package scheduler
 // noteServed records that the head of served is being granted.
 func (c *Core) noteServed(served *shape) {
 	for _, s := range c.shapes {
-		if !s.overtaken && s.before(served) {
+		if !s.overtaken && !s.wary && s.before(served) {
 			s.overtaken, s.starvesAt = true, c.now.Add(starveWait)
 		}
 	}

@@ -86,12 +86,12 @@ func (k *class) count(n *node, sign int64) {
 	}
 }
 
-func (k *class) setOffer(n *node, offer tenancy.Resources) {
-	if offer == n.offer {
+func (k *class) setOffer(n *node, offer tenancy.Resources, r ranks) {
+	if offer == n.offer && r == n.ranks {
 		return
 	}
 	k.offer = k.offer.Add(offer).Sub(n.offer)
-	n.offer = offer
+	n.offer, n.ranks = offer, r
 	n.inClass.update()
 	if n.rack != nil {
 		n.rack.update()

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/fallow/fallow/internal/classify"
+	"github.com/fallow/fallow/internal/classify/forecast"
 	"github.com/fallow/fallow/internal/fault"
 )
 
@@ -29,6 +30,14 @@ type Core struct {
 	shapes  []*shape
 	parked  []*request // waiting, but in no shape: only nodes that they avoid have room
 	granted map[Ticket]container
+
+	history map[string]*forecast.Track // by tenant
+	watched map[string]watched         // by node
+	oracle  Oracle
+
+	runs       []Run // oldest first
+	byDuration []Run // sorted, and without the latest few
+	newRuns    int
 
 	pools []*pool // scratch space for pick
 }
@@ -57,6 +66,7 @@ func NewCore(p Policy, seed uint64) *Core {
 		jobs:     make(map[string]*job),
 		waiting:  make(map[Ticket]*request),
 		granted:  make(map[Ticket]container),
+		watched:  make(map[string]watched),
 	}
 	c.SetClasses(classify.Result{})
 	return c
@@ -111,7 +121,7 @@ func (c *Core) Submit(r Request) (Ticket, error) {
 			c.chooseClasses(j) // nodes may have joined or emptied since it last tried
 		}
 	}
-	w := &request{Request: r, ticket: Ticket(c.next()), job: j, avoidUntil: c.now.Add(avoidWait)}
+	w := &request{Request: r, ticket: Ticket(c.next()), job: j, submitted: c.now, avoidUntil: c.now.Add(avoidWait)}
 	c.waiting[w.ticket], j.waiting[w.ticket] = w, w
 	c.enqueue(w)
 	return w.ticket, nil

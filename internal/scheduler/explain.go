@@ -88,6 +88,7 @@ func (c *Core) rejections(r *request) []Rejection {
 		{"with memory taken by containers", func(n *node) bool { return n.allocated.Memory+size.Memory > n.Headroom.Memory }},
 		{"avoided after a failure", func(n *node) bool { return c.holdsOut(r) && slices.Contains(r.Avoid, n.Name) }},
 		{"kept for a larger request", func(n *node) bool { return n.claimant != nil }},
+		{"likely to be wanted by the tenant too soon", func(*node) bool { return r.queue != nil && r.queue.shape.wary }},
 	}
 	counts := make([]Rejection, len(rules))
 	for n := range c.liveNodes() {

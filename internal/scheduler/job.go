@@ -29,7 +29,7 @@ func (c *Core) AddJob(spec Job) {
 		j = &job{waiting: make(map[Ticket]*request)}
 		c.jobs[spec.ID] = j
 	}
-	j.length, j.peak = lengthOf(spec.LastRun), spec.Peak
+	j.length, j.peak = c.lengthOf(spec.LastRun), spec.Peak
 	c.chooseClasses(j)
 }
 

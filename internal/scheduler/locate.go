@@ -8,6 +8,12 @@ func (c *Core) locate(r *request, avoid []string) *node {
 		return n
 	}
 	want := need{r.Resources, avoid}
+	switch {
+	case c.oracle != nil:
+		return c.locateByOracle(r, want)
+	case c.strategy.wary:
+		return c.locateByRisk(r, want)
+	}
 	if n := c.locateIn(r.job.classes, want, r.Near); n != nil {
 		return n
 	}
@@ -45,7 +51,14 @@ func (c *Core) pick(classes []*class, want need, poolOf func(*class) *pool) *nod
 	if len(c.pools) == 0 {
 		return nil
 	}
-	return c.strategy.pick(c.pools, want, c.rng)
+	if c.strategy.rank == nil {
+		return c.strategy.pick(c.pools, want, c.rng)
+	}
+	var best choice
+	for _, p := range c.pools {
+		c.search(p, want, 0, 0, &best)
+	}
+	return best.node
 }
 
 // holdsOut reports whether r would still rather wait than use a node it avoids.

@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/fallow/fallow/internal/classify/forecast"
 	"github.com/fallow/fallow/internal/tenancy"
 )
 
@@ -16,6 +17,8 @@ type node struct {
 
 	// offer is what any request may take now. Only refresh changes it.
 	offer tenancy.Resources
+	ranks ranks
+	track *forecast.Track // nil unless the policy needs it
 
 	class         *class // nil once the node is removed
 	inClass, rack *seat  // rack is nil if the node names none
@@ -40,6 +43,7 @@ func (c *Core) UpdateNode(update Node) {
 		n.Node = update
 		c.classFor(n).add(n)
 	}
+	c.observe(n)
 	if s := n.claimant; s != nil && !s.size.Within(n.Headroom) {
 		c.dropClaim(s)
 	}
@@ -89,11 +93,11 @@ func (c *Core) refresh(n *node) {
 	}
 	room := c.room(n)
 	if s := n.claimant; s != nil {
-		n.class.setOffer(n, tenancy.Resources{})
+		n.class.setOffer(n, tenancy.Resources{}, ranks{})
 		s.blocked = s.blocked && !s.size.Within(room)
 		return
 	}
-	n.class.setOffer(n, room)
+	n.class.setOffer(n, room, c.ranks(n, room))
 	for _, s := range c.shapes {
 		s.blocked = s.blocked && !s.size.Within(room)
 		s.unclaimable = s.unclaimable && !s.size.Within(n.Headroom)

@@ -20,22 +20,33 @@ const (
 	MostFree Policy = "most-free"
 	// Classes is Current within the classes whose history suits the job.
 	Classes Policy = "classes"
+	// RecentPeak picks the node with the most cores free at its last hour's peak.
+	RecentPeak Policy = "recent-peak"
+	// Forecast picks the core that is most likely to stay free for long enough,
+	// and would rather wait a little than take one that is not.
+	Forecast Policy = "forecast"
 
-	DefaultPolicy = Classes
+	DefaultPolicy = Forecast
 )
 
 // A strategy is what a Policy does.
 type strategy struct {
 	byClass bool
+	tracks  bool // it follows each node's use
+	wary    bool // it weighs a request's length, and may pass over room
+	// A strategy either ranks the nodes or picks one.
+	rank ranker
 	// pick returns a node that meets the need, or nil. It is given at least one
 	// pool, and each has cores on offer.
 	pick func([]*pool, need, *rand.Rand) *node
 }
 
 var strategies = map[Policy]strategy{
-	Current:  {pick: pickByRoom},
-	MostFree: {pick: pickFreest},
-	Classes:  {pick: pickByRoom, byClass: true},
+	Current:    {pick: pickByRoom},
+	MostFree:   {pick: pickFreest},
+	Classes:    {pick: pickByRoom, byClass: true},
+	RecentPeak: {rank: recentShortfall, tracks: true},
+	Forecast:   {rank: forecastRisk, tracks: true, byClass: true, wary: true},
 }
 
 // ParsePolicy returns the policy with the given name.

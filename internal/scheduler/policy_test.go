@@ -16,7 +16,7 @@ func TestParsePolicy(t *testing.T) {
 	if p, err := ParsePolicy("most-free"); p != MostFree || err != nil {
 		t.Errorf("got %q, %v", p, err)
 	}
-	if _, err := ParsePolicy("best"); !errors.Is(err, fs.ErrInvalid) || !strings.Contains(err.Error(), "classes, current, most-free") {
+	if _, err := ParsePolicy("best"); !errors.Is(err, fs.ErrInvalid) || !strings.Contains(err.Error(), "classes, current, forecast, most-free") {
 		t.Errorf("got %v, want the list of policies", err)
 	}
 }

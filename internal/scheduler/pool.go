@@ -3,6 +3,7 @@ package scheduler
 import (
 	"slices"
 
+	"github.com/fallow/fallow/internal/classify/forecast"
 	"github.com/fallow/fallow/internal/tenancy"
 )
 
@@ -54,15 +55,15 @@ func (s *seat) leave() {
 	p.seats[s.index], last.index = last, s.index
 	last.update()
 	p.seats = slices.Delete(p.seats, len(p.seats)-1, len(p.seats))
-	p.set(len(p.seats), tenancy.Resources{})
+	p.set(len(p.seats), summary{})
 }
 
 // update tells the pool that the node's offer has changed.
-func (s *seat) update() { s.pool.set(s.index, s.node.offer) }
+func (s *seat) update() { s.pool.set(s.index, summarize(s.node.offer, s.node.ranks)) }
 
-func (p *pool) set(index int, offer tenancy.Resources) {
+func (p *pool) set(index int, leaf summary) {
 	i := len(p.tree)/2 + index
-	p.tree[i] = summarize(offer)
+	p.tree[i] = leaf
 	for i /= 2; i > 0; i /= 2 {
 		p.tree[i].merge(&p.tree[2*i], &p.tree[2*i+1])
 	}
@@ -110,4 +111,24 @@ func (p *pool) walkFrom(i int, want *need, visit func(*node)) {
 	}
 	p.walkFrom(first, want, visit)
 	p.walkFrom(first^1, want, visit)
+}
+
+// descend visits the nodes under tree[i] that meet want, starting with the
+// branches of least rank, and leaving out those whose least is not promising.
+func (p *pool) descend(i int, want *need, h forecast.Horizon, promising func(float32) bool, visit func(*node)) {
+	if !p.tree[i].mayHold(want.size) || !promising(p.tree[i].least[h]) {
+		return
+	}
+	if leaves := len(p.tree) / 2; i >= leaves {
+		if n := p.seats[i-leaves].node; want.metBy(n) {
+			visit(n)
+		}
+		return
+	}
+	first := 2 * i
+	if p.tree[first+1].least[h] < p.tree[first].least[h] {
+		first++
+	}
+	p.descend(first, want, h, promising, visit)
+	p.descend(first^1, want, h, promising, visit)
 }

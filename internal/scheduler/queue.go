@@ -4,15 +4,18 @@ import (
 	"slices"
 	"time"
 
+	"github.com/fallow/fallow/internal/classify/forecast"
 	"github.com/fallow/fallow/internal/tenancy"
 )
 
-// A shape is the waiting requests of one size. If one of them finds no room,
+// A shape is the waiting requests of one size and horizon. If one of them finds no room,
 // none will, so a full cluster costs one search per size, however many wait.
 type shape struct {
 	size    tenancy.Resources
+	horizon forecast.Horizon
 	queues  ranking[*queue]
 	blocked bool // no node had room, and none has gained enough since
+	wary    bool // there was room, but only where eviction was too likely
 
 	overtaken   bool // a request with less right has gone first since its last grant
 	starvesAt   time.Time
@@ -32,6 +35,7 @@ type request struct {
 	Request
 	ticket     Ticket
 	job        *job
+	submitted  time.Time
 	avoidUntil time.Time
 	queue      *queue // nil while parked
 	index      int
@@ -69,27 +73,29 @@ func (c *Core) nextShape() *shape {
 }
 
 func (c *Core) enqueue(r *request) {
+	s := c.shapeOf(r.Resources, c.horizonOf(r))
+	s.blocked = s.blocked && !s.wary // a longer line is worth more risk
 	for _, q := range r.job.queues {
-		if q.shape.size == r.Resources {
+		if q.shape == s {
 			r.queue = q
 			q.requests.add(r) // jobs differ in turn, so q keeps its rank
 			return
 		}
 	}
-	q := &queue{job: r.job, shape: c.shapeOf(r.Resources)}
+	q := &queue{job: r.job, shape: s}
 	r.queue = q
 	q.requests.add(r)
 	q.shape.queues.add(q)
 	r.job.queues = append(r.job.queues, q)
 }
 
-func (c *Core) shapeOf(size tenancy.Resources) *shape {
+func (c *Core) shapeOf(size tenancy.Resources, h forecast.Horizon) *shape {
 	for _, s := range c.shapes {
-		if s.size == size {
+		if s.size == size && s.horizon == h {
 			return s
 		}
 	}
-	s := &shape{size: size}
+	s := &shape{size: size, horizon: h}
 	c.shapes = append(c.shapes, s)
 	return s
 }

@@ -24,6 +24,7 @@ type Node struct {
 	Rack   string // empty if unknown
 
 	Capacity tenancy.Resources
+	Reserve  float64 // the share of Capacity that is kept free
 	// Headroom is the total that containers may hold now: the capacity less the
 	// tenant's use and its reserve, or zero if the node is busy. The scheduler
 	// subtracts its own grants.
@@ -43,7 +44,8 @@ type Job struct {
 type Request struct {
 	Job       string
 	Resources tenancy.Resources
-	Near      []string // nodes that hold its data, best first
+	Near      []string      // nodes that hold its data, best first
+	Length    time.Duration // how long it is expected to be held; zero if unknown
 
 	// Avoid lists nodes where it failed. They are a last resort, used only
 	// after a short wait or if no other node is large enough.

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/fallow/fallow/internal/classify"
+	"github.com/fallow/fallow/internal/classify/forecast"
 	"github.com/fallow/fallow/internal/fault"
 	"github.com/fallow/fallow/internal/tenancy"
 )
@@ -108,6 +109,12 @@ func (s *Service) Release(g Grant, evicted bool) { s.step(func() { s.core.Releas
 
 // SetClasses replaces the classes; see [Core.SetClasses].
 func (s *Service) SetClasses(r classify.Result) { s.step(func() { s.core.SetClasses(r) }) }
+
+// SetHistory replaces the tenants' pasts; see [Core.SetHistory].
+func (s *Service) SetHistory(h map[string]*forecast.Track) { s.step(func() { s.core.SetHistory(h) }) }
+
+// RecordRun notes a job that has succeeded; see [Core.RecordRun].
+func (s *Service) RecordRun(r Run) { s.step(func() { s.core.RecordRun(r) }) }
 
 // UpdateNode adds a node or records its latest state; see [Core.UpdateNode].
 func (s *Service) UpdateNode(n Node) { s.step(func() { s.core.UpdateNode(n) }) }

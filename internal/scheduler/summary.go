@@ -1,6 +1,9 @@
 package scheduler
 
-import "github.com/fallow/fallow/internal/tenancy"
+import (
+	"github.com/fallow/fallow/internal/classify/forecast"
+	"github.com/fallow/fallow/internal/tenancy"
+)
 
 // steps are the usual container sizes, in millicores.
 var steps = [...]int64{0, 500, 1000, 2000, 4000, 8000}
@@ -16,10 +19,14 @@ type summary struct {
 	cores      int64 // the sum, in millicores
 	mostCores  int64
 	mostMemory [len(steps)]int64
+	least      ranks // among the nodes that offer any cores
 }
 
-func summarize(offer tenancy.Resources) summary {
-	s := summary{cores: offer.MilliCores, mostCores: offer.MilliCores}
+// ranks holds, for each horizon, how the policy ranks a node's next core.
+type ranks [forecast.Horizons]float32
+
+func summarize(offer tenancy.Resources, r ranks) summary {
+	s := summary{cores: offer.MilliCores, mostCores: offer.MilliCores, least: r}
 	for i, step := range steps {
 		if offer.MilliCores >= step {
 			s.mostMemory[i] = offer.Memory
@@ -33,6 +40,16 @@ func (s *summary) merge(a, b *summary) {
 	s.cores, s.mostCores = a.cores+b.cores, max(a.mostCores, b.mostCores)
 	for i := range steps {
 		s.mostMemory[i] = max(a.mostMemory[i], b.mostMemory[i])
+	}
+	switch {
+	case a.cores == 0:
+		s.least = b.least
+	case b.cores == 0:
+		s.least = a.least
+	default:
+		for h := range s.least {
+			s.least[h] = min(a.least[h], b.least[h])
+		}
 	}
 }
 

@@ -43,7 +43,7 @@ func TestTranscripts(t *testing.T) {
 				t.Fatal(err)
 			}
 			p := &player{t: t}
-			p.reset(DefaultPolicy)
+			p.reset(Classes)
 			for line := range strings.Lines(string(want)) {
 				p.play(line)
 			}

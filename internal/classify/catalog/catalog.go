@@ -13,6 +13,7 @@ import (
 	"github.com/robfig/cron/v3"
 
 	"github.com/fallow/fallow/internal/classify"
+	"github.com/fallow/fallow/internal/classify/forecast"
 	"github.com/fallow/fallow/internal/journal"
 	"github.com/fallow/fallow/internal/tenancy"
 	"github.com/fallow/fallow/internal/tenancy/history"
@@ -27,7 +28,8 @@ const (
 // An Edition is all that was concluded from the history at one time.
 type Edition struct {
 	classify.Result
-	Reimages map[string]Reimages // by tenant
+	Reimages map[string]Reimages        // by tenant
+	Tracks   map[string]*forecast.Track // by tenant
 }
 
 // Reimages sums up a tenant's last year.
@@ -132,7 +134,7 @@ func (c *Catalog) compile() (*Edition, error) {
 		note(n.Tenant, n.Name)
 	}
 
-	e := &Edition{Reimages: map[string]Reimages{}}
+	e := &Edition{Reimages: map[string]Reimages{}, Tracks: map[string]*forecast.Track{}}
 	var all []tenancy.Series
 	err := c.journal.View(func(v *journal.View) error {
 		for _, tenant := range history.Tenants(v) {
@@ -145,6 +147,7 @@ func (c *Catalog) compile() (*Edition, error) {
 				series.Samples[i] = tenancy.Sample{Time: p.Time, CPU: p.CPU}
 			}
 			all = append(all, series)
+			e.Tracks[tenant] = forecast.NewTrack(series.Samples)
 
 			reimages := history.Reimages(v, tenant)
 			for _, r := range reimages {
