@@ -10,14 +10,16 @@ import (
 const side = 3
 
 // A Tenant is what history says about the owner of some nodes. Only the order
-// of the values matters, so any unit will do if all tenants use it.
+// of the numbers matters, so any unit will do if all tenants use it.
 type Tenant struct {
 	ReimageRate float64
 	Peak        float64 // peak CPU use
+	Busy        Busy
 }
 
 // A Cell is a tenant's place in the grid, from 0 (lowest) to 2 on each axis.
-// Peak ranks the tenant among those with the same Reimage.
+// Peak ranks the tenant among those with the same Reimage: by how much of the
+// time it is busy, and then by its peak.
 type Cell struct {
 	Reimage int
 	Peak    int
@@ -46,10 +48,11 @@ type holding struct {
 	Tenant
 	name  string
 	space float64
+	rank  int // among all tenants, from the least busy
 }
 
 // assignCells cuts the tenants into columns of equal free space by reimage
-// rate, and each column into cells of equal free space by peak.
+// rate, and each column into cells of equal free space by how busy they are.
 func assignCells(nodes []*node, tenants map[string]Tenant) map[string]Cell {
 	space := make(map[string]float64)
 	for _, n := range nodes {
@@ -61,12 +64,25 @@ func assignCells(nodes []*node, tenants map[string]Tenant) map[string]Cell {
 		if !known {
 			t.Peak = math.Inf(1)
 		}
-		all = append(all, holding{t, name, s})
+		all = append(all, holding{Tenant: t, name: name, space: s})
+	}
+
+	slices.SortFunc(all, func(a, b holding) int {
+		return cmp.Or(cmp.Compare(b.Busy.calm, a.Busy.calm), cmp.Compare(a.Peak, b.Peak), cmp.Compare(a.name, b.name))
+	})
+	for i := range all {
+		all[i].rank = i
+	}
+	byRank := func(a, b holding) int { return cmp.Compare(a.rank, b.rank) }
+	// Tenants of one rate, as all are at first, are dealt to the columns in
+	// turn, so that each column gets its share of the calm ones.
+	byRate := func(a, b holding) int {
+		return cmp.Or(cmp.Compare(a.ReimageRate, b.ReimageRate), cmp.Compare(a.rank%side, b.rank%side), byRank(a, b))
 	}
 
 	cells := make(map[string]Cell, len(all))
-	for reimage, column := range cut(all, func(h holding) float64 { return h.ReimageRate }) {
-		for peak, cell := range cut(column, func(h holding) float64 { return h.Peak }) {
+	for reimage, column := range cut(all, byRate) {
+		for peak, cell := range cut(column, byRank) {
 			for _, h := range cell {
 				cells[h.name] = Cell{reimage, peak}
 			}
@@ -75,12 +91,10 @@ func assignCells(nodes []*node, tenants map[string]Tenant) map[string]Cell {
 	return cells
 }
 
-// cut sorts holdings by key and divides them into parts of about equal space.
+// cut sorts holdings and divides them into parts of about equal space.
 // A tenant is never split: it goes where the middle of its space falls.
-func cut(holdings []holding, key func(holding) float64) (parts [side][]holding) {
-	slices.SortFunc(holdings, func(a, b holding) int {
-		return cmp.Or(cmp.Compare(key(a), key(b)), cmp.Compare(a.name, b.name))
-	})
+func cut(holdings []holding, order func(a, b holding) int) (parts [side][]holding) {
+	slices.SortFunc(holdings, order)
 	var total, before float64
 	for _, h := range holdings {
 		total += h.space

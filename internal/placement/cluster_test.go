@@ -39,7 +39,7 @@ func fleet(size, envs, racks int) ([]Node, map[string]Tenant) {
 			Env: fmt.Sprint("e", i/10%envs), Rack: fmt.Sprint("r", rng.IntN(racks)),
 			Capacity: space, Free: space, Available: true,
 		}
-		tenants[nodes[i].Tenant] = Tenant{rng.Float64(), rng.Float64()}
+		tenants[nodes[i].Tenant] = Tenant{ReimageRate: rng.Float64(), Peak: rng.Float64()}
 	}
 	return nodes, tenants
 }

@@ -7,7 +7,9 @@
 // the widest sets, placement follows Algorithm 2 of Zhang et al., "History-Based
 // Harvesting of Spare Cycles and Storage in Large-Scale Datacenters" (OSDI
 // 2016): tenants fall into a 3x3 grid by reimage rate and peak CPU use, and each
-// round of three copies uses no row or column twice.
+// round of three copies uses no row or column twice. Beyond the paper, time
+// spent busy outranks the peak, and copies that history shows all busy at once
+// are drawn again.
 package placement
 
 import (
@@ -31,6 +33,7 @@ type node struct {
 	Node
 	domain [levels]int // its environment, tenant and rack, each numbered from 0
 	cell   Cell
+	busy   Busy
 }
 
 // weight is the node's share of new copies. It is never zero, so that a cluster
@@ -69,7 +72,7 @@ func New(nodes []Node, tenants map[string]Tenant) *Grid {
 	}
 	g.cells = assignCells(g.nodes, tenants)
 	for _, n := range g.nodes {
-		n.cell = g.cells[n.Tenant]
+		n.cell, n.busy = g.cells[n.Tenant], tenants[n.Tenant].Busy
 		if !n.Available {
 			continue
 		}

@@ -10,7 +10,7 @@ const (
 	// before more crowded ones are tried.
 	drawsPerCopy = 24
 	// drawsPerBlock is how often the copies are drawn afresh, in case an early
-	// one left the later ones no good choice.
+	// one left the later ones no good choice, or all were once busy together.
 	drawsPerBlock = 4
 )
 
@@ -50,10 +50,14 @@ func (p *plan) sample() []*node {
 		start = []*node{p.writer}
 	}
 	var best []*node
-	leastExcess := math.MaxInt
-	for try := 0; try < drawsPerBlock && leastExcess > 0; try++ {
-		if copies, excess := p.drawAll(start); copies != nil && excess < leastExcess {
-			best, leastExcess = copies[len(p.have):], excess
+	least := [2]int{math.MaxInt}
+	for try := 0; try < drawsPerBlock && least != [2]int{}; try++ {
+		copies, excess := p.drawAll(start)
+		if copies == nil {
+			continue
+		}
+		if flaws := [2]int{excess, busyTogether(copies)}; slices.Compare(flaws[:], least[:]) < 0 {
+			best, least = copies[len(p.have):], flaws
 			// The first copy stays. Drawing it again would send nearly all
 			// blocks of a small cluster to the few sets that suit the grid best.
 			start = copies[:max(len(start), 1)]
