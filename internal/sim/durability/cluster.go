@@ -44,6 +44,8 @@ type cluster struct {
 	nodes  []node
 	active []bool // the node has blocks wanting
 	wiped  []bool // and it has not been noticed yet
+	// stalled nodes found no room for a copy, which only a returning node can change.
+	stalled []int32
 
 	tenants  []fleet.Group
 	tenantOf []int32
@@ -60,12 +62,9 @@ func newCluster(f fleet.Fleet, store *fleet.Store, blocks int, habits map[string
 	}
 }
 
-// run writes the blocks, and repairs them until the events are over.
-func (c *cluster) run(ctx context.Context, events []event, repairRate int) (Result, error) {
-	if err := c.store.Fill(ctx, c.habits, c.add); err != nil {
-		return Result{}, err
-	}
-	surveyed := -roundsPerHour
+// replay applies events, and repairs until they are over.
+func (c *cluster) replay(ctx context.Context, events []event, repairRate int) error {
+	nextSurvey, newRoom := 0, false
 	for r := 0; len(events) > 0 && ctx.Err() == nil; r++ {
 		due := 0
 		for due < len(events) && events[due].at <= time.Duration(r)*round {
@@ -78,10 +77,16 @@ func (c *cluster) run(ctx context.Context, events []event, repairRate int) (Resu
 				c.wipe(e.node)
 			}
 		}
+		if newRoom && len(c.stalled) > 0 {
+			for _, n := range c.stalled {
+				c.active[n] = true
+			}
+			c.stalled, nextSurvey = nil, r
+		}
 		if slices.Contains(c.active, true) {
-			if r-surveyed >= roundsPerHour {
+			if r >= nextSurvey {
 				c.store.Survey(c.habits)
-				surveyed = r
+				nextSurvey, newRoom = r+roundsPerHour, false
 			}
 			c.repair(repairRate*(r+1)/roundsPerHour - repairRate*r/roundsPerHour)
 		}
@@ -93,11 +98,12 @@ func (c *cluster) run(ctx context.Context, events []event, repairRate int) (Resu
 				c.notice(e.node)
 			case returned:
 				c.store.Return(e.node)
+				newRoom = true
 			}
 		}
 		events = events[due:]
 	}
-	return c.Result, ctx.Err()
+	return ctx.Err()
 }
 
 func (c *cluster) add(id int32, nodes []int32) {
@@ -169,6 +175,7 @@ func (c *cluster) repair(quota int) {
 			if !ok {
 				queue := &c.nodes[n].wanting[len(have)]
 				*queue = append(*queue, id)
+				c.stalled, c.active[n] = append(c.stalled, int32(n)), false
 				break
 			}
 			b[len(have)], c.nodes[to].held = to, append(c.nodes[to].held, id)

@@ -97,7 +97,12 @@ func Run(ctx context.Context, c Config) (*Report, error) {
 			if err != nil {
 				return err
 			}
-			report.Results[i], err = newCluster(f, store, c.Blocks, habits).run(ctx, events, c.RepairRate)
+			cluster := newCluster(f, store, c.Blocks, habits)
+			if err := store.Fill(ctx, habits, cluster.add); err != nil {
+				return err
+			}
+			err = cluster.replay(ctx, events, c.RepairRate)
+			report.Results[i] = cluster.Result
 			return err
 		})
 	}
