@@ -31,16 +31,16 @@ func TestMain(m *testing.M) {
 
 // A cluster is a server and agents n1, n2 and so on, each a process.
 type cluster struct {
-	*testing.T
+	testing.TB
 	dir     string
 	subnet  string // its own part of 127.0.0.0/8
 	args    map[string][]string
 	running map[string]*exec.Cmd
 }
 
-func newCluster(t *testing.T, agents int, serverFlags ...string) *cluster {
+func newCluster(t testing.TB, agents int, serverFlags ...string) *cluster {
 	c := &cluster{
-		T: t, dir: t.TempDir(), subnet: fmt.Sprintf("127.%d.%d.", 1+rand.N(254), rand.N(255)),
+		TB: t, dir: t.TempDir(), subnet: fmt.Sprintf("127.%d.%d.", 1+rand.N(254), rand.N(255)),
 		args: map[string][]string{}, running: map[string]*exec.Cmd{},
 	}
 	t.Cleanup(c.close)

@@ -56,7 +56,7 @@ func serverFlags(cmd *cobra.Command, cfg *daemon.ServerConfig) {
 	cfg.Policy = scheduler.DefaultPolicy
 	cmd.Flags().StringVar(&cfg.Listen, "listen", "127.0.0.1:7700", "`HOST[:PORT]` to listen on")
 	cmd.Flags().DurationVar(&cfg.DeadAfter, "dead-after", daemon.DefaultDeadAfter, "how long a node may be silent before its blocks are rebuilt")
-	cmd.Flags().Var((*policyFlag)(&cfg.Policy), "policy", "scheduling policy: current, most-free or classes")
+	cmd.Flags().Var((*policyFlag)(&cfg.Policy), "policy", "scheduling policy: forecast, classes, recent-peak, most-free or current")
 }
 
 func (a *app) serverCommand() *cobra.Command {
@@ -80,7 +80,9 @@ func (a *app) serverCommand() *cobra.Command {
 }
 
 func (a *app) agentCommand() *cobra.Command {
-	cfg := daemon.AgentConfig{Space: daemon.DefaultSpace, RepairRate: daemon.DefaultRepairRate}
+	cfg := daemon.AgentConfig{
+		Space: daemon.DefaultSpace, RepairRate: daemon.DefaultRepairRate, Bandwidth: daemon.DefaultBandwidth, TaskScratch: daemon.DefaultTaskScratch,
+	}
 	var cores float64
 	var usageFile string
 	cmd := command("agent", "Run a node, in what its tenant leaves idle",
@@ -95,6 +97,12 @@ func (a *app) agentCommand() *cobra.Command {
 				return usagef("--cores must be a positive number")
 			case cfg.RepairRate == 0:
 				return usagef("--repair-rate must be positive")
+			case cfg.Bandwidth != 0 && cfg.Bandwidth < 1<<20:
+				return usagef("--bandwidth must be at least 1MiB, or 0 for no limit")
+			case cfg.TaskScratch > 0 && cfg.TaskScratch < 1<<20:
+				return usagef("--task-scratch must be at least 1MiB, or 0 for no limit")
+			case cfg.TaskProcesses < 0 || cfg.TaskProcesses > 1<<22:
+				return usagef("--task-processes must be from 1 to %d, or 0 for no limit", 1<<22)
 			}
 			if cfg.Capacity.MilliCores = int64(cores * 1000); cores == 0 || cfg.Capacity.Memory == 0 {
 				machine, err := meter.Machine()
@@ -125,6 +133,9 @@ func (a *app) agentCommand() *cobra.Command {
 	f.Var((*sizeFlag)(&cfg.Space), "space", "the disk space that the tenant lends (default half of what is free)")
 	f.Float64Var(&cfg.Reserve, "reserve", daemon.DefaultReserve, "the share of CPU and memory kept free for the tenant to burst into")
 	f.Var((*sizeFlag)(&cfg.RepairRate), "repair-rate", "bytes a second at which the node takes in rebuilt copies")
+	f.Var((*sizeFlag)(&cfg.Bandwidth), "bandwidth", "bytes a second of blocks served, stored and checked, and as much again for tasks' own disk use; 0 for no limit")
+	f.Var((*sizeFlag)(&cfg.TaskScratch), "task-scratch", "the most that one task may keep on disk; 0 for no limit (default 4 GiB, or a tenth of what is free if that is less)")
+	f.IntVar(&cfg.TaskProcesses, "task-processes", daemon.DefaultTaskProcesses, "the most processes and threads that one task may have; 0 for no limit")
 	f.StringVar(&usageFile, "usage-from", "", "read the tenant's CPU use, 0 to 1, and optionally its memory use, from this `file` instead of measuring it")
 	return cmd
 }

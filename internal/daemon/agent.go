@@ -34,6 +34,10 @@ import (
 const (
 	DefaultReserve    = 0.33
 	DefaultRepairRate = 64 << 20
+	// DefaultBandwidth is about half of a SATA SSD's and a fifth of 10 Gb Ethernet.
+	DefaultBandwidth     = 256 << 20
+	DefaultTaskProcesses = 1024
+	DefaultTaskScratch   = container.DefaultScratch
 	// DefaultSpace stands for half of what the disk has free for Fallow.
 	DefaultSpace = -1
 )
@@ -51,6 +55,10 @@ type AgentConfig struct {
 	Reserve                    float64
 	Space                      int64 // bytes lent
 	RepairRate                 int64 // bytes a second
+	Bandwidth                  int64 // bytes a second, for blocks and again for tasks; 0 for no limit
+	TaskScratch                int64 // bytes; 0 for no limit
+	TaskProcesses              int   // 0 for no limit
+	NoTenant                   bool  // there is no one for tasks to yield to
 	Meter                      meter.Meter
 	Log                        *slog.Logger
 	// Ready, if set, is called whenever a server has welcomed the node.
@@ -98,13 +106,16 @@ func runAgent(ctx context.Context, cfg AgentConfig) (err error) {
 		return err
 	}
 	// The name outlasts a wipe, so the next run still finds this one's strays.
-	runtime, err := container.NewRuntime(container.Config{Dir: dir.dir, Scratch: cfg.Scratch, ID: runtimeID(cred, dir)})
+	runtime, err := container.NewRuntime(container.Config{
+		Dir: dir.dir, Scratch: cfg.Scratch, ID: runtimeID(cred, dir), NoTenant: cfg.NoTenant,
+		MaxProcesses: cfg.TaskProcesses, MaxScratch: cfg.TaskScratch, DiskRate: cfg.Bandwidth,
+	})
 	if err != nil {
 		return err
 	}
 	defer func() { err = errors.Join(err, runtime.Close()) }()
 
-	blocks := blockserver.New(d.store, cfg.RepairRate)
+	blocks := blockserver.New(d.store, cfg.Bandwidth, cfg.RepairRate)
 	defer blocks.Close()
 	tasks := runner.New(cred, runtime, tenancy.NewGuard(cfg.Capacity, cfg.Reserve))
 	calls := rpc.NewServer(cred, func(ctx context.Context, caller auth.Identity, method string) (context.Context, error) {
@@ -171,7 +182,7 @@ type disk struct {
 
 func openDisk(dir *folder, space int64) (d *disk, err error) {
 	d = &disk{idPath: dir.path("blocks", "DISK")}
-	if d.store, err = blockstore.Open(vfs.Default, dir.path("blocks"), math.MaxInt64); err != nil {
+	if d.store, err = blockstore.Open(blockserver.Yielding(vfs.Default), dir.path("blocks"), math.MaxInt64); err != nil {
 		return nil, err
 	}
 	if space == DefaultSpace {

@@ -103,7 +103,8 @@ func (c *Local) Admin() string { return filepath.Join(c.config.Dir, AdminFile) }
 func (c *Local) NodeDir(name string) string { return filepath.Join(c.dir, "nodes", name) }
 
 // AddNode starts a node and waits until it is live. Of cfg only Name is needed:
-// by default a node is as large as this machine, and its tenant is idle.
+// by default a node is as large as this machine, and its tenant is idle. Since
+// that tenant is only a figure, there is no CPU quota or default bandwidth limit.
 func (c *Local) AddNode(ctx context.Context, cfg AgentConfig) error {
 	cfg.Dir, cfg.Join, cfg.Listen = c.NodeDir(cfg.Name), filepath.Join(c.config.Dir, AgentJoinFile), "127.0.0.1:0"
 	cfg.Tenant = cmp.Or(cfg.Tenant, "tenant-of-"+cfg.Name)
@@ -113,6 +114,9 @@ func (c *Local) AddNode(ctx context.Context, cfg AgentConfig) error {
 	cfg.Reserve = cmp.Or(cfg.Reserve, DefaultReserve)
 	cfg.Space = cmp.Or(cfg.Space, DefaultSpace)
 	cfg.RepairRate = cmp.Or(cfg.RepairRate, DefaultRepairRate)
+	cfg.TaskScratch = cmp.Or(cfg.TaskScratch, DefaultTaskScratch)
+	cfg.TaskProcesses = cmp.Or(cfg.TaskProcesses, DefaultTaskProcesses)
+	cfg.NoTenant = true
 	cfg.Log = c.config.Log.With("node", cfg.Name)
 	if cfg.Meter == nil {
 		cfg.Meter = new(meter.Dial)

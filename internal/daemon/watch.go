@@ -15,7 +15,10 @@ import (
 )
 
 const (
-	watchInterval = 250 * time.Millisecond
+	// The tenant is measured every alertInterval while the node has anything to
+	// give back to it, and otherwise as seldom as still refuses data in time.
+	alertInterval = 50 * time.Millisecond
+	idleInterval  = 150 * time.Millisecond
 	// blindAfter is how long the last measurement stands in for failed ones.
 	// After that the tenant is assumed to need all of the node's CPU.
 	blindAfter = time.Second
@@ -33,8 +36,9 @@ type watch struct {
 	status atomic.Pointer[inventory.Status]
 	urgent chan struct{} // the status should not wait for the next heartbeat
 
-	usage    tenancy.Usage
-	measured time.Time
+	usage     tenancy.Usage
+	measured  time.Time
+	throttled int
 }
 
 func newWatch(cfg AgentConfig, store *blockstore.Store, blocks *blockserver.Server, tasks *runner.Runner) *watch {
@@ -45,15 +49,20 @@ func newWatch(cfg AgentConfig, store *blockstore.Store, blocks *blockserver.Serv
 }
 
 func (w *watch) run(ctx context.Context) error {
-	ticker := time.NewTicker(watchInterval)
-	defer ticker.Stop()
+	timer := time.NewTimer(idleInterval)
+	defer timer.Stop()
 	for {
 		select {
 		case <-ctx.Done():
 			return nil
-		case now := <-ticker.C:
-			w.step(now)
+		case <-timer.C:
 		}
+		if w.blocks.Moving() || w.tasks.Occupied() {
+			timer.Reset(alertInterval)
+		} else {
+			timer.Reset(idleInterval)
+		}
+		w.step(time.Now())
 	}
 }
 
@@ -62,7 +71,7 @@ func (w *watch) step(now time.Time) {
 	if usage, err := w.meter.Sample(); err == nil {
 		w.usage, w.measured = usage, now
 	} else if now.Sub(w.measured) > blindAfter {
-		w.usage.CPU, s.Trouble = 1, err.Error()
+		w.usage.CPU, w.usage.Swing, s.Trouble = 1, 0, err.Error()
 	}
 	verdict := w.tasks.Step(now, w.usage)
 	w.blocks.SetBusy(verdict.Busy)
@@ -76,7 +85,9 @@ func (w *watch) step(now time.Time) {
 	if len(verdict.Evict) > 0 {
 		w.log.Info("evicting", "attempts", len(verdict.Evict), "reason", verdict.Reason)
 	}
-	if s.Busy != old.Busy || s.Damage != old.Damage || len(verdict.Evict)+len(verdict.Throttle) > 0 {
+	throttled := w.throttled
+	w.throttled = len(verdict.Throttle)
+	if s.Busy != old.Busy || s.Damage != old.Damage || len(verdict.Evict) > 0 || w.throttled != throttled {
 		select {
 		case w.urgent <- struct{}{}:
 		default:

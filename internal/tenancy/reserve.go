@@ -17,9 +17,14 @@ const (
 	minMargin  = 0.1
 	maxMargin  = 0.5
 	jitterSpan = 15 * time.Second
-	// A busy node stays so until its tenant's use falls to calm times the use
-	// that made it busy.
-	calm = 0.9
+	// A swing into the reserve makes a node busy once it has lasted for blip. A
+	// busy node stays so for minBusy, and until its tenant's use falls to calm
+	// times the use that made it busy.
+	blip    = 250 * time.Millisecond
+	minBusy = time.Second
+	calm    = 0.9
+	// relief is how long one eviction is given to end memory pressure.
+	relief = 500 * time.Millisecond
 	// Headroom stays down for hold after the tenant last pressed on it, and
 	// then regains recovery times the capacity each second.
 	hold     = 2 * time.Second
@@ -38,6 +43,9 @@ type Verdict struct {
 	// Headroom is the total that containers, running ones included, may hold
 	// once another is admitted. It is never negative, and zero when Busy.
 	Headroom Resources
+	// Quota is the millicores that containers may use between them: the headroom,
+	// or what those that keep running hold if that is more.
+	Quota int64
 	// Busy reports that the tenant alone is into the CPU reserve.
 	Busy bool
 	// Throttle lists every container that should be paused, and Evict those to
@@ -55,6 +63,8 @@ type Guard struct {
 	lent     float64 // the share of capacity outside the reserve
 
 	busy                    bool
+	busySince, quietAt      time.Time // the latter: when last out of the reserve
+	relievedAt              time.Time
 	cpu, memory             ratchet
 	cpuMargin, memoryMargin margin
 	throttled               map[uint64]time.Time // since when, without a break
@@ -67,23 +77,30 @@ func NewGuard(capacity Resources, reserve float64) *Guard {
 }
 
 // Step judges the running containers against the tenant's use u. Call it every
-// 100 to 500 ms. It does not modify running.
+// 50 to 500 ms. It does not modify running.
 func (g *Guard) Step(now time.Time, u Usage, running []Running) Verdict {
-	u = Usage{fraction(u.CPU), fraction(u.Memory)}
+	u.CPU, u.Memory = fraction(u.CPU), fraction(u.Memory)
+	cpu := fraction(u.CPU + u.Swing)
 	// The eviction line: what containers may hold before they are in the reserve.
-	line := g.share(g.lent-u.CPU, g.lent-u.Memory)
+	line := g.share(g.lent-cpu, g.lent-u.Memory)
 
 	rest := slices.SortedFunc(slices.Values(running), youngestFirst)
 	evict, rest := shed(rest, line.Memory, func(r Resources) int64 { return r.Memory })
-	over, _ := shed(rest, line.MilliCores, func(r Resources) int64 { return r.MilliCores })
+	pressed := u.Pressure && len(evict) == 0 && len(rest) > 0 && now.Sub(g.relievedAt) >= relief
+	if pressed {
+		evict, rest, g.relievedAt = []uint64{rest[0].ID}, rest[1:], now
+	}
+	over, rest := shed(rest, line.MilliCores, func(r Resources) int64 { return r.MilliCores })
 
 	var v Verdict
-	g.stepBusy(u.CPU)
+	g.stepBusy(now, u.CPU, cpu)
 	switch {
+	case pressed:
+		v.Reason = "the machine is stalling for want of memory"
 	case len(evict) > 0:
 		v.Reason = fmt.Sprintf("the tenant uses %.0f%% of the memory, which leaves tasks %d MiB", 100*u.Memory, line.Memory>>20)
 	case len(over) > 0 || g.busy:
-		v.Reason = fmt.Sprintf("the tenant uses %.0f%% of the CPU, which leaves tasks %g cores", 100*u.CPU, float64(line.MilliCores)/1000)
+		v.Reason = fmt.Sprintf("the tenant uses %.0f%% of the CPU, which leaves tasks %g cores", 100*cpu, float64(line.MilliCores)/1000)
 	}
 
 	// Pausing a container gives its CPU back, so that can wait to see whether
@@ -104,21 +121,36 @@ func (g *Guard) Step(now time.Time, u Usage, running []Running) Verdict {
 	g.throttled = throttled
 
 	v.Evict, v.Busy, v.Headroom = evict, g.busy, g.stepHeadroom(now, u)
+	// A swing lowers the headroom only while it lasts.
+	v.Headroom.MilliCores = min(v.Headroom.MilliCores, line.MilliCores)
+	for _, r := range rest {
+		v.Quota += r.Resources.MilliCores
+	}
+	v.Quota = max(v.Quota, v.Headroom.MilliCores)
 	return v
 }
 
-func (g *Guard) stepBusy(cpu float64) {
-	threshold := g.lent
-	if g.busy {
-		threshold *= calm
-	}
+func (g *Guard) stepBusy(now time.Time, mean, present float64) {
 	// In floating point 1-0.33 is less than 0.67, which is not in the reserve.
-	g.busy = cpu > threshold+1e-9
+	const rounding = 1e-9
+	if present <= g.lent+rounding || g.quietAt.IsZero() {
+		g.quietAt = now
+	}
+	switch {
+	case g.busy:
+		g.busy = now.Sub(g.busySince) < minBusy || max(mean, present) > calm*g.lent+rounding
+	case mean > g.lent+rounding || now.Sub(g.quietAt) > blip:
+		g.busy, g.busySince = true, now
+	}
 }
 
 func (g *Guard) stepHeadroom(now time.Time, u Usage) Resources {
 	cpu := g.lent - g.cpuMargin.pad(now, u.CPU)
-	memory := g.memory.follow(now, g.lent-g.memoryMargin.pad(now, u.Memory))
+	memory := g.lent - g.memoryMargin.pad(now, u.Memory)
+	if u.Pressure {
+		memory = 0
+	}
+	memory = g.memory.follow(now, memory)
 	if g.busy {
 		g.cpu.follow(now, 0)
 		return Resources{}

@@ -73,7 +73,7 @@ func replay(t *testing.T, transcript string) string {
 			running = append(running, Running{uint64(a), size(b, c), time.Time{}.Add(elapsed)})
 		case "tenant":
 			for range int(c) {
-				v := guard.Step(time.Time{}.Add(elapsed), Usage{a, b}, running)
+				v := guard.Step(time.Time{}.Add(elapsed), Usage{CPU: a, Memory: b}, running)
 				running = slices.DeleteFunc(running, func(r Running) bool { return slices.Contains(v.Evict, r.ID) })
 				fmt.Fprintf(&out, "  %4.1fs %s\n", elapsed.Seconds(), describe(v))
 				elapsed += 500 * time.Millisecond
@@ -138,11 +138,11 @@ func TestGuardKeepsTheReserveFree(t *testing.T) {
 		reserve := unit.Draw(t, "reserve")
 		n := greedyNode{guard: NewGuard(Resources{12000, 16 << 30}, reserve)}
 		for range 40 {
-			u := Usage{unit.Draw(t, "cpu"), unit.Draw(t, "memory")}
+			u := Usage{CPU: unit.Draw(t, "cpu"), Memory: unit.Draw(t, "memory")}
 			v := n.step(u)
 			line := Resources{int64(max(1-reserve-u.CPU, 0)*12000) + 1, int64(max(1-reserve-u.Memory, 0)*(16<<30)) + 1}
 			active := Resources{n.held(v.Throttle).MilliCores, n.held(nil).Memory}
-			if !active.Within(line) || !v.Headroom.Within(line) || !(Resources{}).Within(v.Headroom) {
+			if !active.Within(line) || !v.Headroom.Within(line) || v.Quota > line.MilliCores || v.Quota < active.MilliCores || !(Resources{}).Within(v.Headroom) {
 				t.Fatalf("containers hold %v and the verdict is %+v, with the line at %v", active, v, line)
 			}
 		}
@@ -160,6 +160,37 @@ func TestGuardDoesNotChaseNoise(t *testing.T) {
 		// The first containers are admitted before any noise has been seen.
 		if evictions > 2 || n.next == 0 {
 			t.Errorf("at a use of %.2f ± 20%%: %d evictions of %d admitted", mean, evictions, n.next)
+		}
+	}
+}
+
+func TestGuardRidesOutASwing(t *testing.T) {
+	n := greedyNode{guard: NewGuard(Resources{4000, 16 << 30}, 0.25), now: time.Unix(0, 0)}
+	quiet, surge := Usage{}, Usage{Swing: 1}
+	before := n.step(quiet)
+	if v := n.step(surge); len(v.Throttle) != 3 || v.Quota != 0 || v.Headroom.MilliCores != 0 || v.Busy {
+		t.Errorf("as the swing begins: %+v", v)
+	}
+	if v := n.step(quiet); len(v.Throttle)+len(v.Evict) > 0 || v.Headroom != before.Headroom || v.Quota != 3000 {
+		t.Errorf("after the swing: %+v; before it: %+v", v, before)
+	}
+
+	var busy []bool
+	for _, u := range []Usage{surge, surge, quiet, surge, quiet, quiet} {
+		busy = append(busy, n.step(u).Busy)
+	}
+	if want := []bool{false, true, true, true, true, false}; !slices.Equal(busy, want) {
+		t.Errorf("under a longer one, busy is %v; want %v", busy, want)
+	}
+}
+
+func TestGuardEvictsOneAtATimeUnderPressure(t *testing.T) {
+	n := greedyNode{guard: NewGuard(Resources{4000, 16 << 30}, 0.25), now: time.Unix(0, 0)}
+	n.step(Usage{})
+	for i, want := range [][]uint64{{3}, nil, {2}, nil} {
+		v := n.step(Usage{Pressure: true})
+		if !slices.Equal(v.Evict, want) || v.Headroom.Memory != 0 || want != nil && !strings.Contains(v.Reason, "want of memory") {
+			t.Errorf("step %d: %+v; want %v evicted", i, v, want)
 		}
 	}
 }

@@ -28,4 +28,10 @@ func (r Resources) Within(limit Resources) bool {
 type Usage struct {
 	CPU    float64
 	Memory float64
+	// Swing, where CPU is a mean, is how far above or below that the use clearly
+	// is at this moment.
+	Swing float64
+	// Pressure reports that the machine keeps stalling for want of memory, however
+	// much seems to be available.
+	Pressure bool
 }

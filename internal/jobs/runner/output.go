@@ -9,7 +9,7 @@ import (
 	"github.com/fallow/fallow/internal/wire"
 )
 
-// A task's sorters, which live in the agent, together take a quarter as much
+// A task's sorters, which live in its worker, together take a quarter as much
 // memory as the task has, within these bounds.
 const (
 	minSortMemory = 1 << 20

@@ -4,7 +4,6 @@ package runner
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"slices"
 	"sync"
@@ -12,7 +11,6 @@ import (
 
 	"github.com/fallow/fallow/internal/auth"
 	"github.com/fallow/fallow/internal/backoff"
-	"github.com/fallow/fallow/internal/fault"
 	"github.com/fallow/fallow/internal/tenancy"
 	"github.com/fallow/fallow/internal/tenancy/container"
 	"github.com/fallow/fallow/internal/wire"
@@ -31,6 +29,7 @@ type Runner struct {
 	mu       sync.Mutex
 	guard    *tenancy.Guard
 	headroom tenancy.Resources
+	quota    quota
 	held     tenancy.Resources
 	slots    []*slot
 	lastID   uint64
@@ -40,7 +39,8 @@ type Runner struct {
 type slot struct {
 	tenancy.Running
 	container *container.Container
-	evict     context.CancelCauseFunc
+	ctx       context.Context // the attempt's
+	end       context.CancelCauseFunc
 }
 
 // An eviction is the reason why an attempt had to make way.
@@ -58,20 +58,37 @@ func New(node *auth.Credential, runtime *container.Runtime, guard *tenancy.Guard
 func (r *Runner) Step(now time.Time, usage tenancy.Usage) tenancy.Verdict {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	running := make([]tenancy.Running, len(r.slots))
-	for i, s := range r.slots {
+	// Those on their way out hold their room, but are not judged again.
+	staying := slices.DeleteFunc(slices.Clone(r.slots), func(s *slot) bool { return s.ctx.Err() != nil })
+	running := make([]tenancy.Running, len(staying))
+	for i, s := range staying {
 		running[i] = s.Running
 	}
 	v := r.guard.Step(now, usage, running)
 	r.headroom = v.Headroom
-	for _, s := range r.slots {
-		if slices.Contains(v.Evict, s.ID) {
-			s.evict(eviction(v.Reason))
-		} else {
-			s.container.Throttle(slices.Contains(v.Throttle, s.ID))
+	var need int64
+	for _, s := range staying {
+		switch {
+		case slices.Contains(v.Evict, s.ID):
+			s.end(eviction(v.Reason))
+		case slices.Contains(v.Throttle, s.ID):
+			s.container.Throttle(true)
+		default:
+			s.container.Throttle(false)
+			need += s.Resources.MilliCores
 		}
 	}
+	if r.quota.follow(now, v.Quota, need) {
+		r.runtime.SetQuota(v.Quota)
+	}
 	return v
+}
+
+// Occupied reports whether any attempt holds room on the node.
+func (r *Runner) Occupied() bool {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return len(r.slots) > 0
 }
 
 // admit waits a moment for room for s.
@@ -103,25 +120,14 @@ func (r *Runner) leave(s *slot) {
 
 // Run implements wire.TasksServer.
 func (r *Runner) Run(task *wire.Task, events wire.Tasks_RunServer) error {
-	a := &attempt{task: task, node: r.node.Identity.Name}
-	done := make(chan error, 1)
-	go func() { done <- r.run(events.Context(), a) }()
-
-	// A quiet log is sent promptly, a chatty one in ever larger pieces.
-	for interval := 100 * time.Millisecond; ; {
-		select {
-		case err := <-done:
-			if cause := events.Context().Err(); cause != nil {
-				return cause
-			}
-			return events.Send(&wire.TaskEvent{Log: a.log.rest(), Result: a.result(err)})
-		case <-time.After(interval):
-			if text := a.log.take(); len(text) > 0 {
-				_ = events.Send(&wire.TaskEvent{Log: text}) // a failure ends the call's context too
-				interval = min(2*interval, 5*time.Second)
-			}
-		}
+	a := &attempt{task: task, node: r.node.Identity.Name, sendLog: func(text []byte) {
+		_ = events.Send(&wire.TaskEvent{Log: text}) // a failure ends the call's context too
+	}}
+	err := r.run(events.Context(), a)
+	if cause := events.Context().Err(); cause != nil {
+		return cause
 	}
+	return events.Send(&wire.TaskEvent{Result: a.result(err)})
 }
 
 func (r *Runner) run(ctx context.Context, a *attempt) (err error) {
@@ -140,36 +146,22 @@ func (r *Runner) run(ctx context.Context, a *attempt) (err error) {
 	// Whatever cannot be removed now goes when the agent next starts.
 	defer func() { _ = s.container.Close() }()
 
-	ctx, s.evict = context.WithCancelCause(ctx)
-	defer s.evict(nil)
+	s.ctx, s.end = context.WithCancelCause(ctx)
+	ctx = s.ctx
+	var watcher sync.WaitGroup
+	defer watcher.Wait()
+	defer s.end(nil)
 	if err := r.admit(ctx, s); err != nil {
 		return err
 	}
 	defer r.leave(s)
 
+	watcher.Go(func() { s.end(s.container.WatchScratch(ctx)) })
 	if timeout := time.Duration(a.task.Timeout); timeout > 0 {
-		var cancel context.CancelFunc
-		ctx, cancel = context.WithTimeoutCause(ctx, timeout, fmt.Errorf("it ran for longer than its timeout of %v", timeout))
-		defer cancel()
+		defer time.AfterFunc(timeout, func() { s.end(fmt.Errorf("it ran for longer than its timeout of %v", timeout)) }).Stop()
 	}
 	if err = a.run(ctx, cred, s.container); err != nil && ctx.Err() != nil {
 		return context.Cause(ctx)
 	}
 	return err
-}
-
-func (a *attempt) result(err error) *wire.TaskResult {
-	result := &wire.TaskResult{Outcome: wire.TaskResult_SUCCEEDED, BytesIn: a.bytesIn, BytesOut: a.bytesOut}
-	if err == nil {
-		return result
-	}
-	result.Outcome, result.Error, result.StderrTail = wire.TaskResult_FAILED, wire.Text(err.Error()), a.stderr.lines()
-	if exit, ok := errors.AsType[*container.ExitError](err); ok {
-		result.ExitStatus = int32(exit.Code)
-	}
-	// An attempt whose data stays with busy tenants has made way for them too.
-	if errors.As(err, new(eviction)) || errors.Is(err, fault.ErrUnavailable) {
-		result.Outcome = wire.TaskResult_EVICTED
-	}
-	return result
 }

@@ -26,19 +26,22 @@ type Server struct {
 	wire.UnimplementedReplicasServer
 	store     *blockstore.Store
 	peers     transfer.Client
+	bandwidth *rate.Limiter
 	repairs   *rate.Limiter
 	tokenKey  atomic.Pointer[[]byte]
 	busy      atomic.Bool
+	moved     atomic.Bool
 	transfers atomic.Int32
 
 	// deleting keeps a replica that is on its way out from being listed.
 	deleting sync.Mutex
 }
 
-// New returns a server that fetches replicas at up to repairRate bytes a
-// second. It accepts no token before SetTokenKey.
-func New(store *blockstore.Store, repairRate int64) *Server {
-	s := &Server{store: store, repairs: rate.NewLimiter(rate.Limit(repairRate), fetchWindow)}
+// New returns a server that reads and writes the store at up to bandwidth bytes a
+// second, unless that is zero, of which up to repairRate go to fetching replicas.
+// It accepts no token before SetTokenKey.
+func New(store *blockstore.Store, bandwidth, repairRate int64) *Server {
+	s := &Server{store: store, bandwidth: newBandwidth(bandwidth), repairs: rate.NewLimiter(rate.Limit(repairRate), fetchWindow)}
 	s.SetTokenKey(nil)
 	return s
 }
@@ -46,7 +49,8 @@ func New(store *blockstore.Store, repairRate int64) *Server {
 // SetTokenKey sets the key that tokens must be signed with.
 func (s *Server) SetTokenKey(key []byte) { s.tokenKey.Store(&key) }
 
-// SetBusy sets whether the tenant needs the node, so that data is refused.
+// SetBusy sets whether the tenant needs the node, so that data is refused and
+// transfers under way are broken off.
 func (s *Server) SetBusy(busy bool) { s.busy.Store(busy) }
 
 // Close closes the server's connections to other nodes.
@@ -68,13 +72,13 @@ func (s *Server) handle(ctx context.Context, req *wire.TransferRequest, body io.
 		return fault.Newf(fault.ErrBusy, "node has %d transfers in progress", maxTransfers)
 	}
 	if write := grant.GetWrite(); write != nil {
-		return s.write(ctx, grant.Block, write, req.Downstream, body)
+		return s.write(ctx, grant.Block, write, req.Downstream, pacedReader{ctx, s, body})
 	}
 	read := grant.GetRead()
 	if req.Offset < 0 || req.Length < 0 || req.Length > read.GetLength()-req.Offset {
 		return fault.Newf(fs.ErrPermission, "the token does not cover %d bytes at %d", req.Length, req.Offset)
 	}
-	return s.store.Read(body, grant.Block, read.GetGen(), req.Offset, req.Length)
+	return s.store.Read(pacedWriter{ctx, s, body}, grant.Block, read.GetGen(), req.Offset, req.Length)
 }
 
 // write stores a segment while passing it on, so that the nodes of a pipeline

@@ -2,6 +2,7 @@ package blockserver
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"io"
 	"io/fs"
@@ -12,6 +13,7 @@ import (
 	"time"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
+	"golang.org/x/sync/errgroup"
 
 	"github.com/fallow/fallow/internal/fault"
 	"github.com/fallow/fallow/internal/storage/blockstore"
@@ -30,7 +32,7 @@ func newServer(t *testing.T, data []byte) *Server {
 	if err != nil {
 		t.Fatal(err)
 	}
-	s := New(store, fetchWindow)
+	s := New(store, 0, fetchWindow)
 	s.SetTokenKey(key)
 	t.Cleanup(s.Close)
 	return s
@@ -106,4 +108,66 @@ func TestFetchesShareOneRate(t *testing.T) {
 			t.Errorf("four windows at one a second, the first free, took %v", took)
 		}
 	})
+}
+
+const pacedLength = 4 << 20
+
+// pacedWork is each way in which a server moves pacedLength bytes.
+func pacedWork(t *testing.T, s *Server) map[string]func() error {
+	write := transfer.Sign(key, &wire.Grant{Block: 2, Right: &wire.Grant_Write{Write: &wire.WriteGrant{Gen: 2, Length: pacedLength}}})
+	return map[string]func() error{
+		"read": func() error {
+			return s.handle(t.Context(), &wire.TransferRequest{Token: readToken(key, pacedLength), Length: pacedLength}, new(bytes.Buffer))
+		},
+		"write": func() error {
+			return s.handle(t.Context(), &wire.TransferRequest{Token: write}, bytes.NewBuffer(make([]byte, pacedLength)))
+		},
+		"verify": func() error {
+			_, err := s.Verify(t.Context(), &wire.Replica{Block: 1, Gen: 1, Length: pacedLength})
+			return err
+		},
+		"fetch": func() (err error) {
+			for range pacedLength / fetchWindow { // each pays for its window before it looks for a source
+				_, failure := (&fetcher{ctx: t.Context(), server: s, length: fetchWindow}).Read(make([]byte, fetchWindow))
+				if !errors.Is(failure, fault.ErrLost) {
+					err = cmp.Or(err, failure)
+				}
+			}
+			return err
+		},
+	}
+}
+
+func newPacedServer(t *testing.T) *Server {
+	s := New(newServer(t, make([]byte, pacedLength)).store, 1<<20, 1<<30)
+	s.SetTokenKey(key)
+	return s
+}
+
+func TestAllWorkSharesTheBandwidth(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		s, began := newPacedServer(t), time.Now()
+		var all errgroup.Group
+		for _, work := range pacedWork(t, s) {
+			all.Go(work)
+		}
+		if err, took := all.Wait(), time.Since(began); err != nil || took != 15*time.Second || !s.Moving() || s.Moving() {
+			t.Errorf("16 MiB at one a second, the first free, took %v: %v", took, err)
+		}
+	})
+}
+
+func TestBusyBreaksOffWorkUnderWay(t *testing.T) {
+	for name := range pacedWork(t, nil) {
+		synctest.Test(t, func(t *testing.T) {
+			s := newPacedServer(t)
+			time.AfterFunc(1100*time.Millisecond, func() { s.SetBusy(true) })
+			if err := pacedWork(t, s)[name](); !errors.Is(err, fault.ErrBusy) {
+				t.Errorf("%s: got error %v", name, err)
+			}
+			if held := s.store.List(); len(held) != 1 || held[0].Damaged {
+				t.Errorf("%s: the store holds %v", name, held)
+			}
+		})
+	}
 }

@@ -37,7 +37,7 @@ func (s *Server) Verify(ctx context.Context, r *wire.Replica) (*wire.Empty, erro
 	if s.busy.Load() {
 		return nil, fault.ErrBusy
 	}
-	return &wire.Empty{}, s.store.Verify(ctx, r.Block, r.Gen, r.Length)
+	return &wire.Empty{}, s.store.Read(pacedWriter{ctx, s, io.Discard}, r.Block, r.Gen, 0, r.Length)
 }
 
 // Delete implements wire.ReplicasServer.
@@ -85,8 +85,8 @@ func (f *fetcher) Read(p []byte) (int, error) {
 	if err := f.server.repairs.WaitN(f.ctx, len(p)); err != nil {
 		return 0, err
 	}
-	if f.server.busy.Load() {
-		return 0, fault.ErrBusy
+	if err := f.server.pace(f.ctx, len(p)); err != nil {
+		return 0, err
 	}
 	var failures []error
 	for range f.sources {

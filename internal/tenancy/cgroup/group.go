@@ -106,8 +106,9 @@ func (g *Group) OutOfMemory() bool {
 	if d.v2 {
 		return d.number("memory.events", "oom_kill") > 0 && d.number("memory.events", "oom") > 0
 	}
-	return d.number("memory.oom_control", "oom_kill") > 0 &&
-		(d.number("memory.failcnt", "") > 0 || d.number("memory.memsw.failcnt", "") > 0)
+	// Version 1 does not say whose limit it was, and its failcnt may stay at zero.
+	limit, peak := d.number("memory.limit_in_bytes", ""), max(d.number("memory.max_usage_in_bytes", ""), d.number("memory.memsw.max_usage_in_bytes", ""))
+	return d.number("memory.oom_control", "oom_kill") > 0 && peak >= limit-limit/16
 }
 
 // OutOfProcesses reports whether the kernel has refused the group a fork.

@@ -68,6 +68,9 @@ func lowerAutogroup(pid int) (settled bool) {
 	return !errors.Is(os.WriteFile(fmt.Sprintf("/proc/%d/autogroup", pid), []byte("19"), 0), unix.EAGAIN)
 }
 
+// executable names this process's program, even if an upgrade has replaced it.
+func executable() (string, error) { return fmt.Sprintf("/proc/%d/exe", os.Getpid()), nil }
+
 func givePipe(pipe *os.File, uid int) error { return pipe.Chown(uid, uid) }
 
 // inspect returns the protections that the kernel shows for process pid.
@@ -90,7 +93,6 @@ func inspect(pid int) []string {
 		{"oom-first", shows("oom_score_adj", "1000\n") && !shows("oom_score_adj", "-")},
 		{"no-new-privs", shows("status", "NoNewPrivs:\t1")},
 		{"process-mark", marked},
-		{"memory-poll", resident(pid) > 0},
 	} {
 		if p.on {
 			on = append(on, p.name)

@@ -11,11 +11,14 @@ import (
 // Without Linux's /proc, a family is the leader's process group and no more,
 // its memory is not measured, and its only restraint is its nice value.
 
-func (f *family) excludeExisting()  {}
-func (f *family) members() []member { return nil }
+func (f *family) excludeExisting() {}
+func (f *family) search() []member { return nil }
 
-func exceeds([]member, int64) (used int64, over bool) { return 0, false }
+func exceeds([]member, int64) bool { return false }
 
+func releaseMemory([]member) {}
+
+func executable() (string, error)       { return os.Executable() }
 func startConfined(cmd *exec.Cmd) error { return cmd.Start() }
 func lowerPriority(pid int)             { _ = syscall.Setpriority(syscall.PRIO_PROCESS, pid, 19) }
 func lowerAutogroup(int) (settled bool) { return true }

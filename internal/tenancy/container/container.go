@@ -6,6 +6,7 @@ import (
 	"sync"
 
 	"github.com/fallow/fallow/internal/tenancy"
+	"github.com/fallow/fallow/internal/tenancy/container/mark"
 )
 
 // sameUser is the uid of a container that runs as the agent does. To chown it
@@ -24,14 +25,23 @@ type Spec struct {
 	Files map[string][]byte
 }
 
+// A role is one of the two things that run in a container.
+type role int
+
+const (
+	commandRole role = iota
+	helperRole
+	roles
+)
+
 // A Container is a scratch folder and the limits under which commands run in
-// it, one at a time. It is safe for concurrent use.
+// it, one at a time and each with a helper. It is safe for concurrent use.
 type Container struct {
-	runtime *Runtime
-	number  uint16
-	uid     int
-	memory  int64
-	folders folders
+	runtime   *Runtime
+	number    uint16
+	uid       int
+	resources tenancy.Resources
+	folders   folders
 
 	runs      sync.WaitGroup
 	closeOnce sync.Once
@@ -40,8 +50,12 @@ type Container struct {
 	mu        sync.Mutex
 	closed    bool
 	throttled bool
-	abort     context.CancelCauseFunc // set during Run
-	family    *family                 // set while the command has processes
+	aborts    [roles]context.CancelCauseFunc // set during Run or Assist
+	families  [roles]*family                 // set while there are processes
+}
+
+func (c *Container) mark(r role) mark.Mark {
+	return c.runtime.mark.Container(c.number*uint16(roles) + uint16(r))
 }
 
 // Dir returns the task's scratch: its working folder, HOME and TMPDIR.
@@ -56,20 +70,24 @@ func (c *Container) Private() string { return c.folders.private }
 func (c *Container) Throttle(on bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if on != c.throttled && c.family != nil {
-		c.family.pause(on)
+	for _, f := range c.families {
+		if on != c.throttled && f != nil {
+			f.pause(on)
+		}
 	}
 	c.throttled = on
 }
 
-// Close kills the command, if one is running, waits for Run to return and
+// Close kills whatever is running, waits for Run and Assist to return and
 // removes the container's folders.
 func (c *Container) Close() error {
 	c.closeOnce.Do(func() {
 		c.mu.Lock()
 		c.closed = true
-		if c.abort != nil {
-			c.abort(ErrClosed)
+		for _, abort := range c.aborts {
+			if abort != nil {
+				abort(ErrClosed)
+			}
 		}
 		c.mu.Unlock()
 		c.runs.Wait()
@@ -79,33 +97,33 @@ func (c *Container) Close() error {
 	return c.closeErr
 }
 
-// enter claims the container for one Run, which Close may end through abort.
-func (c *Container) enter(abort context.CancelCauseFunc) error {
+// enter claims a role for one run, which Close may end through abort.
+func (c *Container) enter(r role, abort context.CancelCauseFunc) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	switch {
 	case c.closed:
 		return ErrClosed
-	case c.abort != nil:
+	case c.aborts[r] != nil:
 		return errors.New("container is already running a command")
 	}
-	c.abort = abort
+	c.aborts[r] = abort
 	c.runs.Add(1)
 	return nil
 }
 
-func (c *Container) leave() {
+func (c *Container) leave(r role) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.abort = nil
+	c.aborts[r] = nil
 	c.runs.Done()
 }
 
 // setFamily names the processes that Throttle acts on, if any.
-func (c *Container) setFamily(f *family) {
+func (c *Container) setFamily(r role, f *family) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.family = f
+	c.families[r] = f
 	if f != nil && c.throttled {
 		f.pause(true)
 	}

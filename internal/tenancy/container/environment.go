@@ -2,12 +2,26 @@ package container
 
 import (
 	"fmt"
+	"os"
 	"path/filepath"
 	"slices"
+	"strconv"
 	"strings"
+	"syscall"
 )
 
 const standardPath = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
+
+// withholdDescriptors keeps from tasks whatever the agent's own starter left
+// open. Go passes those on, although it opens none that way itself.
+func withholdDescriptors() {
+	open, _ := os.ReadDir("/dev/fd") // without the list there is nothing to be done
+	for _, e := range open {
+		if fd, _ := strconv.Atoi(e.Name()); fd > 2 {
+			syscall.CloseOnExec(fd)
+		}
+	}
+}
 
 // searchPath returns the standard PATH followed by the agent's own entries. For
 // tasks that run as other users it leaves out those that they cannot reach,

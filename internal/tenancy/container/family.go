@@ -6,6 +6,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/fallow/fallow/internal/tenancy/cgroup"
 	"github.com/fallow/fallow/internal/tenancy/container/mark"
 )
 
@@ -14,11 +15,12 @@ import (
 const killPatience = 30 * time.Second
 
 // A family is a set of processes that are signalled and measured together:
-// those in the leader's session, those with a mark that it owns, and the
-// descendants of either. A process's user says nothing, since a job's other
-// tasks share it.
+// those in its cgroup or, where it has none, those in the leader's session,
+// those with a mark that it owns, and the descendants of either. A process's
+// user says nothing, since a job's other tasks share it.
 type family struct {
 	leader int // 0 if there is none
+	group  *cgroup.Group
 	owns   func(mark.Mark) bool
 
 	mu        sync.Mutex
@@ -26,10 +28,22 @@ type family struct {
 	strangers map[int]bool   // judged once, so that a look reads only new processes
 }
 
-// A member is a live process of a family.
-type member struct{ pid, parent int }
+// A member is a live process of a family. In a cgroup only its pid is looked up.
+type member struct{ pid, parent, threads int }
 
 func newFamily(owns func(mark.Mark) bool) *family { return &family{owns: owns} }
+
+// members returns the family's live processes.
+func (f *family) members() []member {
+	if f.group == nil {
+		return f.search()
+	}
+	var members []member
+	for _, pid := range f.group.Processes() {
+		members = append(members, member{pid: pid})
+	}
+	return members
+}
 
 // signalGroup reaches the leader's process group in one step, which no fork
 // can slip through.
@@ -70,9 +84,13 @@ func (f *family) kill() error {
 	f.signalGroup(syscall.SIGSTOP)
 	members := f.members()
 	f.signalGroup(syscall.SIGKILL)
-	for wait := 100 * time.Microsecond; ; wait = min(2*wait, 50*time.Millisecond) {
+	const firstWait = 100 * time.Microsecond
+	for wait := firstWait; ; wait = min(2*wait, 50*time.Millisecond) {
 		for _, m := range members {
 			_ = syscall.Kill(m.pid, syscall.SIGKILL) // it may have exited
+		}
+		if wait == firstWait {
+			releaseMemory(members)
 		}
 		// One empty look proves little: a process that forks and exits during
 		// it is missed, and so is its child.

@@ -12,17 +12,17 @@ import (
 func (f *family) excludeExisting() {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	all, _ := procfs.AllProcs() // without the list, members reads them all
+	all, _ := procfs.AllProcs() // without the list, search reads them all
 	f.strangers = make(map[int]bool, len(all))
 	for _, p := range all {
 		f.strangers[p.PID] = true
 	}
 }
 
-// members returns the family's live processes. It takes a stranger's pid to be
+// search finds the members among all processes. It takes a stranger's pid to be
 // the same stranger's for as long as every look finds it in use, so call it
 // more often than pids wrap around.
-func (f *family) members() []member {
+func (f *family) search() []member {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	all, err := procfs.AllProcs()
@@ -36,7 +36,7 @@ func (f *family) members() []member {
 		known[s.PID] = s.Starttime
 		// A process whose first thread has exited shows as a zombie too.
 		if dead := (s.State == "Z" || s.State == "X") && s.NumThreads <= 1; !dead {
-			members = append(members, member{s.PID, s.PPID})
+			members = append(members, member{s.PID, s.PPID, s.NumThreads})
 		}
 	}
 

@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"net/url"
 	"os"
 	"path/filepath"
 	"syscall"
@@ -19,7 +18,7 @@ type folders struct {
 // makeFolders makes a Runtime's folders afresh. If tasks run as otherUsers, the
 // scratch folder goes where they can reach it; the private one need not move.
 func makeFolders(cfg Config, otherUsers bool) (folders, error) {
-	name := "fallow-" + url.PathEscape(cfg.ID)
+	name := cfg.name()
 	homes := []string{filepath.Join(cfg.Dir, "scratch"), filepath.Join(os.TempDir(), name), filepath.Join("/tmp", name)}
 	private := filepath.Join(cfg.Dir, "spill")
 	if cfg.Scratch != "" {

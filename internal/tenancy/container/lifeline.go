@@ -18,6 +18,7 @@ import (
 // is gone it kills the last list, and then whatever has a limit above $2 and up
 // to $3: a mark of this agent's containers. It takes the agent's own mark, $1,
 // so that a restarted agent kills it before it can mistake new tasks for old.
+// Last, it empties and removes the cgroups that its other arguments name.
 const watcher = `ulimit -m "$1"
 echo >&4
 while read -r line <&3; do groups=$line; done
@@ -31,13 +32,22 @@ marked() {
 }
 round=0
 while pids=$(marked "$2" "$3"); [ -n "$pids" ] && [ $((round += 1)) -le 20 ]; do kill -9 $pids; done
+shift 3
+for tree; do
+	round=0
+	until rmdir "$tree"/*/; rmdir "$tree" || [ ! -d "$tree" ] || [ $((round += 1)) -gt 300 ]; do
+		kill -9 $(cat "$tree"/cgroup.procs "$tree"/*/cgroup.procs | grep -vx 0)
+		sleep 0.1
+	done
+done
 exit 0`
 
 // A lifeline is a pipe to a small shell that kills the agent's tasks when the
 // pipe closes, as it does however the agent dies. The shell is outside every
 // container, so throttling one does not stop it.
 type lifeline struct {
-	mark mark.Mark
+	mark    mark.Mark
+	cgroups []string
 
 	mu     sync.Mutex
 	cmd    *exec.Cmd
@@ -45,14 +55,15 @@ type lifeline struct {
 	groups []int
 }
 
-func newLifeline(m mark.Mark) (*lifeline, error) {
-	l := &lifeline{mark: m}
+func newLifeline(m mark.Mark, cgroups []string) (*lifeline, error) {
+	l := &lifeline{mark: m, cgroups: cgroups}
 	return l, l.start()
 }
 
 func (l *lifeline) start() error {
 	cmd := exec.Command(shell, "-c", watcher, "lifeline",
 		fmt.Sprint(l.mark), fmt.Sprint(l.mark.Bytes()), fmt.Sprint(l.mark.Container(math.MaxUint16).Bytes()))
+	cmd.Args = append(cmd.Args, l.cgroups...)
 	cmd.Dir, cmd.Env = "/", []string{"PATH=" + searchPath(os.Getenv("PATH"), false)}
 	// In its own session it survives a signal to the agent's whole group.
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true}

@@ -10,13 +10,14 @@ import (
 )
 
 // exceeds reports whether members hold more than limit bytes of anonymous
-// memory, and if so how much.
-func exceeds(members []member, limit int64) (used int64, over bool) {
+// memory.
+func exceeds(members []member, limit int64) bool {
+	var used int64
 	for _, m := range members {
 		used += resident(m.pid)
 	}
 	if used <= limit {
-		return used, false
+		return false
 	}
 	// That sum counts a page once for each fork that shares it. The true one
 	// walks page tables, which is too slow for every poll.
@@ -26,7 +27,7 @@ func exceeds(members []member, limit int64) (used int64, over bool) {
 			used += proportional(m.pid)
 		}
 	}
-	return used, used > limit
+	return used > limit
 }
 
 // resident returns a process's anonymous memory, or 0 if it has exited.
@@ -60,4 +61,16 @@ func sameMemory(a, b int) bool {
 	const kcmpVM = 1
 	order, _, errno := unix.Syscall(unix.SYS_KCMP, uintptr(a), uintptr(b), kcmpVM)
 	return errno == 0 && order == 0
+}
+
+// releaseMemory frees what killed processes hold, where the kernel allows. Left to
+// themselves they would need a turn on a CPU for that, and a tenant that wants the
+// memory may be leaving them none.
+func releaseMemory(killed []member) {
+	for _, m := range killed {
+		if fd, err := unix.PidfdOpen(m.pid, 0); err == nil {
+			_, _, _ = unix.Syscall(unix.SYS_PROCESS_MRELEASE, uintptr(fd), 0, 0) // it spares one that is not dying
+			_ = unix.Close(fd)
+		}
+	}
 }

@@ -6,23 +6,64 @@ import (
 	"io"
 	"os"
 	"os/exec"
+	"runtime"
+	"slices"
+	"strings"
 	"syscall"
 
+	"github.com/fallow/fallow/internal/tenancy/cgroup"
 	"github.com/fallow/fallow/internal/tenancy/container/mark"
 )
 
 const shell = "/bin/sh"
 
-// prologue takes the mark $1, says so on descriptor 4, and waits at the gate,
-// descriptor 3, before it becomes the command $2. If the agent dies first, the
-// gate closes and the command never runs.
-const prologue = `{ ulimit -m "$1"; echo 1000 >/proc/self/oom_score_adj; } 2>/dev/null
-echo >&4 && read -r _ <&3 && exec ` + shell + ` -c -- "$2" sh 3<&- 4>&-`
+// The descriptors of a process at its start, after the gate (3) and the line on
+// which it says that it is ready (4). A shell can name none above 9.
+const (
+	firstDoor  = 5
+	firstExtra = firstDoor + cgroup.MaxDoors
+)
 
-// A process is a command's first process, the leader of its session.
+// A launch says how to start a process.
+type launch struct {
+	args, env []string
+	stdio     [3]*os.File
+	extra     []*os.File // from descriptor firstExtra on
+	mark      mark.Mark
+	uid       int
+	limits    cgroup.Limits
+	maxFile   int64 // bytes; 0 for no limit
+	lower     bool  // whether to put it last in line for CPU and disk
+}
+
+// prologue returns a script that takes the mark and the limits, joins a cgroup
+// through each door, says so, and waits at the gate before it becomes its
+// arguments. If the agent dies first, the gate closes and those never run.
+func (l *launch) prologue(doors int) string {
+	var s strings.Builder
+	fmt.Fprintf(&s, "{ ulimit -m %d; echo 1000 >/proc/self/oom_score_adj; ", l.mark)
+	if l.maxFile > 0 {
+		fmt.Fprintf(&s, "ulimit -f %d; ", l.maxFile/512+1)
+	}
+	if l.limits.Processes > 0 && l.uid != sameUser {
+		// Where there is no cgroup, this holds a fork bomb until the next poll. It
+		// covers all of the job's tasks. Shells differ in what they call it.
+		fmt.Fprintf(&s, "ulimit -u %d || ulimit -p %[1]d; ", l.limits.Processes*(runtime.NumCPU()+1))
+	}
+	s.WriteString("} 2>/dev/null\n")
+	for fd := firstDoor; fd < firstDoor+doors; fd++ {
+		fmt.Fprintf(&s, "echo 0 >&%d && exec %[1]d>&- && ", fd)
+	}
+	s.WriteString(`echo >&4 && read -r _ <&3 && exec "$@" 3<&- 4>&-`)
+	return s.String()
+}
+
+// A process is the first of a command or a helper, and the leader of its session.
 type process struct {
 	cmd      *exec.Cmd
 	gate     *os.File
+	group    *cgroup.Group
+	limits   cgroup.Limits
 	family   *family
 	lifeline *lifeline
 
@@ -33,44 +74,60 @@ func (p *process) pid() int { return p.cmd.Process.Pid }
 
 // spawn starts a process and confines it while it waits at the gate, alone and
 // with none of the command run. The caller must release or abandon it.
-func (c *Container) spawn(command string, env []string, stdio []*os.File) (*process, error) {
-	m := c.runtime.mark.Container(c.number)
-	cmd := exec.Command(shell, "-c", prologue, "sh", fmt.Sprint(m), command)
-	cmd.Dir = c.Dir()
-	var err error
-	if cmd.Env, err = environment(c.runtime.path, c.Dir(), env); err != nil {
+func (c *Container) spawn(l launch) (*process, error) {
+	group, err := c.runtime.tree.New(fmt.Sprint(c.runtime.spawned.Add(1)), l.limits)
+	if err != nil {
 		return nil, err
 	}
-	if stdio != nil {
-		cmd.Stdin, cmd.Stdout, cmd.Stderr = stdio[0], stdio[1], stdio[2]
+	p := &process{group: group, limits: l.limits, lifeline: c.runtime.lifeline, sessionLowered: !l.lower}
+	if group.Enforces() {
+		p.family = &family{group: group}
+	} else {
+		p.family = newFamily(func(found mark.Mark) bool { return found == l.mark })
+		p.family.excludeExisting()
 	}
-	cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
-	if c.uid != sameUser {
-		cmd.SysProcAttr.Credential = &syscall.Credential{Uid: uint32(c.uid), Gid: uint32(c.uid)}
-	}
-
-	p := &process{cmd: cmd, lifeline: c.runtime.lifeline}
-	p.family = newFamily(func(found mark.Mark) bool { return found == m })
-	p.family.excludeExisting()
-	if p.gate, err = startGated(cmd, startConfined); err != nil {
-		if c.uid != sameUser && (errors.Is(err, syscall.EPERM) || errors.Is(err, syscall.EINVAL)) {
-			return nil, fmt.Errorf("starting the command as user %d: %w; where root cannot change user, run the agent as an ordinary one", c.uid, err)
-		}
-		return nil, fmt.Errorf("starting the command: %w", err)
+	if err := p.start(l, c.Dir()); err != nil {
+		return nil, errors.Join(err, group.Remove())
 	}
 	p.family.leader = p.pid()
 	if err := p.lifeline.add(p.pid()); err != nil {
-		p.abandon()
-		return nil, err
+		return nil, errors.Join(err, p.abandon())
 	}
-	p.lowerSession()
-	lowerPriority(p.pid())
+	if l.lower {
+		p.lowerSession()
+		lowerPriority(p.pid())
+	}
 	return p, nil
+}
+
+func (p *process) start(l launch, dir string) error {
+	doors, err := p.group.Doors()
+	if err != nil {
+		return err
+	}
+	defer closeAll(doors)
+	p.cmd = exec.Command(shell, append([]string{"-c", l.prologue(len(doors)), "sh"}, l.args...)...)
+	p.cmd.Dir, p.cmd.Env = dir, l.env
+	if l.stdio[0] != nil {
+		p.cmd.Stdin, p.cmd.Stdout, p.cmd.Stderr = l.stdio[0], l.stdio[1], l.stdio[2]
+	}
+	p.cmd.ExtraFiles = slices.Concat(doors, make([]*os.File, cgroup.MaxDoors-len(doors)), l.extra)
+	p.cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
+	if l.uid != sameUser {
+		p.cmd.SysProcAttr.Credential = &syscall.Credential{Uid: uint32(l.uid), Gid: uint32(l.uid)}
+	}
+	switch p.gate, err = startGated(p.cmd, startConfined); {
+	case err == nil:
+		return nil
+	case l.uid != sameUser && (errors.Is(err, syscall.EPERM) || errors.Is(err, syscall.EINVAL)):
+		return fmt.Errorf("starting the command as user %d: %w; where root cannot change user, run the agent as an ordinary one", l.uid, err)
+	}
+	return fmt.Errorf("starting the command: %w", err)
 }
 
 // startGated starts a script with start, and returns once the script has
 // written a line to descriptor 4. What is written to the returned pipe, the
-// script reads from descriptor 3.
+// script reads from descriptor 3. Any cmd.ExtraFiles follow those two.
 func startGated(cmd *exec.Cmd, start func(*exec.Cmd) error) (*os.File, error) {
 	theirGate, gate, err := os.Pipe()
 	if err != nil {
@@ -82,9 +139,9 @@ func startGated(cmd *exec.Cmd, start func(*exec.Cmd) error) (*os.File, error) {
 		return nil, err
 	}
 	defer closeAll([]*os.File{ready})
-	cmd.ExtraFiles = []*os.File{theirGate, theirReady}
+	cmd.ExtraFiles = append([]*os.File{theirGate, theirReady}, cmd.ExtraFiles...)
 	err = start(cmd)
-	closeAll(cmd.ExtraFiles)
+	closeAll(cmd.ExtraFiles[:2])
 	if err != nil {
 		return nil, errors.Join(err, gate.Close())
 	}
@@ -101,16 +158,18 @@ func (p *process) release() {
 }
 
 // abandon ends a process that is still at the gate.
-func (p *process) abandon() {
+func (p *process) abandon() error {
 	_ = p.gate.Close()
 	_ = p.cmd.Wait() // it exits with a failure, as asked
 	p.lifeline.remove(p.pid())
+	return p.group.Remove()
 }
 
 // kill ends the process and all that it started.
 func (p *process) kill() error {
 	defer p.lifeline.remove(p.pid())
-	return p.family.kill()
+	p.group.StopForks()
+	return errors.Join(p.family.kill(), p.group.Remove())
 }
 
 // lowerSession gives the process's session the least weight, if that is still

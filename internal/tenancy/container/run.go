@@ -1,19 +1,21 @@
 package container
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
-	"io"
+	"os"
 	"os/exec"
 	"syscall"
 	"time"
 
-	"github.com/dustin/go-humanize"
 	"golang.org/x/sys/unix"
+
+	"github.com/fallow/fallow/internal/tenancy/cgroup"
 )
 
-// pollEvery is how often a command's memory is measured.
+// pollEvery is how often a command is checked against its limits.
 const pollEvery = 200 * time.Millisecond
 
 // An ExitError reports that a command failed by itself.
@@ -29,52 +31,81 @@ func (e *ExitError) Error() string {
 	return fmt.Sprintf("exit status %d", e.Code)
 }
 
-// A MemoryError reports that a command was killed for exceeding its limit.
-type MemoryError struct {
-	Used, Limit int64 // bytes
-}
-
-func (e *MemoryError) Error() string {
-	return fmt.Sprintf("killed for using %s of memory, over its limit of %s",
-		humanize.IBytes(uint64(e.Used)), humanize.IBytes(uint64(e.Limit)))
-}
-
 // Run runs command with "sh -c", in a clean environment to which env's
 // KEY=VALUE entries are added. When it returns, the command and all that it
-// started are dead, and stdin, stdout and stderr are no longer in use.
+// started are dead.
 //
-// stdin writes the command's input, which ends when it returns nil. Once the
-// command stops reading, writes fail with EPIPE; once it has ended, stdin's
-// context is cancelled; and after either, stdin's error is ignored. stdout and
-// stderr are written from a goroutine each. Any of the three may be nil.
-//
-// If ctx ends, stdin fails, a write to stdout fails or memory runs over, the
-// command is killed without seeing the end of its input, and Run returns the
-// first such cause, whatever the exit status. Otherwise a command that fails
-// yields an *ExitError. A failing stderr loses only the rest of that stream.
-func (c *Container) Run(ctx context.Context, command string, env []string, stdin func(context.Context, io.Writer) error, stdout, stderr io.Writer) error {
-	ctx, abort := context.WithCancelCause(ctx)
-	defer abort(nil)
-	if err := c.enter(abort); err != nil {
+// If ctx ends, the command is killed and Run returns the cause, whatever the
+// exit status. Otherwise a command that breaks a limit yields a *LimitError, and
+// one that fails by itself an *ExitError. Run measures the scratch folder only
+// at the end; see WatchScratch.
+func (c *Container) Run(ctx context.Context, command string, env []string, pipes *Pipes) error {
+	env, err := environment(c.runtime.path, c.Dir(), env)
+	if err != nil {
 		return err
 	}
-	defer c.leave()
+	l := c.commandLaunch(command)
+	l.env, l.stdio = env, [3]*os.File(pipes.command)
+	err = c.run(ctx, commandRole, l, pipes.command)
+	exit, failed := errors.AsType[*ExitError](err)
+	switch {
+	case failed && exit.Code == 128+int(syscall.SIGXFSZ) && l.maxFile > 0:
+		return &LimitError{Scratch, l.maxFile}
+	case failed || err == nil:
+		return cmp.Or(c.checkScratch(ctx), err)
+	}
+	return err
+}
+
+func (c *Container) commandLaunch(command string) launch {
+	return launch{
+		args: []string{shell, "-c", "--", command, "sh"}, mark: c.mark(commandRole), uid: c.uid, lower: true,
+		limits:  cgroup.Limits{MilliCores: c.resources.MilliCores, Memory: c.resources.Memory, Processes: c.runtime.processes},
+		maxFile: c.runtime.scratch,
+	}
+}
+
+// Assist runs the container's helper: this same program with the argument arg,
+// which does the agent's work for the command and finds its end of the pipes with
+// HelperPump. It is the agent's user and is outside the command's limits, but
+// yields to the tenant and is paused as the command is. It reads from in and
+// writes to out, which Assist closes. Assist returns as Run does.
+func (c *Container) Assist(ctx context.Context, arg string, in, out *os.File, pipes *Pipes) error {
+	given := []*os.File{in, out, pipes.helper[1], pipes.helper[2]}
+	self, err := executable()
+	if err != nil {
+		closeAll(given)
+		return err
+	}
+	return c.run(ctx, helperRole, launch{
+		args: []string{self, arg}, mark: c.mark(helperRole), uid: sameUser, lower: c.runtime.yield,
+		// Input and output need a thread each; more would only spin away the quota.
+		env:   append(os.Environ(), "GOMAXPROCS=2"),
+		stdio: [3]*os.File{in, out, os.Stderr}, extra: pipes.helper,
+		limits: cgroup.Limits{MilliCores: c.resources.MilliCores},
+	}, given)
+}
+
+// run sees a process and its family through to their end. It closes the files
+// that are given to them as soon as they have their copies.
+func (c *Container) run(ctx context.Context, r role, l launch, given []*os.File) error {
+	defer closeAll(given)
+	ctx, abort := context.WithCancelCause(ctx)
+	defer abort(nil)
+	if err := c.enter(r, abort); err != nil {
+		return err
+	}
+	defer c.leave(r)
 	if ctx.Err() != nil {
 		return context.Cause(ctx)
 	}
-
-	s, err := newStreams(c.uid)
-	if err != nil {
-		return fmt.Errorf("making the command's pipes: %w", err)
-	}
-	defer s.close()
-	p, err := c.spawn(command, env, s.theirs)
+	p, err := c.spawn(l)
 	if err != nil {
 		return err
 	}
-	c.setFamily(p.family)
+	closeAll(given)
+	c.setFamily(r, p.family)
 	p.release()
-	s.start(ctx, abort, stdin, stdout, stderr)
 
 	var exitErr error
 	exited := make(chan struct{})
@@ -82,13 +113,12 @@ func (c *Container) Run(ctx context.Context, command string, env []string, stdin
 		exitErr = p.cmd.Wait()
 		close(exited)
 	}()
-	if err := c.watch(ctx, p, exited); err != nil {
+	if err := p.watch(ctx, exited); err != nil {
 		abort(err)
 	}
-	c.setFamily(nil)
+	c.setFamily(r, nil)
 	killErr := p.kill()
 	<-exited
-	s.finish()
 
 	switch {
 	case ctx.Err() != nil:
@@ -99,26 +129,22 @@ func (c *Container) Run(ctx context.Context, command string, env []string, stdin
 	return killErr
 }
 
-// watch returns when the command has exited, ctx has ended or, with an error,
-// the command has broken a limit.
-func (c *Container) watch(ctx context.Context, p *process, exited <-chan struct{}) error {
+// watch returns when the process has exited, ctx has ended or, with an error,
+// the family has broken a limit.
+func (p *process) watch(ctx context.Context, exited <-chan struct{}) error {
 	tick := time.NewTicker(pollEvery)
 	defer tick.Stop()
 	for {
 		select {
 		case <-exited:
-			return nil
+			return p.breach()
 		case <-ctx.Done():
 			return nil
 		case <-tick.C:
 		}
 		p.lowerSession()
-		// Looking even when there is no limit keeps the family up to date.
-		members := p.family.members()
-		if c.memory > 0 {
-			if used, over := exceeds(members, c.memory); over {
-				return &MemoryError{Used: used, Limit: c.memory}
-			}
+		if err := p.breach(); err != nil {
+			return err
 		}
 	}
 }

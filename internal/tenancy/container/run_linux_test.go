@@ -2,6 +2,7 @@ package container
 
 import (
 	"bufio"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -9,13 +10,12 @@ import (
 	"os"
 	"slices"
 	"strings"
+	"sync"
 	"syscall"
 	"testing"
 	"time"
 
 	"github.com/prometheus/procfs"
-
-	"github.com/fallow/fallow/internal/tenancy"
 )
 
 func must(t testing.TB, err error) {
@@ -25,8 +25,44 @@ func must(t testing.TB, err error) {
 	}
 }
 
+// testConfig yields to no tenant, since in an idle cgroup a test would starve
+// beside the others.
 func testConfig(t testing.TB) Config {
-	return Config{Dir: t.TempDir(), ID: fmt.Sprint(t.Name(), os.Getpid())}
+	return Config{Dir: t.TempDir(), ID: fmt.Sprint(t.Name(), os.Getpid()), NoTenant: true}
+}
+
+// eitherWay runs a test with whatever cgroups there are, and with none.
+func eitherWay(t *testing.T, test func(*testing.T, Config)) {
+	for _, name := range []string{"cgroups", "fallback"} {
+		t.Run(name, func(t *testing.T) {
+			cfg := testConfig(t)
+			cfg.noCgroups = name == "fallback"
+			test(t, cfg)
+		})
+	}
+}
+
+// runWith runs a command with this process for its helper. Any of the streams may be nil.
+func (c *Container) runWith(ctx context.Context, command string, env []string, stdin func(context.Context, io.Writer) error, stdout, stderr io.Writer) error {
+	pipes, err := c.NewPipes()
+	if err != nil {
+		return err
+	}
+	defer pipes.Close()
+	ctx, abort := context.WithCancelCause(ctx)
+	defer abort(nil)
+	if stdin == nil {
+		stdin = func(context.Context, io.Writer) error { return nil }
+	}
+	pump := &Pump{pipes: pipes.helper}
+	pump.Start(ctx, abort, stdin, cmp.Or(stdout, io.Discard), cmp.Or(stderr, io.Discard))
+	var watcher sync.WaitGroup
+	defer watcher.Wait()
+	defer abort(nil)
+	watcher.Go(func() { abort(c.WatchScratch(ctx)) })
+	err = c.Run(ctx, command, env, pipes)
+	pump.Finish()
+	return cmp.Or(context.Cause(ctx), err)
 }
 
 func newRuntime(t testing.TB, cfg Config) *Runtime {
@@ -50,7 +86,7 @@ func newContainer(t testing.TB) *Container { return create(t, newRuntime(t, test
 func shellOutput(t *testing.T, c *Container, command string, env ...string) string {
 	t.Helper()
 	var stdout, stderr strings.Builder
-	if err := c.Run(t.Context(), command, env, nil, &stdout, &stderr); err != nil {
+	if err := c.runWith(t.Context(), command, env, nil, &stdout, &stderr); err != nil {
 		t.Fatalf("%s: %v: %s", command, err, &stderr)
 	}
 	return stdout.String()
@@ -61,7 +97,7 @@ func runBehind(ctx context.Context, t *testing.T, c *Container, command string) 
 	r, w := io.Pipe()
 	done := make(chan error, 1)
 	go func() {
-		err := c.Run(ctx, command, nil, nil, w, nil)
+		err := c.runWith(ctx, command, nil, nil, w, nil)
 		w.CloseWithError(err)
 		done <- err
 	}()
@@ -129,7 +165,7 @@ echo $a $b $c
 func TestRunStreams(t *testing.T) {
 	input := strings.Repeat("fallow\n", 100_000)
 	var stdout, stderr strings.Builder
-	must(t, newContainer(t).Run(t.Context(), "tr a-z A-Z </dev/stdin >/dev/stdout; echo done >/dev/stderr", nil,
+	must(t, newContainer(t).runWith(t.Context(), "tr a-z A-Z </dev/stdin >/dev/stdout; echo done >/dev/stderr", nil,
 		func(_ context.Context, w io.Writer) error { _, err := io.WriteString(w, input); return err }, &stdout, &stderr))
 	if stdout.String() != strings.ToUpper(input) || stderr.String() != "done\n" {
 		t.Errorf("got %d bytes of output and error output %q", stdout.Len(), &stderr)
@@ -145,7 +181,7 @@ func TestRunReportsFailure(t *testing.T) {
 		"no-such-program": "exit status 127",
 		"-x":              "exit status 127",
 	} {
-		err := c.Run(t.Context(), command, nil, nil, nil, nil)
+		err := c.runWith(t.Context(), command, nil, nil, nil, nil)
 		if _, ok := errors.AsType[*ExitError](err); !ok || err.Error() != want {
 			t.Errorf("%s: got %v; want %s", command, err, want)
 		}
@@ -164,19 +200,21 @@ func TestRunEnvironment(t *testing.T) {
 		t.Errorf("LC_ALL is %q after an override", got)
 	}
 	for _, bad := range []string{"A", "=b", "A=\x00"} {
-		if err := c.Run(t.Context(), "true", []string{bad}, nil, nil, nil); err == nil || !strings.Contains(err.Error(), "environment") {
+		if err := c.runWith(t.Context(), "true", []string{bad}, nil, nil, nil); err == nil || !strings.Contains(err.Error(), "environment") {
 			t.Errorf("%q: got %v", bad, err)
 		}
 	}
 }
 
 func TestRunIsConfined(t *testing.T) {
-	r := newRuntime(t, testConfig(t))
+	cfg := testConfig(t)
+	cfg.noCgroups, cfg.MaxProcesses, cfg.MaxScratch = true, 100, DefaultScratch
+	r := newRuntime(t, cfg)
 	got := shellOutput(t, create(t, r, Spec{}), `cut -d' ' -f41 /proc/$$/stat; cat /proc/$$/oom_score_adj; grep NoNewPrivs /proc/$$/status`)
 	if want := "5\n1000\nNoNewPrivs:\t1\n"; got != want { // 5 is SCHED_IDLE
 		t.Errorf("got %q; want %q", got, want)
 	}
-	want := []string{"process-group", "sched-idle", "io-idle", "oom-first", "no-new-privs", "process-mark", "memory-poll"}
+	want := []string{"sched-idle", "io-idle", "oom-first", "no-new-privs", "process-mark", "process-group", "memory-poll", "process-poll", "scratch-poll"}
 	if os.Geteuid() == 0 {
 		want = append(want, "uid")
 	}
@@ -212,7 +250,7 @@ func TestCommandMayStopReading(t *testing.T) {
 		},
 	} {
 		var out strings.Builder
-		if err := c.Run(t.Context(), "head -1", nil, stdin, &out, nil); err != nil || out.String() != "y\n" {
+		if err := c.runWith(t.Context(), "head -1", nil, stdin, &out, nil); err != nil || out.String() != "y\n" {
 			t.Errorf("%s: got %q, %v", name, &out, err)
 		}
 	}
@@ -224,7 +262,7 @@ func TestBrokenInputIsNotAnEnd(t *testing.T) {
 	broken := fmt.Errorf("fetching a slice: %w", syscall.EPIPE)
 	for range 10 {
 		var out strings.Builder
-		err := c.Run(t.Context(), "cat | wc -l", nil, func(_ context.Context, w io.Writer) error {
+		err := c.runWith(t.Context(), "cat | wc -l", nil, func(_ context.Context, w io.Writer) error {
 			fmt.Fprint(w, strings.Repeat("line\n", 50_000))
 			return broken
 		}, &out, nil)
@@ -243,17 +281,17 @@ func TestFailingOutput(t *testing.T) {
 	full := errors.New("disk full")
 	failing := writerFunc(func([]byte) (int, error) { return 0, full })
 	for _, command := range []string{"yes", "echo once"} {
-		if err := c.Run(t.Context(), command, nil, nil, failing, nil); !errors.Is(err, full) {
+		if err := c.runWith(t.Context(), command, nil, nil, failing, nil); !errors.Is(err, full) {
 			t.Errorf("%s: got %v", command, err)
 		}
 	}
-	must(t, c.Run(t.Context(), "head -c 1000000 /dev/zero >&2", nil, nil, nil, failing))
+	must(t, c.runWith(t.Context(), "head -c 1000000 /dev/zero >&2", nil, nil, nil, failing))
 }
 
 func TestCancelWinsOverSuccess(t *testing.T) {
 	evicted := errors.New("evicted")
 	ctx, cancel := context.WithCancelCause(t.Context())
-	err := newContainer(t).Run(ctx, "echo done", nil, nil, writerFunc(func(p []byte) (int, error) {
+	err := newContainer(t).runWith(ctx, "echo done", nil, nil, writerFunc(func(p []byte) (int, error) {
 		cancel(evicted)
 		return len(p), nil
 	}), nil)
@@ -266,7 +304,7 @@ func TestOutputSurvivesASlowReader(t *testing.T) {
 	c := newContainer(t)
 	ended := make(chan struct{})
 	var n int
-	must(t, c.Run(t.Context(), "head -c 60000 /dev/zero", nil,
+	must(t, c.runWith(t.Context(), "head -c 60000 /dev/zero", nil,
 		func(ctx context.Context, _ io.Writer) error { <-ctx.Done(); close(ended); return nil },
 		writerFunc(func(p []byte) (int, error) { <-ended; n += len(p); return len(p), nil }), nil))
 	if n != 60000 {
@@ -274,8 +312,10 @@ func TestOutputSurvivesASlowReader(t *testing.T) {
 	}
 }
 
-func TestNoChildOutlivesItsTask(t *testing.T) {
-	r := newRuntime(t, testConfig(t))
+func TestNoChildOutlivesItsTask(t *testing.T) { eitherWay(t, testNoChildOutlivesItsTask) }
+
+func testNoChildOutlivesItsTask(t *testing.T, cfg Config) {
+	r := newRuntime(t, cfg)
 	sibling, siblingDone := runBehind(t.Context(), t, create(t, r, Spec{Job: 1}), strays+"wait")
 
 	pids := readPIDs(t, strings.NewReader(shellOutput(t, create(t, r, Spec{Job: 1}), strays)))
@@ -299,8 +339,10 @@ func TestNoChildOutlivesItsTask(t *testing.T) {
 	}
 }
 
-func TestThrottle(t *testing.T) {
-	c := newContainer(t)
+func TestThrottle(t *testing.T) { eitherWay(t, testThrottle) }
+
+func testThrottle(t *testing.T, cfg Config) {
+	c := create(t, newRuntime(t, cfg), Spec{})
 	pids, done := runBehind(t.Context(), t, c, strays+"wait")
 	c.Throttle(true)
 	awaitStates(t, pids, "TTT")
@@ -318,27 +360,18 @@ func TestThrottleBeforeRun(t *testing.T) {
 	c := newContainer(t)
 	c.Throttle(true)
 	done := make(chan error, 1)
-	go func() { done <- c.Run(t.Context(), ": >ran", nil, nil, nil, nil) }()
+	go func() { done <- c.runWith(t.Context(), ": >ran", nil, nil, nil, nil) }()
 	await(t, "the command to stop", func() bool {
 		c.mu.Lock()
 		defer c.mu.Unlock()
-		return c.family != nil && states([]int{c.family.leader}) == "T"
+		f := c.families[commandRole]
+		return f != nil && states([]int{f.leader}) == "T"
 	})
 	if _, err := os.Stat(c.Dir() + "/ran"); err == nil {
 		t.Error("the command ran while throttled")
 	}
 	c.Throttle(false)
 	must(t, <-done)
-}
-
-func TestMemoryLimit(t *testing.T) {
-	c := create(t, newRuntime(t, testConfig(t)), Spec{Resources: tenancy.Resources{Memory: 24 << 20}})
-	// dd holds its buffer while it waits for a reader. Only together are two over.
-	const hog = "dd if=/dev/zero bs=16M count=1 | sleep 60"
-	err := c.Run(t.Context(), hog+" & "+hog, nil, nil, nil, nil)
-	if _, ok := errors.AsType[*MemoryError](err); !ok || !strings.Contains(err.Error(), "limit of 24 MiB") {
-		t.Errorf("got %v", err)
-	}
 }
 
 func TestForksShareTheirMemory(t *testing.T) {
@@ -350,11 +383,11 @@ for i in 1 2 3 4 5 6 7 8; do (sleep 60; :) & pids="$pids $!"; done; echo $$ $pid
 	}
 	var members []member
 	for _, pid := range pids {
-		members = append(members, member{pid, os.Getpid()})
+		members = append(members, member{pid: pid, parent: os.Getpid()})
 	}
 	one := resident(pids[0])
-	if used, over := exceeds(members, 3*one); over || used < one/2 {
-		t.Errorf("nine forks of %d bytes count as %d", one, used)
+	if exceeds(members, 3*one) || !exceeds(members, one/2) {
+		t.Errorf("nine forks of %d bytes do not count as about that much", one)
 	}
 }
 
@@ -362,6 +395,6 @@ func BenchmarkRun(b *testing.B) {
 	r := newRuntime(b, testConfig(b))
 	for b.Loop() {
 		c := create(b, r, Spec{})
-		must(b, errors.Join(c.Run(b.Context(), ":", nil, nil, nil, nil), c.Close()))
+		must(b, errors.Join(c.runWith(b.Context(), ":", nil, nil, nil, nil), c.Close()))
 	}
 }

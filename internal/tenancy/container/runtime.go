@@ -1,6 +1,6 @@
 // Package container runs a task's command so that the node's tenant does not
 // feel it and nothing of it is left afterwards. It owns the command's
-// processes, their priority, user and memory limit, and their scratch folder.
+// processes, their priority, user and limits, and their scratch folder.
 //
 // On systems other than Linux a container is only a process group with a
 // scratch folder.
@@ -10,10 +10,15 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"net/url"
 	"os"
 	"slices"
 	"sync"
+	"sync/atomic"
+	"syscall"
 
+	"github.com/fallow/fallow/internal/tenancy"
+	"github.com/fallow/fallow/internal/tenancy/cgroup"
 	"github.com/fallow/fallow/internal/tenancy/container/mark"
 )
 
@@ -24,6 +29,16 @@ const (
 	firstUID = 0x7000_0000
 	uidCount = 1 << 24
 )
+
+// DefaultScratch stands for maxDefaultScratch, or a tenth of what the disk has
+// free if that is less.
+const (
+	DefaultScratch    = -1
+	maxDefaultScratch = 4 << 30
+)
+
+// maxContainers leaves each a mark for each of its roles.
+const maxContainers = math.MaxUint16 / uint16(roles)
 
 // ErrClosed is the error of a call on, or cut short by closing, a Runtime or
 // a Container.
@@ -38,6 +53,16 @@ type Config struct {
 	Scratch string
 	// ID is stable across restarts, and unique to Dir among the machine's agents.
 	ID string
+	// NoTenant is for a node that has no one to yield to. Its tasks get no CPU
+	// quota, and their helpers keep the agent's priority.
+	NoTenant bool
+
+	// The limits, of which zero means none.
+	MaxProcesses int   // of a command, counting threads
+	MaxScratch   int64 // bytes in a container's folders; may be DefaultScratch
+	DiskRate     int64 // bytes a second to and from each disk, for all containers
+
+	noCgroups bool
 }
 
 // A Runtime makes one agent's containers. It is safe for concurrent use.
@@ -46,8 +71,13 @@ type Runtime struct {
 	root        bool // whether each job gets a user of its own
 	folders     folders
 	path        string // the tasks' PATH
+	yield       bool
+	processes   int
+	scratch     int64
+	tree        *cgroup.Tree
 	lifeline    *lifeline
 	protections []string
+	spawned     atomic.Uint64 // names the cgroups
 
 	mu     sync.Mutex
 	open   map[uint16]*Container // by number; nil once closed
@@ -55,13 +85,17 @@ type Runtime struct {
 }
 
 // NewRuntime kills whatever an earlier Runtime with the same ID left running,
-// clears its scratch, and finds out which protections this machine allows.
+// clears its scratch and cgroups, and finds out which protections this machine allows.
 func NewRuntime(cfg Config) (*Runtime, error) {
 	if cfg.Dir == "" || cfg.ID == "" {
 		return nil, errors.New("a container runtime needs a data folder and an id")
 	}
-	r := &Runtime{mark: mark.ForAgent(cfg.ID), root: os.Geteuid() == 0, open: map[uint16]*Container{}}
+	r := &Runtime{
+		mark: mark.ForAgent(cfg.ID), root: os.Geteuid() == 0, yield: !cfg.NoTenant, processes: cfg.MaxProcesses, scratch: cfg.MaxScratch,
+		tree: new(cgroup.Tree), open: map[uint16]*Container{},
+	}
 	r.path = searchPath(os.Getenv("PATH"), r.root)
+	withholdDescriptors()
 
 	leftovers := newFamily(func(m mark.Mark) bool { return m.Container(0) == r.mark })
 	err := leftovers.kill()
@@ -71,38 +105,74 @@ func NewRuntime(cfg Config) (*Runtime, error) {
 	if r.folders, err = makeFolders(cfg, r.root); err != nil {
 		return nil, fmt.Errorf("preparing the scratch folder: %w", err)
 	}
-	if r.lifeline, err = newLifeline(r.mark); err != nil {
-		return nil, errors.Join(err, r.folders.remove())
+	if r.scratch == DefaultScratch {
+		r.scratch = defaultScratch(r.folders.scratch)
 	}
-	if err := r.probe(); err != nil {
+	if !cfg.noCgroups {
+		if r.tree, err = cgroup.Open(cgroup.Config{Name: cfg.name(), Yield: r.yield, DiskRate: cfg.DiskRate}); err != nil {
+			return nil, errors.Join(err, r.folders.remove())
+		}
+	}
+	if r.lifeline, err = newLifeline(r.mark, r.tree.Paths()); err != nil {
+		return nil, errors.Join(err, r.tree.Close(), r.folders.remove())
+	}
+	if err = r.probe(); err != nil && len(r.tree.Paths()) > 0 {
+		// To make a cgroup is not yet to be let into it.
+		if cfg.noCgroups = true; r.Close() == nil {
+			return NewRuntime(cfg)
+		}
+	}
+	if err != nil {
 		return nil, errors.Join(fmt.Errorf("trying out a container: %w", err), r.Close())
 	}
 	return r, nil
 }
 
+// name is that of the Runtime's folder or cgroup among those of others.
+func (cfg Config) name() string { return "fallow-" + url.PathEscape(cfg.ID) }
+
+func defaultScratch(dir string) int64 {
+	var disk syscall.Statfs_t
+	if syscall.Statfs(dir, &disk) != nil {
+		return maxDefaultScratch
+	}
+	const least = 64 << 20 // a disk that is full now may not stay so
+	return min(max(int64(disk.Bavail*uint64(disk.Bsize)/10), least), maxDefaultScratch)
+}
+
 // probe starts a process as it would a task's, and asks the kernel what held.
 func (r *Runtime) probe() (err error) {
-	c, err := r.Create(Spec{})
+	sample := tenancy.Resources{MilliCores: 1000, Memory: 64 << 20}
+	r.SetQuota(sample.MilliCores)
+	c, err := r.Create(Spec{Resources: sample})
 	if err != nil {
 		return err
 	}
 	defer func() { err = errors.Join(err, c.Close()) }()
-	p, err := c.spawn("", nil, nil)
+	p, err := c.spawn(c.commandLaunch(""))
 	if err != nil {
 		return err
 	}
-	r.protections = append([]string{"process-group"}, inspect(p.pid())...)
-	if r.root {
-		r.protections = append(r.protections, "uid")
+	r.protections = slices.Concat(p.group.Inspect(p.pid()), inspect(p.pid()), []string{"process-group"})
+	polled := !p.group.Enforces() && len(p.family.members()) > 0
+	for _, extra := range []struct {
+		name string
+		on   bool
+	}{{"memory-poll", polled}, {"process-poll", polled && r.processes > 0}, {"scratch-poll", r.scratch > 0}, {"uid", r.root}} {
+		if extra.on {
+			r.protections = append(r.protections, extra.name)
+		}
 	}
-	p.abandon()
-	return nil
+	return p.abandon()
 }
 
-// Protections lists what is in force for tasks on this machine, out of
-// "process-group", "sched-idle", "io-idle", "oom-first", "no-new-privs",
-// "process-mark", "memory-poll" and "uid".
+// Protections names what is in force for tasks on this machine, as
+// docs/isolation.md lists them.
 func (r *Runtime) Protections() []string { return slices.Clone(r.protections) }
+
+// SetQuota caps the CPU that all containers together may use, where the kernel
+// can. Frequent calls loosen the cap.
+func (r *Runtime) SetQuota(milliCores int64) { r.tree.SetQuota(milliCores) }
 
 // Create makes a container and its folders. The caller must close it.
 func (r *Runtime) Create(spec Spec) (*Container, error) {
@@ -111,15 +181,14 @@ func (r *Runtime) Create(spec Spec) (*Container, error) {
 	switch {
 	case r.open == nil:
 		return nil, ErrClosed
-	case len(r.open) == math.MaxUint16:
+	case len(r.open) == int(maxContainers):
 		return nil, fmt.Errorf("%d containers are open already", len(r.open))
 	}
-	r.number++
-	for r.number == 0 || r.open[r.number] != nil {
-		r.number++
+	for free := false; !free; free = r.open[r.number] == nil {
+		r.number = r.number%maxContainers + 1
 	}
 
-	c := &Container{runtime: r, number: r.number, memory: spec.Resources.Memory, uid: sameUser}
+	c := &Container{runtime: r, number: r.number, resources: spec.Resources, uid: sameUser}
 	if r.root {
 		c.uid = firstUID + int(spec.Job%uidCount)
 	}
@@ -137,7 +206,7 @@ func (r *Runtime) forget(c *Container) {
 	delete(r.open, c.number)
 }
 
-// Close closes every container and removes the Runtime's folders.
+// Close closes every container and removes the Runtime's cgroups and folders.
 func (r *Runtime) Close() error {
 	r.mu.Lock()
 	open := r.open
@@ -150,6 +219,7 @@ func (r *Runtime) Close() error {
 	for _, c := range open {
 		errs = append(errs, c.Close())
 	}
+	errs = append(errs, r.tree.Close())
 	r.lifeline.close()
 	return errors.Join(append(errs, r.folders.remove())...)
 }

@@ -20,7 +20,7 @@ func exists(path string) bool {
 // and returns that process, its lifeline's pid and the task's children.
 func startAgent(t *testing.T, cfg Config) (agent *exec.Cmd, lifeline int, children []int) {
 	if dir := os.Getenv("AGENT_DIR"); dir != "" {
-		r := newRuntime(t, Config{Dir: dir, ID: os.Getenv("AGENT_ID")})
+		r := newRuntime(t, Config{Dir: dir, ID: os.Getenv("AGENT_ID"), NoTenant: true, noCgroups: os.Getenv("AGENT_NO_CGROUPS") == "true"})
 		c := create(t, r, Spec{})
 		pids, done := runBehind(t.Context(), t, c, strays+"wait")
 		c.Throttle(true)
@@ -28,7 +28,7 @@ func startAgent(t *testing.T, cfg Config) (agent *exec.Cmd, lifeline int, childr
 		t.Fatal(<-done)
 	}
 	agent = exec.CommandContext(t.Context(), os.Args[0], "-test.run=^"+t.Name()+"$", "-test.timeout=1m")
-	agent.Env = append(os.Environ(), "AGENT_DIR="+cfg.Dir, "AGENT_ID="+cfg.ID, "GOTMPDIR="+cfg.Dir)
+	agent.Env = append(os.Environ(), "AGENT_DIR="+cfg.Dir, "AGENT_ID="+cfg.ID, "GOTMPDIR="+cfg.Dir, fmt.Sprint("AGENT_NO_CGROUPS=", cfg.noCgroups))
 	out, err := agent.StdoutPipe()
 	must(t, errors.Join(err, agent.Start()))
 	pids := readPIDs(t, out)
@@ -41,8 +41,20 @@ func kill(t *testing.T, agent *exec.Cmd) {
 	_ = agent.Wait()
 }
 
-func TestTasksDieWithTheAgent(t *testing.T) {
-	cfg := testConfig(t)
+// cgroupsOf returns the folders of a runtime's cgroups.
+func cgroupsOf(cfg Config) (found []string) {
+	_ = filepath.WalkDir("/sys/fs/cgroup", func(path string, _ fs.DirEntry, _ error) error {
+		if filepath.Base(path) == cfg.name() {
+			found = append(found, path)
+		}
+		return nil
+	})
+	return found
+}
+
+func TestTasksDieWithTheAgent(t *testing.T) { eitherWay(t, testTasksDieWithTheAgent) }
+
+func testTasksDieWithTheAgent(t *testing.T, cfg Config) {
 	agent, lifeline, children := startAgent(t, cfg)
 	other, _ := runBehind(t.Context(), t, newContainerWithID(t, cfg.ID+"-other"), strays+"wait")
 	kill(t, agent)
@@ -50,15 +62,19 @@ func TestTasksDieWithTheAgent(t *testing.T) {
 	if got := states(other); got != "RRR" {
 		t.Errorf("another agent's tasks are %s", got)
 	}
+	if left := cgroupsOf(cfg); len(left) > 0 {
+		t.Errorf("the dead agent has left %v", left)
+	}
 	newRuntime(t, cfg) // to clear the dead agent's scratch
 }
 
 func newContainerWithID(t *testing.T, id string) *Container {
-	return create(t, newRuntime(t, Config{Dir: t.TempDir(), ID: id}), Spec{})
+	return create(t, newRuntime(t, Config{Dir: t.TempDir(), ID: id, NoTenant: true}), Spec{})
 }
 
-func TestRestartEndsLeftovers(t *testing.T) {
-	cfg := testConfig(t)
+func TestRestartEndsLeftovers(t *testing.T) { eitherWay(t, testRestartEndsLeftovers) }
+
+func testRestartEndsLeftovers(t *testing.T, cfg Config) {
 	agent, lifeline, children := startAgent(t, cfg)
 	other, _ := runBehind(t.Context(), t, newContainerWithID(t, cfg.ID+"-other"), strays+"wait")
 	watcher, err := os.FindProcess(lifeline)
@@ -77,6 +93,15 @@ func TestRestartEndsLeftovers(t *testing.T) {
 		if left, err := os.ReadDir(dir); err != nil || len(left) > 0 {
 			t.Errorf("%s holds %v, %v", dir, left, err)
 		}
+	}
+	for _, tree := range r.tree.Paths() {
+		if left, _ := filepath.Glob(tree + "/*/cgroup.procs"); len(left) > 0 {
+			t.Errorf("the earlier run has left %v", left)
+		}
+	}
+	must(t, r.Close())
+	if left := cgroupsOf(cfg); len(left) > 0 {
+		t.Errorf("Close has left %v", left)
 	}
 }
 
@@ -151,7 +176,7 @@ func TestCloseRemovesOnlyTheScratch(t *testing.T) {
 	}
 
 	_, createErr := r.Create(Spec{})
-	if runErr := c.Run(t.Context(), "true", nil, nil, nil, nil); !errors.Is(createErr, ErrClosed) || !errors.Is(runErr, ErrClosed) {
+	if runErr := c.runWith(t.Context(), "true", nil, nil, nil, nil); !errors.Is(createErr, ErrClosed) || !errors.Is(runErr, ErrClosed) {
 		t.Errorf("after Close, Create gave %v and Run %v", createErr, runErr)
 	}
 }

@@ -4,6 +4,8 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"slices"
+	"time"
 
 	"github.com/prometheus/procfs"
 
@@ -13,10 +15,9 @@ import (
 // jiffies is CPU time in the unit of /proc, a hundredth of a second.
 type jiffies int64
 
-// window is the least CPU time, over all cores, that a reading covers. It keeps
-// the error of one jiffy to half a percent, and lets a larger machine, whose
-// jiffies come faster, answer sooner.
-const window jiffies = 200
+// minWindow is the least CPU time, over all cores, that a mean covers. It keeps
+// the error of one jiffy to half a percent.
+const minWindow jiffies = 200
 
 // A span is a quantity that is only known to lie between two bounds.
 //
@@ -35,12 +36,13 @@ func (s span[T]) remainder(total, expected T) T {
 type tick struct{ total, tenant jiffies }
 
 type host struct {
-	fs     procfs.FS
-	census *census
+	fs       procfs.FS
+	census   *census
+	pressure pressure
 
 	total, busy jiffies // the machine's counters at the last sample
 	ticks       []tick  // the window, oldest first
-	cpu         float64
+	cpu, swing  float64
 	memory      int64 // the tenant's, in bytes
 }
 
@@ -49,7 +51,7 @@ func newHost(root string) (*host, error) {
 	if err != nil {
 		return nil, err
 	}
-	h := &host{fs: fs}
+	h := &host{fs: fs, pressure: pressure{root: root}}
 	if h.census, err = newCensus(fs, root); err != nil {
 		return nil, err
 	}
@@ -57,7 +59,7 @@ func newHost(root string) (*host, error) {
 	if _, err := h.sample(); err != nil {
 		return nil, err
 	}
-	h.ticks, h.cpu = nil, 0
+	h.ticks, h.cpu, h.swing = nil, 0, 0
 	return h, nil
 }
 
@@ -83,12 +85,12 @@ func (h *host) sample() (tenancy.Usage, error) {
 	}
 	own := h.census.own.measure()
 
-	h.stepCPU(stat.CPUTotal, own.cpu)
+	h.stepCPU(stat.CPUTotal, own.cpu, max(jiffies(100*len(stat.CPU)), minWindow))
 	h.memory = max(own.memory.remainder(used, h.memory), 0)
-	return tenancy.Usage{CPU: h.cpu, Memory: float64(h.memory) / float64(memory)}, nil
+	return tenancy.Usage{CPU: h.cpu, Swing: h.swing, Memory: float64(h.memory) / float64(memory), Pressure: h.pressure.high(time.Now())}, nil
 }
 
-func (h *host) stepCPU(c procfs.CPUStat, own span[jiffies]) {
+func (h *host) stepCPU(c procfs.CPUStat, own span[jiffies], window jiffies) {
 	// User and Nice include the time of guests.
 	busy := jiffies(math.Round(100 * (c.User + c.Nice + c.System + c.IRQ + c.SoftIRQ)))
 	total := busy + jiffies(math.Round(100*(c.Idle+c.Iowait+c.Steal)))
@@ -114,6 +116,26 @@ func (h *host) stepCPU(c procfs.CPUStat, own span[jiffies]) {
 	h.ticks = h.ticks[first:]
 	// Until the window fills, a stray jiffy must not pass for a busy machine.
 	h.cpu = min(max(float64(sum.tenant)/float64(max(sum.total, window)), 0), 1)
+	h.swing = swing(h.ticks, h.cpu)
+}
+
+// swing returns how far the use in the latest ticks is from the mean, taking as
+// few of them as show a difference that chance would not. So a large change
+// shows within a tick or two, and a small one later.
+func swing(ticks []tick, mean float64) float64 {
+	var sum tick
+	for _, t := range slices.Backward(ticks) {
+		sum.total += t.total
+		sum.tenant += t.tenant
+		// Counters are rounded to a jiffy, and the kernel only samples who runs,
+		// with an error that grows as the root of the time.
+		total := float64(sum.total)
+		chance := 3 + 0.75*math.Sqrt(total)
+		if excess := min(max(float64(sum.tenant), 0), total) - mean*total; math.Abs(excess) > chance {
+			return excess / total
+		}
+	}
+	return 0
 }
 
 // readMemory returns the machine's memory, and how much of it is in use and

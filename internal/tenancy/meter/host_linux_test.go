@@ -3,10 +3,14 @@ package meter
 import (
 	"fmt"
 	"math"
+	"math/rand/v2"
 	"os"
 	"path/filepath"
 	"strings"
 	"testing"
+	"time"
+
+	"github.com/prometheus/procfs"
 
 	"github.com/fallow/fallow/internal/tenancy"
 	"github.com/fallow/fallow/internal/tenancy/container/mark"
@@ -191,10 +195,99 @@ func TestHostFollowsTheTenant(t *testing.T) {
 	m.start(20, agentPID, "/bin/sort", 25).mib = 200
 	m.expect(0.2, 0.3)
 	m.start(40, 1, "/usr/bin/postgres", 40).mib = 150
-	if u := m.tick(); u != (tenancy.Usage{CPU: 0.4, Memory: 0.45}) {
+	if u := m.tick(); u != (tenancy.Usage{CPU: 0.4, Memory: 0.45, Swing: 0.2}) {
 		t.Errorf("half a window after the rise, read %v", u)
 	}
 	m.expect(0.6, 0.45)
+}
+
+// guardOnTwoCores plays a tenant's use, at a step every 50 ms, through the meter's
+// arithmetic and a guard with one container. The kernel looks at each core 100
+// times a second. It returns the first steps at which the container is throttled,
+// at which it is evicted and at which the node is busy, or -1.
+func guardOnTwoCores(seed uint64, steps int, use func(step int) float64) (throttled, evicted, busy int) {
+	var (
+		h        host
+		counters procfs.CPUStat
+		random   = rand.New(rand.NewPCG(seed, 0))
+		guard    = tenancy.NewGuard(tenancy.Resources{MilliCores: 2000}, 0.33)
+		running  = []tenancy.Running{{Resources: tenancy.Resources{MilliCores: 1000}}}
+	)
+	throttled, evicted, busy = -1, -1, -1
+	for step := range steps {
+		for range 10 {
+			if random.Float64() < use(step) {
+				counters.User += 0.01
+			} else {
+				counters.Idle += 0.01
+			}
+		}
+		h.stepCPU(counters, span[jiffies]{}, minWindow)
+		v := guard.Step(time.UnixMilli(int64(50*step)), tenancy.Usage{CPU: h.cpu, Swing: h.swing}, running)
+		for first, happens := range map[*int]bool{&throttled: len(v.Throttle) > 0, &evicted: len(v.Evict) > 0, &busy: v.Busy} {
+			if happens && *first < 0 {
+				*first = step
+			}
+		}
+	}
+	return throttled, evicted, busy
+}
+
+func TestRisesCountAndBlipsDoNot(t *testing.T) {
+	const rise = 40
+	burst := func(steps int) func(int) float64 {
+		return func(step int) float64 {
+			if step >= rise && step < rise+steps {
+				return 1
+			}
+			return 0.05
+		}
+	}
+	for seed := range uint64(20) {
+		if throttled, evicted, busy := guardOnTwoCores(seed, 100, burst(100)); throttled != rise || evicted != rise+20 || busy != rise+5 {
+			t.Errorf("a rise at step %d: throttled at %d, evicted at %d, busy at %d", rise, throttled, evicted, busy)
+		}
+		if throttled, evicted, busy := guardOnTwoCores(seed, 100, burst(4)); throttled != rise || evicted >= 0 || busy >= 0 {
+			t.Errorf("a blip of 200 ms: throttled at %d, evicted at %d, busy at %d", throttled, evicted, busy)
+		}
+		if _, evicted, _ := guardOnTwoCores(seed, 100, burst(12)); evicted >= 0 {
+			t.Errorf("a burst of 600 ms: evicted at step %d", evicted)
+		}
+		if throttled, _, _ := guardOnTwoCores(seed, 1200, burst(0)); throttled >= 0 {
+			t.Errorf("noise: throttled at step %d", throttled)
+		}
+		if _, _, busy := guardOnTwoCores(seed, 1200, func(int) float64 { return 0.45 }); busy >= 0 {
+			t.Errorf("noise at a use of 45%%: busy at step %d", busy)
+		}
+	}
+}
+
+func TestPressure(t *testing.T) {
+	p, now := pressure{root: t.TempDir()}, time.Unix(0, 0)
+	if p.high(now) {
+		t.Error("a kernel that does not tell is under pressure")
+	}
+	if err := os.Mkdir(filepath.Join(p.root, "pressure"), 0o755); err != nil {
+		t.Fatal(err)
+	}
+	stalled, scanned := 9_000_000, 5000
+	for i, step := range []struct {
+		stallMS, scans int
+		want           bool
+	}{
+		{0, 0, false}, {0, 0, false},
+		{5, 100, false}, {5, 100, false}, // ordinary reclaim
+		{40, 100, false}, {40, 100, true}, {40, 100, true},
+		{0, 0, false},
+		{40, 0, false}, {40, 0, false}, {40, 0, false}, // a group at its own limit
+	} {
+		now, stalled, scanned = now.Add(50*time.Millisecond), stalled+1000*step.stallMS, scanned+step.scans
+		write(t, filepath.Join(p.root, "pressure/memory"), fmt.Sprintf("some avg10=0.00 avg60=0.00 avg300=0.00 total=%d\nfull avg10=0.00 avg60=0.00 avg300=0.00 total=1\n", stalled))
+		write(t, filepath.Join(p.root, "vmstat"), fmt.Sprintf("pgscan_kswapd %d\npgscan_direct 7\npgscan_file %d\n", scanned, i))
+		if got := p.high(now); got != step.want {
+			t.Errorf("step %d: pressure is %v", i, got)
+		}
+	}
 }
 
 func TestHostNoticesAReusedPID(t *testing.T) {

@@ -27,9 +27,9 @@ func Machine() (tenancy.Resources, error) {
 // is that of every process that runs this executable, of their descendants, and
 // of any agent's tasks.
 //
-// CPU use is the mean over the last two seconds of CPU time (one second on two
-// cores), or since the previous Sample if that is longer. Sample should be
-// called at least every second.
+// CPU use is the mean over the last second (two on a single core), or since the
+// previous Sample if that is longer. Sample should be called at least every
+// second, and every 50 ms to see swings in time.
 func NewHost() (Meter, error) {
 	h, err := newHost(procfs.DefaultMountPoint)
 	if err != nil {
