@@ -1,25 +1,17 @@
 package dag
 
 import (
-	"flag"
+	"cmp"
 	"fmt"
-	"os"
-	"path/filepath"
 	"slices"
-	"strconv"
 	"strings"
 	"testing"
 
-	"github.com/rogpeppe/go-internal/diff"
-
 	"github.com/fallow/fallow/internal/tenancy"
+	"github.com/fallow/fallow/internal/transcript"
 )
 
-var update = flag.Bool("update", false, "rewrite the transcripts in testdata")
-
-// TestTranscripts replays testdata/*.txt. A line at the margin is a comment or a
-// command, and the indented line below it is the graph's answer. Tasks are named
-// STAGE.INDEX. The commands:
+// TestTranscripts replays testdata/*.txt. Tasks are named STAGE.INDEX. The commands:
 //
 //	stage NAME TASKS [needs=A,B] [retries=] [cores=] [gib=]
 //	start                    a new graph of the stages so far, as after a restart
@@ -27,111 +19,63 @@ var update = flag.Bool("update", false, "rewrite the transcripts in testdata")
 //	succeed TASK..., fail TASK, interrupt TASK...
 //	peak
 func TestTranscripts(t *testing.T) {
-	paths, err := filepath.Glob("testdata/*.txt")
-	if err != nil || len(paths) == 0 {
-		t.Fatalf("no transcripts: %v", err)
-	}
-	for _, path := range paths {
-		t.Run(filepath.Base(path), func(t *testing.T) {
-			want, err := os.ReadFile(path)
-			if err != nil {
-				t.Fatal(err)
-			}
-			p := &player{t: t}
-			var got []byte
-			for line := range strings.Lines(string(want)) {
-				if line[0] == ' ' {
-					continue
-				}
-				got = append(got, line...)
-				if words := strings.Fields(line); len(words) > 0 && line[0] != '#' {
-					if answer := p.play(words[0], words[1:]); answer != "" {
-						got = fmt.Appendf(got, "  %s\n", answer)
-					}
-				}
-			}
-			if *update {
-				if err := os.WriteFile(path, got, 0o644); err != nil {
-					t.Fatal(err)
-				}
-			} else if d := diff.Diff(path, want, "got", got); d != nil {
-				t.Errorf("%s\nIf the change is right, run with -update.", d)
-			}
-		})
-	}
+	transcript.Run(t, "testdata/*.txt", func() func(*transcript.Command) { return new(player).play })
 }
 
 type player struct {
-	t      *testing.T
 	names  []string
 	stages []Stage
 	graph  *Graph
 }
 
-func (p *player) play(command string, args []string) (answer string) {
-	switch command {
+func (p *player) play(c *transcript.Command) {
+	switch c.Name {
 	case "stage":
-		p.addStage(args[0], p.number(args[1]), args[2:])
+		p.addStage(c)
 	case "start":
 		p.graph = New(p.stages)
 	case "next":
-		answer = "run:"
+		var names []string
 		for t, ok := p.graph.Next(); ok; t, ok = p.graph.Next() {
-			answer += fmt.Sprintf(" %s.%d", p.names[t.Stage], t.Index)
+			names = append(names, fmt.Sprint(p.names[t.Stage], ".", t.Index))
 		}
-		if answer == "run:" {
-			return "nothing"
+		if len(names) == 0 {
+			c.Say("nothing")
+		} else {
+			c.Say("run: %s", strings.Join(names, " "))
 		}
 	case "succeed":
-		for _, name := range args {
-			p.graph.Succeeded(p.task(name))
+		for _, name := range c.Args {
+			p.graph.Succeeded(p.task(c, name))
 		}
 	case "interrupt":
-		for _, name := range args {
-			p.graph.Interrupted(p.task(name))
+		for _, name := range c.Args {
+			p.graph.Interrupted(p.task(c, name))
 		}
 	case "fail":
-		failures, retry := p.graph.Failed(p.task(args[0]))
-		return fmt.Sprintf("failure %d, retry %t", failures, retry)
+		failures, retry := p.graph.Failed(p.task(c, c.Args[0]))
+		c.Say("failure %d, retry %t", failures, retry)
 	case "peak":
 		peak := p.graph.Peak()
-		return fmt.Sprintf("%d cores, %d GiB", peak.MilliCores/1000, peak.Memory>>30)
+		c.Say("%d cores, %d GiB", peak.MilliCores/1000, peak.Memory>>30)
 	default:
-		p.t.Fatalf("unknown command %q", command)
+		c.Unknown()
 	}
-	return answer
 }
 
-func (p *player) addStage(name string, tasks int, options []string) {
-	s := Stage{Tasks: tasks, Resources: tenancy.Resources{MilliCores: 1000, Memory: 1 << 30}}
-	for _, option := range options {
-		switch key, value, _ := strings.Cut(option, "="); key {
-		case "needs":
-			for need := range strings.SplitSeq(value, ",") {
-				s.Needs = append(s.Needs, slices.Index(p.names, need))
-			}
-		case "retries":
-			s.Retries = p.number(value)
-		case "cores":
-			s.Resources.MilliCores = int64(p.number(value)) * 1000
-		case "gib":
-			s.Resources.Memory = int64(p.number(value)) << 30
-		default:
-			p.t.Fatalf("unknown option %q", option)
-		}
+func (p *player) addStage(c *transcript.Command) {
+	cores, gib := c.Int(cmp.Or(c.Options["cores"], "1")), c.Int(cmp.Or(c.Options["gib"], "1"))
+	s := Stage{
+		Tasks: c.Int(c.Args[1]), Retries: c.Int(c.Options["retries"]),
+		Resources: tenancy.Resources{MilliCores: int64(cores) * 1000, Memory: int64(gib) << 30},
 	}
-	p.names, p.stages = append(p.names, name), append(p.stages, s)
+	for _, need := range c.List("needs") {
+		s.Needs = append(s.Needs, slices.Index(p.names, need))
+	}
+	p.names, p.stages = append(p.names, c.Args[0]), append(p.stages, s)
 }
 
-func (p *player) task(name string) Task {
+func (p *player) task(c *transcript.Command, name string) Task {
 	stage, index, _ := strings.Cut(name, ".")
-	return Task{slices.Index(p.names, stage), p.number(index)}
-}
-
-func (p *player) number(s string) int {
-	n, err := strconv.Atoi(s)
-	if err != nil {
-		p.t.Fatal(err)
-	}
-	return n
+	return Task{slices.Index(p.names, stage), c.Int(index)}
 }
