@@ -20,7 +20,8 @@ type fleet struct {
 	members []Node
 }
 
-func newFleet(core *Core) *fleet {
+// newFleet deals the jobs to so many queues, if any, and gives them priorities.
+func newFleet(core *Core, queues int) *fleet {
 	f := &fleet{Core: core, rng: rand.New(rand.NewPCG(1, 0))}
 	classes := make([]classify.Class, 12)
 	for i := range classes {
@@ -33,8 +34,17 @@ func newFleet(core *Core) *fleet {
 		f.members = append(f.members, n)
 		f.UpdateNode(n)
 	}
+	for i := range queues {
+		q := NewQueue(fmt.Sprint(i))
+		q.Weight, q.Guarantee, q.Limit = float64(1+i%4), Amount{Percent: 50 / float64(queues)}, Amount{Percent: 150 / float64(queues)}
+		f.SetQueue(q)
+	}
 	for i := range benchJobs {
-		f.AddJob(Job{ID: fmt.Sprint(i), LastRun: time.Duration(i) * time.Second, Peak: size(100, 200)})
+		j := Job{ID: fmt.Sprint(i), LastRun: time.Duration(i) * time.Second, Peak: size(100, 200)}
+		if queues > 0 {
+			j.Queue, j.Priority = fmt.Sprint(i%queues), i%3
+		}
+		f.AddJob(j)
 	}
 	return f
 }
@@ -59,35 +69,73 @@ func (f *fleet) fill(b *testing.B, count int) []Grant {
 // BenchmarkPlacement ends a random container and submits a new request in each
 // round, on a cluster that is half full, and on one with a long backlog.
 func BenchmarkPlacement(b *testing.B) {
-	for _, policy := range []Policy{Classes, Current, MostFree} {
-		for _, requests := range []int{12_000, 50_000} {
-			b.Run(fmt.Sprintf("%s/requests=%d", policy, requests), func(b *testing.B) {
-				f := newFleet(NewCore(policy, 1))
-				running := f.fill(b, requests)
-				var now time.Time
-				placed := 0
-				for b.Loop() {
-					now = now.Add(time.Millisecond)
-					f.Advance(now)
-					i := f.rng.IntN(len(running))
-					ended := running[i]
-					running[i] = running[len(running)-1]
-					f.Release(ended, false)
-					submit(b, f.Core, f.request(ended.Job), 1)
-					grants := f.Schedule()
-					running = append(running[:len(running)-1], grants...)
-					placed += len(grants)
-				}
-				b.ReportMetric(float64(placed)/b.Elapsed().Seconds(), "placements/s")
-			})
+	for _, policy := range []Policy{Forecast, Classes, Current, MostFree} {
+		for _, queues := range []int{0, 50} {
+			for _, requests := range []int{12_000, 50_000} {
+				b.Run(fmt.Sprintf("%s/queues=%d/requests=%d", policy, queues, requests), func(b *testing.B) {
+					f := newFleet(NewCore(policy, 1), queues)
+					f.churn(b, f.fill(b, requests))
+				})
+			}
 		}
 	}
+}
+
+// churn runs at 50,000 rounds a second of the core's time, so reviews weigh as
+// they would at that rate.
+func (f *fleet) churn(b *testing.B, running []Grant) {
+	var now time.Time
+	placed := 0
+	for b.Loop() {
+		now = now.Add(time.Second / 50_000)
+		f.Advance(now)
+		i := f.rng.IntN(len(running))
+		ended := running[i]
+		running[i] = running[len(running)-1]
+		f.Release(ended, false)
+		submit(b, f.Core, f.request(ended.Job), 1)
+		grants := f.Schedule()
+		running = append(running[:len(running)-1], grants...)
+		placed += len(grants)
+	}
+	b.ReportMetric(float64(placed)/b.Elapsed().Seconds(), "placements/s")
+}
+
+// BenchmarkPreemption has a queue take a quarter of a full cluster back from 50
+// others. The longest step is how long every other call would have to wait.
+func BenchmarkPreemption(b *testing.B) {
+	var longest, simulated time.Duration
+	for b.Loop() {
+		f := newFleet(NewCore(DefaultPolicy, 1), 50)
+		f.fill(b, 50_000)
+		owed := NewQueue("owed")
+		owed.Guarantee = Amount{Resources: size(8000, 0)}
+		f.SetQueue(owed)
+		f.AddJob(Job{ID: "owed", Queue: "owed"})
+		submit(b, f.Core, Request{Job: "owed", Resources: size(2, 2)}, 4000)
+		for simulated = 0; len(f.jobs["owed"].waiting) > 0; simulated += time.Second {
+			if simulated > 10*time.Minute {
+				b.Fatal(f.Explain("owed"))
+			}
+			start := time.Now()
+			f.Advance(time.Time{}.Add(simulated))
+			f.Schedule()
+			longest = max(longest, time.Since(start))
+			for _, n := range f.Notices() {
+				if n.Kind == Kill {
+					f.Release(Grant{Ticket: n.Ticket}, false)
+				}
+			}
+		}
+	}
+	b.ReportMetric(float64(longest.Microseconds())/1000, "ms/longest-step")
+	b.ReportMetric(simulated.Seconds(), "simulated-s")
 }
 
 // BenchmarkHeartbeat updates the nodes of a full cluster with a long backlog.
 func BenchmarkHeartbeat(b *testing.B) {
 	s := NewService(DefaultPolicy, 1)
-	f := newFleet(s.core)
+	f := newFleet(s.core, 0)
 	f.fill(b, 50_000)
 	for b.Loop() {
 		n := f.members[f.rng.IntN(len(f.members))]

@@ -1,5 +1,7 @@
 package scheduler
 
+import "slices"
+
 // On a full cluster, room comes free in small pieces, and small requests take
 // each one before enough has gathered for a large request. So a shape that has
 // been overtaken for starveWait claims a node, which takes no other container
@@ -11,7 +13,7 @@ package scheduler
 // noteServed records that the head of served is being granted.
 func (c *Core) noteServed(served *shape) {
 	for _, s := range c.shapes {
-		if !s.overtaken && !s.wary && s.before(served) {
+		if !s.overtaken && !s.wary && !s.capped() && s.before(served) {
 			s.overtaken, s.starvesAt = true, c.now.Add(starveWait)
 		}
 	}
@@ -22,12 +24,16 @@ func (c *Core) noteServed(served *shape) {
 // claimForStarving gives each starving shape the node that lacks the least.
 func (c *Core) claimForStarving() {
 	for _, s := range c.shapes {
+		if s.overtaken && (s.capped() || c.obstructsGuarantee(s)) {
+			s.overtaken = false
+			c.dropClaim(s)
+		}
 		if !s.overtaken || s.claim != nil || s.unclaimable || s.starvesAt.After(c.now) {
 			continue
 		}
 		var most float64
 		for n := range c.liveNodes() {
-			if n.claimant != nil || !s.size.Within(n.Headroom) {
+			if n.claimant != nil || n.preemption != nil || !s.size.Within(n.Headroom) {
 				continue
 			}
 			share := float64(n.offer.MilliCores) / float64(s.size.MilliCores)
@@ -45,6 +51,14 @@ func (c *Core) claimForStarving() {
 		s.claim.claimant = s
 		c.refresh(s.claim)
 	}
+}
+
+// obstructsGuarantee reports whether s's claim keeps room from a queue that is
+// below its guarantee, and would only preempt s to get it back.
+func (c *Core) obstructsGuarantee(s *shape) bool {
+	return s.claim != nil && !s.lanes[0].queue.short && slices.ContainsFunc(c.shapes, func(o *shape) bool {
+		return o.lanes[0].queue.short && o.blocked && !o.wary && !o.capped() && o.size.Within(c.room(s.claim))
+	})
 }
 
 func (c *Core) dropClaim(s *shape) {

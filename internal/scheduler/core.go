@@ -3,12 +3,12 @@ package scheduler
 import (
 	"io/fs"
 	"math/rand/v2"
-	"slices"
 	"time"
 
 	"github.com/fallow/fallow/internal/classify"
 	"github.com/fallow/fallow/internal/classify/forecast"
 	"github.com/fallow/fallow/internal/fault"
+	"github.com/fallow/fallow/internal/tenancy"
 )
 
 // A Core is the scheduler as a state machine. Its owner tells it the time with
@@ -25,11 +25,22 @@ type Core struct {
 	classOf map[string]*class // by tenant
 	cooling []*node           // in the order in which they will be ready
 
+	total    tenancy.Resources // the live nodes' headroom
+	scale    tenancy.Resources // total, as of scaledAt
+	scaledAt time.Time
+
+	queues      []*queue // the first is the default
+	prioritized int      // jobs whose priority is not zero
+	reviewAt    time.Time
+	preemptions []*preemption // oldest first
+	ripe        []*node       // where promised room may have come free
+	notices     []Notice
+
 	jobs    map[string]*job
 	waiting map[Ticket]*request
 	shapes  []*shape
 	parked  []*request // waiting, but in no shape: only nodes that they avoid have room
-	granted map[Ticket]container
+	granted map[Ticket]*container
 
 	history map[string]*forecast.Track // by tenant
 	watched map[string]watched         // by node
@@ -46,8 +57,11 @@ type Core struct {
 // been removed since.
 type container struct {
 	Grant
-	job  *job
-	node *node
+	job      *job
+	node     *node
+	started  time.Time
+	serial   uint64 // higher for the younger
+	doomedBy *queue // that is preempting it, if any
 }
 
 // NewCore returns a scheduler without nodes or jobs. The policy must be one that
@@ -65,10 +79,11 @@ func NewCore(p Policy, seed uint64) *Core {
 		nodes:    make(map[string]*node),
 		jobs:     make(map[string]*job),
 		waiting:  make(map[Ticket]*request),
-		granted:  make(map[Ticket]container),
+		granted:  make(map[Ticket]*container),
 		watched:  make(map[string]watched),
 	}
 	c.SetClasses(classify.Result{})
+	c.SetQueue(NewQueue(DefaultQueue))
 	return c
 }
 
@@ -92,9 +107,10 @@ func (c *Core) Advance(now time.Time) {
 }
 
 // Deadline returns the next time at which Advance alone could let Schedule make
-// a grant, or false if there is none.
+// a grant or issue a notice, or false if there is none.
 func (c *Core) Deadline() (deadline time.Time, ok bool) {
-	if len(c.cooling) > 0 {
+	deadline, ok = c.reviewAt, !c.reviewAt.IsZero()
+	if len(c.cooling) > 0 && (!ok || c.cooling[0].readyAt.Before(deadline)) {
 		deadline, ok = c.cooling[0].readyAt, true
 	}
 	for _, r := range c.parked {
@@ -117,7 +133,7 @@ func (c *Core) Submit(r Request) (Ticket, error) {
 	}
 	if len(j.waiting) == 0 {
 		j.turn = c.next()
-		if j.held == 0 && len(j.classes) == 0 {
+		if j.held.MilliCores == 0 && len(j.classes) == 0 {
 			c.chooseClasses(j) // nodes may have joined or emptied since it last tried
 		}
 	}
@@ -138,14 +154,25 @@ func (c *Core) Cancel(t Ticket) {
 	if r.queue != nil {
 		c.dequeue(r)
 	} else {
-		c.parked = slices.DeleteFunc(c.parked, func(p *request) bool { return p == r })
+		c.parked = without(c.parked, r)
 	}
 }
 
 // Schedule grants every waiting request that can be placed now, fairest first.
+// If there are queues or priorities, collect Notices after it.
 func (c *Core) Schedule() []Grant {
-	var grants []Grant
+	c.rescale()
+	grants := c.place(nil)
+	if c.reviewIfDue() {
+		grants = c.place(grants)
+	}
+	return grants
+}
+
+// place adds to grants until no more can be made.
+func (c *Core) place(grants []Grant) []Grant {
 	for {
+		grants = c.redeem(grants)
 		c.claimForStarving()
 		s := c.nextShape()
 		if s == nil {
@@ -169,12 +196,13 @@ func (c *Core) Schedule() []Grant {
 
 func (c *Core) grant(r *request, n *node) Grant {
 	g := Grant{Ticket: r.ticket, Job: r.Job, Node: n.Name, Resources: r.Resources}
-	c.granted[g.Ticket] = container{g, r.job, n}
+	held := &container{Grant: g, job: r.job, node: n, started: c.now, serial: c.next()}
+	c.granted[g.Ticket], n.containers = held, append(n.containers, held)
 	n.allocated = n.allocated.Add(g.Resources)
 	c.refresh(n)
 	c.noteServed(r.queue.shape)
 	c.Cancel(r.ticket)
-	c.charge(r.job, g.Resources.MilliCores)
+	c.charge(r.job, g.Resources)
 	return g
 }
 
@@ -186,12 +214,18 @@ func (c *Core) Release(g Grant, evicted bool) {
 		return
 	}
 	delete(c.granted, g.Ticket)
-	c.charge(held.job, -held.Resources.MilliCores)
+	held.doom(nil)
+	c.charge(held.job, tenancy.Resources{}.Sub(held.Resources))
+	c.sweep(held.job.queue)
 	n := held.node
+	if n.preemption != nil {
+		n.preemption.victims = without(n.preemption.victims, held)
+	}
+	n.containers = without(n.containers, held)
 	n.allocated = n.allocated.Sub(held.Resources)
 	if evicted {
 		n.readyAt = c.now.Add(cooldown)
-		c.cooling = append(slices.DeleteFunc(c.cooling, func(o *node) bool { return o == n }), n)
+		c.cooling = append(without(c.cooling, n), n)
 	}
 	c.refresh(n)
 }

@@ -3,10 +3,8 @@ package scheduler
 import (
 	"fmt"
 	"slices"
-	"strconv"
 	"strings"
-
-	"github.com/dustin/go-humanize"
+	"time"
 
 	"github.com/fallow/fallow/internal/tenancy"
 )
@@ -17,11 +15,28 @@ type Explanation struct {
 	Classes []string // the classes that it prefers, sorted
 	Waiting int      // requests not yet granted
 
-	// Wants is the size of the oldest waiting request, and RuledOut counts the
-	// nodes by the first rule that keeps that request off them.
-	Wants    tenancy.Resources
+	// The rest is about the oldest waiting request.
+	Wants  tenancy.Resources
+	Cause  Cause
+	Detail string // the cause in words, unless RuledOut says it all
+	Ahead  int    // jobs that would be served first
+	// RuledOut counts the nodes by the first rule that keeps the request off
+	// them, and Open those that no rule does.
 	RuledOut []Rejection
+	Open     int
 }
+
+// A Cause is what a request waits for.
+type Cause string
+
+// The causes.
+const (
+	ForLimit      Cause = "limit"      // its queue to fall below its limit
+	ForPreemption Cause = "preemption" // room that is being made for its queue
+	ForTurn       Cause = "turn"       // room, which others will get first
+	ForSaferRoom  Cause = "forecast"   // room that is more likely to last than what is free
+	ForRoom       Cause = "room"
+)
 
 // A Rejection is the number of nodes that one rule ruled out.
 type Rejection struct {
@@ -35,19 +50,18 @@ func (e Explanation) String() string {
 	if e.Waiting == 0 {
 		return ""
 	}
-	cores := strconv.FormatFloat(float64(e.Wants.MilliCores)/1000, 'f', -1, 64) + " core"
-	if e.Wants.MilliCores != 1000 {
-		cores += "s"
+	parts := []string{fmt.Sprint("waiting for ", Amount{Resources: e.Wants})}
+	if e.Detail != "" {
+		parts = append(parts, e.Detail)
 	}
-	why := "there are no nodes"
-	if len(e.RuledOut) > 0 {
+	if len(e.RuledOut) > 0 && e.Cause != ForLimit {
 		counts := make([]string, len(e.RuledOut))
 		for i, r := range e.RuledOut {
 			counts[i] = fmt.Sprintf("%d %s", r.Nodes, r.Rule)
 		}
-		why = "nodes: " + strings.Join(counts, ", ")
+		parts = append(parts, "nodes: "+strings.Join(counts, ", "))
 	}
-	return fmt.Sprintf("waiting for %s and %s; %s", cores, humanize.IBytes(uint64(e.Wants.Memory)), why)
+	return strings.Join(parts, "; ")
 }
 
 // Explain describes a job as the last Schedule left it. The explanation of an
@@ -70,17 +84,102 @@ func (c *Core) Explain(job string) Explanation {
 		}
 	}
 	if oldest != nil {
-		e.Wants, e.RuledOut = oldest.Resources, c.rejections(oldest)
+		e.Wants, e.Ahead = oldest.Resources, c.jobsAhead(j)
+		e.RuledOut, e.Open = c.rejections(oldest)
+		e.Cause, e.Detail = c.causeOf(oldest, e)
 	}
 	return e
 }
 
-func (c *Core) rejections(r *request) []Rejection {
+func (c *Core) causeOf(r *request, e Explanation) (Cause, string) {
+	q := r.job.queue
+	switch {
+	case e.Open+len(e.RuledOut) == 0:
+		return ForRoom, "there are no nodes"
+	case r.queue == nil:
+		return ForRoom, ""
+	case !r.Resources.Within(q.limit):
+		return ForLimit, fmt.Sprintf("that is more than the whole limit of queue %q, %s", q.Name, q.describeLimit())
+	case !c.couldHold(r.Resources):
+		return ForRoom, ""
+	}
+	if promised, due := c.promisedTo(r.queue.lane); promised > 0 {
+		return ForPreemption, fmt.Sprintf("preemption is making room for %d in queue %q %s", promised, q.Name, c.when(due))
+	}
+	switch {
+	case r.queue.capped && q.held.Add(r.Resources).Within(q.limit):
+		return ForLimit, fmt.Sprintf("the rest of the limit of queue %q, %s, is saved for a request that is ahead", q.Name, q.describeLimit())
+	case r.queue.capped:
+		return ForLimit, fmt.Sprintf("queue %q holds %v of its limit, %s", q.Name, Amount{Resources: q.held}, q.describeLimit())
+	case r.queue.shape.wary:
+		return ForSaferRoom, ""
+	case r.queue.guaranteeDue.After(c.now):
+		return ForRoom, fmt.Sprintf("queue %q is below its guarantee, and may preempt %s", q.Name, c.when(r.queue.guaranteeDue))
+	case e.Ahead == 1:
+		return ForTurn, "1 job is ahead"
+	case e.Ahead > 1:
+		return ForTurn, fmt.Sprint(e.Ahead, " jobs are ahead")
+	}
+	return ForRoom, ""
+}
+
+func (c *Core) when(t time.Time) string {
+	if !t.After(c.now) {
+		return "now"
+	}
+	return fmt.Sprint("in ", (t.Sub(c.now) + time.Second - 1).Truncate(time.Second))
+}
+
+func (q *queue) describeLimit() string {
+	if q.Limit.Percent > 0 {
+		return fmt.Sprintf("%v (now %v)", q.Limit, Amount{Resources: q.limit})
+	}
+	return q.Limit.String()
+}
+
+// promisedTo returns for how many of l's requests room is being made, and when
+// the first of it is due.
+func (c *Core) promisedTo(l *lane) (promised int, due time.Time) {
+	for _, p := range c.preemptions {
+		if p.lane == l && p.promised > 0 {
+			if promised == 0 || p.due.Before(due) {
+				due = p.due
+			}
+			promised += p.promised
+		}
+	}
+	return promised, due
+}
+
+// jobsAhead leaves out those that could not use the room that j waits for.
+func (c *Core) jobsAhead(j *job) int {
+	ahead := make(map[*job]bool)
+	for _, s := range c.shapes {
+		if !c.couldHold(s.size) {
+			continue
+		}
+		for _, l := range s.lanes {
+			own := l.queue == j.queue
+			if !own && (l.capped || !l.queue.before(j.queue)) {
+				continue
+			}
+			for _, line := range l.lines {
+				if !own || line.job.before(j) {
+					ahead[line.job] = true
+				}
+			}
+		}
+	}
+	return len(ahead)
+}
+
+func (c *Core) rejections(r *request) (counts []Rejection, open int) {
 	size := r.Resources
-	rules := []struct {
+	type rule struct {
 		name    string
 		rejects func(*node) bool
-	}{
+	}
+	rules := []rule{
 		{"too small", func(n *node) bool { return !size.Within(n.Capacity) }},
 		{"too busy with the tenant", func(n *node) bool { return !size.Within(n.Headroom) }},
 		{"cooling down after an eviction", c.isCooling},
@@ -88,16 +187,16 @@ func (c *Core) rejections(r *request) []Rejection {
 		{"with memory taken by containers", func(n *node) bool { return n.allocated.Memory+size.Memory > n.Headroom.Memory }},
 		{"avoided after a failure", func(n *node) bool { return c.holdsOut(r) && slices.Contains(r.Avoid, n.Name) }},
 		{"kept for a larger request", func(n *node) bool { return n.claimant != nil }},
-		{"likely to be wanted by the tenant too soon", func(*node) bool { return r.queue != nil && r.queue.shape.wary }},
+		{"kept for a queue that is preempting", func(n *node) bool { return !size.Within(n.offer) }},
+		{"likely to be wanted by the tenant too soon", func(*node) bool { return r.queue != nil && r.queue.shape.wary && !r.queue.capped }},
 	}
-	counts := make([]Rejection, len(rules))
+	counts = make([]Rejection, len(rules))
 	for n := range c.liveNodes() {
-		for i, rule := range rules {
-			if rule.rejects(n) {
-				counts[i] = Rejection{rule.name, counts[i].Nodes + 1}
-				break
-			}
+		if i := slices.IndexFunc(rules, func(r rule) bool { return r.rejects(n) }); i >= 0 {
+			counts[i] = Rejection{rules[i].name, counts[i].Nodes + 1}
+		} else {
+			open++
 		}
 	}
-	return slices.DeleteFunc(counts, func(r Rejection) bool { return r.Nodes == 0 })
+	return slices.DeleteFunc(counts, func(r Rejection) bool { return r.Nodes == 0 }), open
 }

@@ -1,33 +1,39 @@
 package scheduler
 
 import (
+	"cmp"
 	"maps"
 	"slices"
+	"time"
 
 	"github.com/fallow/fallow/internal/tenancy"
 )
 
 type job struct {
-	length  length
-	peak    tenancy.Resources
-	classes []*class // preferred; none means no preference
+	queue    *queue
+	priority int
+	length   length
+	peak     tenancy.Resources
+	classes  []*class // preferred; none means no preference
 
-	held int64 // millicores granted and not released
+	held  tenancy.Resources // granted and not released
+	level float64           // the dominant part of the cluster that this is
 	// turn breaks ties between jobs that hold as much: it numbers the last time
 	// that the job began to wait, or got or gave back a container.
 	turn uint64
 
 	waiting map[Ticket]*request
-	queues  []*queue
+	lines   []*line
 }
 
 // AddJob admits a job and chooses its classes. Adding it again chooses afresh,
-// and keeps its requests and grants.
+// and keeps its queue, priority, requests and grants.
 func (c *Core) AddJob(spec Job) {
 	j, ok := c.jobs[spec.ID]
 	if !ok {
-		j = &job{waiting: make(map[Ticket]*request)}
+		j = &job{queue: cmp.Or(c.queueNamed(spec.Queue), c.queues[0]), priority: spec.Priority, waiting: make(map[Ticket]*request)}
 		c.jobs[spec.ID] = j
+		c.countJob(j, +1)
 	}
 	j.length, j.peak = c.lengthOf(spec.LastRun), spec.Peak
 	c.chooseClasses(j)
@@ -45,14 +51,56 @@ func (c *Core) RemoveJob(id string) []Ticket {
 	for _, t := range tickets {
 		c.Cancel(t)
 	}
+	c.countJob(j, -1)
+	c.sweep(j.queue)
 	return tickets
 }
 
-// charge changes what j holds, and so its place in line.
-func (c *Core) charge(j *job, milliCores int64) {
-	j.held += milliCores
-	j.turn = c.next()
-	for _, q := range j.queues {
-		q.shape.queues.fix(q)
+func (c *Core) countJob(j *job, sign int) {
+	j.queue.jobs += sign
+	if j.priority != 0 {
+		c.prioritized += sign
 	}
+}
+
+// Revise changes the Length of a job's waiting requests of one group. They keep
+// their places in line.
+func (c *Core) Revise(job, group string, length time.Duration) {
+	j, ok := c.jobs[job]
+	if !ok {
+		return
+	}
+	for _, t := range slices.Sorted(maps.Keys(j.waiting)) {
+		r := j.waiting[t]
+		if r.Group != group {
+			continue
+		}
+		if r.Length = length; r.queue != nil && r.queue.shape.horizon != c.horizonOf(r) {
+			c.dequeue(r)
+			c.enqueue(r)
+		}
+	}
+}
+
+// before is the order among the jobs of one queue.
+func (j *job) before(o *job) bool {
+	switch {
+	case j.priority != o.priority:
+		return j.priority > o.priority
+	case j.level != o.level:
+		return j.level < o.level
+	}
+	return j.turn < o.turn
+}
+
+// charge changes what j and its queue hold, and so their places in line.
+func (c *Core) charge(j *job, change tenancy.Resources) {
+	j.held = j.held.Add(change)
+	j.level, j.turn = dominant(j.held, c.scale), c.next()
+	for _, l := range j.lines {
+		l.lines.fix(l)
+	}
+	q := j.queue
+	q.held, q.turn, q.stuck = q.held.Add(change), j.turn, false
+	c.rank(q)
 }

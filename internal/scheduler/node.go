@@ -15,6 +15,10 @@ type node struct {
 	readyAt   time.Time // the end of its cooldown
 	claimant  *shape    // the shape for which it is being drained, if any
 
+	containers []*container
+	preemption *preemption       // under way here, if any; never beside a claimant
+	doomed     tenancy.Resources // of allocated, what is being preempted
+
 	// offer is what any request may take now. Only refresh changes it.
 	offer tenancy.Resources
 	ranks ranks
@@ -32,6 +36,10 @@ func (c *Core) UpdateNode(update Node) {
 		n = &node{}
 		c.nodes[update.Name] = n
 	}
+	if n.class != nil {
+		c.total = c.total.Sub(atLeastZero(n.Headroom))
+	}
+	c.total = c.total.Add(atLeastZero(update.Headroom))
 	if n.class != nil && n.Tenant == update.Tenant && n.Rack == update.Rack {
 		n.class.count(n, -1)
 		n.Node = update
@@ -58,6 +66,7 @@ func (c *Core) RemoveNode(name string) {
 		return
 	}
 	n.class.remove(n)
+	c.total = c.total.Sub(atLeastZero(n.Headroom))
 	if n.claimant != nil {
 		c.dropClaim(n.claimant)
 	}
@@ -72,9 +81,23 @@ func (c *Core) Allocated(node string) tenancy.Resources {
 	return tenancy.Resources{}
 }
 
+func atLeastZero(r tenancy.Resources) tenancy.Resources {
+	return tenancy.Resources{MilliCores: max(r.MilliCores, 0), Memory: max(r.Memory, 0)}
+}
+
+// couldHold reports whether any node would have room for size if it were empty.
+func (c *Core) couldHold(size tenancy.Resources) bool {
+	for n := range c.liveNodes() {
+		if size.Within(n.Headroom) {
+			return true
+		}
+	}
+	return false
+}
+
 func (c *Core) isCooling(n *node) bool { return n.readyAt.After(c.now) }
 
-// room is what n could take now, were it not claimed.
+// room is what n could take now, were it not claimed or promised.
 func (c *Core) room(n *node) tenancy.Resources {
 	if c.isCooling(n) || !n.allocated.Within(n.Headroom) {
 		return tenancy.Resources{}
@@ -86,7 +109,7 @@ func (c *Core) room(n *node) tenancy.Resources {
 // and wakes the requests that the node could now take.
 func (c *Core) refresh(n *node) {
 	if n.class == nil {
-		if n.allocated == (tenancy.Resources{}) && !slices.Contains(c.cooling, n) {
+		if n.allocated == (tenancy.Resources{}) && !slices.Contains(c.cooling, n) && c.nodes[n.Name] == n {
 			delete(c.nodes, n.Name)
 		}
 		return
@@ -96,6 +119,15 @@ func (c *Core) refresh(n *node) {
 		n.class.setOffer(n, tenancy.Resources{}, ranks{})
 		s.blocked = s.blocked && !s.size.Within(room)
 		return
+	}
+	if p := n.preemption; p != nil && p.promised > 0 {
+		// Only what the victims will not cover is held back, so the containers that
+		// run beside them may still be replaced by their own queues.
+		size, free := p.lane.shape.size, room
+		room = atLeastZero(free.Sub(atLeastZero(p.reserved().Sub(n.doomed))))
+		if size.Within(free) && (len(p.victims) == 0 || !size.Within(room)) {
+			c.ripe = append(c.ripe, n)
+		}
 	}
 	n.class.setOffer(n, room, c.ranks(n, room))
 	for _, s := range c.shapes {

@@ -1,134 +1,149 @@
 package scheduler
 
 import (
+	"cmp"
 	"slices"
-	"time"
 
-	"github.com/fallow/fallow/internal/classify/forecast"
 	"github.com/fallow/fallow/internal/tenancy"
 )
 
-// A shape is the waiting requests of one size and horizon. If one of them finds no room,
-// none will, so a full cluster costs one search per size, however many wait.
-type shape struct {
-	size    tenancy.Resources
-	horizon forecast.Horizon
-	queues  ranking[*queue]
-	blocked bool // no node had room, and none has gained enough since
-	wary    bool // there was room, but only where eviction was too likely
-
-	overtaken   bool // a request with less right has gone first since its last grant
-	starvesAt   time.Time
-	claim       *node // being drained for it
-	unclaimable bool  // no node could be claimed, and none has become so since
-}
-
-// A queue is one job's requests of one size, oldest first. It is never empty.
 type queue struct {
-	job      *job
-	shape    *shape
-	requests ranking[*request]
-	index    int
+	Queue
+	guarantee, limit tenancy.Resources // at the core's scale
+	removed          bool
+	jobs             int
+	lanes            []*lane
+
+	held    tenancy.Resources
+	doomed  tenancy.Resources // of held, what is being preempted
+	swapped tenancy.Resources // of doomed, what it is preempting itself
+
+	// Its place in line. Call rank after changing what it depends on.
+	short bool    // it holds less than its guarantee
+	level float64 // what it holds, over its guarantee if short and else over its weight
+	turn  uint64  // breaks ties, as a job's does
+	stuck bool    // since it last got or gave back a container, it has found nothing to preempt
+
+	// Small requests would take each piece of the limit as it came free, so part
+	// of it is saved for a lane that has waited long.
+	savingFor *lane
+	saved     tenancy.Resources
+
+	// As of the last review.
+	share    tenancy.Resources
+	provided tenancy.Resources // the sum over its lanes
+	lowest   int               // the least priority among its jobs that hold anything
 }
 
-type request struct {
-	Request
-	ticket     Ticket
-	job        *job
-	submitted  time.Time
-	avoidUntil time.Time
-	queue      *queue // nil while parked
-	index      int
+// SetQueue adds a queue or changes its settings, which must pass Check. Grants
+// beyond a lowered limit stand.
+func (c *Core) SetQueue(settings Queue) {
+	q := c.queueNamed(settings.Name)
+	if q == nil {
+		q = &queue{turn: c.next()}
+		c.queues = append(c.queues, q)
+	}
+	q.Queue, q.removed = settings, false
+	c.resize(q)
 }
 
-func (r *request) position() *int         { return &r.index }
-func (r *request) before(o *request) bool { return r.ticket < o.ticket }
+// RemoveQueue forgets a queue other than the default, once its jobs have been
+// removed and their grants released.
+func (c *Core) RemoveQueue(name string) {
+	if q := c.queueNamed(name); q != nil && name != DefaultQueue {
+		q.removed = true
+		c.sweep(q)
+	}
+}
 
-func (q *queue) position() *int { return &q.index }
+func (c *Core) sweep(q *queue) {
+	if q.removed && q.jobs == 0 && q.held.MilliCores == 0 {
+		c.queues = without(c.queues, q)
+	}
+}
 
-// before is the order of fairness.
+func (c *Core) queueNamed(name string) *queue {
+	for _, q := range c.queues {
+		if q.Name == name {
+			return q
+		}
+	}
+	return nil
+}
+
+// A QueueStatus is a queue at one moment.
+type QueueStatus struct {
+	Queue
+	Jobs   int
+	Used   tenancy.Resources
+	Demand tenancy.Resources // used and waited for
+	Share  tenancy.Resources // what it would hold if all were settled fairly
+}
+
+// Queues describes the queues, sorted by name.
+func (c *Core) Queues() []QueueStatus {
+	c.apportion()
+	var list []QueueStatus
+	for _, q := range c.queues {
+		if !q.removed {
+			list = append(list, QueueStatus{q.Queue, q.jobs, q.held, q.demand(), q.share})
+		}
+	}
+	slices.SortFunc(list, func(a, b QueueStatus) int { return cmp.Compare(a.Name, b.Name) })
+	return list
+}
+
+// before is the order among queues.
 func (q *queue) before(o *queue) bool {
 	switch {
-	case q.job == o.job:
-		return q.requests[0].before(o.requests[0])
-	case q.job.held != o.job.held:
-		return q.job.held < o.job.held
-	default:
-		return q.job.turn < o.job.turn
+	case q.short != o.short:
+		return q.short
+	case q.level != o.level:
+		return q.level < o.level
+	case q.stuck != o.stuck:
+		return q.stuck
+	case q.short && !q.stuck:
+		// The one that has just given back a container gets the next. If they took
+		// turns at being short, neither would ever have waited long enough to preempt.
+		return q.turn > o.turn
 	}
+	return q.turn < o.turn
 }
 
-func (s *shape) head() *request       { return s.queues[0].requests[0] }
-func (s *shape) before(o *shape) bool { return s.queues[0].before(o.queues[0]) }
+// isShort reports whether q would be below its guarantee if it held so much. A
+// guarantee is met by whichever resource reaches it first.
+func (q *queue) isShort(held tenancy.Resources) bool {
+	return held.MilliCores < q.guarantee.MilliCores && held.Memory < q.guarantee.Memory
+}
 
-// nextShape returns the shape whose head should be tried next, or nil.
-func (c *Core) nextShape() *shape {
-	var next *shape
-	for _, s := range c.shapes {
-		if !s.blocked && (next == nil || s.before(next)) {
-			next = s
+// caps reports whether q's limit keeps l waiting.
+func (q *queue) caps(l *lane) bool {
+	after := q.held.Add(l.shape.size)
+	if q.savingFor != nil && q.savingFor != l {
+		after = after.Add(q.saved)
+	}
+	return !after.Within(q.limit)
+}
+
+// resize must follow every change to a queue's settings or to the scale.
+func (c *Core) resize(q *queue) {
+	q.guarantee, q.limit = tenancy.Resources{}, q.Limit.Of(c.scale)
+	if q.Guarantee != (Amount{}) {
+		q.guarantee = q.Guarantee.Of(c.scale)
+	}
+	c.rank(q)
+}
+
+// rank must follow every change to what a queue holds or saves.
+func (c *Core) rank(q *queue) {
+	if q.short = q.isShort(q.held); q.short {
+		q.level = dominant(q.held, q.guarantee)
+	} else {
+		q.level = c.weighted(q, q.held)
+	}
+	for _, l := range q.lanes {
+		if l.capped = q.caps(l); len(l.shape.lanes) > 1 {
+			l.shape.lanes.fix(l)
 		}
 	}
-	return next
-}
-
-func (c *Core) enqueue(r *request) {
-	s := c.shapeOf(r.Resources, c.horizonOf(r))
-	s.blocked = s.blocked && !s.wary // a longer line is worth more risk
-	for _, q := range r.job.queues {
-		if q.shape == s {
-			r.queue = q
-			q.requests.add(r) // jobs differ in turn, so q keeps its rank
-			return
-		}
-	}
-	q := &queue{job: r.job, shape: s}
-	r.queue = q
-	q.requests.add(r)
-	q.shape.queues.add(q)
-	r.job.queues = append(r.job.queues, q)
-}
-
-func (c *Core) shapeOf(size tenancy.Resources, h forecast.Horizon) *shape {
-	for _, s := range c.shapes {
-		if s.size == size && s.horizon == h {
-			return s
-		}
-	}
-	s := &shape{size: size, horizon: h}
-	c.shapes = append(c.shapes, s)
-	return s
-}
-
-func (c *Core) dequeue(r *request) {
-	q, s := r.queue, r.queue.shape
-	r.queue = nil
-	if len(q.requests) > 1 {
-		q.requests.remove(r)
-		return
-	}
-	s.queues.remove(q)
-	q.job.queues = slices.DeleteFunc(q.job.queues, func(o *queue) bool { return o == q })
-	if len(s.queues) == 0 {
-		c.shapes = slices.DeleteFunc(c.shapes, func(o *shape) bool { return o == s })
-		c.dropClaim(s)
-	}
-}
-
-// park takes r out of line, so that the requests behind it can use the nodes
-// that it avoids.
-func (c *Core) park(r *request) {
-	c.parked = append(c.parked, r)
-	c.dequeue(r)
-}
-
-// unpark returns the parked requests that are ready to their places in line.
-func (c *Core) unpark(ready func(*request) bool) {
-	c.parked = slices.DeleteFunc(c.parked, func(r *request) bool {
-		if !ready(r) {
-			return false
-		}
-		c.enqueue(r)
-		return true
-	})
 }

@@ -2,10 +2,11 @@
 // capacity. It decides who goes next and where; it knows nothing of what runs
 // in a container.
 //
-// The job that holds the fewest cores goes next. Its request goes to the
-// classes chosen for the job if they have room, and otherwise to any node with
-// room: first a node that holds its data, then one on the same rack, then
-// wherever the Policy says. A request with nowhere to go waits.
+// Queues below their guarantees go first, and then the one that holds least for
+// its weight; within a queue, the job of highest priority, and then the one that
+// holds least. The request goes near its data if it can, and otherwise wherever
+// the Policy says. A request with nowhere to go waits, and if it is owed room
+// that others hold, they are preempted after a notice.
 //
 // Core is the state machine, with no clock, I/O or lock. Service runs one in
 // real time for concurrent callers.
@@ -37,6 +38,9 @@ type Job struct {
 	ID      string
 	LastRun time.Duration     // how long it took last time; zero if it never ran
 	Peak    tenancy.Resources // the most that it can use at once
+
+	Queue    string // the default queue takes the job if there is no such queue
+	Priority int    // within its queue; higher goes first
 }
 
 // A Request asks for one container. The scheduler keeps its slices, unchanged,
@@ -46,6 +50,7 @@ type Request struct {
 	Resources tenancy.Resources
 	Near      []string      // nodes that hold its data, best first
 	Length    time.Duration // how long it is expected to be held; zero if unknown
+	Group     string        // names requests of the job whose Length is revised together
 
 	// Avoid lists nodes where it failed. They are a last resort, used only
 	// after a short wait or if no other node is large enough.

@@ -18,8 +18,9 @@ type Service struct {
 
 	mu       sync.Mutex
 	core     *Core
-	waiters  map[Ticket]chan Grant // each gets one grant, or is closed
-	deadline time.Time             // zero if there is none
+	waiters  map[Ticket]chan Grant  // each gets one grant, or is closed
+	holders  map[Ticket]chan Notice // each has the latest notice, if that is unread
+	deadline time.Time              // zero if there is none
 }
 
 // NewService returns a scheduler without nodes or jobs; see [NewCore].
@@ -28,10 +29,11 @@ func NewService(p Policy, seed uint64) *Service {
 		rearm:   make(chan struct{}, 1),
 		core:    NewCore(p, seed),
 		waiters: make(map[Ticket]chan Grant),
+		holders: make(map[Ticket]chan Notice),
 	}
 }
 
-// Run makes the grants that wait only for time to pass, until ctx ends.
+// Run makes the grants and notices that wait only for time to pass, until ctx ends.
 func (s *Service) Run(ctx context.Context) {
 	for {
 		var due <-chan time.Time
@@ -50,7 +52,7 @@ func (s *Service) Run(ctx context.Context) {
 	}
 }
 
-// step applies a change to the core, and delivers the grants that follow.
+// step applies a change to the core, and delivers the grants and notices that follow.
 func (s *Service) step(change func()) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -59,6 +61,15 @@ func (s *Service) step(change func()) {
 	for _, g := range s.core.Schedule() {
 		s.waiters[g.Ticket] <- g
 		delete(s.waiters, g.Ticket)
+		s.holders[g.Ticket] = make(chan Notice, 1)
+	}
+	for _, n := range s.core.Notices() {
+		holder := s.holders[n.Ticket]
+		select {
+		case <-holder:
+		default:
+		}
+		holder <- n
 	}
 	if deadline, _ := s.core.Deadline(); !deadline.Equal(s.deadline) {
 		s.deadline = deadline
@@ -98,14 +109,45 @@ func (s *Service) Acquire(ctx context.Context, r Request) (Grant, error) {
 		s.step(func() {
 			delete(s.waiters, ticket)
 			s.core.Cancel(ticket)
-			s.core.Release(Grant{Ticket: ticket}, false) // in case it was granted just now
+			s.release(Grant{Ticket: ticket}, false) // in case it was granted just now
 		})
 		return Grant{}, ctx.Err()
 	}
 }
 
 // Release ends a grant; see [Core.Release].
-func (s *Service) Release(g Grant, evicted bool) { s.step(func() { s.core.Release(g, evicted) }) }
+func (s *Service) Release(g Grant, evicted bool) { s.step(func() { s.release(g, evicted) }) }
+
+func (s *Service) release(g Grant, evicted bool) {
+	delete(s.holders, g.Ticket)
+	s.core.Release(g, evicted)
+}
+
+// Notices returns the channel on which the holder of a grant hears of its
+// preemption. A holder that is slow to listen hears only the latest notice.
+func (s *Service) Notices(g Grant) <-chan Notice {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.holders[g.Ticket]
+}
+
+// Revise changes the Length of waiting requests; see [Core.Revise].
+func (s *Service) Revise(job, group string, length time.Duration) {
+	s.step(func() { s.core.Revise(job, group, length) })
+}
+
+// SetQueue adds or changes a queue; see [Core.SetQueue].
+func (s *Service) SetQueue(q Queue) { s.step(func() { s.core.SetQueue(q) }) }
+
+// RemoveQueue forgets a queue; see [Core.RemoveQueue].
+func (s *Service) RemoveQueue(name string) { s.step(func() { s.core.RemoveQueue(name) }) }
+
+// Queues describes the queues; see [Core.Queues].
+func (s *Service) Queues() []QueueStatus {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.core.Queues()
+}
 
 // SetClasses replaces the classes; see [Core.SetClasses].
 func (s *Service) SetClasses(r classify.Result) { s.step(func() { s.core.SetClasses(r) }) }

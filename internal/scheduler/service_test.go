@@ -97,3 +97,41 @@ func TestCancelRacingWithGrantLeaksNothing(t *testing.T) {
 		}
 	})
 }
+
+func TestHolderHearsOfNoticeAndKill(t *testing.T) {
+	withFullService(t, func(t *testing.T, s *Service, held Grant) {
+		q := NewQueue("etl")
+		q.Guarantee = Amount{Percent: 100}
+		s.SetQueue(q)
+		s.AddJob(Job{ID: "e", Queue: "etl"})
+		start := time.Now()
+		hear := func(kind NoticeKind, after time.Duration) {
+			t.Helper()
+			if n := <-s.Notices(held); n.Kind != kind || time.Since(start) != after || n.Reason != `queue "etl" is below its guarantee` {
+				t.Errorf("heard %+v after %v, want %s after %v", n, time.Since(start), kind, after)
+			}
+			start = time.Now()
+		}
+		claim := func(ctx context.Context) {
+			_, err := s.Acquire(ctx, Request{Job: "e", Resources: size(1, 1)})
+			if !errors.Is(err, ctx.Err()) {
+				t.Error(err)
+			}
+		}
+		var claimants sync.WaitGroup
+		ctx, giveUp := context.WithCancel(t.Context())
+		claimants.Go(func() { claim(ctx) })
+		hear(Warn, q.PreemptAfter)
+		giveUp()
+		hear(Spare, reviewPeriod)
+
+		synctest.Wait()
+		claimants.Go(func() { claim(t.Context()) })
+		hear(Warn, q.PreemptAfter)
+		hear(Kill, q.Notice)
+		s.Release(held, false)
+		if claimants.Wait(); time.Since(start) > 0 || len(s.holders) != 1 {
+			t.Errorf("the claimant waited another %v, and there are %d holders", time.Since(start), len(s.holders))
+		}
+	})
+}

@@ -2,66 +2,34 @@ package scheduler
 
 import (
 	"cmp"
-	"flag"
 	"fmt"
-	"os"
-	"path/filepath"
-	"strconv"
 	"strings"
 	"testing"
 	"time"
 
-	"github.com/rogpeppe/go-internal/diff"
-
 	"github.com/fallow/fallow/internal/classify"
 	"github.com/fallow/fallow/internal/tenancy"
+	"github.com/fallow/fallow/internal/transcript"
 )
 
-var update = flag.Bool("update", false, "rewrite the transcripts in testdata")
-
-// TestTranscripts replays testdata/*.txt. A line at the margin is a comment or a
-// command, and the indented lines below it are what the core did in response.
-// Sizes are CORES/GIB. The commands:
+// TestTranscripts replays testdata/*.txt. Sizes are CORES/GIB. The commands:
 //
 //	policy NAME                      start afresh
 //	class NAME PATTERN MEAN PEAK TENANTS
 //	node NAME HEADROOM [tenant=] [rack=] [cpu=]    of capacity 12/48
-//	job ID [last=DURATION] [peak=SIZE]
+//	queue NAME [weight=] [guarantee=] [limit=]     with the default waits and notice
+//	job ID [last=DURATION] [peak=SIZE] [queue=] [priority=]
 //	ask JOB SIZE [times=] [near=] [avoid=]         requests are named JOB.1, JOB.2, ...
-//	release REQUEST, evict REQUEST, cancel REQUEST
-//	remove-node NAME, remove-job ID
-//	wait DURATION, why JOB, allocated NODE
+//	release REQUEST..., evict REQUEST..., cancel REQUEST...
+//	remove-node NAME, remove-job ID, remove-queue NAME
+//	wait DURATION                    stops at each deadline on the way
+//	why JOB, allocated NODE, queues
 func TestTranscripts(t *testing.T) {
-	paths, err := filepath.Glob("testdata/*.txt")
-	if err != nil || len(paths) == 0 {
-		t.Fatalf("no transcripts: %v", err)
-	}
-	for _, path := range paths {
-		t.Run(filepath.Base(path), func(t *testing.T) {
-			want, err := os.ReadFile(path)
-			if err != nil {
-				t.Fatal(err)
-			}
-			p := &player{t: t}
-			p.reset(Classes)
-			for line := range strings.Lines(string(want)) {
-				p.play(line)
-			}
-			if *update {
-				if err := os.WriteFile(path, p.out, 0o644); err != nil {
-					t.Fatal(err)
-				}
-			} else if d := diff.Diff(path, want, "got", p.out); d != nil {
-				t.Errorf("%s\nIf the change is right, run with -update.", d)
-			}
-		})
-	}
+	transcript.Run(t, "testdata/*.txt", func() func(*transcript.Command) { return newPlayer(Classes).play })
 }
 
 type player struct {
-	t   *testing.T
-	out []byte
-
+	*transcript.Command
 	core    *Core
 	now     time.Time
 	classes classify.Result
@@ -70,113 +38,135 @@ type player struct {
 	tickets map[string]Ticket
 }
 
-func (p *player) reset(policy Policy) {
-	*p = player{t: p.t, out: p.out, core: NewCore(policy, 1),
-		asked: map[string]int{}, names: map[Ticket]string{}, tickets: map[string]Ticket{}}
+func newPlayer(policy Policy) *player {
+	return &player{core: NewCore(policy, 1), asked: map[string]int{}, names: map[Ticket]string{}, tickets: map[string]Ticket{}}
 }
 
-func (p *player) say(format string, args ...any) {
-	p.out = fmt.Appendf(p.out, "  "+format+"\n", args...)
+func (p *player) play(c *transcript.Command) {
+	if c.Name == "policy" {
+		*p = *newPlayer(Policy(c.Args[0]))
+		return
+	}
+	p.Command = c
+	if c.Name == "queues" {
+		p.listQueues()
+	} else {
+		p.run(c.Args[0], c.Args[1:], c.Options)
+	}
+	p.schedule("")
 }
 
-func (p *player) play(line string) {
-	if strings.HasPrefix(line, " ") {
-		return
+func (p *player) schedule(prefix string) {
+	for _, g := range p.core.Schedule() {
+		p.Say("%s%s runs on %s", prefix, p.names[g.Ticket], g.Node)
 	}
-	p.out = append(p.out, line...)
-	words := strings.Fields(line)
-	if len(words) == 0 || words[0] == "#" {
-		return
-	}
-	options := make(map[string]string)
-	for _, w := range words {
-		if key, value, ok := strings.Cut(w, "="); ok {
-			options[key] = value
+	for _, n := range p.core.Notices() {
+		if n.Kind == Warn {
+			p.Say("%swarn %s for %v: %s", prefix, p.names[n.Ticket], n.Due.Sub(p.now), n.Reason)
+		} else {
+			p.Say("%s%s %s", prefix, n.Kind, p.names[n.Ticket])
 		}
 	}
-	p.run(words[0], words[1], words[2:], options)
-	for _, g := range p.core.Schedule() {
-		p.say("%s runs on %s", p.names[g.Ticket], g.Node)
-	}
 }
 
-func (p *player) run(command, name string, args []string, options map[string]string) {
-	switch command {
-	case "policy":
-		p.reset(Policy(name))
+func (p *player) run(name string, args []string, options map[string]string) {
+	switch p.Name {
 	case "class":
 		p.classes.Classes = append(p.classes.Classes, classify.Class{
-			Name: name, Pattern: classify.Pattern(args[0]), Mean: p.number(args[1]), Peak: p.number(args[2]), Tenants: list(args[3]),
+			Name: name, Pattern: classify.Pattern(args[0]), Mean: p.Float(args[1]), Peak: p.Float(args[2]), Tenants: strings.Split(args[3], ","),
 		})
 		p.core.SetClasses(p.classes)
 	case "node":
 		p.core.UpdateNode(Node{
 			Name: name, Tenant: cmp.Or(options["tenant"], name), Rack: options["rack"],
-			Capacity: size(12, 48), Headroom: p.size(args[0]), Usage: tenancy.Usage{CPU: p.number(options["cpu"])},
+			Capacity: size(12, 48), Headroom: p.size(args[0]), Usage: tenancy.Usage{CPU: p.Float(options["cpu"])},
 		})
+	case "queue":
+		q := NewQueue(name)
+		q.Weight, q.Guarantee, q.Limit = p.Float(cmp.Or(options["weight"], "1")), p.amount(options["guarantee"]), p.amount(options["limit"])
+		p.core.SetQueue(q)
 	case "job":
-		p.core.AddJob(Job{ID: name, LastRun: p.duration(options["last"]), Peak: p.size(options["peak"])})
+		p.core.AddJob(Job{
+			ID: name, LastRun: p.Duration(options["last"]), Peak: p.size(options["peak"]), Queue: options["queue"], Priority: p.Int(options["priority"]),
+		})
 	case "ask":
-		for range max(int(p.number(options["times"])), 1) {
-			ticket, err := p.core.Submit(Request{Job: name, Resources: p.size(args[0]), Near: list(options["near"]), Avoid: list(options["avoid"])})
-			if err != nil {
-				p.say("error: %v", err)
-				return
-			}
-			p.asked[name]++
-			p.names[ticket] = fmt.Sprint(name, ".", p.asked[name])
-			p.tickets[p.names[ticket]] = ticket
-		}
+		p.ask(Request{Job: name, Resources: p.size(args[0]), Near: p.List("near"), Avoid: p.List("avoid")}, max(p.Int(options["times"]), 1))
 	case "release", "evict":
-		p.core.Release(Grant{Ticket: p.tickets[name]}, command == "evict")
+		for _, name := range p.Args {
+			p.core.Release(Grant{Ticket: p.tickets[name]}, p.Name == "evict")
+		}
 	case "cancel":
-		p.core.Cancel(p.tickets[name])
+		for _, name := range p.Args {
+			p.core.Cancel(p.tickets[name])
+		}
 	case "remove-node":
 		p.core.RemoveNode(name)
 	case "remove-job":
 		for _, ticket := range p.core.RemoveJob(name) {
-			p.say("%s is withdrawn", p.names[ticket])
+			p.Say("%s is withdrawn", p.names[ticket])
 		}
+	case "remove-queue":
+		p.core.RemoveQueue(name)
 	case "wait":
-		p.now = p.now.Add(p.duration(name))
-		p.core.Advance(p.now)
+		p.wait(p.Duration(name))
 	case "why":
 		e := p.core.Explain(name)
-		p.say("%s, prefers %v, %d waiting", e.Length, e.Classes, e.Waiting)
-		if e.String() != "" {
-			p.say("%v", e)
+		p.Say("%s, prefers %v, %d waiting", e.Length, e.Classes, e.Waiting)
+		if e.Waiting > 0 {
+			p.Say("%s: %v", e.Cause, e)
 		}
 	case "allocated":
-		r := p.core.Allocated(name)
-		p.say("%d/%d", r.MilliCores/1000, r.Memory>>30)
+		p.Say("%s", sizeText(p.core.Allocated(name)))
 	default:
-		p.t.Fatalf("unknown command %q", command)
+		p.Unknown()
 	}
 }
 
-func list(s string) []string { return strings.FieldsFunc(s, func(r rune) bool { return r == ',' }) }
+func (p *player) ask(r Request, times int) {
+	for range times {
+		ticket, err := p.core.Submit(r)
+		if err != nil {
+			p.Say("error: %v", err)
+			return
+		}
+		p.asked[r.Job]++
+		p.names[ticket] = fmt.Sprint(r.Job, ".", p.asked[r.Job])
+		p.tickets[p.names[ticket]] = ticket
+	}
+}
+
+func (p *player) wait(d time.Duration) {
+	start, end := p.now, p.now.Add(d)
+	for next, ok := p.core.Deadline(); ok && next.Before(end); next, ok = p.core.Deadline() {
+		p.now = next
+		p.core.Advance(p.now)
+		p.schedule(fmt.Sprint("after ", p.now.Sub(start), ": "))
+	}
+	p.now = end
+	p.core.Advance(p.now)
+}
+
+func (p *player) listQueues() {
+	for _, q := range p.core.Queues() {
+		p.Say("%s uses %s, wants %s, share %s", q.Name, sizeText(q.Used), sizeText(q.Demand), sizeText(q.Share))
+	}
+}
 
 func size(cores, gib int) tenancy.Resources {
 	return tenancy.Resources{MilliCores: int64(cores) * 1000, Memory: int64(gib) << 30}
 }
 
+func sizeText(r tenancy.Resources) string {
+	return fmt.Sprintf("%.3g/%.3g", float64(r.MilliCores)/1000, float64(r.Memory)/(1<<30))
+}
+
 func (p *player) size(s string) tenancy.Resources {
 	cores, gib, _ := strings.Cut(s, "/")
-	return size(int(p.number(cores)), int(p.number(gib)))
+	return size(p.Int(cores), p.Int(gib))
 }
 
-func (p *player) number(s string) float64 {
-	x, err := strconv.ParseFloat(cmp.Or(s, "0"), 64)
-	if err != nil {
-		p.t.Fatal(err)
-	}
-	return x
-}
-
-func (p *player) duration(s string) time.Duration {
-	d, err := time.ParseDuration(cmp.Or(s, "0"))
-	if err != nil {
-		p.t.Fatal(err)
-	}
-	return d
+func (p *player) amount(s string) Amount {
+	a, err := ParseAmount(cmp.Or(s, "none"))
+	p.Must(err)
+	return a
 }
