@@ -36,6 +36,8 @@ type Job struct {
 	Submitted time.Time `json:"submitted"`
 	Started   time.Time `json:"started,omitzero"`
 	Finished  time.Time `json:"finished,omitzero"`
+	Queue     string    `json:"queue"`
+	Priority  int       `json:"priority"`
 	Stages    []Stage   `json:"stages"`
 
 	// Until the job ends, these say how the scheduler sees it: short, medium or
@@ -70,12 +72,30 @@ type Attempt struct {
 	BytesIn    int64     `json:"bytes_in"`
 	BytesOut   int64     `json:"bytes_out"`
 	LogBytes   int64     `json:"log_bytes"`
+
+	// Notice says, while the attempt runs, when and why it is to be preempted.
+	Notice string `json:"notice,omitempty"`
+}
+
+// SubmitOptions override what a job's spec says.
+type SubmitOptions struct {
+	Queue    string // if not empty
+	Priority *int   // if not nil
 }
 
 // Submit checks a job's spec, queues the job and returns its id. Errors in the
 // spec are reported with filename and their line.
 func (c *Client) Submit(ctx context.Context, filename string, spec []byte) (id string, err error) {
-	ref, err := c.jobs.Submit(ctx, &wire.SubmitRequest{File: wire.Text(filename), Spec: spec})
+	return c.SubmitWith(ctx, filename, spec, SubmitOptions{})
+}
+
+// SubmitWith is Submit with options.
+func (c *Client) SubmitWith(ctx context.Context, filename string, spec []byte, opts SubmitOptions) (id string, err error) {
+	req := &wire.SubmitRequest{File: wire.Text(filename), Spec: spec, Queue: wire.Text(opts.Queue)}
+	if opts.Priority != nil {
+		req.Priority = new(int64(*opts.Priority))
+	}
+	ref, err := c.jobs.Submit(ctx, req)
 	return ref.GetId(), err
 }
 
@@ -135,7 +155,7 @@ func (c *Client) Attempts(ctx context.Context, id string) (attempts []Attempt, e
 				Number: int(a.Number), Stage: a.Stage, Task: int(a.Task), Node: a.Node,
 				State: State(a.State), Error: a.Error, ExitStatus: int(a.ExitStatus),
 				Started: timeOf(a.Started), Finished: timeOf(a.Finished),
-				BytesIn: a.BytesIn, BytesOut: a.BytesOut, LogBytes: a.LogBytes,
+				BytesIn: a.BytesIn, BytesOut: a.BytesOut, LogBytes: a.LogBytes, Notice: a.Notice,
 			})
 		}
 		if !page.More {
@@ -165,7 +185,7 @@ func jobOf(j *wire.Job) *Job {
 	job := &Job{
 		ID: j.Id, Name: j.Name, Owner: j.Owner, State: State(j.State), Error: j.Error,
 		Submitted: timeOf(j.Submitted), Started: timeOf(j.Started), Finished: timeOf(j.Finished),
-		Length: j.Length, Classes: j.Classes, Waiting: j.Waiting,
+		Queue: j.Queue, Priority: int(j.Priority), Length: j.Length, Classes: j.Classes, Waiting: j.Waiting,
 	}
 	for _, s := range j.Stages {
 		job.Stages = append(job.Stages, Stage{

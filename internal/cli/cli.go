@@ -81,7 +81,7 @@ func usagef(format string, args ...any) error { return usageError{fmt.Errorf(for
 func (a *app) rootCommand() *cobra.Command {
 	root := group("fallow", "A batch cluster in the idle CPU and disk of servers that run services",
 		a.demoCommand(), a.devCommand(), a.serverCommand(), a.agentCommand(), a.statusCommand(),
-		a.fsCommand(), a.jobCommand(), a.tenantsCommand(), a.nodesCommand(), a.usersCommand(), a.simCommand())
+		a.fsCommand(), a.jobCommand(), a.queuesCommand(), a.tenantsCommand(), a.nodesCommand(), a.usersCommand(), a.simCommand())
 	root.SilenceErrors, root.SilenceUsage = true, true
 	if build, ok := debug.ReadBuildInfo(); ok {
 		root.Version = cmp.Or(build.Main.Version, "unknown")
@@ -154,6 +154,7 @@ func (a *app) withClient(run func(ctx context.Context, c *client.Client, args []
 type operator struct {
 	wire.ClusterClient
 	io.Closer
+	jobs       wire.JobsClient
 	credential *auth.Credential
 }
 
@@ -163,7 +164,7 @@ func dialOperator(config string, patience time.Duration) (*operator, error) {
 		return nil, err
 	}
 	leader, err := rpc.DialLeader(cred, patience)
-	return &operator{wire.NewClusterClient(leader), leader, cred}, err
+	return &operator{wire.NewClusterClient(leader), leader, wire.NewJobsClient(leader), cred}, err
 }
 
 // withOperator adapts a command that works on the cluster itself.

@@ -2,10 +2,12 @@ package cli
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"fmt"
 	"io"
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -24,12 +26,13 @@ func (a *app) jobCommand() *cobra.Command {
 		}))
 	ls := command("ls", "List your jobs, or everyone's for an admin", "fallow job ls", a.withClient(a.listJobs))
 	show := command("show ID", "Show a job's stages and attempts", "fallow job show job-12 --json", a.withClient(a.showJob))
-	return group("job", "Run and watch jobs", a.runCommand(), wait, a.listing(ls), a.listing(show), a.logsCommand(), cancel)
+	return group("job", "Run and watch jobs", a.runCommand(), wait, a.listing(ls), a.listing(show), a.whyCommand(), a.logsCommand(), cancel)
 }
 
 func (a *app) runCommand() *cobra.Command {
 	var detach bool
-	cmd := command("run FILE", "Submit a job, print its id, follow it, and exit with its result", "fallow job run examples/wordcount.yaml",
+	var opts client.SubmitOptions
+	cmd := command("run FILE", "Submit a job, print its id, follow it, and exit with its result", "fallow job run examples/wordcount.yaml\nfallow job run nightly.yaml --queue etl --priority 5",
 		func(ctx context.Context, args []string) error {
 			r, err := a.open(ctx, args[0])
 			if err != nil {
@@ -45,7 +48,7 @@ func (a *app) runCommand() *cobra.Command {
 				return err
 			}
 			return a.withClient(func(ctx context.Context, c *client.Client, _ []string) error {
-				id, err := c.Submit(ctx, args[0], text)
+				id, err := c.SubmitWith(ctx, args[0], text, opts)
 				if err != nil {
 					return err
 				}
@@ -56,6 +59,14 @@ func (a *app) runCommand() *cobra.Command {
 			})(ctx, nil)
 		})
 	cmd.Flags().BoolVarP(&detach, "detach", "d", false, "only print the job's id")
+	cmd.Flags().StringVar(&opts.Queue, "queue", "", "run in the queue of this `name`, whatever the spec says")
+	cmd.Flags().Func("priority", "run at this `priority` within the queue, whatever the spec says; higher goes first", func(s string) error {
+		p, err := strconv.Atoi(s)
+		if opts.Priority = &p; err != nil || p < -spec.MaxPriority || p > spec.MaxPriority {
+			return fmt.Errorf("not a whole number from %d to %d", -spec.MaxPriority, spec.MaxPriority)
+		}
+		return nil
+	})
 	return cmd
 }
 
@@ -92,12 +103,12 @@ func (a *app) listJobs(ctx context.Context, c *client.Client, _ []string) error 
 	if err != nil {
 		return err
 	}
-	return printList(a, jobs, "ID NAME OWNER STATE TASKS SUBMITTED TOOK", func(j *client.Job) []any {
+	return printList(a, jobs, "ID NAME OWNER STATE TASKS SUBMITTED TOOK QUEUE", func(j *client.Job) []any {
 		var done, tasks int
 		for _, s := range j.Stages {
 			done, tasks = done+s.Succeeded, tasks+s.Tasks
 		}
-		return []any{j.ID, j.Name, j.Owner, j.State, fmt.Sprintf("%d/%d", done, tasks), clock(j.Submitted), took(j.Started, j.Finished)}
+		return []any{j.ID, j.Name, j.Owner, j.State, fmt.Sprintf("%d/%d", done, tasks), clock(j.Submitted), took(j.Started, j.Finished), j.Queue}
 	})
 }
 
@@ -115,8 +126,9 @@ func (a *app) showJob(ctx context.Context, c *client.Client, args []string) erro
 		Attempts []client.Attempt `json:"attempts"`
 	}{job, append([]client.Attempt{}, attempts...)}
 	return a.print(whole, func() {
-		fields(a.stdout, "Job", job.ID, "Name", job.Name, "Owner", job.Owner, "State", job.State, "Submitted", clock(job.Submitted),
-			"Took", took(job.Started, job.Finished), "Length", job.Length, "Classes", strings.Join(job.Classes, ", "), "Waiting", job.Waiting)
+		fields(a.stdout, "Job", job.ID, "Name", job.Name, "Owner", job.Owner, "Queue", job.Queue, "Priority", job.Priority,
+			"State", job.State, "Submitted", clock(job.Submitted), "Took", took(job.Started, job.Finished),
+			"Length", job.Length, "Classes", strings.Join(job.Classes, ", "), "Waiting", job.Waiting)
 		if job.Error != "" {
 			fmt.Fprintf(a.stdout, "\n%s\n", printable(job.Error, "\n\t"))
 		}
@@ -132,7 +144,7 @@ func (a *app) showJob(ctx context.Context, c *client.Client, args []string) erro
 const attemptHeader = "ATTEMPT STAGE TASK NODE STATE TOOK IN OUT NOTE"
 
 func attemptCells(t client.Attempt) []any {
-	note, _, _ := strings.Cut(t.Error, "; its standard error")
+	note, _, _ := strings.Cut(cmp.Or(t.Notice, t.Error), "; its standard error")
 	return []any{t.Number, t.Stage, t.Task, t.Node, t.State, took(t.Started, t.Finished), size.Format(t.BytesIn), size.Format(t.BytesOut), note}
 }
 

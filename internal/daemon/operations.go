@@ -119,3 +119,15 @@ func (o operations) AddUser(ctx context.Context, req *wire.AddUserRequest) (*wir
 		return namespace.MakeHome(tx, req.Name)
 	})
 }
+
+func (o operations) Queues(context.Context, *wire.Empty) (*wire.QueueList, error) {
+	return o.jobs.Queues(), nil
+}
+
+func (o operations) SetQueue(ctx context.Context, req *wire.QueueSettings) (*wire.Empty, error) {
+	return o.jobs.SetQueue(ctx, req)
+}
+
+func (o operations) RemoveQueue(ctx context.Context, req *wire.QueueRef) (*wire.Empty, error) {
+	return o.jobs.RemoveQueue(ctx, req.Name)
+}

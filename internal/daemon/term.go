@@ -170,4 +170,5 @@ var forAllUsers = map[string]bool{
 	wire.Cluster_Nodes_FullMethodName:   true,
 	wire.Cluster_Tenants_FullMethodName: true,
 	wire.Cluster_History_FullMethodName: true,
+	wire.Cluster_Queues_FullMethodName:  true,
 }

@@ -39,6 +39,8 @@ var (
 	Attempts = table('A') // job, attempt: Attempt
 	Logs     = table('L') // job, attempt, offset: Text
 	LastRuns = table('T') // owner, job's name: LastRun
+	RunOrder = table('O') // job: Text, the key of the LastRun that it wrote
+	Queues   = table('Q') // name: Queue
 )
 
 func table(letter byte) Key { return Key{letter} }

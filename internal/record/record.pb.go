@@ -998,6 +998,9 @@ type Job struct {
 	Stages        []*Stage               `protobuf:"bytes,11,rep,name=stages,proto3" json:"stages,omitempty"`
 	Attempts      uint32                 `protobuf:"varint,12,opt,name=attempts,proto3" json:"attempts,omitempty"`
 	LogBytes      int64                  `protobuf:"varint,13,opt,name=log_bytes,json=logBytes,proto3" json:"log_bytes,omitempty"`
+	Queue         string                 `protobuf:"bytes,14,opt,name=queue,proto3" json:"queue,omitempty"` // empty for the default
+	Priority      int32                  `protobuf:"varint,15,opt,name=priority,proto3" json:"priority,omitempty"`
+	CoreSeconds   float64                `protobuf:"fixed64,16,opt,name=core_seconds,json=coreSeconds,proto3" json:"core_seconds,omitempty"` // of its attempts that succeeded, once it has too
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1119,6 +1122,27 @@ func (x *Job) GetAttempts() uint32 {
 func (x *Job) GetLogBytes() int64 {
 	if x != nil {
 		return x.LogBytes
+	}
+	return 0
+}
+
+func (x *Job) GetQueue() string {
+	if x != nil {
+		return x.Queue
+	}
+	return ""
+}
+
+func (x *Job) GetPriority() int32 {
+	if x != nil {
+		return x.Priority
+	}
+	return 0
+}
+
+func (x *Job) GetCoreSeconds() float64 {
+	if x != nil {
+		return x.CoreSeconds
 	}
 	return 0
 }
@@ -1568,6 +1592,7 @@ type LastRun struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Job           uint64                 `protobuf:"varint,1,opt,name=job,proto3" json:"job,omitempty"`
 	Duration      int64                  `protobuf:"varint,2,opt,name=duration,proto3" json:"duration,omitempty"`
+	Stages        map[string]int64       `protobuf:"bytes,3,rep,name=stages,proto3" json:"stages,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"varint,2,opt,name=value"` // by name, the mean time of an attempt that succeeded
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1612,6 +1637,150 @@ func (x *LastRun) GetJob() uint64 {
 func (x *LastRun) GetDuration() int64 {
 	if x != nil {
 		return x.Duration
+	}
+	return 0
+}
+
+func (x *LastRun) GetStages() map[string]int64 {
+	if x != nil {
+		return x.Stages
+	}
+	return nil
+}
+
+type Queue struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Weight        float64                `protobuf:"fixed64,1,opt,name=weight,proto3" json:"weight,omitempty"`
+	Guarantee     *Amount                `protobuf:"bytes,2,opt,name=guarantee,proto3" json:"guarantee,omitempty"`
+	Limit         *Amount                `protobuf:"bytes,3,opt,name=limit,proto3" json:"limit,omitempty"`
+	PreemptAfter  int64                  `protobuf:"varint,4,opt,name=preempt_after,json=preemptAfter,proto3" json:"preempt_after,omitempty"`
+	Notice        int64                  `protobuf:"varint,5,opt,name=notice,proto3" json:"notice,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Queue) Reset() {
+	*x = Queue{}
+	mi := &file_internal_record_record_proto_msgTypes[20]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Queue) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Queue) ProtoMessage() {}
+
+func (x *Queue) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_record_record_proto_msgTypes[20]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Queue.ProtoReflect.Descriptor instead.
+func (*Queue) Descriptor() ([]byte, []int) {
+	return file_internal_record_record_proto_rawDescGZIP(), []int{20}
+}
+
+func (x *Queue) GetWeight() float64 {
+	if x != nil {
+		return x.Weight
+	}
+	return 0
+}
+
+func (x *Queue) GetGuarantee() *Amount {
+	if x != nil {
+		return x.Guarantee
+	}
+	return nil
+}
+
+func (x *Queue) GetLimit() *Amount {
+	if x != nil {
+		return x.Limit
+	}
+	return nil
+}
+
+func (x *Queue) GetPreemptAfter() int64 {
+	if x != nil {
+		return x.PreemptAfter
+	}
+	return 0
+}
+
+func (x *Queue) GetNotice() int64 {
+	if x != nil {
+		return x.Notice
+	}
+	return 0
+}
+
+// An Amount is cores and memory, or a percentage of what the tenants leave.
+type Amount struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	MilliCores    int64                  `protobuf:"varint,1,opt,name=milli_cores,json=milliCores,proto3" json:"milli_cores,omitempty"`
+	Memory        int64                  `protobuf:"varint,2,opt,name=memory,proto3" json:"memory,omitempty"`
+	Percent       float64                `protobuf:"fixed64,3,opt,name=percent,proto3" json:"percent,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Amount) Reset() {
+	*x = Amount{}
+	mi := &file_internal_record_record_proto_msgTypes[21]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Amount) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Amount) ProtoMessage() {}
+
+func (x *Amount) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_record_record_proto_msgTypes[21]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Amount.ProtoReflect.Descriptor instead.
+func (*Amount) Descriptor() ([]byte, []int) {
+	return file_internal_record_record_proto_rawDescGZIP(), []int{21}
+}
+
+func (x *Amount) GetMilliCores() int64 {
+	if x != nil {
+		return x.MilliCores
+	}
+	return 0
+}
+
+func (x *Amount) GetMemory() int64 {
+	if x != nil {
+		return x.Memory
+	}
+	return 0
+}
+
+func (x *Amount) GetPercent() float64 {
+	if x != nil {
+		return x.Percent
 	}
 	return 0
 }
@@ -1685,7 +1854,7 @@ const file_internal_record_record_proto_rawDesc = "" +
 	" \x01(\bR\x04dead\"/\n" +
 	"\x03Day\x12\x10\n" +
 	"\x03cpu\x18\x01 \x03(\rR\x03cpu\x12\x16\n" +
-	"\x06memory\x18\x02 \x03(\rR\x06memory\"\xc4\x03\n" +
+	"\x06memory\x18\x02 \x03(\rR\x06memory\"\x99\x04\n" +
 	"\x03Job\x12\x18\n" +
 	"\aversion\x18\x01 \x01(\x04R\aversion\x12\x12\n" +
 	"\x04name\x18\x02 \x01(\tR\x04name\x12\x14\n" +
@@ -1700,7 +1869,10 @@ const file_internal_record_record_proto_rawDesc = "" +
 	" \x01(\x03R\bfinished\x12,\n" +
 	"\x06stages\x18\v \x03(\v2\x14.fallow.record.StageR\x06stages\x12\x1a\n" +
 	"\battempts\x18\f \x01(\rR\battempts\x12\x1b\n" +
-	"\tlog_bytes\x18\r \x01(\x03R\blogBytes\"J\n" +
+	"\tlog_bytes\x18\r \x01(\x03R\blogBytes\x12\x14\n" +
+	"\x05queue\x18\x0e \x01(\tR\x05queue\x12\x1a\n" +
+	"\bpriority\x18\x0f \x01(\x05R\bpriority\x12!\n" +
+	"\fcore_seconds\x18\x10 \x01(\x01R\vcoreSeconds\"J\n" +
 	"\x05State\x12\n" +
 	"\n" +
 	"\x06QUEUED\x10\x00\x12\v\n" +
@@ -1752,10 +1924,25 @@ const file_internal_record_record_proto_rawDesc = "" +
 	"\aEVICTED\x10\x04\x12\b\n" +
 	"\x04LOST\x10\x05\"\x1a\n" +
 	"\x04Text\x12\x12\n" +
-	"\x04text\x18\x01 \x01(\fR\x04text\"7\n" +
+	"\x04text\x18\x01 \x01(\fR\x04text\"\xae\x01\n" +
 	"\aLastRun\x12\x10\n" +
 	"\x03job\x18\x01 \x01(\x04R\x03job\x12\x1a\n" +
-	"\bduration\x18\x02 \x01(\x03R\bdurationB1Z/github.com/fallow/fallow/internal/recordb\x06proto3"
+	"\bduration\x18\x02 \x01(\x03R\bduration\x12:\n" +
+	"\x06stages\x18\x03 \x03(\v2\".fallow.record.LastRun.StagesEntryR\x06stages\x1a9\n" +
+	"\vStagesEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\x03R\x05value:\x028\x01\"\xbe\x01\n" +
+	"\x05Queue\x12\x16\n" +
+	"\x06weight\x18\x01 \x01(\x01R\x06weight\x123\n" +
+	"\tguarantee\x18\x02 \x01(\v2\x15.fallow.record.AmountR\tguarantee\x12+\n" +
+	"\x05limit\x18\x03 \x01(\v2\x15.fallow.record.AmountR\x05limit\x12#\n" +
+	"\rpreempt_after\x18\x04 \x01(\x03R\fpreemptAfter\x12\x16\n" +
+	"\x06notice\x18\x05 \x01(\x03R\x06notice\"[\n" +
+	"\x06Amount\x12\x1f\n" +
+	"\vmilli_cores\x18\x01 \x01(\x03R\n" +
+	"milliCores\x12\x16\n" +
+	"\x06memory\x18\x02 \x01(\x03R\x06memory\x12\x18\n" +
+	"\apercent\x18\x03 \x01(\x01R\apercentB1Z/github.com/fallow/fallow/internal/recordb\x06proto3"
 
 var (
 	file_internal_record_record_proto_rawDescOnce sync.Once
@@ -1770,7 +1957,7 @@ func file_internal_record_record_proto_rawDescGZIP() []byte {
 }
 
 var file_internal_record_record_proto_enumTypes = make([]protoimpl.EnumInfo, 3)
-var file_internal_record_record_proto_msgTypes = make([]protoimpl.MessageInfo, 20)
+var file_internal_record_record_proto_msgTypes = make([]protoimpl.MessageInfo, 23)
 var file_internal_record_record_proto_goTypes = []any{
 	(Edit_Op)(0),       // 0: fallow.record.Edit.Op
 	(Job_State)(0),     // 1: fallow.record.Job.State
@@ -1795,6 +1982,9 @@ var file_internal_record_record_proto_goTypes = []any{
 	(*Attempt)(nil),    // 20: fallow.record.Attempt
 	(*Text)(nil),       // 21: fallow.record.Text
 	(*LastRun)(nil),    // 22: fallow.record.LastRun
+	(*Queue)(nil),      // 23: fallow.record.Queue
+	(*Amount)(nil),     // 24: fallow.record.Amount
+	nil,                // 25: fallow.record.LastRun.StagesEntry
 }
 var file_internal_record_record_proto_depIdxs = []int32{
 	5,  // 0: fallow.record.Batch.edits:type_name -> fallow.record.Edit
@@ -1804,11 +1994,14 @@ var file_internal_record_record_proto_depIdxs = []int32{
 	16, // 4: fallow.record.Job.stages:type_name -> fallow.record.Stage
 	19, // 5: fallow.record.Split.pieces:type_name -> fallow.record.Piece
 	2,  // 6: fallow.record.Attempt.state:type_name -> fallow.record.Attempt.State
-	7,  // [7:7] is the sub-list for method output_type
-	7,  // [7:7] is the sub-list for method input_type
-	7,  // [7:7] is the sub-list for extension type_name
-	7,  // [7:7] is the sub-list for extension extendee
-	0,  // [0:7] is the sub-list for field type_name
+	25, // 7: fallow.record.LastRun.stages:type_name -> fallow.record.LastRun.StagesEntry
+	24, // 8: fallow.record.Queue.guarantee:type_name -> fallow.record.Amount
+	24, // 9: fallow.record.Queue.limit:type_name -> fallow.record.Amount
+	10, // [10:10] is the sub-list for method output_type
+	10, // [10:10] is the sub-list for method input_type
+	10, // [10:10] is the sub-list for extension type_name
+	10, // [10:10] is the sub-list for extension extendee
+	0,  // [0:10] is the sub-list for field type_name
 }
 
 func init() { file_internal_record_record_proto_init() }
@@ -1822,7 +2015,7 @@ func file_internal_record_record_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_record_record_proto_rawDesc), len(file_internal_record_record_proto_rawDesc)),
 			NumEnums:      3,
-			NumMessages:   20,
+			NumMessages:   23,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -753,6 +753,316 @@ func (x *AddUserRequest) GetPublicKey() []byte {
 	return nil
 }
 
+type QueueRef struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Name          string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *QueueRef) Reset() {
+	*x = QueueRef{}
+	mi := &file_internal_wire_cluster_proto_msgTypes[11]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *QueueRef) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*QueueRef) ProtoMessage() {}
+
+func (x *QueueRef) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_cluster_proto_msgTypes[11]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use QueueRef.ProtoReflect.Descriptor instead.
+func (*QueueRef) Descriptor() ([]byte, []int) {
+	return file_internal_wire_cluster_proto_rawDescGZIP(), []int{11}
+}
+
+func (x *QueueRef) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+// In a request, the settings that are absent stay as they are.
+type QueueSettings struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Name          string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	Weight        *float64               `protobuf:"fixed64,2,opt,name=weight,proto3,oneof" json:"weight,omitempty"`
+	Guarantee     *Amount                `protobuf:"bytes,3,opt,name=guarantee,proto3" json:"guarantee,omitempty"`
+	Limit         *Amount                `protobuf:"bytes,4,opt,name=limit,proto3" json:"limit,omitempty"`
+	PreemptAfter  *int64                 `protobuf:"varint,5,opt,name=preempt_after,json=preemptAfter,proto3,oneof" json:"preempt_after,omitempty"` // nanoseconds
+	Notice        *int64                 `protobuf:"varint,6,opt,name=notice,proto3,oneof" json:"notice,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *QueueSettings) Reset() {
+	*x = QueueSettings{}
+	mi := &file_internal_wire_cluster_proto_msgTypes[12]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *QueueSettings) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*QueueSettings) ProtoMessage() {}
+
+func (x *QueueSettings) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_cluster_proto_msgTypes[12]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use QueueSettings.ProtoReflect.Descriptor instead.
+func (*QueueSettings) Descriptor() ([]byte, []int) {
+	return file_internal_wire_cluster_proto_rawDescGZIP(), []int{12}
+}
+
+func (x *QueueSettings) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *QueueSettings) GetWeight() float64 {
+	if x != nil && x.Weight != nil {
+		return *x.Weight
+	}
+	return 0
+}
+
+func (x *QueueSettings) GetGuarantee() *Amount {
+	if x != nil {
+		return x.Guarantee
+	}
+	return nil
+}
+
+func (x *QueueSettings) GetLimit() *Amount {
+	if x != nil {
+		return x.Limit
+	}
+	return nil
+}
+
+func (x *QueueSettings) GetPreemptAfter() int64 {
+	if x != nil && x.PreemptAfter != nil {
+		return *x.PreemptAfter
+	}
+	return 0
+}
+
+func (x *QueueSettings) GetNotice() int64 {
+	if x != nil && x.Notice != nil {
+		return *x.Notice
+	}
+	return 0
+}
+
+// An Amount is cores and memory, or a percentage of what the tenants leave.
+type Amount struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	MilliCores    int64                  `protobuf:"varint,1,opt,name=milli_cores,json=milliCores,proto3" json:"milli_cores,omitempty"`
+	Memory        int64                  `protobuf:"varint,2,opt,name=memory,proto3" json:"memory,omitempty"`
+	Percent       float64                `protobuf:"fixed64,3,opt,name=percent,proto3" json:"percent,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Amount) Reset() {
+	*x = Amount{}
+	mi := &file_internal_wire_cluster_proto_msgTypes[13]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Amount) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Amount) ProtoMessage() {}
+
+func (x *Amount) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_cluster_proto_msgTypes[13]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Amount.ProtoReflect.Descriptor instead.
+func (*Amount) Descriptor() ([]byte, []int) {
+	return file_internal_wire_cluster_proto_rawDescGZIP(), []int{13}
+}
+
+func (x *Amount) GetMilliCores() int64 {
+	if x != nil {
+		return x.MilliCores
+	}
+	return 0
+}
+
+func (x *Amount) GetMemory() int64 {
+	if x != nil {
+		return x.Memory
+	}
+	return 0
+}
+
+func (x *Amount) GetPercent() float64 {
+	if x != nil {
+		return x.Percent
+	}
+	return 0
+}
+
+type QueueList struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Queues        []*Queue               `protobuf:"bytes,1,rep,name=queues,proto3" json:"queues,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *QueueList) Reset() {
+	*x = QueueList{}
+	mi := &file_internal_wire_cluster_proto_msgTypes[14]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *QueueList) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*QueueList) ProtoMessage() {}
+
+func (x *QueueList) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_cluster_proto_msgTypes[14]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use QueueList.ProtoReflect.Descriptor instead.
+func (*QueueList) Descriptor() ([]byte, []int) {
+	return file_internal_wire_cluster_proto_rawDescGZIP(), []int{14}
+}
+
+func (x *QueueList) GetQueues() []*Queue {
+	if x != nil {
+		return x.Queues
+	}
+	return nil
+}
+
+type Queue struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Settings      *QueueSettings         `protobuf:"bytes,1,opt,name=settings,proto3" json:"settings,omitempty"`
+	Jobs          uint32                 `protobuf:"varint,2,opt,name=jobs,proto3" json:"jobs,omitempty"`
+	Used          *Resources             `protobuf:"bytes,3,opt,name=used,proto3" json:"used,omitempty"`
+	Demand        *Resources             `protobuf:"bytes,4,opt,name=demand,proto3" json:"demand,omitempty"`
+	Share         *Resources             `protobuf:"bytes,5,opt,name=share,proto3" json:"share,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Queue) Reset() {
+	*x = Queue{}
+	mi := &file_internal_wire_cluster_proto_msgTypes[15]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Queue) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Queue) ProtoMessage() {}
+
+func (x *Queue) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_cluster_proto_msgTypes[15]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Queue.ProtoReflect.Descriptor instead.
+func (*Queue) Descriptor() ([]byte, []int) {
+	return file_internal_wire_cluster_proto_rawDescGZIP(), []int{15}
+}
+
+func (x *Queue) GetSettings() *QueueSettings {
+	if x != nil {
+		return x.Settings
+	}
+	return nil
+}
+
+func (x *Queue) GetJobs() uint32 {
+	if x != nil {
+		return x.Jobs
+	}
+	return 0
+}
+
+func (x *Queue) GetUsed() *Resources {
+	if x != nil {
+		return x.Used
+	}
+	return nil
+}
+
+func (x *Queue) GetDemand() *Resources {
+	if x != nil {
+		return x.Demand
+	}
+	return nil
+}
+
+func (x *Queue) GetShare() *Resources {
+	if x != nil {
+		return x.Share
+	}
+	return nil
+}
+
 var File_internal_wire_cluster_proto protoreflect.FileDescriptor
 
 const file_internal_wire_cluster_proto_rawDesc = "" +
@@ -813,14 +1123,42 @@ const file_internal_wire_cluster_proto_rawDesc = "" +
 	"\x06groups\x18\x02 \x03(\tR\x06groups\x12\x14\n" +
 	"\x05admin\x18\x03 \x01(\bR\x05admin\x12\x1d\n" +
 	"\n" +
-	"public_key\x18\x04 \x01(\fR\tpublicKey2\xda\x02\n" +
+	"public_key\x18\x04 \x01(\fR\tpublicKey\"\x1e\n" +
+	"\bQueueRef\x12\x12\n" +
+	"\x04name\x18\x01 \x01(\tR\x04name\"\x89\x02\n" +
+	"\rQueueSettings\x12\x12\n" +
+	"\x04name\x18\x01 \x01(\tR\x04name\x12\x1b\n" +
+	"\x06weight\x18\x02 \x01(\x01H\x00R\x06weight\x88\x01\x01\x12/\n" +
+	"\tguarantee\x18\x03 \x01(\v2\x11.fallow.v1.AmountR\tguarantee\x12'\n" +
+	"\x05limit\x18\x04 \x01(\v2\x11.fallow.v1.AmountR\x05limit\x12(\n" +
+	"\rpreempt_after\x18\x05 \x01(\x03H\x01R\fpreemptAfter\x88\x01\x01\x12\x1b\n" +
+	"\x06notice\x18\x06 \x01(\x03H\x02R\x06notice\x88\x01\x01B\t\n" +
+	"\a_weightB\x10\n" +
+	"\x0e_preempt_afterB\t\n" +
+	"\a_notice\"[\n" +
+	"\x06Amount\x12\x1f\n" +
+	"\vmilli_cores\x18\x01 \x01(\x03R\n" +
+	"milliCores\x12\x16\n" +
+	"\x06memory\x18\x02 \x01(\x03R\x06memory\x12\x18\n" +
+	"\apercent\x18\x03 \x01(\x01R\apercent\"5\n" +
+	"\tQueueList\x12(\n" +
+	"\x06queues\x18\x01 \x03(\v2\x10.fallow.v1.QueueR\x06queues\"\xd5\x01\n" +
+	"\x05Queue\x124\n" +
+	"\bsettings\x18\x01 \x01(\v2\x18.fallow.v1.QueueSettingsR\bsettings\x12\x12\n" +
+	"\x04jobs\x18\x02 \x01(\rR\x04jobs\x12(\n" +
+	"\x04used\x18\x03 \x01(\v2\x14.fallow.v1.ResourcesR\x04used\x12,\n" +
+	"\x06demand\x18\x04 \x01(\v2\x14.fallow.v1.ResourcesR\x06demand\x12*\n" +
+	"\x05share\x18\x05 \x01(\v2\x14.fallow.v1.ResourcesR\x05share2\xfa\x03\n" +
 	"\aCluster\x124\n" +
 	"\x06Status\x12\x10.fallow.v1.Empty\x1a\x18.fallow.v1.ClusterStatus\x12.\n" +
 	"\x05Nodes\x12\x10.fallow.v1.Empty\x1a\x13.fallow.v1.NodeList\x122\n" +
 	"\aTenants\x12\x10.fallow.v1.Empty\x1a\x15.fallow.v1.TenantList\x12>\n" +
 	"\aHistory\x12\x19.fallow.v1.HistoryRequest\x1a\x18.fallow.v1.TenantHistory\x124\n" +
 	"\x06Import\x12\x18.fallow.v1.ImportRequest\x1a\x10.fallow.v1.Empty\x12?\n" +
-	"\aAddUser\x12\x19.fallow.v1.AddUserRequest\x1a\x19.fallow.v1.EnrollResponseB/Z-github.com/fallow/fallow/internal/wireb\x06proto3"
+	"\aAddUser\x12\x19.fallow.v1.AddUserRequest\x1a\x19.fallow.v1.EnrollResponse\x120\n" +
+	"\x06Queues\x12\x10.fallow.v1.Empty\x1a\x14.fallow.v1.QueueList\x126\n" +
+	"\bSetQueue\x12\x18.fallow.v1.QueueSettings\x1a\x10.fallow.v1.Empty\x124\n" +
+	"\vRemoveQueue\x12\x13.fallow.v1.QueueRef\x1a\x10.fallow.v1.EmptyB/Z-github.com/fallow/fallow/internal/wireb\x06proto3"
 
 var (
 	file_internal_wire_cluster_proto_rawDescOnce sync.Once
@@ -834,7 +1172,7 @@ func file_internal_wire_cluster_proto_rawDescGZIP() []byte {
 	return file_internal_wire_cluster_proto_rawDescData
 }
 
-var file_internal_wire_cluster_proto_msgTypes = make([]protoimpl.MessageInfo, 11)
+var file_internal_wire_cluster_proto_msgTypes = make([]protoimpl.MessageInfo, 16)
 var file_internal_wire_cluster_proto_goTypes = []any{
 	(*ClusterStatus)(nil),  // 0: fallow.v1.ClusterStatus
 	(*NodeList)(nil),       // 1: fallow.v1.NodeList
@@ -847,38 +1185,56 @@ var file_internal_wire_cluster_proto_goTypes = []any{
 	(*Reimage)(nil),        // 8: fallow.v1.Reimage
 	(*ImportRequest)(nil),  // 9: fallow.v1.ImportRequest
 	(*AddUserRequest)(nil), // 10: fallow.v1.AddUserRequest
-	(*Hello)(nil),          // 11: fallow.v1.Hello
-	(*NodeStatus)(nil),     // 12: fallow.v1.NodeStatus
-	(*Resources)(nil),      // 13: fallow.v1.Resources
-	(*Empty)(nil),          // 14: fallow.v1.Empty
-	(*EnrollResponse)(nil), // 15: fallow.v1.EnrollResponse
+	(*QueueRef)(nil),       // 11: fallow.v1.QueueRef
+	(*QueueSettings)(nil),  // 12: fallow.v1.QueueSettings
+	(*Amount)(nil),         // 13: fallow.v1.Amount
+	(*QueueList)(nil),      // 14: fallow.v1.QueueList
+	(*Queue)(nil),          // 15: fallow.v1.Queue
+	(*Hello)(nil),          // 16: fallow.v1.Hello
+	(*NodeStatus)(nil),     // 17: fallow.v1.NodeStatus
+	(*Resources)(nil),      // 18: fallow.v1.Resources
+	(*Empty)(nil),          // 19: fallow.v1.Empty
+	(*EnrollResponse)(nil), // 20: fallow.v1.EnrollResponse
 }
 var file_internal_wire_cluster_proto_depIdxs = []int32{
 	2,  // 0: fallow.v1.NodeList.nodes:type_name -> fallow.v1.Node
-	11, // 1: fallow.v1.Node.hello:type_name -> fallow.v1.Hello
-	12, // 2: fallow.v1.Node.status:type_name -> fallow.v1.NodeStatus
-	13, // 3: fallow.v1.Node.allocated:type_name -> fallow.v1.Resources
+	16, // 1: fallow.v1.Node.hello:type_name -> fallow.v1.Hello
+	17, // 2: fallow.v1.Node.status:type_name -> fallow.v1.NodeStatus
+	18, // 3: fallow.v1.Node.allocated:type_name -> fallow.v1.Resources
 	4,  // 4: fallow.v1.TenantList.tenants:type_name -> fallow.v1.Tenant
 	5,  // 5: fallow.v1.TenantList.classes:type_name -> fallow.v1.Class
 	8,  // 6: fallow.v1.TenantHistory.reimages:type_name -> fallow.v1.Reimage
 	7,  // 7: fallow.v1.ImportRequest.tenants:type_name -> fallow.v1.TenantHistory
-	14, // 8: fallow.v1.Cluster.Status:input_type -> fallow.v1.Empty
-	14, // 9: fallow.v1.Cluster.Nodes:input_type -> fallow.v1.Empty
-	14, // 10: fallow.v1.Cluster.Tenants:input_type -> fallow.v1.Empty
-	6,  // 11: fallow.v1.Cluster.History:input_type -> fallow.v1.HistoryRequest
-	9,  // 12: fallow.v1.Cluster.Import:input_type -> fallow.v1.ImportRequest
-	10, // 13: fallow.v1.Cluster.AddUser:input_type -> fallow.v1.AddUserRequest
-	0,  // 14: fallow.v1.Cluster.Status:output_type -> fallow.v1.ClusterStatus
-	1,  // 15: fallow.v1.Cluster.Nodes:output_type -> fallow.v1.NodeList
-	3,  // 16: fallow.v1.Cluster.Tenants:output_type -> fallow.v1.TenantList
-	7,  // 17: fallow.v1.Cluster.History:output_type -> fallow.v1.TenantHistory
-	14, // 18: fallow.v1.Cluster.Import:output_type -> fallow.v1.Empty
-	15, // 19: fallow.v1.Cluster.AddUser:output_type -> fallow.v1.EnrollResponse
-	14, // [14:20] is the sub-list for method output_type
-	8,  // [8:14] is the sub-list for method input_type
-	8,  // [8:8] is the sub-list for extension type_name
-	8,  // [8:8] is the sub-list for extension extendee
-	0,  // [0:8] is the sub-list for field type_name
+	13, // 8: fallow.v1.QueueSettings.guarantee:type_name -> fallow.v1.Amount
+	13, // 9: fallow.v1.QueueSettings.limit:type_name -> fallow.v1.Amount
+	15, // 10: fallow.v1.QueueList.queues:type_name -> fallow.v1.Queue
+	12, // 11: fallow.v1.Queue.settings:type_name -> fallow.v1.QueueSettings
+	18, // 12: fallow.v1.Queue.used:type_name -> fallow.v1.Resources
+	18, // 13: fallow.v1.Queue.demand:type_name -> fallow.v1.Resources
+	18, // 14: fallow.v1.Queue.share:type_name -> fallow.v1.Resources
+	19, // 15: fallow.v1.Cluster.Status:input_type -> fallow.v1.Empty
+	19, // 16: fallow.v1.Cluster.Nodes:input_type -> fallow.v1.Empty
+	19, // 17: fallow.v1.Cluster.Tenants:input_type -> fallow.v1.Empty
+	6,  // 18: fallow.v1.Cluster.History:input_type -> fallow.v1.HistoryRequest
+	9,  // 19: fallow.v1.Cluster.Import:input_type -> fallow.v1.ImportRequest
+	10, // 20: fallow.v1.Cluster.AddUser:input_type -> fallow.v1.AddUserRequest
+	19, // 21: fallow.v1.Cluster.Queues:input_type -> fallow.v1.Empty
+	12, // 22: fallow.v1.Cluster.SetQueue:input_type -> fallow.v1.QueueSettings
+	11, // 23: fallow.v1.Cluster.RemoveQueue:input_type -> fallow.v1.QueueRef
+	0,  // 24: fallow.v1.Cluster.Status:output_type -> fallow.v1.ClusterStatus
+	1,  // 25: fallow.v1.Cluster.Nodes:output_type -> fallow.v1.NodeList
+	3,  // 26: fallow.v1.Cluster.Tenants:output_type -> fallow.v1.TenantList
+	7,  // 27: fallow.v1.Cluster.History:output_type -> fallow.v1.TenantHistory
+	19, // 28: fallow.v1.Cluster.Import:output_type -> fallow.v1.Empty
+	20, // 29: fallow.v1.Cluster.AddUser:output_type -> fallow.v1.EnrollResponse
+	14, // 30: fallow.v1.Cluster.Queues:output_type -> fallow.v1.QueueList
+	19, // 31: fallow.v1.Cluster.SetQueue:output_type -> fallow.v1.Empty
+	19, // 32: fallow.v1.Cluster.RemoveQueue:output_type -> fallow.v1.Empty
+	24, // [24:33] is the sub-list for method output_type
+	15, // [15:24] is the sub-list for method input_type
+	15, // [15:15] is the sub-list for extension type_name
+	15, // [15:15] is the sub-list for extension extendee
+	0,  // [0:15] is the sub-list for field type_name
 }
 
 func init() { file_internal_wire_cluster_proto_init() }
@@ -888,13 +1244,14 @@ func file_internal_wire_cluster_proto_init() {
 	}
 	file_internal_wire_agent_proto_init()
 	file_internal_wire_common_proto_init()
+	file_internal_wire_cluster_proto_msgTypes[12].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_wire_cluster_proto_rawDesc), len(file_internal_wire_cluster_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   11,
+			NumMessages:   16,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -19,12 +19,15 @@ import (
 const _ = grpc.SupportPackageIsVersion9
 
 const (
-	Cluster_Status_FullMethodName  = "/fallow.v1.Cluster/Status"
-	Cluster_Nodes_FullMethodName   = "/fallow.v1.Cluster/Nodes"
-	Cluster_Tenants_FullMethodName = "/fallow.v1.Cluster/Tenants"
-	Cluster_History_FullMethodName = "/fallow.v1.Cluster/History"
-	Cluster_Import_FullMethodName  = "/fallow.v1.Cluster/Import"
-	Cluster_AddUser_FullMethodName = "/fallow.v1.Cluster/AddUser"
+	Cluster_Status_FullMethodName      = "/fallow.v1.Cluster/Status"
+	Cluster_Nodes_FullMethodName       = "/fallow.v1.Cluster/Nodes"
+	Cluster_Tenants_FullMethodName     = "/fallow.v1.Cluster/Tenants"
+	Cluster_History_FullMethodName     = "/fallow.v1.Cluster/History"
+	Cluster_Import_FullMethodName      = "/fallow.v1.Cluster/Import"
+	Cluster_AddUser_FullMethodName     = "/fallow.v1.Cluster/AddUser"
+	Cluster_Queues_FullMethodName      = "/fallow.v1.Cluster/Queues"
+	Cluster_SetQueue_FullMethodName    = "/fallow.v1.Cluster/SetQueue"
+	Cluster_RemoveQueue_FullMethodName = "/fallow.v1.Cluster/RemoveQueue"
 )
 
 // ClusterClient is the client API for Cluster service.
@@ -39,6 +42,9 @@ type ClusterClient interface {
 	History(ctx context.Context, in *HistoryRequest, opts ...grpc.CallOption) (*TenantHistory, error)
 	Import(ctx context.Context, in *ImportRequest, opts ...grpc.CallOption) (*Empty, error)
 	AddUser(ctx context.Context, in *AddUserRequest, opts ...grpc.CallOption) (*EnrollResponse, error)
+	Queues(ctx context.Context, in *Empty, opts ...grpc.CallOption) (*QueueList, error)
+	SetQueue(ctx context.Context, in *QueueSettings, opts ...grpc.CallOption) (*Empty, error)
+	RemoveQueue(ctx context.Context, in *QueueRef, opts ...grpc.CallOption) (*Empty, error)
 }
 
 type clusterClient struct {
@@ -109,6 +115,36 @@ func (c *clusterClient) AddUser(ctx context.Context, in *AddUserRequest, opts ..
 	return out, nil
 }
 
+func (c *clusterClient) Queues(ctx context.Context, in *Empty, opts ...grpc.CallOption) (*QueueList, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(QueueList)
+	err := c.cc.Invoke(ctx, Cluster_Queues_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *clusterClient) SetQueue(ctx context.Context, in *QueueSettings, opts ...grpc.CallOption) (*Empty, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(Empty)
+	err := c.cc.Invoke(ctx, Cluster_SetQueue_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *clusterClient) RemoveQueue(ctx context.Context, in *QueueRef, opts ...grpc.CallOption) (*Empty, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(Empty)
+	err := c.cc.Invoke(ctx, Cluster_RemoveQueue_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 // ClusterServer is the server API for Cluster service.
 // All implementations must embed UnimplementedClusterServer
 // for forward compatibility.
@@ -121,6 +157,9 @@ type ClusterServer interface {
 	History(context.Context, *HistoryRequest) (*TenantHistory, error)
 	Import(context.Context, *ImportRequest) (*Empty, error)
 	AddUser(context.Context, *AddUserRequest) (*EnrollResponse, error)
+	Queues(context.Context, *Empty) (*QueueList, error)
+	SetQueue(context.Context, *QueueSettings) (*Empty, error)
+	RemoveQueue(context.Context, *QueueRef) (*Empty, error)
 	mustEmbedUnimplementedClusterServer()
 }
 
@@ -148,6 +187,15 @@ func (UnimplementedClusterServer) Import(context.Context, *ImportRequest) (*Empt
 }
 func (UnimplementedClusterServer) AddUser(context.Context, *AddUserRequest) (*EnrollResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method AddUser not implemented")
+}
+func (UnimplementedClusterServer) Queues(context.Context, *Empty) (*QueueList, error) {
+	return nil, status.Error(codes.Unimplemented, "method Queues not implemented")
+}
+func (UnimplementedClusterServer) SetQueue(context.Context, *QueueSettings) (*Empty, error) {
+	return nil, status.Error(codes.Unimplemented, "method SetQueue not implemented")
+}
+func (UnimplementedClusterServer) RemoveQueue(context.Context, *QueueRef) (*Empty, error) {
+	return nil, status.Error(codes.Unimplemented, "method RemoveQueue not implemented")
 }
 func (UnimplementedClusterServer) mustEmbedUnimplementedClusterServer() {}
 func (UnimplementedClusterServer) testEmbeddedByValue()                 {}
@@ -278,6 +326,60 @@ func _Cluster_AddUser_Handler(srv interface{}, ctx context.Context, dec func(int
 	return interceptor(ctx, in, info, handler)
 }
 
+func _Cluster_Queues_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(Empty)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(ClusterServer).Queues(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Cluster_Queues_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(ClusterServer).Queues(ctx, req.(*Empty))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _Cluster_SetQueue_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(QueueSettings)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(ClusterServer).SetQueue(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Cluster_SetQueue_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(ClusterServer).SetQueue(ctx, req.(*QueueSettings))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _Cluster_RemoveQueue_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(QueueRef)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(ClusterServer).RemoveQueue(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Cluster_RemoveQueue_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(ClusterServer).RemoveQueue(ctx, req.(*QueueRef))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 // Cluster_ServiceDesc is the grpc.ServiceDesc for Cluster service.
 // It's only intended for direct use with grpc.RegisterService,
 // and not to be introspected or modified (even as a copy)
@@ -308,6 +410,18 @@ var Cluster_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "AddUser",
 			Handler:    _Cluster_AddUser_Handler,
+		},
+		{
+			MethodName: "Queues",
+			Handler:    _Cluster_Queues_Handler,
+		},
+		{
+			MethodName: "SetQueue",
+			Handler:    _Cluster_SetQueue_Handler,
+		},
+		{
+			MethodName: "RemoveQueue",
+			Handler:    _Cluster_RemoveQueue_Handler,
 		},
 	},
 	Streams:  []grpc.StreamDesc{},

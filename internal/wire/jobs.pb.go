@@ -22,9 +22,12 @@ const (
 )
 
 type SubmitRequest struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	File          string                 `protobuf:"bytes,1,opt,name=file,proto3" json:"file,omitempty"` // names the spec in errors
-	Spec          []byte                 `protobuf:"bytes,2,opt,name=spec,proto3" json:"spec,omitempty"`
+	state protoimpl.MessageState `protogen:"open.v1"`
+	File  string                 `protobuf:"bytes,1,opt,name=file,proto3" json:"file,omitempty"` // names the spec in errors
+	Spec  []byte                 `protobuf:"bytes,2,opt,name=spec,proto3" json:"spec,omitempty"`
+	// These override the spec.
+	Queue         string `protobuf:"bytes,3,opt,name=queue,proto3" json:"queue,omitempty"`
+	Priority      *int64 `protobuf:"varint,4,opt,name=priority,proto3,oneof" json:"priority,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -71,6 +74,20 @@ func (x *SubmitRequest) GetSpec() []byte {
 		return x.Spec
 	}
 	return nil
+}
+
+func (x *SubmitRequest) GetQueue() string {
+	if x != nil {
+		return x.Queue
+	}
+	return ""
+}
+
+func (x *SubmitRequest) GetPriority() int64 {
+	if x != nil && x.Priority != nil {
+		return *x.Priority
+	}
+	return 0
 }
 
 type JobRef struct {
@@ -185,6 +202,8 @@ type Job struct {
 	Length        string                 `protobuf:"bytes,11,opt,name=length,proto3" json:"length,omitempty"`
 	Classes       []string               `protobuf:"bytes,12,rep,name=classes,proto3" json:"classes,omitempty"`
 	Waiting       string                 `protobuf:"bytes,13,opt,name=waiting,proto3" json:"waiting,omitempty"`
+	Queue         string                 `protobuf:"bytes,14,opt,name=queue,proto3" json:"queue,omitempty"`
+	Priority      int32                  `protobuf:"varint,15,opt,name=priority,proto3" json:"priority,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -310,6 +329,242 @@ func (x *Job) GetWaiting() string {
 	return ""
 }
 
+func (x *Job) GetQueue() string {
+	if x != nil {
+		return x.Queue
+	}
+	return ""
+}
+
+func (x *Job) GetPriority() int32 {
+	if x != nil {
+		return x.Priority
+	}
+	return 0
+}
+
+// An Explanation says what a job waits for.
+type Explanation struct {
+	state   protoimpl.MessageState `protogen:"open.v1"`
+	Job     *Job                   `protobuf:"bytes,1,opt,name=job,proto3" json:"job,omitempty"`
+	Cause   string                 `protobuf:"bytes,2,opt,name=cause,proto3" json:"cause,omitempty"`
+	Summary string                 `protobuf:"bytes,3,opt,name=summary,proto3" json:"summary,omitempty"`
+	Stages  []*StageWait           `protobuf:"bytes,4,rep,name=stages,proto3" json:"stages,omitempty"` // those that have not finished
+	// The rest is about its oldest task that waits for a container, if any.
+	Wants         *Resources   `protobuf:"bytes,5,opt,name=wants,proto3" json:"wants,omitempty"`
+	JobsAhead     uint32       `protobuf:"varint,6,opt,name=jobs_ahead,json=jobsAhead,proto3" json:"jobs_ahead,omitempty"`
+	RuledOut      []*Rejection `protobuf:"bytes,7,rep,name=ruled_out,json=ruledOut,proto3" json:"ruled_out,omitempty"`
+	OpenNodes     uint32       `protobuf:"varint,8,opt,name=open_nodes,json=openNodes,proto3" json:"open_nodes,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Explanation) Reset() {
+	*x = Explanation{}
+	mi := &file_internal_wire_jobs_proto_msgTypes[4]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Explanation) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Explanation) ProtoMessage() {}
+
+func (x *Explanation) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_jobs_proto_msgTypes[4]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Explanation.ProtoReflect.Descriptor instead.
+func (*Explanation) Descriptor() ([]byte, []int) {
+	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{4}
+}
+
+func (x *Explanation) GetJob() *Job {
+	if x != nil {
+		return x.Job
+	}
+	return nil
+}
+
+func (x *Explanation) GetCause() string {
+	if x != nil {
+		return x.Cause
+	}
+	return ""
+}
+
+func (x *Explanation) GetSummary() string {
+	if x != nil {
+		return x.Summary
+	}
+	return ""
+}
+
+func (x *Explanation) GetStages() []*StageWait {
+	if x != nil {
+		return x.Stages
+	}
+	return nil
+}
+
+func (x *Explanation) GetWants() *Resources {
+	if x != nil {
+		return x.Wants
+	}
+	return nil
+}
+
+func (x *Explanation) GetJobsAhead() uint32 {
+	if x != nil {
+		return x.JobsAhead
+	}
+	return 0
+}
+
+func (x *Explanation) GetRuledOut() []*Rejection {
+	if x != nil {
+		return x.RuledOut
+	}
+	return nil
+}
+
+func (x *Explanation) GetOpenNodes() uint32 {
+	if x != nil {
+		return x.OpenNodes
+	}
+	return 0
+}
+
+type StageWait struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Name          string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	Running       uint32                 `protobuf:"varint,2,opt,name=running,proto3" json:"running,omitempty"`
+	Waiting       uint32                 `protobuf:"varint,3,opt,name=waiting,proto3" json:"waiting,omitempty"`
+	After         []string               `protobuf:"bytes,4,rep,name=after,proto3" json:"after,omitempty"` // the unfinished stages that it needs
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *StageWait) Reset() {
+	*x = StageWait{}
+	mi := &file_internal_wire_jobs_proto_msgTypes[5]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *StageWait) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*StageWait) ProtoMessage() {}
+
+func (x *StageWait) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_jobs_proto_msgTypes[5]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use StageWait.ProtoReflect.Descriptor instead.
+func (*StageWait) Descriptor() ([]byte, []int) {
+	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{5}
+}
+
+func (x *StageWait) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *StageWait) GetRunning() uint32 {
+	if x != nil {
+		return x.Running
+	}
+	return 0
+}
+
+func (x *StageWait) GetWaiting() uint32 {
+	if x != nil {
+		return x.Waiting
+	}
+	return 0
+}
+
+func (x *StageWait) GetAfter() []string {
+	if x != nil {
+		return x.After
+	}
+	return nil
+}
+
+type Rejection struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Rule          string                 `protobuf:"bytes,1,opt,name=rule,proto3" json:"rule,omitempty"`
+	Nodes         uint32                 `protobuf:"varint,2,opt,name=nodes,proto3" json:"nodes,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Rejection) Reset() {
+	*x = Rejection{}
+	mi := &file_internal_wire_jobs_proto_msgTypes[6]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Rejection) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Rejection) ProtoMessage() {}
+
+func (x *Rejection) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_jobs_proto_msgTypes[6]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Rejection.ProtoReflect.Descriptor instead.
+func (*Rejection) Descriptor() ([]byte, []int) {
+	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{6}
+}
+
+func (x *Rejection) GetRule() string {
+	if x != nil {
+		return x.Rule
+	}
+	return ""
+}
+
+func (x *Rejection) GetNodes() uint32 {
+	if x != nil {
+		return x.Nodes
+	}
+	return 0
+}
+
 type Stage struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Name          string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
@@ -325,7 +580,7 @@ type Stage struct {
 
 func (x *Stage) Reset() {
 	*x = Stage{}
-	mi := &file_internal_wire_jobs_proto_msgTypes[4]
+	mi := &file_internal_wire_jobs_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -337,7 +592,7 @@ func (x *Stage) String() string {
 func (*Stage) ProtoMessage() {}
 
 func (x *Stage) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_jobs_proto_msgTypes[4]
+	mi := &file_internal_wire_jobs_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -350,7 +605,7 @@ func (x *Stage) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Stage.ProtoReflect.Descriptor instead.
 func (*Stage) Descriptor() ([]byte, []int) {
-	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{4}
+	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *Stage) GetName() string {
@@ -411,7 +666,7 @@ type ListJobsRequest struct {
 
 func (x *ListJobsRequest) Reset() {
 	*x = ListJobsRequest{}
-	mi := &file_internal_wire_jobs_proto_msgTypes[5]
+	mi := &file_internal_wire_jobs_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -423,7 +678,7 @@ func (x *ListJobsRequest) String() string {
 func (*ListJobsRequest) ProtoMessage() {}
 
 func (x *ListJobsRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_jobs_proto_msgTypes[5]
+	mi := &file_internal_wire_jobs_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -436,7 +691,7 @@ func (x *ListJobsRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListJobsRequest.ProtoReflect.Descriptor instead.
 func (*ListJobsRequest) Descriptor() ([]byte, []int) {
-	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{5}
+	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *ListJobsRequest) GetAfter() string {
@@ -456,7 +711,7 @@ type JobList struct {
 
 func (x *JobList) Reset() {
 	*x = JobList{}
-	mi := &file_internal_wire_jobs_proto_msgTypes[6]
+	mi := &file_internal_wire_jobs_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -468,7 +723,7 @@ func (x *JobList) String() string {
 func (*JobList) ProtoMessage() {}
 
 func (x *JobList) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_jobs_proto_msgTypes[6]
+	mi := &file_internal_wire_jobs_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -481,7 +736,7 @@ func (x *JobList) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use JobList.ProtoReflect.Descriptor instead.
 func (*JobList) Descriptor() ([]byte, []int) {
-	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{6}
+	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *JobList) GetJobs() []*Job {
@@ -508,7 +763,7 @@ type AttemptsRequest struct {
 
 func (x *AttemptsRequest) Reset() {
 	*x = AttemptsRequest{}
-	mi := &file_internal_wire_jobs_proto_msgTypes[7]
+	mi := &file_internal_wire_jobs_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -520,7 +775,7 @@ func (x *AttemptsRequest) String() string {
 func (*AttemptsRequest) ProtoMessage() {}
 
 func (x *AttemptsRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_jobs_proto_msgTypes[7]
+	mi := &file_internal_wire_jobs_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -533,7 +788,7 @@ func (x *AttemptsRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AttemptsRequest.ProtoReflect.Descriptor instead.
 func (*AttemptsRequest) Descriptor() ([]byte, []int) {
-	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{7}
+	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *AttemptsRequest) GetId() string {
@@ -560,7 +815,7 @@ type AttemptList struct {
 
 func (x *AttemptList) Reset() {
 	*x = AttemptList{}
-	mi := &file_internal_wire_jobs_proto_msgTypes[8]
+	mi := &file_internal_wire_jobs_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -572,7 +827,7 @@ func (x *AttemptList) String() string {
 func (*AttemptList) ProtoMessage() {}
 
 func (x *AttemptList) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_jobs_proto_msgTypes[8]
+	mi := &file_internal_wire_jobs_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -585,7 +840,7 @@ func (x *AttemptList) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AttemptList.ProtoReflect.Descriptor instead.
 func (*AttemptList) Descriptor() ([]byte, []int) {
-	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{8}
+	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *AttemptList) GetAttempts() []*Attempt {
@@ -616,13 +871,14 @@ type Attempt struct {
 	BytesIn       int64                  `protobuf:"varint,10,opt,name=bytes_in,json=bytesIn,proto3" json:"bytes_in,omitempty"`
 	BytesOut      int64                  `protobuf:"varint,11,opt,name=bytes_out,json=bytesOut,proto3" json:"bytes_out,omitempty"`
 	LogBytes      int64                  `protobuf:"varint,12,opt,name=log_bytes,json=logBytes,proto3" json:"log_bytes,omitempty"`
+	Notice        string                 `protobuf:"bytes,13,opt,name=notice,proto3" json:"notice,omitempty"` // while it runs, that it is to be preempted
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Attempt) Reset() {
 	*x = Attempt{}
-	mi := &file_internal_wire_jobs_proto_msgTypes[9]
+	mi := &file_internal_wire_jobs_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -634,7 +890,7 @@ func (x *Attempt) String() string {
 func (*Attempt) ProtoMessage() {}
 
 func (x *Attempt) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_jobs_proto_msgTypes[9]
+	mi := &file_internal_wire_jobs_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -647,7 +903,7 @@ func (x *Attempt) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Attempt.ProtoReflect.Descriptor instead.
 func (*Attempt) Descriptor() ([]byte, []int) {
-	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{9}
+	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *Attempt) GetNumber() uint32 {
@@ -734,6 +990,13 @@ func (x *Attempt) GetLogBytes() int64 {
 	return 0
 }
 
+func (x *Attempt) GetNotice() string {
+	if x != nil {
+		return x.Notice
+	}
+	return ""
+}
+
 type LogRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Id            string                 `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
@@ -744,7 +1007,7 @@ type LogRequest struct {
 
 func (x *LogRequest) Reset() {
 	*x = LogRequest{}
-	mi := &file_internal_wire_jobs_proto_msgTypes[10]
+	mi := &file_internal_wire_jobs_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -756,7 +1019,7 @@ func (x *LogRequest) String() string {
 func (*LogRequest) ProtoMessage() {}
 
 func (x *LogRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_jobs_proto_msgTypes[10]
+	mi := &file_internal_wire_jobs_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -769,7 +1032,7 @@ func (x *LogRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use LogRequest.ProtoReflect.Descriptor instead.
 func (*LogRequest) Descriptor() ([]byte, []int) {
-	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{10}
+	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *LogRequest) GetId() string {
@@ -795,7 +1058,7 @@ type LogResponse struct {
 
 func (x *LogResponse) Reset() {
 	*x = LogResponse{}
-	mi := &file_internal_wire_jobs_proto_msgTypes[11]
+	mi := &file_internal_wire_jobs_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -807,7 +1070,7 @@ func (x *LogResponse) String() string {
 func (*LogResponse) ProtoMessage() {}
 
 func (x *LogResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_jobs_proto_msgTypes[11]
+	mi := &file_internal_wire_jobs_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -820,7 +1083,7 @@ func (x *LogResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use LogResponse.ProtoReflect.Descriptor instead.
 func (*LogResponse) Descriptor() ([]byte, []int) {
-	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{11}
+	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *LogResponse) GetText() []byte {
@@ -834,15 +1097,18 @@ var File_internal_wire_jobs_proto protoreflect.FileDescriptor
 
 const file_internal_wire_jobs_proto_rawDesc = "" +
 	"\n" +
-	"\x18internal/wire/jobs.proto\x12\tfallow.v1\x1a\x1ainternal/wire/common.proto\"7\n" +
+	"\x18internal/wire/jobs.proto\x12\tfallow.v1\x1a\x1ainternal/wire/common.proto\"{\n" +
 	"\rSubmitRequest\x12\x12\n" +
 	"\x04file\x18\x01 \x01(\tR\x04file\x12\x12\n" +
-	"\x04spec\x18\x02 \x01(\fR\x04spec\"\x18\n" +
+	"\x04spec\x18\x02 \x01(\fR\x04spec\x12\x14\n" +
+	"\x05queue\x18\x03 \x01(\tR\x05queue\x12\x1f\n" +
+	"\bpriority\x18\x04 \x01(\x03H\x00R\bpriority\x88\x01\x01B\v\n" +
+	"\t_priority\"\x18\n" +
 	"\x06JobRef\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\"3\n" +
 	"\rGetJobRequest\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x12\n" +
-	"\x04seen\x18\x02 \x01(\x04R\x04seen\"\xcf\x02\n" +
+	"\x04seen\x18\x02 \x01(\x04R\x04seen\"\x81\x03\n" +
 	"\x03Job\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x18\n" +
 	"\aversion\x18\x02 \x01(\x04R\aversion\x12\x12\n" +
@@ -857,7 +1123,28 @@ const file_internal_wire_jobs_proto_rawDesc = "" +
 	" \x03(\v2\x10.fallow.v1.StageR\x06stages\x12\x16\n" +
 	"\x06length\x18\v \x01(\tR\x06length\x12\x18\n" +
 	"\aclasses\x18\f \x03(\tR\aclasses\x12\x18\n" +
-	"\awaiting\x18\r \x01(\tR\awaiting\"\xb3\x01\n" +
+	"\awaiting\x18\r \x01(\tR\awaiting\x12\x14\n" +
+	"\x05queue\x18\x0e \x01(\tR\x05queue\x12\x1a\n" +
+	"\bpriority\x18\x0f \x01(\x05R\bpriority\"\xaa\x02\n" +
+	"\vExplanation\x12 \n" +
+	"\x03job\x18\x01 \x01(\v2\x0e.fallow.v1.JobR\x03job\x12\x14\n" +
+	"\x05cause\x18\x02 \x01(\tR\x05cause\x12\x18\n" +
+	"\asummary\x18\x03 \x01(\tR\asummary\x12,\n" +
+	"\x06stages\x18\x04 \x03(\v2\x14.fallow.v1.StageWaitR\x06stages\x12*\n" +
+	"\x05wants\x18\x05 \x01(\v2\x14.fallow.v1.ResourcesR\x05wants\x12\x1d\n" +
+	"\n" +
+	"jobs_ahead\x18\x06 \x01(\rR\tjobsAhead\x121\n" +
+	"\truled_out\x18\a \x03(\v2\x14.fallow.v1.RejectionR\bruledOut\x12\x1d\n" +
+	"\n" +
+	"open_nodes\x18\b \x01(\rR\topenNodes\"i\n" +
+	"\tStageWait\x12\x12\n" +
+	"\x04name\x18\x01 \x01(\tR\x04name\x12\x18\n" +
+	"\arunning\x18\x02 \x01(\rR\arunning\x12\x18\n" +
+	"\awaiting\x18\x03 \x01(\rR\awaiting\x12\x14\n" +
+	"\x05after\x18\x04 \x03(\tR\x05after\"5\n" +
+	"\tRejection\x12\x12\n" +
+	"\x04rule\x18\x01 \x01(\tR\x04rule\x12\x14\n" +
+	"\x05nodes\x18\x02 \x01(\rR\x05nodes\"\xb3\x01\n" +
 	"\x05Stage\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x14\n" +
 	"\x05tasks\x18\x02 \x01(\rR\x05tasks\x12\x18\n" +
@@ -876,7 +1163,7 @@ const file_internal_wire_jobs_proto_rawDesc = "" +
 	"\x05after\x18\x02 \x01(\rR\x05after\"Q\n" +
 	"\vAttemptList\x12.\n" +
 	"\battempts\x18\x01 \x03(\v2\x12.fallow.v1.AttemptR\battempts\x12\x12\n" +
-	"\x04more\x18\x02 \x01(\bR\x04more\"\xb7\x02\n" +
+	"\x04more\x18\x02 \x01(\bR\x04more\"\xcf\x02\n" +
 	"\aAttempt\x12\x16\n" +
 	"\x06number\x18\x01 \x01(\rR\x06number\x12\x14\n" +
 	"\x05stage\x18\x02 \x01(\tR\x05stage\x12\x12\n" +
@@ -891,20 +1178,22 @@ const file_internal_wire_jobs_proto_rawDesc = "" +
 	"\bbytes_in\x18\n" +
 	" \x01(\x03R\abytesIn\x12\x1b\n" +
 	"\tbytes_out\x18\v \x01(\x03R\bbytesOut\x12\x1b\n" +
-	"\tlog_bytes\x18\f \x01(\x03R\blogBytes\"6\n" +
+	"\tlog_bytes\x18\f \x01(\x03R\blogBytes\x12\x16\n" +
+	"\x06notice\x18\r \x01(\tR\x06notice\"6\n" +
 	"\n" +
 	"LogRequest\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x18\n" +
 	"\aattempt\x18\x02 \x01(\rR\aattempt\"!\n" +
 	"\vLogResponse\x12\x12\n" +
-	"\x04text\x18\x01 \x01(\fR\x04text2\xcb\x02\n" +
+	"\x04text\x18\x01 \x01(\fR\x04text2\xfd\x02\n" +
 	"\x04Jobs\x125\n" +
 	"\x06Submit\x12\x18.fallow.v1.SubmitRequest\x1a\x11.fallow.v1.JobRef\x12/\n" +
 	"\x03Get\x12\x18.fallow.v1.GetJobRequest\x1a\x0e.fallow.v1.Job\x126\n" +
 	"\x04List\x12\x1a.fallow.v1.ListJobsRequest\x1a\x12.fallow.v1.JobList\x12>\n" +
 	"\bAttempts\x12\x1a.fallow.v1.AttemptsRequest\x1a\x16.fallow.v1.AttemptList\x124\n" +
 	"\x03Log\x12\x15.fallow.v1.LogRequest\x1a\x16.fallow.v1.LogResponse\x12-\n" +
-	"\x06Cancel\x12\x11.fallow.v1.JobRef\x1a\x10.fallow.v1.EmptyB/Z-github.com/fallow/fallow/internal/wireb\x06proto3"
+	"\x06Cancel\x12\x11.fallow.v1.JobRef\x1a\x10.fallow.v1.Empty\x120\n" +
+	"\x03Why\x12\x11.fallow.v1.JobRef\x1a\x16.fallow.v1.ExplanationB/Z-github.com/fallow/fallow/internal/wireb\x06proto3"
 
 var (
 	file_internal_wire_jobs_proto_rawDescOnce sync.Once
@@ -918,43 +1207,53 @@ func file_internal_wire_jobs_proto_rawDescGZIP() []byte {
 	return file_internal_wire_jobs_proto_rawDescData
 }
 
-var file_internal_wire_jobs_proto_msgTypes = make([]protoimpl.MessageInfo, 12)
+var file_internal_wire_jobs_proto_msgTypes = make([]protoimpl.MessageInfo, 15)
 var file_internal_wire_jobs_proto_goTypes = []any{
 	(*SubmitRequest)(nil),   // 0: fallow.v1.SubmitRequest
 	(*JobRef)(nil),          // 1: fallow.v1.JobRef
 	(*GetJobRequest)(nil),   // 2: fallow.v1.GetJobRequest
 	(*Job)(nil),             // 3: fallow.v1.Job
-	(*Stage)(nil),           // 4: fallow.v1.Stage
-	(*ListJobsRequest)(nil), // 5: fallow.v1.ListJobsRequest
-	(*JobList)(nil),         // 6: fallow.v1.JobList
-	(*AttemptsRequest)(nil), // 7: fallow.v1.AttemptsRequest
-	(*AttemptList)(nil),     // 8: fallow.v1.AttemptList
-	(*Attempt)(nil),         // 9: fallow.v1.Attempt
-	(*LogRequest)(nil),      // 10: fallow.v1.LogRequest
-	(*LogResponse)(nil),     // 11: fallow.v1.LogResponse
-	(*Empty)(nil),           // 12: fallow.v1.Empty
+	(*Explanation)(nil),     // 4: fallow.v1.Explanation
+	(*StageWait)(nil),       // 5: fallow.v1.StageWait
+	(*Rejection)(nil),       // 6: fallow.v1.Rejection
+	(*Stage)(nil),           // 7: fallow.v1.Stage
+	(*ListJobsRequest)(nil), // 8: fallow.v1.ListJobsRequest
+	(*JobList)(nil),         // 9: fallow.v1.JobList
+	(*AttemptsRequest)(nil), // 10: fallow.v1.AttemptsRequest
+	(*AttemptList)(nil),     // 11: fallow.v1.AttemptList
+	(*Attempt)(nil),         // 12: fallow.v1.Attempt
+	(*LogRequest)(nil),      // 13: fallow.v1.LogRequest
+	(*LogResponse)(nil),     // 14: fallow.v1.LogResponse
+	(*Resources)(nil),       // 15: fallow.v1.Resources
+	(*Empty)(nil),           // 16: fallow.v1.Empty
 }
 var file_internal_wire_jobs_proto_depIdxs = []int32{
-	4,  // 0: fallow.v1.Job.stages:type_name -> fallow.v1.Stage
-	3,  // 1: fallow.v1.JobList.jobs:type_name -> fallow.v1.Job
-	9,  // 2: fallow.v1.AttemptList.attempts:type_name -> fallow.v1.Attempt
-	0,  // 3: fallow.v1.Jobs.Submit:input_type -> fallow.v1.SubmitRequest
-	2,  // 4: fallow.v1.Jobs.Get:input_type -> fallow.v1.GetJobRequest
-	5,  // 5: fallow.v1.Jobs.List:input_type -> fallow.v1.ListJobsRequest
-	7,  // 6: fallow.v1.Jobs.Attempts:input_type -> fallow.v1.AttemptsRequest
-	10, // 7: fallow.v1.Jobs.Log:input_type -> fallow.v1.LogRequest
-	1,  // 8: fallow.v1.Jobs.Cancel:input_type -> fallow.v1.JobRef
-	1,  // 9: fallow.v1.Jobs.Submit:output_type -> fallow.v1.JobRef
-	3,  // 10: fallow.v1.Jobs.Get:output_type -> fallow.v1.Job
-	6,  // 11: fallow.v1.Jobs.List:output_type -> fallow.v1.JobList
-	8,  // 12: fallow.v1.Jobs.Attempts:output_type -> fallow.v1.AttemptList
-	11, // 13: fallow.v1.Jobs.Log:output_type -> fallow.v1.LogResponse
-	12, // 14: fallow.v1.Jobs.Cancel:output_type -> fallow.v1.Empty
-	9,  // [9:15] is the sub-list for method output_type
-	3,  // [3:9] is the sub-list for method input_type
-	3,  // [3:3] is the sub-list for extension type_name
-	3,  // [3:3] is the sub-list for extension extendee
-	0,  // [0:3] is the sub-list for field type_name
+	7,  // 0: fallow.v1.Job.stages:type_name -> fallow.v1.Stage
+	3,  // 1: fallow.v1.Explanation.job:type_name -> fallow.v1.Job
+	5,  // 2: fallow.v1.Explanation.stages:type_name -> fallow.v1.StageWait
+	15, // 3: fallow.v1.Explanation.wants:type_name -> fallow.v1.Resources
+	6,  // 4: fallow.v1.Explanation.ruled_out:type_name -> fallow.v1.Rejection
+	3,  // 5: fallow.v1.JobList.jobs:type_name -> fallow.v1.Job
+	12, // 6: fallow.v1.AttemptList.attempts:type_name -> fallow.v1.Attempt
+	0,  // 7: fallow.v1.Jobs.Submit:input_type -> fallow.v1.SubmitRequest
+	2,  // 8: fallow.v1.Jobs.Get:input_type -> fallow.v1.GetJobRequest
+	8,  // 9: fallow.v1.Jobs.List:input_type -> fallow.v1.ListJobsRequest
+	10, // 10: fallow.v1.Jobs.Attempts:input_type -> fallow.v1.AttemptsRequest
+	13, // 11: fallow.v1.Jobs.Log:input_type -> fallow.v1.LogRequest
+	1,  // 12: fallow.v1.Jobs.Cancel:input_type -> fallow.v1.JobRef
+	1,  // 13: fallow.v1.Jobs.Why:input_type -> fallow.v1.JobRef
+	1,  // 14: fallow.v1.Jobs.Submit:output_type -> fallow.v1.JobRef
+	3,  // 15: fallow.v1.Jobs.Get:output_type -> fallow.v1.Job
+	9,  // 16: fallow.v1.Jobs.List:output_type -> fallow.v1.JobList
+	11, // 17: fallow.v1.Jobs.Attempts:output_type -> fallow.v1.AttemptList
+	14, // 18: fallow.v1.Jobs.Log:output_type -> fallow.v1.LogResponse
+	16, // 19: fallow.v1.Jobs.Cancel:output_type -> fallow.v1.Empty
+	4,  // 20: fallow.v1.Jobs.Why:output_type -> fallow.v1.Explanation
+	14, // [14:21] is the sub-list for method output_type
+	7,  // [7:14] is the sub-list for method input_type
+	7,  // [7:7] is the sub-list for extension type_name
+	7,  // [7:7] is the sub-list for extension extendee
+	0,  // [0:7] is the sub-list for field type_name
 }
 
 func init() { file_internal_wire_jobs_proto_init() }
@@ -963,13 +1262,14 @@ func file_internal_wire_jobs_proto_init() {
 		return
 	}
 	file_internal_wire_common_proto_init()
+	file_internal_wire_jobs_proto_msgTypes[0].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_wire_jobs_proto_rawDesc), len(file_internal_wire_jobs_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   12,
+			NumMessages:   15,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

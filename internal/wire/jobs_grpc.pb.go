@@ -25,6 +25,7 @@ const (
 	Jobs_Attempts_FullMethodName = "/fallow.v1.Jobs/Attempts"
 	Jobs_Log_FullMethodName      = "/fallow.v1.Jobs/Log"
 	Jobs_Cancel_FullMethodName   = "/fallow.v1.Jobs/Cancel"
+	Jobs_Why_FullMethodName      = "/fallow.v1.Jobs/Why"
 )
 
 // JobsClient is the client API for Jobs service.
@@ -39,6 +40,7 @@ type JobsClient interface {
 	Attempts(ctx context.Context, in *AttemptsRequest, opts ...grpc.CallOption) (*AttemptList, error)
 	Log(ctx context.Context, in *LogRequest, opts ...grpc.CallOption) (*LogResponse, error)
 	Cancel(ctx context.Context, in *JobRef, opts ...grpc.CallOption) (*Empty, error)
+	Why(ctx context.Context, in *JobRef, opts ...grpc.CallOption) (*Explanation, error)
 }
 
 type jobsClient struct {
@@ -109,6 +111,16 @@ func (c *jobsClient) Cancel(ctx context.Context, in *JobRef, opts ...grpc.CallOp
 	return out, nil
 }
 
+func (c *jobsClient) Why(ctx context.Context, in *JobRef, opts ...grpc.CallOption) (*Explanation, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(Explanation)
+	err := c.cc.Invoke(ctx, Jobs_Why_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 // JobsServer is the server API for Jobs service.
 // All implementations must embed UnimplementedJobsServer
 // for forward compatibility.
@@ -121,6 +133,7 @@ type JobsServer interface {
 	Attempts(context.Context, *AttemptsRequest) (*AttemptList, error)
 	Log(context.Context, *LogRequest) (*LogResponse, error)
 	Cancel(context.Context, *JobRef) (*Empty, error)
+	Why(context.Context, *JobRef) (*Explanation, error)
 	mustEmbedUnimplementedJobsServer()
 }
 
@@ -148,6 +161,9 @@ func (UnimplementedJobsServer) Log(context.Context, *LogRequest) (*LogResponse, 
 }
 func (UnimplementedJobsServer) Cancel(context.Context, *JobRef) (*Empty, error) {
 	return nil, status.Error(codes.Unimplemented, "method Cancel not implemented")
+}
+func (UnimplementedJobsServer) Why(context.Context, *JobRef) (*Explanation, error) {
+	return nil, status.Error(codes.Unimplemented, "method Why not implemented")
 }
 func (UnimplementedJobsServer) mustEmbedUnimplementedJobsServer() {}
 func (UnimplementedJobsServer) testEmbeddedByValue()              {}
@@ -278,6 +294,24 @@ func _Jobs_Cancel_Handler(srv interface{}, ctx context.Context, dec func(interfa
 	return interceptor(ctx, in, info, handler)
 }
 
+func _Jobs_Why_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(JobRef)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(JobsServer).Why(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Jobs_Why_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(JobsServer).Why(ctx, req.(*JobRef))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 // Jobs_ServiceDesc is the grpc.ServiceDesc for Jobs service.
 // It's only intended for direct use with grpc.RegisterService,
 // and not to be introspected or modified (even as a copy)
@@ -308,6 +342,10 @@ var Jobs_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "Cancel",
 			Handler:    _Jobs_Cancel_Handler,
+		},
+		{
+			MethodName: "Why",
+			Handler:    _Jobs_Why_Handler,
 		},
 	},
 	Streams:  []grpc.StreamDesc{},

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"sync"
 	"time"
 
 	"github.com/fallow/fallow/internal/jobs/dag"
@@ -23,7 +24,7 @@ const (
 // attempt waits for a container, runs t in it and journals the outcome, which
 // it returns. That is nil if ctx ended before an attempt began. The error is the
 // journal's, which is written for as long as the term lasts.
-func (r *run) attempt(term, ctx context.Context, t dag.Task, avoid []string) (*record.Attempt, error) {
+func (r *run) attempt(term, ctx context.Context, t dag.Task, ask scheduler.Request) (*record.Attempt, error) {
 	split := new(record.Split)
 	err := r.Journal.View(func(v *journal.View) error {
 		v.Get(record.Splits.Num(r.number).Num(uint64(t.Stage)).Num(uint64(t.Index)), split)
@@ -32,7 +33,7 @@ func (r *run) attempt(term, ctx context.Context, t dag.Task, avoid []string) (*r
 	if err != nil {
 		return nil, err
 	}
-	ask := scheduler.Request{Job: idOf(r.number), Resources: r.layout.spec.Stages[t.Stage].Resources, Near: split.Near, Avoid: avoid}
+	ask.Near = split.Near
 	grant, err := r.Scheduler.Acquire(ctx, ask)
 	if ctx.Err() != nil && err != nil {
 		return nil, nil
@@ -41,8 +42,10 @@ func (r *run) attempt(term, ctx context.Context, t dag.Task, avoid []string) (*r
 	}
 
 	a := &record.Attempt{Stage: uint32(t.Stage), Task: uint32(t.Index), Node: grant.Node, Started: time.Now().UnixNano()}
+	var preempted preemption
 	defer func() {
-		r.Scheduler.Release(grant, a.State == record.Attempt_EVICTED || a.State == record.Attempt_LOST)
+		// A preemption says nothing against the node, whose room is wanted at once.
+		r.Scheduler.Release(grant, a.State == record.Attempt_EVICTED && preempted == "" || a.State == record.Attempt_LOST)
 	}()
 	var number uint32
 	err = r.update(term, func(tx *journal.Tx, job *record.Job) error {
@@ -59,7 +62,9 @@ func (r *run) attempt(term, ctx context.Context, t dag.Task, avoid []string) (*r
 		return nil, err
 	}
 
-	last, err := r.dispatch(ctx, r.layout.describe(t, number, split), a)
+	held, stopHeeding := r.heed(ctx, grant, number)
+	last, err := r.dispatch(held, r.layout.describe(t, number, split), a)
+	stopHeeding()
 	if term.Err() != nil {
 		return nil, nil // the next leader will find it running, and run it again
 	}
@@ -68,7 +73,9 @@ func (r *run) attempt(term, ctx context.Context, t dag.Task, avoid []string) (*r
 		adopt(a, last.Result)
 	case ctx.Err() != nil:
 		a.State = record.Attempt_CANCELLED
-	case len(avoid) >= maxLosses:
+	case errors.As(context.Cause(held), &preempted):
+		a.State, a.Error = record.Attempt_EVICTED, preempted.Error()
+	case len(ask.Avoid) >= maxLosses:
 		a.State, a.Error = record.Attempt_FAILED, wire.Text(fmt.Sprintf("its node was lost, yet again: %v", err))
 	default:
 		a.State, a.Error = record.Attempt_LOST, wire.Text(fmt.Sprintf("its node was lost: %v", err))
@@ -90,6 +97,51 @@ func (r *run) attempt(term, ctx context.Context, t dag.Task, avoid []string) (*r
 		err = r.update(term, end)
 	}
 	return a, err
+}
+
+// A preemption is the reason why an attempt had to make way for another job.
+type preemption string
+
+func (p preemption) Error() string { return "preempted because " + string(p) }
+
+// heed shows an attempt's notices of preemption until stop is called. The context
+// ends, with a preemption as its cause, if the attempt is to be killed.
+func (r *run) heed(ctx context.Context, g scheduler.Grant, number uint32) (_ context.Context, stop func()) {
+	ctx, cancel := context.WithCancelCause(ctx)
+	notices := r.Scheduler.Notices(g)
+	var listener sync.WaitGroup
+	listener.Go(func() {
+		defer r.notices.Delete(number)
+		for {
+			select {
+			case <-ctx.Done():
+				return
+			case n := <-notices:
+				switch n.Kind {
+				case scheduler.Warn:
+					r.notices.Store(number, n)
+				case scheduler.Spare:
+					r.notices.Delete(number)
+				case scheduler.Kill:
+					cancel(preemption(n.Reason))
+				}
+			}
+		}
+	})
+	return ctx, func() {
+		cancel(nil)
+		listener.Wait()
+	}
+}
+
+// notice says when and why a running attempt is to be preempted, if it is.
+func (r *run) notice(number uint32) string {
+	stored, ok := r.notices.Load(number)
+	if !ok {
+		return ""
+	}
+	n := stored.(scheduler.Notice)
+	return fmt.Sprintf("to be preempted in %v because %s", max(time.Until(n.Due), 0).Round(time.Second), n.Reason)
 }
 
 // dispatch has a's node run a task, journals its log as that comes, and returns

@@ -114,7 +114,7 @@ func (l *layout) describe(t dag.Task, attempt uint32, split *record.Split) *wire
 	s := l.spec.Stages[t.Stage]
 	task := &wire.Task{
 		Job: idOf(l.number), JobNumber: l.number, Stage: s.Name, Index: uint32(t.Index), Attempt: attempt, Command: s.Run,
-		Resources: &wire.Resources{MilliCores: s.Resources.MilliCores, Memory: s.Resources.Memory}, Timeout: int64(s.Timeout),
+		Resources: wireResources(s.Resources), Timeout: int64(s.Timeout),
 	}
 	env := map[string]string{"FALLOW_TASKS": fmt.Sprint(l.tasks[t.Stage])}
 	maps.Copy(env, l.spec.Env)

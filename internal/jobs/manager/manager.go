@@ -4,10 +4,12 @@
 package manager
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"io/fs"
 	"log/slog"
+	"math"
 	"strconv"
 	"strings"
 	"sync"
@@ -19,6 +21,7 @@ import (
 	"github.com/fallow/fallow/internal/journal"
 	"github.com/fallow/fallow/internal/record"
 	"github.com/fallow/fallow/internal/scheduler"
+	"github.com/fallow/fallow/internal/tenancy"
 	"github.com/fallow/fallow/internal/tenancy/inventory"
 	"github.com/fallow/fallow/internal/wire"
 )
@@ -64,14 +67,19 @@ type Manager struct {
 	pending []*run // active, but not yet started by Run
 }
 
-// Open finds the jobs that had not ended. Run carries on with them.
+// Open tells the scheduler of the queues and of past runs, and finds the jobs
+// that had not ended. Run carries on with them.
 func Open(cfg Config) (*Manager, error) {
 	m := &Manager{Config: cfg, wake: make(chan struct{}, 1), active: map[uint64]*run{}}
 	return m, cfg.Journal.View(func(v *journal.View) error {
+		for _, q := range queues(v) {
+			m.Scheduler.SetQueue(q)
+		}
 		for key, job := range journal.Scan[record.Job](v, record.Jobs) {
 			if !ended(job) {
 				m.admit(key.NumAfter(record.Jobs))
 			}
+			m.recordRun(job)
 		}
 		return nil
 	})
@@ -139,6 +147,10 @@ func (m *Manager) Submit(ctx context.Context, req *wire.SubmitRequest) (*wire.Jo
 	if err != nil {
 		return nil, err
 	}
+	if err := override(job, req); err != nil {
+		return nil, err
+	}
+	spare := m.spare()
 	var earlier *wire.JobRef
 	var planned []stagePlan
 	err = m.Journal.View(func(v *journal.View) (err error) {
@@ -147,7 +159,7 @@ func (m *Manager) Submit(ctx context.Context, req *wire.SubmitRequest) (*wire.Jo
 			earlier = ref
 			return nil
 		}
-		planned, err = plan(v, m.Files, who, job, m.cores())
+		planned, err = plan(v, m.Files, who, job, int(spare.MilliCores/1000))
 		return err
 	})
 	if err != nil || earlier != nil {
@@ -161,8 +173,14 @@ func (m *Manager) Submit(ctx context.Context, req *wire.SubmitRequest) (*wire.Jo
 		if full {
 			return nil, fault.Newf(fault.ErrBusy, "%d jobs are queued or running, which is the limit; try again when some have ended", maxActive)
 		}
+		if err := checkQueue(tx.View, job, spare); err != nil {
+			return nil, err
+		}
 		number := tx.Next("job")
-		rec := &record.Job{Version: 1, Name: job.Name, Owner: who.Name, Groups: who.Groups, Admin: who.Admin, Submitted: time.Now().UnixNano()}
+		rec := &record.Job{
+			Version: 1, Name: job.Name, Owner: who.Name, Groups: who.Groups, Admin: who.Admin,
+			Queue: job.Queue, Priority: int32(job.Priority), Submitted: time.Now().UnixNano(),
+		}
 		for i, p := range planned {
 			rec.Stages = append(rec.Stages, &record.Stage{Name: job.Stages[i].Name, Tasks: uint32(p.tasks), Output: job.Stages[i].Output})
 			for task, split := range p.splits {
@@ -176,15 +194,31 @@ func (m *Manager) Submit(ctx context.Context, req *wire.SubmitRequest) (*wire.Jo
 	})
 }
 
-// cores returns how many cores the live nodes have, beyond their reserves.
-func (m *Manager) cores() int {
-	var milliCores float64
+// override gives a job the queue and priority that it was submitted with.
+func override(job *spec.Job, req *wire.SubmitRequest) error {
+	if req.Queue != "" {
+		job.Queue, job.QueueLine = req.Queue, 0
+	}
+	job.Queue = cmp.Or(job.Queue, scheduler.DefaultQueue)
+	if p := req.Priority; p != nil {
+		if *p < -spec.MaxPriority || *p > spec.MaxPriority {
+			return fault.Newf(fs.ErrInvalid, "the priority is %d, but must be from %d to %d", *p, -spec.MaxPriority, spec.MaxPriority)
+		}
+		job.Priority = int(*p)
+	}
+	return nil
+}
+
+// spare returns the most that the tenants could leave: what the nodes have
+// beyond their reserves. Silent nodes count, as all are after a restart.
+func (m *Manager) spare() (sum tenancy.Resources) {
 	for _, n := range m.Nodes.Nodes() {
-		if n.State == inventory.Live {
-			milliCores += float64(n.Capacity.MilliCores) * (1 - n.Reserve)
+		if n.State != inventory.Dead {
+			beyond := func(capacity int64) int64 { return int64(math.Ceil(float64(capacity) * (1 - n.Reserve))) }
+			sum = sum.Add(tenancy.Resources{MilliCores: beyond(n.Capacity.MilliCores), Memory: beyond(n.Capacity.Memory)})
 		}
 	}
-	return int(milliCores / 1000)
+	return sum
 }
 
 // Cancel implements wire.JobsServer.

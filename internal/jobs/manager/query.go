@@ -90,16 +90,20 @@ func (m *Manager) List(ctx context.Context, req *wire.ListJobsRequest) (*wire.Jo
 func (m *Manager) Attempts(ctx context.Context, req *wire.AttemptsRequest) (*wire.AttemptList, error) {
 	list := new(wire.AttemptList)
 	return list, m.view(ctx, req.Id, func(v *journal.View, number uint64, job *record.Job) error {
-		prefix := record.Attempts.Num(number)
+		prefix, r := record.Attempts.Num(number), m.run(number)
 		for key, a := range journal.Range[record.Attempt](v, prefix.Num(uint64(req.After)).Next(), prefix.End()) {
 			if list.More = len(list.Attempts) == attemptsPage; list.More {
 				break
 			}
-			list.Attempts = append(list.Attempts, &wire.Attempt{
+			described := &wire.Attempt{
 				Number: uint32(key.NumAfter(prefix)), Stage: job.Stages[a.Stage].Name, Task: a.Task, Node: a.Node,
 				State: attemptState(a.State), Error: a.Error, ExitStatus: a.ExitStatus, Started: a.Started, Finished: a.Finished,
 				BytesIn: a.BytesIn, BytesOut: a.BytesOut, LogBytes: a.LogBytes,
-			})
+			}
+			if r != nil && a.State == record.Attempt_RUNNING {
+				described.Notice = r.notice(described.Number)
+			}
+			list.Attempts = append(list.Attempts, described)
 		}
 		return nil
 	})
@@ -122,7 +126,7 @@ func (m *Manager) Log(ctx context.Context, req *wire.LogRequest) (*wire.LogRespo
 func describeJob(number uint64, job *record.Job) *wire.Job {
 	j := &wire.Job{
 		Id: idOf(number), Version: job.Version, Name: job.Name, Owner: job.Owner, State: jobState(job.State), Error: job.Error,
-		Submitted: job.Submitted, Started: job.Started, Finished: job.Finished,
+		Submitted: job.Submitted, Started: job.Started, Finished: job.Finished, Queue: queueOf(job), Priority: job.Priority,
 	}
 	for _, s := range job.Stages {
 		j.Stages = append(j.Stages, &wire.Stage{

@@ -38,7 +38,10 @@ type run struct {
 	// Set by load.
 	layout     *layout
 	graph      *dag.Graph
+	lengths    *lengths
 	credential *auth.Credential
+
+	notices sync.Map // from the number of a running attempt to its notice of preemption
 
 	changeMu sync.Mutex
 	changed  chan struct{} // closed and replaced when the job's record changes
@@ -53,12 +56,12 @@ func newRun(m *Manager, number uint64) *run {
 // execute takes the job to its end, unless the term ends first.
 func (r *run) execute(term context.Context) error {
 	defer r.stop(nil)
-	lastRun, err := r.load(term)
+	entry, err := r.load(term)
 	if err != nil {
 		return err
 	}
 	if r.stopped.Err() == nil {
-		r.Scheduler.AddJob(scheduler.Job{ID: idOf(r.number), LastRun: lastRun, Peak: r.graph.Peak()})
+		r.Scheduler.AddJob(entry)
 		err = r.runTasks(term)
 		r.Scheduler.RemoveJob(idOf(r.number))
 	}
@@ -75,9 +78,9 @@ func (r *run) execute(term context.Context) error {
 	return r.finish(term, cause)
 }
 
-// load rebuilds the job's progress from the journal, and returns how long the
-// job took the last time. Attempts that were running ended with their server.
-func (r *run) load(ctx context.Context) (lastRun time.Duration, err error) {
+// load rebuilds the job's progress from the journal, and returns what the
+// scheduler needs to know. Attempts that were running ended with their server.
+func (r *run) load(ctx context.Context) (entry scheduler.Job, err error) {
 	err = r.update(ctx, func(tx *journal.Tx, job *record.Job) error {
 		var text record.Spec
 		tx.Get(record.Specs.Num(r.number), &text)
@@ -92,7 +95,9 @@ func (r *run) load(ctx context.Context) (lastRun time.Duration, err error) {
 		for i, s := range parsed.Stages {
 			stages[i] = dag.Stage{Tasks: r.layout.tasks[i], Needs: slices.Concat(s.From, s.After), Retries: s.Retries, Resources: s.Resources}
 		}
-		r.graph = dag.New(stages)
+		last := new(record.LastRun)
+		tx.Get(lastRunKey(job), last)
+		r.graph, r.lengths = dag.New(stages), newLengths(parsed.Stages, last)
 		prefix := record.Attempts.Num(r.number)
 		for key, a := range journal.Scan[record.Attempt](tx.View, prefix) {
 			if a.State == record.Attempt_RUNNING {
@@ -102,18 +107,19 @@ func (r *run) load(ctx context.Context) (lastRun time.Duration, err error) {
 			r.note(a)
 		}
 
-		var last record.LastRun
-		tx.Get(lastRunKey(job), &last)
-		lastRun = time.Duration(last.Duration)
+		entry = scheduler.Job{
+			ID: idOf(r.number), LastRun: time.Duration(last.Duration), Peak: r.graph.Peak(), Queue: queueOf(job), Priority: int(job.Priority),
+		}
 		r.credential, err = r.Authority.Issue(r.layout.owner)
 		return err
 	})
-	return lastRun, err
+	return entry, err
 }
 
 // note tells the graph how an attempt ended.
 func (r *run) note(a *record.Attempt) {
 	t := dag.Task{Stage: int(a.Stage), Index: int(a.Task)}
+	r.lengths.note(t, a)
 	switch a.State {
 	case record.Attempt_SUCCEEDED:
 		r.graph.Succeeded(t)
@@ -150,9 +156,10 @@ func (r *run) runTasks(term context.Context) error {
 				break
 			}
 			inFlight++
-			avoid := shunned[t]
+			ask := scheduler.Request{Job: idOf(r.number), Resources: r.layout.spec.Stages[t.Stage].Resources, Avoid: shunned[t]}
+			ask.Length, ask.Group = r.lengths.of(t)
 			go func() {
-				a, err := r.attempt(term, ctx, t, avoid)
+				a, err := r.attempt(term, ctx, t, ask)
 				outcomes <- outcome{a, err}
 			}()
 		}
@@ -169,6 +176,9 @@ func (r *run) runTasks(term context.Context) error {
 				shunned[t] = append(shunned[t], a.Node)
 			}
 			r.note(o.attempt)
+			if length, group, ok := r.lengths.revise(int(o.attempt.Stage)); ok {
+				r.Scheduler.Revise(idOf(r.number), group, length)
+			}
 		}
 	}
 }
@@ -183,8 +193,8 @@ func (r *run) finish(ctx context.Context, cause error) error {
 			if err := r.layout.publish(tx); err != nil {
 				return err
 			}
-			job.State = record.Job_SUCCEEDED
-			tx.Put(lastRunKey(job), &record.LastRun{Job: r.number, Duration: max(job.Finished-job.Started, 1)})
+			job.State, job.CoreSeconds = record.Job_SUCCEEDED, r.lengths.coreSeconds()
+			rememberRun(tx, lastRunKey(job), &record.LastRun{Job: r.number, Duration: max(job.Finished-job.Started, 1), Stages: r.lengths.means()}, maxLastRuns)
 		case errors.Is(cause, errCancelled):
 			job.State = record.Job_CANCELLED
 		default:
@@ -195,6 +205,7 @@ func (r *run) finish(ctx context.Context, cause error) error {
 			forgetOldest(tx)
 		}
 		tx.OnCommit(func() {
+			r.recordRun(job)
 			r.retire(r.number)
 			close(r.ended)
 			r.Logger.Info("job ended", "job", idOf(r.number), "name", job.Name, "state", jobState(job.State))
@@ -231,29 +242,3 @@ func (r *run) nextChange() <-chan struct{} {
 	defer r.changeMu.Unlock()
 	return r.changed
 }
-
-func lastRunKey(job *record.Job) record.Key { return record.LastRuns.Str(job.Owner).Str(job.Name) }
-
-// forgetOldest drops the job that ended first. The one submitted first may have
-// ended only now, with its owner waiting to hear of it.
-func forgetOldest(tx *journal.Tx) {
-	var number uint64
-	var oldest *record.Job
-	for key, job := range journal.Scan[record.Job](tx.View, record.Jobs) {
-		if ended(job) && (oldest == nil || job.Finished < oldest.Finished) {
-			number, oldest = key.NumAfter(record.Jobs), job
-		}
-	}
-	if oldest == nil {
-		return
-	}
-	tx.Delete(record.Jobs.Num(number))
-	tx.Delete(record.Specs.Num(number))
-	deleteAll(tx, record.Attempts.Num(number))
-	deleteAll(tx, record.Logs.Num(number))
-	if last := new(record.LastRun); tx.Get(lastRunKey(oldest), last) && last.Job == number {
-		tx.Delete(lastRunKey(oldest))
-	}
-}
-
-func deleteAll(tx *journal.Tx, prefix record.Key) { tx.DeleteRange(prefix, prefix.End()) }

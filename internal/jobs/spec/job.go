@@ -12,8 +12,8 @@ import (
 )
 
 var (
-	jobKeys     = []string{"name", "stages", "env"}
-	plannedKeys = []string{"queue", "schedule", "timezone", "files"}
+	jobKeys     = []string{"name", "stages", "env", "queue", "priority"}
+	plannedKeys = []string{"schedule", "timezone", "files"}
 )
 
 func (p *parser) job(root *yaml.Node) error {
@@ -27,6 +27,11 @@ func (p *parser) job(root *yaml.Node) error {
 		switch f.key {
 		case "name":
 			p.Name, err = scalar(p, f, parseName)
+		case "queue":
+			p.QueueLine = f.line
+			p.Queue, err = scalar(p, f, parseName)
+		case "priority":
+			p.Priority, err = scalar(p, f, parseInt(-MaxPriority, MaxPriority))
 		case "env":
 			p.Env, err = p.env(f)
 		case "stages":

@@ -12,10 +12,11 @@ import (
 
 // Limits on a spec.
 const (
-	MaxSize    = 1 << 20 // bytes of text
-	MaxStages  = 1000
-	MaxTasks   = 10000 // in one stage
-	MaxRetries = 100
+	MaxSize     = 1 << 20 // bytes of text
+	MaxStages   = 1000
+	MaxTasks    = 10000 // in one stage
+	MaxRetries  = 100
+	MaxPriority = 1000 // and its negative is the least
 
 	maxExpanded = 4 << 20   // bytes of values, with aliases written out
 	maxName     = 255       // bytes
@@ -37,6 +38,10 @@ type Job struct {
 	File string
 	Name string // by default, File's base name without its extension
 	Env  map[string]string
+
+	Queue     string // empty for the default
+	QueueLine int
+	Priority  int
 
 	// Stages has every stage after those it depends on. Where the file has
 	// them in such an order already, that order is kept.
