@@ -15,10 +15,9 @@ import (
 )
 
 const (
-	// The tenant is measured every alertInterval while the node has anything to
-	// give back to it, and otherwise as seldom as still refuses data in time.
+	// alertInterval is how often the tenant is measured while the node has
+	// anything to give back to it.
 	alertInterval = 50 * time.Millisecond
-	idleInterval  = 150 * time.Millisecond
 	// blindAfter is how long the last measurement stands in for failed ones.
 	// After that the tenant is assumed to need all of the node's CPU.
 	blindAfter = time.Second
@@ -49,18 +48,29 @@ func newWatch(cfg AgentConfig, store *blockstore.Store, blocks *blockserver.Serv
 }
 
 func (w *watch) run(ctx context.Context) error {
-	timer := time.NewTimer(idleInterval)
+	timer := time.NewTimer(0)
 	defer timer.Stop()
-	for {
+	for alert := false; ; {
+		// Only an idle watch needs waking.
+		interval, moved, admitted := w.meter.IdleInterval(), w.blocks.Moved(), w.tasks.Admitted()
+		if alert {
+			interval, moved, admitted = alertInterval, nil, nil
+		}
+		timer.Reset(interval)
 		select {
 		case <-ctx.Done():
 			return nil
+		case <-moved:
+			alert = true
+		case <-admitted:
+			alert = true
 		case <-timer.C:
-		}
-		if w.blocks.Moving() || w.tasks.Occupied() {
-			timer.Reset(alertInterval)
-		} else {
-			timer.Reset(idleInterval)
+			select {
+			case <-w.blocks.Moved():
+				alert = true
+			default:
+				alert = w.tasks.Occupied()
+			}
 		}
 		w.step(time.Now())
 	}

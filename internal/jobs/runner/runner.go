@@ -23,8 +23,9 @@ const admissionWait = 2 * time.Second
 // A Runner serves one node.
 type Runner struct {
 	wire.UnimplementedTasksServer
-	node    *auth.Credential
-	runtime *container.Runtime
+	node     *auth.Credential
+	runtime  *container.Runtime
+	admitted chan struct{}
 
 	mu       sync.Mutex
 	guard    *tenancy.Guard
@@ -51,7 +52,7 @@ func (e eviction) Error() string { return string(e) }
 // New returns a runner for the node with the given credential. It has no room
 // until Step is called.
 func New(node *auth.Credential, runtime *container.Runtime, guard *tenancy.Guard) *Runner {
-	return &Runner{node: node, runtime: runtime, guard: guard}
+	return &Runner{node: node, runtime: runtime, guard: guard, admitted: make(chan struct{}, 1)}
 }
 
 // Step pauses, resumes and evicts attempts to suit the tenant's use.
@@ -91,6 +92,10 @@ func (r *Runner) Occupied() bool {
 	return len(r.slots) > 0
 }
 
+// Admitted returns a channel that is ready if an attempt has been given room
+// since it was last read.
+func (r *Runner) Admitted() <-chan struct{} { return r.admitted }
+
 // admit waits a moment for room for s.
 func (r *Runner) admit(ctx context.Context, s *slot) error {
 	for wait := backoff.For(admissionWait); ; {
@@ -103,6 +108,10 @@ func (r *Runner) admit(ctx context.Context, s *slot) error {
 		}
 		r.mu.Unlock()
 		if fits {
+			select {
+			case r.admitted <- struct{}{}:
+			default:
+			}
 			return nil
 		}
 		if !wait.Wait(ctx) {

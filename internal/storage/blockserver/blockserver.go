@@ -30,7 +30,7 @@ type Server struct {
 	repairs   *rate.Limiter
 	tokenKey  atomic.Pointer[[]byte]
 	busy      atomic.Bool
-	moved     atomic.Bool
+	moved     chan struct{}
 	transfers atomic.Int32
 
 	// deleting keeps a replica that is on its way out from being listed.
@@ -41,7 +41,10 @@ type Server struct {
 // second, unless that is zero, of which up to repairRate go to fetching replicas.
 // It accepts no token before SetTokenKey.
 func New(store *blockstore.Store, bandwidth, repairRate int64) *Server {
-	s := &Server{store: store, bandwidth: newBandwidth(bandwidth), repairs: rate.NewLimiter(rate.Limit(repairRate), fetchWindow)}
+	s := &Server{
+		store: store, moved: make(chan struct{}, 1),
+		bandwidth: newBandwidth(bandwidth), repairs: rate.NewLimiter(rate.Limit(repairRate), fetchWindow),
+	}
 	s.SetTokenKey(nil)
 	return s
 }

@@ -151,7 +151,7 @@ func TestAllWorkSharesTheBandwidth(t *testing.T) {
 		for _, work := range pacedWork(t, s) {
 			all.Go(work)
 		}
-		if err, took := all.Wait(), time.Since(began); err != nil || took != 15*time.Second || !s.Moving() || s.Moving() {
+		if err, took := all.Wait(), time.Since(began); err != nil || took != 15*time.Second || len(s.Moved()) != 1 {
 			t.Errorf("16 MiB at one a second, the first free, took %v: %v", took, err)
 		}
 	})

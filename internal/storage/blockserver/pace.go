@@ -30,12 +30,15 @@ func (s *Server) pace(ctx context.Context, n int) error {
 	if s.busy.Load() {
 		return fault.ErrBusy
 	}
-	s.moved.Store(true)
+	select {
+	case s.moved <- struct{}{}:
+	default:
+	}
 	return nil
 }
 
-// Moving reports whether data has moved since the last call.
-func (s *Server) Moving() bool { return s.moved.Swap(false) }
+// Moved returns a channel that is ready if data has moved since it was last read.
+func (s *Server) Moved() <-chan struct{} { return s.moved }
 
 type pacedReader struct {
 	ctx    context.Context

@@ -2,13 +2,8 @@ package meter
 
 import (
 	"fmt"
-	"os"
-	"path/filepath"
 	"slices"
 	"strconv"
-	"strings"
-
-	"github.com/prometheus/procfs"
 
 	"github.com/fallow/fallow/internal/tenancy/container/mark"
 )
@@ -28,8 +23,7 @@ const (
 // A census sorts the machine's processes into Fallow's own and strangers. It
 // reads a process when it first appears, and seldom afterwards.
 type census struct {
-	fs         procfs.FS
-	root       string
+	proc       *proc
 	executable string
 
 	own       ledger
@@ -40,28 +34,16 @@ type census struct {
 }
 
 type stranger struct {
-	proc       procfs.Proc
 	since, due int // the ticks of the first look and the next
 	listed     int // the last tick whose list had it
 }
 
-func newCensus(fs procfs.FS, root string) (*census, error) {
-	self, err := fs.Self()
-	if err != nil {
-		return nil, err
-	}
-	c := &census{fs: fs, root: root, executable: executable(self), strangers: map[int]*stranger{}}
+func newCensus(p *proc) (*census, error) {
+	c := &census{proc: p, executable: p.executable("self"), own: ledger{proc: p}, strangers: map[int]*stranger{}}
 	if c.executable == "" {
-		return nil, fmt.Errorf("cannot read %s/self/exe", root)
+		return nil, fmt.Errorf("cannot read %s/self/exe", p.root)
 	}
 	return c, nil
-}
-
-// executable returns the path of p's program, even if an upgrade has replaced
-// the file, or "" if it cannot be read.
-func executable(p procfs.Proc) string {
-	path, _ := p.Executable()
-	return strings.TrimSuffix(path, " (deleted)")
 }
 
 // discover adds Fallow's new processes to the ledger. forks is how many
@@ -71,32 +53,32 @@ func (c *census) discover(forks uint64) error {
 		return err
 	}
 
-	var unsure []procfs.ProcStat
+	var unsure []stat
 	for pid, s := range c.strangers {
 		if s.due > c.tick {
 			continue
 		}
-		stat, err := s.proc.Stat()
-		if err != nil {
+		found, ok := c.proc.stat(pid)
+		if !ok {
 			delete(c.strangers, pid)
 			continue
 		}
 		// The pid spreads out the looks at those that were found together.
 		wait := min(max(c.tick-s.since, 1), maxRecheck)
 		s.due = c.tick + wait + pid%wait
-		if c.own.has(stat.PPID) || executable(s.proc) == c.executable || c.marked(pid) {
-			c.adopt(stat)
+		if c.own.has(found.parent) || c.proc.executable(strconv.Itoa(pid)) == c.executable || c.marked(pid) {
+			c.adopt(found)
 		} else {
-			unsure = append(unsure, stat)
+			unsure = append(unsure, found)
 		}
 	}
 	// A child may have come up before its parent.
 	for before := -1; len(unsure) != before; {
 		before = len(unsure)
-		unsure = slices.DeleteFunc(unsure, func(stat procfs.ProcStat) bool {
-			descends := c.own.has(stat.PPID)
+		unsure = slices.DeleteFunc(unsure, func(found stat) bool {
+			descends := c.own.has(found.parent)
 			if descends {
-				c.adopt(stat)
+				c.adopt(found)
 			}
 			return descends
 		})
@@ -109,7 +91,7 @@ func (c *census) discover(forks uint64) error {
 func (c *census) findNew(forks uint64) error {
 	born, from := forks-c.forks, c.lastPID
 	if born != 0 {
-		c.forks, c.lastPID = forks, c.newestPID()
+		c.forks, c.lastPID = forks, c.proc.newestPID()
 	}
 	// If the pids do not account for the forks, they have wrapped around or
 	// cannot be trusted.
@@ -117,41 +99,28 @@ func (c *census) findNew(forks uint64) error {
 		return c.list()
 	}
 	for pid := from + 1; pid <= c.lastPID; pid++ {
-		p, err := c.fs.Proc(pid)
-		if err != nil || c.own.has(pid) {
-			continue
-		}
-		// Threads take pids too, and answer to them although they are not listed.
-		if status, err := p.NewStatus(); err == nil && status.TGID == pid {
-			c.meet(p)
+		if !c.own.has(pid) && c.proc.isProcess(pid) {
+			c.meet(pid)
 		}
 	}
 	return nil
 }
 
-// newestPID returns the pid that was given out last, or 0.
-func (c *census) newestPID() int {
-	text, _ := os.ReadFile(filepath.Join(c.root, "loadavg"))
-	line := strings.TrimSpace(string(text))
-	pid, _ := strconv.Atoi(line[strings.LastIndexByte(line, ' ')+1:])
-	return pid
-}
-
-func (c *census) meet(p procfs.Proc) {
-	c.strangers[p.PID] = &stranger{proc: p, since: c.tick, due: c.tick, listed: c.tick}
+func (c *census) meet(pid int) {
+	c.strangers[pid] = &stranger{since: c.tick, due: c.tick, listed: c.tick}
 }
 
 // list brings the set of strangers up to date with the whole machine.
 func (c *census) list() error {
-	all, err := c.fs.AllProcs()
+	all, err := c.proc.pids()
 	if err != nil {
 		return err
 	}
-	for _, p := range all {
-		if s, ok := c.strangers[p.PID]; ok {
+	for _, pid := range all {
+		if s, ok := c.strangers[pid]; ok {
 			s.listed = c.tick
-		} else if !c.own.has(p.PID) {
-			c.meet(p)
+		} else if !c.own.has(pid) {
+			c.meet(pid)
 		}
 	}
 	for pid, s := range c.strangers {
@@ -164,12 +133,12 @@ func (c *census) list() error {
 
 // marked finds a task's process that was orphaned before it was first seen.
 func (c *census) marked(pid int) bool {
-	_, ok := mark.Of(c.root, pid)
+	_, ok := mark.Of(c.proc.root, pid)
 	return ok
 }
 
-func (c *census) adopt(stat procfs.ProcStat) {
-	s := c.strangers[stat.PID]
-	delete(c.strangers, stat.PID)
-	c.own.add(s.proc, stat, s.since == c.tick && c.tick > 0)
+func (c *census) adopt(found stat) {
+	s := c.strangers[found.pid]
+	delete(c.strangers, found.pid)
+	c.own.add(found, s.since == c.tick && c.tick > 0)
 }

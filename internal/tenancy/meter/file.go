@@ -8,6 +8,7 @@ import (
 	"strconv"
 	"strings"
 	"syscall"
+	"time"
 	"unicode"
 
 	"github.com/fallow/fallow/internal/tenancy"
@@ -27,6 +28,8 @@ type file struct {
 	path string
 	last tenancy.Usage
 }
+
+func (f *file) IdleInterval() time.Duration { return cheapInterval }
 
 func (f *file) Sample() (tenancy.Usage, error) {
 	text, err := readSmall(f.path)

@@ -1,13 +1,10 @@
 package meter
 
 import (
-	"errors"
 	"fmt"
 	"math"
 	"slices"
 	"time"
-
-	"github.com/prometheus/procfs"
 
 	"github.com/fallow/fallow/internal/tenancy"
 )
@@ -36,7 +33,7 @@ func (s span[T]) remainder(total, expected T) T {
 type tick struct{ total, tenant jiffies }
 
 type host struct {
-	fs       procfs.FS
+	proc     *proc
 	census   *census
 	pressure pressure
 
@@ -47,14 +44,12 @@ type host struct {
 }
 
 func newHost(root string) (*host, error) {
-	fs, err := procfs.NewFS(root)
+	p := &proc{root: root}
+	census, err := newCensus(p)
 	if err != nil {
 		return nil, err
 	}
-	h := &host{fs: fs, pressure: pressure{root: root}}
-	if h.census, err = newCensus(fs, root); err != nil {
-		return nil, err
-	}
+	h := &host{proc: p, census: census, pressure: pressure{proc: p}}
 	// The first sample only sets the counters.
 	if _, err := h.sample(); err != nil {
 		return nil, err
@@ -62,6 +57,8 @@ func newHost(root string) (*host, error) {
 	h.ticks, h.cpu, h.swing = nil, 0, 0
 	return h, nil
 }
+
+func (h *host) IdleInterval() time.Duration { return 500 * time.Millisecond }
 
 func (h *host) Sample() (tenancy.Usage, error) {
 	u, err := h.sample()
@@ -72,31 +69,28 @@ func (h *host) Sample() (tenancy.Usage, error) {
 }
 
 func (h *host) sample() (tenancy.Usage, error) {
-	stat, err := h.fs.Stat()
+	c, err := h.proc.counters()
 	if err != nil {
 		return tenancy.Usage{}, err
 	}
-	memory, used, err := readMemory(h.fs)
+	memory, used, err := h.proc.memory()
 	if err != nil {
 		return tenancy.Usage{}, err
 	}
-	if err := h.census.discover(stat.ProcessCreated); err != nil {
+	if err := h.census.discover(c.forks); err != nil {
 		return tenancy.Usage{}, err
 	}
 	own := h.census.own.measure()
 
-	h.stepCPU(stat.CPUTotal, own.cpu, max(jiffies(100*len(stat.CPU)), minWindow))
+	h.stepCPU(c, own.cpu)
 	h.memory = max(own.memory.remainder(used, h.memory), 0)
 	return tenancy.Usage{CPU: h.cpu, Swing: h.swing, Memory: float64(h.memory) / float64(memory), Pressure: h.pressure.high(time.Now())}, nil
 }
 
-func (h *host) stepCPU(c procfs.CPUStat, own span[jiffies], window jiffies) {
-	// User and Nice include the time of guests.
-	busy := jiffies(math.Round(100 * (c.User + c.Nice + c.System + c.IRQ + c.SoftIRQ)))
-	total := busy + jiffies(math.Round(100*(c.Idle+c.Iowait+c.Steal)))
-	t := tick{total: total - h.total}
-	t.tenant = own.remainder(busy-h.busy, jiffies(math.Round(h.cpu*float64(t.total))))
-	h.total, h.busy = total, busy
+func (h *host) stepCPU(c counters, own span[jiffies]) {
+	t := tick{total: c.total - h.total}
+	t.tenant = own.remainder(c.busy-h.busy, jiffies(math.Round(h.cpu*float64(t.total))))
+	h.total, h.busy = c.total, c.busy
 	switch last := len(h.ticks) - 1; {
 	case t.total < 0: // the counters fell, as when a core goes offline
 		return
@@ -106,6 +100,7 @@ func (h *host) stepCPU(c procfs.CPUStat, own span[jiffies], window jiffies) {
 		h.ticks = append(h.ticks, t)
 	}
 
+	window := max(jiffies(100*c.cores), minWindow) // a second
 	var sum tick
 	first := len(h.ticks)
 	for first > 0 && sum.total < window {
@@ -136,18 +131,4 @@ func swing(ticks []tick, mean float64) float64 {
 		}
 	}
 	return 0
-}
-
-// readMemory returns the machine's memory, and how much of it is in use and
-// cannot be reclaimed, as the page cache can.
-func readMemory(fs procfs.FS) (total, used int64, err error) {
-	info, err := fs.Meminfo()
-	if err != nil {
-		return 0, 0, err
-	}
-	if info.MemTotalBytes == nil || info.MemAvailableBytes == nil || *info.MemTotalBytes == 0 {
-		return 0, 0, errors.New("meminfo lacks MemTotal or MemAvailable")
-	}
-	total = int64(*info.MemTotalBytes)
-	return total, total - int64(*info.MemAvailableBytes), nil
 }

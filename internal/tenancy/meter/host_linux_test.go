@@ -1,6 +1,7 @@
 package meter
 
 import (
+	"errors"
 	"fmt"
 	"math"
 	"math/rand/v2"
@@ -207,22 +208,21 @@ func TestHostFollowsTheTenant(t *testing.T) {
 // at which it is evicted and at which the node is busy, or -1.
 func guardOnTwoCores(seed uint64, steps int, use func(step int) float64) (throttled, evicted, busy int) {
 	var (
-		h        host
-		counters procfs.CPUStat
-		random   = rand.New(rand.NewPCG(seed, 0))
-		guard    = tenancy.NewGuard(tenancy.Resources{MilliCores: 2000}, 0.33)
-		running  = []tenancy.Running{{Resources: tenancy.Resources{MilliCores: 1000}}}
+		h       host
+		machine counters
+		random  = rand.New(rand.NewPCG(seed, 0))
+		guard   = tenancy.NewGuard(tenancy.Resources{MilliCores: 2000}, 0.33)
+		running = []tenancy.Running{{Resources: tenancy.Resources{MilliCores: 1000}}}
 	)
 	throttled, evicted, busy = -1, -1, -1
 	for step := range steps {
 		for range 10 {
 			if random.Float64() < use(step) {
-				counters.User += 0.01
-			} else {
-				counters.Idle += 0.01
+				machine.busy++
 			}
+			machine.total++
 		}
-		h.stepCPU(counters, span[jiffies]{}, minWindow)
+		h.stepCPU(machine, span[jiffies]{})
 		v := guard.Step(time.UnixMilli(int64(50*step)), tenancy.Usage{CPU: h.cpu, Swing: h.swing}, running)
 		for first, happens := range map[*int]bool{&throttled: len(v.Throttle) > 0, &evicted: len(v.Evict) > 0, &busy: v.Busy} {
 			if happens && *first < 0 {
@@ -263,11 +263,11 @@ func TestRisesCountAndBlipsDoNot(t *testing.T) {
 }
 
 func TestPressure(t *testing.T) {
-	p, now := pressure{root: t.TempDir()}, time.Unix(0, 0)
+	p, now := pressure{proc: &proc{root: t.TempDir()}}, time.Unix(0, 0)
 	if p.high(now) {
 		t.Error("a kernel that does not tell is under pressure")
 	}
-	if err := os.Mkdir(filepath.Join(p.root, "pressure"), 0o755); err != nil {
+	if err := os.Mkdir(filepath.Join(p.proc.root, "pressure"), 0o755); err != nil {
 		t.Fatal(err)
 	}
 	stalled, scanned := 9_000_000, 5000
@@ -282,8 +282,8 @@ func TestPressure(t *testing.T) {
 		{40, 0, false}, {40, 0, false}, {40, 0, false}, // a group at its own limit
 	} {
 		now, stalled, scanned = now.Add(50*time.Millisecond), stalled+1000*step.stallMS, scanned+step.scans
-		write(t, filepath.Join(p.root, "pressure/memory"), fmt.Sprintf("some avg10=0.00 avg60=0.00 avg300=0.00 total=%d\nfull avg10=0.00 avg60=0.00 avg300=0.00 total=1\n", stalled))
-		write(t, filepath.Join(p.root, "vmstat"), fmt.Sprintf("pgscan_kswapd %d\npgscan_direct 7\npgscan_file %d\n", scanned, i))
+		write(t, filepath.Join(p.proc.root, "pressure/memory"), fmt.Sprintf("some avg10=0.00 avg60=0.00 avg300=0.00 total=%d\nfull avg10=0.00 avg60=0.00 avg300=0.00 total=1\n", stalled))
+		write(t, filepath.Join(p.proc.root, "vmstat"), fmt.Sprintf("pgscan_kswapd %d\npgscan_direct 7\npgscan_file %d\n", scanned, i))
 		if got := p.high(now); got != step.want {
 			t.Errorf("step %d: pressure is %v", i, got)
 		}
@@ -340,6 +340,29 @@ func TestHostOnThisMachine(t *testing.T) {
 	}
 	if own := &h.census.own; !own.has(os.Getpid()) || own.has(os.Getppid()) || own.memory.low == 0 {
 		t.Errorf("own processes are %v, with %v bytes; want this one and not its parent", own.accounts, own.memory)
+	}
+}
+
+func TestProcAgreesWithAFullParser(t *testing.T) {
+	p := &proc{root: procRoot}
+	before, _ := p.stat(os.Getpid())
+	self, err := procfs.Self()
+	if err != nil {
+		t.Fatal(err)
+	}
+	want, statErr := self.Stat()
+	fs, _ := procfs.NewDefaultFS()
+	machine, machineErr := fs.Stat()
+	got, _ := p.stat(os.Getpid())
+	c, err := p.counters()
+	if err = errors.Join(statErr, machineErr, err); err != nil {
+		t.Fatal(err)
+	}
+	if used := jiffies(want.UTime + want.STime); got.parent != want.PPID || got.started != int64(want.Starttime) || got.ended || before.self > used || got.self < used {
+		t.Errorf("read %+v; want %+v", got, want)
+	}
+	if c.cores != len(machine.CPU) || c.forks < machine.ProcessCreated || c.busy < jiffies(100*machine.CPUTotal.User) || c.total-c.busy < jiffies(100*machine.CPUTotal.Idle) {
+		t.Errorf("read %+v; want %+v", c, machine)
 	}
 }
 

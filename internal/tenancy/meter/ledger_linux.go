@@ -4,8 +4,6 @@ import (
 	"cmp"
 	"maps"
 	"slices"
-
-	"github.com/prometheus/procfs"
 )
 
 // A ledger keeps account of what Fallow's own processes use.
@@ -15,14 +13,15 @@ import (
 // are counted; and it is why, for one that was seen, the time that has been
 // counted already must be taken out again.
 type ledger struct {
+	proc     *proc
 	accounts map[int]*account
 	memory   span[int64] // as last read
 	measured bool
 }
 
 type account struct {
-	proc           procfs.Proc
-	started        uint64
+	pid            int
+	started        int64
 	parent         int
 	self, children jiffies // counted so far
 	recent         jiffies // of that, in the last tick
@@ -39,19 +38,15 @@ func (l *ledger) has(pid int) bool { return l.accounts[pid] != nil }
 
 // add opens an account. A newborn's time all falls in the present tick; any
 // other's has been counted as the tenant's, and stays so.
-func (l *ledger) add(p procfs.Proc, s procfs.ProcStat, newborn bool) {
-	a := &account{proc: p, started: s.Starttime, parent: s.PPID}
+func (l *ledger) add(s stat, newborn bool) {
+	a := &account{pid: s.pid, started: s.started, parent: s.parent}
 	if !newborn {
-		a.self, a.children = cpuTimes(s)
+		a.self, a.children = s.self, s.children
 	}
 	if l.accounts == nil {
 		l.accounts = map[int]*account{}
 	}
-	l.accounts[p.PID] = a
-}
-
-func cpuTimes(s procfs.ProcStat) (self, children jiffies) {
-	return jiffies(s.UTime + s.STime), jiffies(s.CUTime + s.CSTime)
+	l.accounts[s.pid] = a
 }
 
 // measure returns the use since the last call, and closes the accounts of
@@ -66,19 +61,19 @@ func (l *ledger) measure() ownUse {
 // snapshot reads the live processes so that each dead one's time is in its
 // parent's count, and no live one's is. Reading parents first ensures the
 // latter, and reading again after each death the former.
-func (l *ledger) snapshot() map[int]procfs.ProcStat {
+func (l *ledger) snapshot() map[int]stat {
 	accounts := slices.SortedFunc(maps.Values(l.accounts), func(a, b *account) int {
-		return cmp.Or(cmp.Compare(a.started, b.started), cmp.Compare(a.proc.PID, b.proc.PID))
+		return cmp.Or(cmp.Compare(a.started, b.started), cmp.Compare(a.pid, b.pid))
 	})
 	for {
-		live := make(map[int]procfs.ProcStat, len(accounts))
+		live := make(map[int]stat, len(accounts))
 		before := len(accounts)
 		accounts = slices.DeleteFunc(accounts, func(a *account) bool {
-			s, err := a.proc.Stat()
-			if err != nil || s.Starttime != a.started || s.State == "X" {
+			s, ok := l.proc.stat(a.pid)
+			if !ok || s.started != a.started {
 				return true
 			}
-			live[s.PID] = s
+			live[s.pid] = s
 			return false
 		})
 		if len(accounts) == before {
@@ -87,7 +82,7 @@ func (l *ledger) snapshot() map[int]procfs.ProcStat {
 	}
 }
 
-func (l *ledger) settleCPU(live map[int]procfs.ProcStat) span[jiffies] {
+func (l *ledger) settleCPU(live map[int]stat) span[jiffies] {
 	// What the dead leave to each heir; those with none are under pid 0.
 	type estate struct{ counted, recent jiffies }
 	estates := map[int]estate{}
@@ -105,21 +100,20 @@ func (l *ledger) settleCPU(live map[int]procfs.ProcStat) span[jiffies] {
 	doubt := estates[0].recent
 	for pid, s := range live {
 		a, e := l.accounts[pid], estates[pid]
-		self, children := cpuTimes(s)
-		inherited := children - a.children - e.counted
+		inherited := s.children - a.children - e.counted
 		if inherited < 0 {
 			inherited = 0
 			doubt += e.recent
 		}
-		a.recent = self - a.self + inherited
-		a.self, a.children, a.parent = self, children, s.PPID
+		a.recent = s.self - a.self + inherited
+		a.self, a.children, a.parent = s.self, s.children, s.parent
 		used += a.recent
 	}
 	return span[jiffies]{used, used + doubt}
 }
 
 // heir returns a's nearest live ancestor in the ledger, or 0.
-func (l *ledger) heir(a *account, live map[int]procfs.ProcStat) int {
+func (l *ledger) heir(a *account, live map[int]stat) int {
 	for range len(l.accounts) { // reused pids could make a cycle
 		pid := a.parent
 		if _, ok := live[pid]; ok {
@@ -134,15 +128,15 @@ func (l *ledger) heir(a *account, live map[int]procfs.ProcStat) int {
 
 // settleMemory returns Fallow's anonymous memory. The machine's was read at
 // some moment between this reading and the last, so the span covers both.
-func (l *ledger) settleMemory(live map[int]procfs.ProcStat) span[int64] {
+func (l *ledger) settleMemory(live map[int]stat) span[int64] {
 	var now span[int64]
 	for pid, a := range l.accounts {
 		// An exiting process shows no memory while its pages are still being
 		// freed, which for a large one takes many ticks.
-		if m, err := a.proc.Statm(); err == nil && m.Size > 0 {
-			a.memory = int64(m.ResidentBytes()) - int64(m.SHRBytes())
+		if m, ok := l.proc.anonymous(pid); ok {
+			a.memory = m
 			now.low += a.memory
-		} else if s := live[pid]; s.State == "Z" && s.NumThreads <= 1 {
+		} else if live[pid].ended {
 			a.memory = 0
 		}
 		now.high += a.memory

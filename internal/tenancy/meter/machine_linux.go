@@ -4,19 +4,15 @@ import (
 	"fmt"
 	"runtime"
 
-	"github.com/prometheus/procfs"
-
 	"github.com/fallow/fallow/internal/tenancy"
 )
+
+const procRoot = "/proc"
 
 // Machine returns the cores that this process may run on, and the machine's
 // memory.
 func Machine() (tenancy.Resources, error) {
-	fs, err := procfs.NewDefaultFS()
-	if err != nil {
-		return tenancy.Resources{}, fmt.Errorf("sizing the machine: %w", err)
-	}
-	total, _, err := readMemory(fs)
+	total, _, err := (&proc{root: procRoot}).memory()
 	if err != nil {
 		return tenancy.Resources{}, fmt.Errorf("sizing the machine: %w", err)
 	}
@@ -31,7 +27,7 @@ func Machine() (tenancy.Resources, error) {
 // previous Sample if that is longer. Sample should be called at least every
 // second, and every 50 ms to see swings in time.
 func NewHost() (Meter, error) {
-	h, err := newHost(procfs.DefaultMountPoint)
+	h, err := newHost(procRoot)
 	if err != nil {
 		return nil, fmt.Errorf("measuring the tenant: %w", err)
 	}
