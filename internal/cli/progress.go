@@ -13,6 +13,10 @@ import (
 // how long a job must stand still before it is worth saying why.
 const quietPeriod = 2 * time.Second
 
+// waitingPeriod is that least time while a job stands still, and all that
+// changes is its place in line or a countdown.
+const waitingPeriod = 15 * time.Second
+
 // progress shows a running job: in one line that is redrawn on a terminal, and
 // otherwise in a line now and then.
 type progress struct {
@@ -43,7 +47,11 @@ func (p *progress) show(job *client.Job) {
 		parts = append(parts, fmt.Sprint(evicted, " evicted"))
 	}
 	line := job.ID + ": " + strings.Join(parts, ", ")
+	period := quietPeriod
 	if job.Waiting != "" && time.Since(p.moved) > quietPeriod {
+		if strings.HasPrefix(p.line, line+"; ") {
+			period = waitingPeriod
+		}
 		line += "; " + job.Waiting
 	}
 
@@ -53,7 +61,7 @@ func (p *progress) show(job *client.Job) {
 	case p.width > 0:
 		runes := []rune(line)
 		fmt.Fprint(p.w, "\r\x1b[K", string(runes[:min(len(runes), p.width-1)]))
-	case time.Since(p.printed) < quietPeriod:
+	case time.Since(p.printed) < period:
 		return
 	default:
 		fmt.Fprintln(p.w, line)

@@ -72,6 +72,16 @@ func TestPreemptedTaskSpendsNoRetryAndCoolsNoNode(t *testing.T) {
 	equal(t, "the reason", c.attempts(victim)[0].Error, `preempted because queue "etl" is below its guarantee`)
 }
 
+func TestGuaranteeIsNotLentBetweenStages(t *testing.T) {
+	c := start(t, 1)
+	c.setQueue(&wire.QueueSettings{Name: "etl", Guarantee: &wire.Amount{Percent: 50}}, 0)
+	victim := c.submit(" [{name: a, cores: 2, run: '" + hang + "'}]")
+	c.awaitHang(victim, 1)
+	c.run(" [{name: a, run: cat}, {name: b, after: a, run: cat}, {name: c, after: b, run: cat}]\nqueue: etl", client.Succeeded)
+	c.await(victim, func(j *client.Job) bool { return j.Stages[0].Running == 1 })
+	c.wantAttempts(victim, "a evicted, a running")
+}
+
 func TestNoticeShowsUntilTheClaimantIsServedElsewhere(t *testing.T) {
 	c := start(t, 1)
 	c.setQueue(&wire.QueueSettings{Name: "default"}, time.Hour)

@@ -80,36 +80,42 @@ func (s *Service) step(change func()) {
 	}
 }
 
-// Acquire waits for a container, which the caller must Release. If it returns
-// an error, nothing is held. The error matches fs.ErrNotExist if the job is
-// unknown or is removed meanwhile.
-func (s *Service) Acquire(ctx context.Context, r Request) (Grant, error) {
-	err := ctx.Err()
-	if err != nil {
-		return Grant{}, err
-	}
-	var ticket Ticket
-	granted := make(chan Grant, 1)
+// A Pending is a request that is in line. Its owner must call Wait, once.
+type Pending struct {
+	service *Service
+	job     string
+	ticket  Ticket
+	granted chan Grant
+}
+
+// Submit puts a request in line; see [Core.Submit].
+func (s *Service) Submit(r Request) (p *Pending, err error) {
 	s.step(func() {
+		var ticket Ticket
 		if ticket, err = s.core.Submit(r); err == nil {
-			s.waiters[ticket] = granted
+			p = &Pending{s, r.Job, ticket, make(chan Grant, 1)}
+			s.waiters[ticket] = p.granted
 		}
 	})
-	if err != nil {
-		return Grant{}, err
-	}
+	return p, err
+}
 
+// Wait returns the container, which the caller must Release. If it returns an
+// error, the request is withdrawn and nothing is held. The error matches
+// fs.ErrNotExist if the job is removed meanwhile.
+func (p *Pending) Wait(ctx context.Context) (Grant, error) {
 	select {
-	case g, ok := <-granted:
+	case g, ok := <-p.granted:
 		if !ok {
-			return Grant{}, fault.Newf(fs.ErrNotExist, "job %q was removed while it waited for a container", r.Job)
+			return Grant{}, fault.Newf(fs.ErrNotExist, "job %q was removed while it waited for a container", p.job)
 		}
 		return g, nil
 	case <-ctx.Done():
+		s := p.service
 		s.step(func() {
-			delete(s.waiters, ticket)
-			s.core.Cancel(ticket)
-			s.release(Grant{Ticket: ticket}, false) // in case it was granted just now
+			delete(s.waiters, p.ticket)
+			s.core.Cancel(p.ticket)
+			s.release(Grant{Ticket: p.ticket}, false) // in case it was granted just now
 		})
 		return Grant{}, ctx.Err()
 	}
@@ -167,7 +173,7 @@ func (s *Service) RemoveNode(name string) { s.step(func() { s.core.RemoveNode(na
 // AddJob admits a job; see [Core.AddJob].
 func (s *Service) AddJob(j Job) { s.step(func() { s.core.AddJob(j) }) }
 
-// RemoveJob forgets a job and fails its waiting calls to Acquire. Its grants
+// RemoveJob forgets a job and fails its pending requests. Its grants
 // stand until they are released.
 func (s *Service) RemoveJob(id string) {
 	s.step(func() {

@@ -23,9 +23,17 @@ func withFullService(t *testing.T, test func(t *testing.T, s *Service, held Gran
 	})
 }
 
+func await(ctx context.Context, s *Service, r Request) (Grant, error) {
+	p, err := s.Submit(r)
+	if err != nil {
+		return Grant{}, err
+	}
+	return p.Wait(ctx)
+}
+
 func acquire(t *testing.T, s *Service, r Request) Grant {
 	t.Helper()
-	g, err := s.Acquire(t.Context(), r)
+	g, err := await(t.Context(), s, r)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -55,7 +63,7 @@ func TestRemoveJobFailsItsWaiters(t *testing.T) {
 	withFullService(t, func(t *testing.T, s *Service, _ Grant) {
 		done := make(chan error)
 		go func() {
-			_, err := s.Acquire(t.Context(), oneCore)
+			_, err := await(t.Context(), s, oneCore)
 			done <- err
 		}()
 		synctest.Wait()
@@ -66,7 +74,7 @@ func TestRemoveJobFailsItsWaiters(t *testing.T) {
 		if err := <-done; !errors.Is(err, fs.ErrNotExist) {
 			t.Errorf("the waiting call got %v", err)
 		}
-		if _, err := s.Acquire(t.Context(), oneCore); !errors.Is(err, fs.ErrNotExist) {
+		if _, err := await(t.Context(), s, oneCore); !errors.Is(err, fs.ErrNotExist) {
 			t.Errorf("a later call got %v", err)
 		}
 	})
@@ -79,7 +87,7 @@ func TestCancelRacingWithGrantLeaksNothing(t *testing.T) {
 			var waiters sync.WaitGroup
 			for range 2 {
 				waiters.Go(func() {
-					if g, err := s.Acquire(ctx, oneCore); err == nil {
+					if g, err := await(ctx, s, oneCore); err == nil {
 						s.Release(g, false)
 					} else if !errors.Is(err, context.Canceled) {
 						t.Error(err)
@@ -113,7 +121,7 @@ func TestHolderHearsOfNoticeAndKill(t *testing.T) {
 			start = time.Now()
 		}
 		claim := func(ctx context.Context) {
-			_, err := s.Acquire(ctx, Request{Job: "e", Resources: size(1, 1)})
+			_, err := await(ctx, s, Request{Job: "e", Resources: size(1, 1)})
 			if !errors.Is(err, ctx.Err()) {
 				t.Error(err)
 			}

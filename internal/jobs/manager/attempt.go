@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"sync"
 	"time"
 
 	"github.com/fallow/fallow/internal/jobs/dag"
@@ -21,32 +20,62 @@ const (
 	maxJobLog     = 256 << 20
 )
 
-// attempt waits for a container, runs t in it and journals the outcome, which
-// it returns. That is nil if ctx ended before an attempt began. The error is the
-// journal's, which is written for as long as the term lasts.
-func (r *run) attempt(term, ctx context.Context, t dag.Task, ask scheduler.Request) (*record.Attempt, error) {
-	split := new(record.Split)
-	err := r.Journal.View(func(v *journal.View) error {
-		v.Get(record.Splits.Num(r.number).Num(uint64(t.Stage)).Num(uint64(t.Index)), split)
+// A request is a task that is in line for a container.
+type request struct {
+	*scheduler.Pending
+	task  dag.Task
+	split *record.Split
+	avoid []string
+}
+
+// An outcome is the end of a request.
+type outcome struct {
+	attempt *record.Attempt // nil if none began
+	grant   scheduler.Grant // still held, if the attempt succeeded
+	err     error           // the journal's
+}
+
+// ask puts a task in line.
+func (r *run) ask(t dag.Task, avoid []string) (req request, err error) {
+	req = request{task: t, split: new(record.Split), avoid: avoid}
+	err = r.Journal.View(func(v *journal.View) error {
+		v.Get(record.Splits.Num(r.number).Num(uint64(t.Stage)).Num(uint64(t.Index)), req.split)
 		return nil
 	})
 	if err != nil {
-		return nil, err
+		return req, err
 	}
-	ask.Near = split.Near
-	grant, err := r.Scheduler.Acquire(ctx, ask)
-	if ctx.Err() != nil && err != nil {
-		return nil, nil
-	} else if err != nil {
-		return nil, err
-	}
+	length, group := r.lengths.of(t)
+	req.Pending, err = r.Scheduler.Submit(scheduler.Request{
+		Job: idOf(r.number), Resources: r.layout.spec.Stages[t.Stage].Resources, Near: req.split.Near, Avoid: avoid, Length: length, Group: group,
+	})
+	return req, err
+}
 
-	a := &record.Attempt{Stage: uint32(t.Stage), Task: uint32(t.Index), Node: grant.Node, Started: time.Now().UnixNano()}
-	var preempted preemption
-	defer func() {
-		// A preemption says nothing against the node, whose room is wanted at once.
-		r.Scheduler.Release(grant, a.State == record.Attempt_EVICTED && preempted == "" || a.State == record.Attempt_LOST)
-	}()
+// serve waits for a request's container, unless ctx ends first, and makes an
+// attempt in it.
+func (r *run) serve(term, ctx context.Context, req request) outcome {
+	grant, err := req.Wait(ctx)
+	if err != nil && ctx.Err() != nil {
+		return outcome{}
+	} else if err != nil {
+		return outcome{err: err}
+	}
+	a, preempted, err := r.attempt(term, ctx, req, grant)
+	state := a.GetState()
+	if state == record.Attempt_SUCCEEDED {
+		return outcome{a, grant, err}
+	}
+	// A preemption says nothing against the node, whose room is wanted at once.
+	r.Scheduler.Release(grant, state == record.Attempt_EVICTED && preempted == "" || state == record.Attempt_LOST)
+	return outcome{attempt: a, err: err}
+}
+
+// attempt runs a task in a container and journals the result, for as long as the
+// term lasts.
+func (r *run) attempt(term, ctx context.Context, req request, grant scheduler.Grant) (a *record.Attempt, preempted preemption, err error) {
+	t := req.task
+	a = &record.Attempt{Stage: uint32(t.Stage), Task: uint32(t.Index), Node: grant.Node, Started: time.Now().UnixNano()}
 	var number uint32
 	err = r.update(term, func(tx *journal.Tx, job *record.Job) error {
 		if job.State == record.Job_QUEUED {
@@ -59,14 +88,14 @@ func (r *run) attempt(term, ctx context.Context, t dag.Task, ask scheduler.Reque
 		return nil
 	})
 	if err != nil {
-		return nil, err
+		return nil, "", err
 	}
 
 	held, stopHeeding := r.heed(ctx, grant, number)
-	last, err := r.dispatch(held, r.layout.describe(t, number, split), a)
+	last, err := r.dispatch(held, r.layout.describe(t, number, req.split), a)
 	stopHeeding()
 	if term.Err() != nil {
-		return nil, nil // the next leader will find it running, and run it again
+		return nil, "", nil // the next leader will find it running, and run it again
 	}
 	switch {
 	case err == nil:
@@ -75,7 +104,7 @@ func (r *run) attempt(term, ctx context.Context, t dag.Task, ask scheduler.Reque
 		a.State = record.Attempt_CANCELLED
 	case errors.As(context.Cause(held), &preempted):
 		a.State, a.Error = record.Attempt_EVICTED, preempted.Error()
-	case len(ask.Avoid) >= maxLosses:
+	case len(req.avoid) >= maxLosses:
 		a.State, a.Error = record.Attempt_FAILED, wire.Text(fmt.Sprintf("its node was lost, yet again: %v", err))
 	default:
 		a.State, a.Error = record.Attempt_LOST, wire.Text(fmt.Sprintf("its node was lost: %v", err))
@@ -96,52 +125,7 @@ func (r *run) attempt(term, ctx context.Context, t dag.Task, ask scheduler.Reque
 		a.State, a.Error = record.Attempt_FAILED, wire.Text(err.Error())
 		err = r.update(term, end)
 	}
-	return a, err
-}
-
-// A preemption is the reason why an attempt had to make way for another job.
-type preemption string
-
-func (p preemption) Error() string { return "preempted because " + string(p) }
-
-// heed shows an attempt's notices of preemption until stop is called. The context
-// ends, with a preemption as its cause, if the attempt is to be killed.
-func (r *run) heed(ctx context.Context, g scheduler.Grant, number uint32) (_ context.Context, stop func()) {
-	ctx, cancel := context.WithCancelCause(ctx)
-	notices := r.Scheduler.Notices(g)
-	var listener sync.WaitGroup
-	listener.Go(func() {
-		defer r.notices.Delete(number)
-		for {
-			select {
-			case <-ctx.Done():
-				return
-			case n := <-notices:
-				switch n.Kind {
-				case scheduler.Warn:
-					r.notices.Store(number, n)
-				case scheduler.Spare:
-					r.notices.Delete(number)
-				case scheduler.Kill:
-					cancel(preemption(n.Reason))
-				}
-			}
-		}
-	})
-	return ctx, func() {
-		cancel(nil)
-		listener.Wait()
-	}
-}
-
-// notice says when and why a running attempt is to be preempted, if it is.
-func (r *run) notice(number uint32) string {
-	stored, ok := r.notices.Load(number)
-	if !ok {
-		return ""
-	}
-	n := stored.(scheduler.Notice)
-	return fmt.Sprintf("to be preempted in %v because %s", max(time.Until(n.Due), 0).Round(time.Second), n.Reason)
+	return a, preempted, err
 }
 
 // dispatch has a's node run a task, journals its log as that comes, and returns

@@ -142,31 +142,34 @@ func (r *run) runTasks(term context.Context) error {
 	defer cancel()
 	defer context.AfterFunc(r.stopped, cancel)()
 
-	type outcome struct {
-		attempt *record.Attempt // nil if none began
-		err     error
-	}
 	outcomes := make(chan outcome)
 	shunned := map[dag.Task][]string{} // nodes where a task has failed or been lost
 	var failure error
+	var o outcome
 	for inFlight := 0; ; inFlight-- {
 		for inFlight < maxInFlight && ctx.Err() == nil && r.stopped.Err() == nil {
 			t, ok := r.graph.Next()
 			if !ok {
 				break
 			}
+			req, err := r.ask(t, shunned[t])
+			if err != nil {
+				failure = err
+				cancel()
+				break
+			}
 			inFlight++
-			ask := scheduler.Request{Job: idOf(r.number), Resources: r.layout.spec.Stages[t.Stage].Resources, Avoid: shunned[t]}
-			ask.Length, ask.Group = r.lengths.of(t)
-			go func() {
-				a, err := r.attempt(term, ctx, t, ask)
-				outcomes <- outcome{a, err}
-			}()
+			go func() { outcomes <- r.serve(term, ctx, req) }()
+		}
+		// Only now that the next stage is in line. Otherwise the room would be lent
+		// to another queue, only to be preempted back.
+		if o.grant.Ticket != 0 {
+			r.Scheduler.Release(o.grant, false)
 		}
 		if inFlight == 0 {
 			return failure
 		}
-		switch o := <-outcomes; {
+		switch o = <-outcomes; {
 		case o.err != nil:
 			failure = o.err
 			cancel()
