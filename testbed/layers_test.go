@@ -21,7 +21,7 @@ var layers = map[string][]string{
 	"storage":   {"placement", "client"},
 	"jobs":      {"scheduler", "client"},
 	"daemon":    {"storage", "jobs"},
-	"sim":       {"placement", "scheduler"},
+	"sim":       {"placement", "jobs"},
 	"cli":       {"daemon", "sim"},
 }
 

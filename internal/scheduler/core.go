@@ -45,6 +45,7 @@ type Core struct {
 	history map[string]*forecast.Track // by tenant
 	watched map[string]watched         // by node
 	oracle  Oracle
+	usual   [forecast.Horizons]float64 // the risk that recent containers ran
 
 	runs       []Run // oldest first
 	byDuration []Run // sorted, and without the latest few

@@ -3,21 +3,12 @@ package scheduler
 import (
 	"cmp"
 	"math"
-	"os"
 	"slices"
-	"strconv"
 	"time"
 
 	"github.com/fallow/fallow/internal/classify/forecast"
 	"github.com/fallow/fallow/internal/tenancy"
 )
-
-func env(name string, d float64) float64 {
-	if v, err := strconv.ParseFloat(os.Getenv(name), 64); err == nil {
-		return v
-	}
-	return d
-}
 
 const (
 	// defaultLength stands in for a request that does not know its own.
@@ -28,13 +19,21 @@ const (
 	maxLooks = 32
 	// nearness is the extra risk that is worth running to be near the data.
 	nearness = 0.01
+	// regional is the extra risk that is worth running to stay in the job's classes.
+	regional = 0.001
 )
 
-var (
-	safe     = env("SAFE", 0.02)
-	backlog  = env("BACKLOG", 4)
-	patience = env("PATIENCE", 10)
-	regional = env("REGION", 0.001)
+// A request first accepts the risk that others of its length have lately run,
+// plus negligible. It accepts as much again for each period of patience that it
+// has waited, and crowding times as much for each request that waits per running
+// container. Only multiples will do: what is a high risk on one fleet is the best
+// to be had on another.
+const (
+	negligible = 0.005
+	patience   = 5 * time.Minute
+	crowding   = 3
+	// lately is about how many containers the usual risk is averaged over.
+	lately = 300
 )
 
 // SetHistory gives each tenant's past. Nodes use it for the times at which the
@@ -152,6 +151,8 @@ func (c *Core) locateByRisk(r *request, want need) *node {
 		return nil
 	}
 
+	c.usual[s.horizon] += (best.rank - c.usual[s.horizon]) / lately
+
 	enough := min(best.rank+nearness, tolerance)
 	for _, name := range r.Near {
 		if n, ok := c.nodes[name]; ok && n.class != nil && want.metBy(n) && c.strategy.rank(n, want.size.MilliCores, s.horizon) <= enough {
@@ -174,16 +175,15 @@ func (c *Core) locateByRisk(r *request, want need) *node {
 	return best.node
 }
 
-// tolerance is the risk that r should run rather than wait for a safer core.
-// Waiting pays while many containers are about to end for each request that
-// waits, and while r has not waited long for its length.
+// tolerance is the risk that r should run rather than wait for a safer core. With
+// no container running, none is about to come free.
 func (c *Core) tolerance(r *request) float64 {
 	if len(c.granted) == 0 {
 		return math.Inf(1)
 	}
 	queued := float64(len(c.waiting)) / float64(len(c.granted))
-	waited := float64(c.now.Sub(r.submitted)) / float64(r.queue.shape.horizon.Duration())
-	return safe + queued/backlog + waited/patience
+	waited := float64(c.now.Sub(r.submitted)) / float64(patience)
+	return (c.usual[r.queue.shape.horizon] + negligible) * (1 + waited + crowding*queued)
 }
 
 // An Oracle knows whether a node's tenant will go above limit within d from now.

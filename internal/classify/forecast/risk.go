@@ -1,26 +1,23 @@
 package forecast
 
-import (
-	"math"
-	"os"
-	"strconv"
-	"time"
-)
+import "time"
 
-// A Horizon is how far ahead a forecast looks, from 0 up to Horizons: about 1, 4,
-// 16, 64 or 256 minutes.
+// A Horizon is how far ahead a forecast looks, from 0 up to Horizons: 1, 4, 16 or
+// 64 minutes. Nodes rank much the same for anything longer.
 type Horizon int
 
 // Horizons is how many there are.
-const Horizons = 5
+const Horizons = 4
+
+const longestSpan = 32
 
 // spans are the horizons in slots. The first is twice too long, so its risks are halved.
-var spans = [Horizons]int{1, 2, 8, 32, 128}
+var spans = [Horizons]int{1, 2, 8, longestSpan}
 
 // HorizonOf returns the horizon that is nearest to d.
 func HorizonOf(d time.Duration) Horizon {
 	var h Horizon
-	for bound := 2 * time.Minute; d > bound && h < Horizons-1; bound *= 4 {
+	for h < Horizons-1 && d > 2*h.Duration() {
 		h++
 	}
 	return h
@@ -29,152 +26,113 @@ func HorizonOf(d time.Duration) Horizon {
 // Duration returns h's length.
 func (h Horizon) Duration() time.Duration { return time.Minute << (2 * h) }
 
-func env(name string, d float64) float64 {
-	if v, err := strconv.ParseFloat(os.Getenv(name), 64); err == nil {
-		return v
-	}
-	return d
+// A view is a set of past moments that resemble the present: runs of slots,
+// from before to after the same time in each of some periods gone by.
+type view struct {
+	period, periods int64
+	before, after   int64
 }
 
+// Every view has the same say. They are cheap but for the last, which also
+// changes slowly, and so is looked at only every few hours.
 var (
-	wRecent = env("WR", 1)
-	wDaily  = env("WD", 1)
-	wWeekly = env("WW", 0.5)
-	wAll    = env("WA", 1)
-	wRise   = env("RISE", 0.5)
-	wUncond = env("UNC", 0)
-	around  = int64(env("AROUND", 15))
+	nearViews = [...]view{
+		{period: 3 * hour, periods: 1, after: 3 * hour},
+		{period: hour, periods: 24, before: 1, after: 2},
+		{period: day, periods: 7, before: hour / 2, after: hour / 2},
+		{period: week, periods: 2, before: hour / 2, after: hour / 2},
+	}
+	farView = view{period: day, periods: 7, after: day}
 )
 
-// An outlook is the share of some past moments after which use went too high.
+const (
+	views    = len(nearViews) + 1
+	farEvery = 3 * hour
+	// doubt is how many calm moments are imagined beside a view's real ones, so
+	// that a few minutes of history say little.
+	doubt = 10
+	// unseen is the chance of a rise by more than nothing that has never been
+	// seen. It falls with the rise, so that of two calm nodes the freer is safer.
+	unseen = 1e-3
+)
+
+// An outlook holds, for each horizon and amount, the share of past moments after
+// which use rose by more than that.
 type outlook struct {
 	expires int64 // a slot
-	// crossed is by the level that use went above, having been at or below it.
-	crossed [Horizons][top + 1]float32
-	// rose is by the amount that use rose by more than.
-	rose [Horizons][top + 1]float32
+	rose    [Horizons][top + 1]float32
 }
 
-// Risk returns the chance that use will go above limit within h.
+// Risk returns the chance that use, now below limit, will pass it within h: how
+// often it has risen by as much as that would take, in the last three hours, at this
+// minute of the hour, at this time of day, at this time of the week, and at all
+// in the last week.
 func (t *Track) Risk(limit float64, h Horizon) float64 {
+	// A rise is counted from the last few minutes' peak, not from the latest
+	// sample, which may be a trough of noise.
+	gap := max(int(percent(limit))-int(t.peak(1)), 0)
 	if t.slot >= t.near.expires {
-		t.lookNear()
+		t.near = outlook{expires: t.slot + 1}
+		for _, v := range nearViews {
+			t.look(v, &t.near)
+		}
 	}
 	if t.slot >= t.far.expires {
-		t.lookFar()
+		t.far = outlook{expires: t.slot + farEvery}
+		t.look(farView, &t.far)
 	}
-	level := int(percent(limit))
-	gap := level
-	if now := t.at(t.slot); now != unknown {
-		gap -= int(now)
-	}
-	crossed, rose := t.near.crossed[h][level]+t.far.crossed[h][level], float32(1)
-	if gap >= 0 {
-		rose = t.near.rose[h][gap] + t.far.rose[h][gap]
-	}
-	risk := (1-wRise)*float64(crossed) + wRise*float64(rose)
-	// What has never happened is less likely the further off it is.
-	risk += 1e-3 / float64(1+max(gap, 0))
+	risk := float64(t.near.rose[h][gap]+t.far.rose[h][gap]) + unseen/float64(1+gap)
 	if h == 0 {
-		risk /= 2
+		return risk / 2
 	}
-	return math.Min(risk, 1)
+	return risk
 }
 
-func (t *Track) lookNear() {
-	t.near = outlook{expires: t.slot + 1}
-	total := wRecent + wDaily + wWeekly + wAll
-	var recent, daily, weekly tally
-	recent.add(t, t.slot-3*hour, t.slot)
-	for d := int64(1); d <= 7; d++ {
-		daily.add(t, t.slot-d*day-around, t.slot-d*day+around)
+// look adds v's say to o.
+func (t *Track) look(v view, o *outlook) {
+	var y tally
+	for ago := v.period; ago <= v.period*v.periods; ago += v.period {
+		y.add(t, t.slot-ago-v.before, int(v.before+v.after))
 	}
-	for w := int64(1); w <= 2; w++ {
-		weekly.add(t, t.slot-w*week-around, t.slot-w*week+around)
-	}
-	recent.addTo(&t.near, wRecent/total)
-	daily.addTo(&t.near, wDaily/total)
-	weekly.addTo(&t.near, wWeekly/total)
-}
-
-func (t *Track) lookFar() {
-	t.far = outlook{expires: t.slot + 3*hour}
-	var all tally
-	for d := range int64(7) {
-		all.add(t, t.slot-(d+1)*day, t.slot-d*day)
-	}
-	all.addTo(&t.far, wAll/(wRecent+wDaily+wWeekly+wAll))
-}
-
-// A tally counts past moments by the use then and the highest use that followed.
-type tally struct {
-	moments int32
-	began   [top + 1]int32
-	reached [Horizons][top + 1]int32
-	rose    [Horizons][top + 1]int32
-}
-
-// add counts the slots from first up to last, which are at most a day apart.
-func (y *tally) add(t *Track, first, last int64) {
-	n := int(last - first)
-	var starts [day]uint8
-	var highs [day + 129]uint8
-	for i := range n + 128 {
-		p := t.at(first + int64(i))
-		if i < n {
-			if starts[i] = p; p != unknown {
-				y.moments++
-				y.began[p]++
-			}
-		}
-		if p != unknown {
-			highs[i] = p
-		}
-	}
-	// highs[i] is the highest use in the slots i to i+span.
-	span, end := 0, n+128
-	for h, want := range spans {
-		for span < want {
-			step := max(span, 1)
-			end -= step
-			for i := range end {
-				highs[i] = max(highs[i], highs[i+step])
-			}
-			span += step
-		}
-		for i, start := range starts[:n] {
-			if start != unknown {
-				y.reached[h][highs[i]]++
-				y.rose[h][highs[i]-start]++
-			}
-		}
-	}
-}
-
-// doubt is how many calm moments are imagined beside the real ones, so that a
-// few minutes of history say little.
-const doubt = 10
-
-func (y *tally) addTo(o *outlook, weight float64) {
-	if y.moments == 0 {
-		return
-	}
-	w, all := float32(weight), 1/float32(y.moments+doubt)
-	var below [top + 1]int32
-	var inv [top + 1]float32
-	var n int32
-	for level := range below {
-		n += y.began[level]
-		below[level], inv[level] = n, 1/float32(n+doubt)
-	}
+	share := 1 / float32(views*(y.moments+doubt))
 	for h := range Horizons {
-		var stayed, calm int32
-		for level := range top + 1 {
-			stayed += y.reached[h][level]
-			calm += y.rose[h][level]
-			ever := float32(y.moments-stayed) * all
-			o.crossed[h][level] += w * ((1-float32(wUncond))*(float32(below[level]-stayed)+doubt*ever)*inv[level] + float32(wUncond)*ever)
-			o.rose[h][level] += w * float32(y.moments-calm) * all
+		for gap, more := 0, y.moments; more > 0; gap++ {
+			more -= int(y.rose[h][gap])
+			o.rose[h][gap] += share * float32(more)
+		}
+	}
+}
+
+// A tally counts past moments by how far use rose after them.
+type tally struct {
+	moments int
+	rose    [Horizons][top + 1]int32
+	highs   [day + longestSpan]uint8 // scratch
+}
+
+// add counts n slots, at most a day's, from first on.
+func (y *tally) add(t *Track, first int64, n int) {
+	highs := y.highs[:n+longestSpan]
+	for i := range highs {
+		if highs[i] = t.at(first + int64(i)); highs[i] == unknown {
+			highs[i] = 0
+		} else if i < n {
+			y.moments++
+		}
+	}
+	span := 0 // highs[i] is the highest use in the slots i to i+span
+	for h, want := range spans {
+		for ; span < want; span += max(span, 1) {
+			later := highs[max(span, 1):]
+			for i, high := range later {
+				highs[i] = max(highs[i], high)
+			}
+			highs = highs[:len(later)]
+		}
+		for i, high := range highs[:n] {
+			if start := t.at(first + int64(i)); start != unknown {
+				y.rose[h][high-start]++
+			}
 		}
 	}
 }

@@ -14,8 +14,8 @@ const (
 	hour        = int64(time.Hour / tenancy.Step)
 	day         = 24 * hour
 	week        = 7 * day
-	// kept is enough slots to look two weeks back from any time of day.
-	kept = 2*week + day
+	// kept is enough slots to look two weeks back, and cheap to divide by.
+	kept = 1 << 14
 	// held is for how many slots a value stands when no other follows it.
 	held = 5
 
@@ -25,7 +25,7 @@ const (
 )
 
 // A Track is the highest CPU use of one node's tenant in each slot of the last
-// 15 days. It takes about 25 KiB, and is not safe for concurrent use.
+// three weeks. It takes 20 KiB, and is not safe for concurrent use.
 type Track struct {
 	peaks [kept]uint8 // a ring
 	slot  int64       // the latest
@@ -91,11 +91,15 @@ func (t *Track) at(slot int64) uint8 {
 
 // Peak returns the highest use within span of the latest observation.
 func (t *Track) Peak(span time.Duration) float64 {
-	var peak uint8
-	for s := t.slot - int64(span/tenancy.Step); s <= t.slot; s++ {
+	return float64(t.peak(int64(span/tenancy.Step))) / top
+}
+
+// peak returns the highest use in the latest slot and the n before it.
+func (t *Track) peak(n int64) (peak uint8) {
+	for s := t.slot - n; s <= t.slot; s++ {
 		if p := t.at(s); p != unknown {
 			peak = max(peak, p)
 		}
 	}
-	return float64(peak) / top
+	return peak
 }
