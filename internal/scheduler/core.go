@@ -152,7 +152,7 @@ func (c *Core) Cancel(t Ticket) {
 	}
 	delete(c.waiting, t)
 	delete(r.job.waiting, t)
-	if r.queue != nil {
+	if r.line != nil {
 		c.dequeue(r)
 	} else {
 		c.parked = without(c.parked, r)
@@ -201,7 +201,7 @@ func (c *Core) grant(r *request, n *node) Grant {
 	c.granted[g.Ticket], n.containers = held, append(n.containers, held)
 	n.allocated = n.allocated.Add(g.Resources)
 	c.refresh(n)
-	c.noteServed(r.queue.shape)
+	c.noteServed(r.line.shape)
 	c.Cancel(r.ticket)
 	c.charge(r.job, g.Resources)
 	return g

@@ -96,25 +96,25 @@ func (c *Core) causeOf(r *request, e Explanation) (Cause, string) {
 	switch {
 	case e.Open+len(e.RuledOut) == 0:
 		return ForRoom, "there are no nodes"
-	case r.queue == nil:
+	case r.line == nil:
 		return ForRoom, ""
 	case !r.Resources.Within(q.limit):
 		return ForLimit, fmt.Sprintf("that is more than the whole limit of queue %q, %s", q.Name, q.describeLimit())
 	case !c.couldHold(r.Resources):
 		return ForRoom, ""
 	}
-	if promised, due := c.promisedTo(r.queue.lane); promised > 0 {
+	if promised, due := c.promisedTo(r.line.lane); promised > 0 {
 		return ForPreemption, fmt.Sprintf("preemption is making room for %d in queue %q %s", promised, q.Name, c.when(due))
 	}
 	switch {
-	case r.queue.capped && q.held.Add(r.Resources).Within(q.limit):
+	case r.line.capped && q.held.Add(r.Resources).Within(q.limit):
 		return ForLimit, fmt.Sprintf("the rest of the limit of queue %q, %s, is saved for a request that is ahead", q.Name, q.describeLimit())
-	case r.queue.capped:
+	case r.line.capped:
 		return ForLimit, fmt.Sprintf("queue %q holds %v of its limit, %s", q.Name, Amount{Resources: q.held}, q.describeLimit())
-	case r.queue.shape.wary:
+	case r.line.shape.wary:
 		return ForSaferRoom, ""
-	case r.queue.guaranteeDue.After(c.now):
-		return ForRoom, fmt.Sprintf("queue %q is below its guarantee, and may preempt %s", q.Name, c.when(r.queue.guaranteeDue))
+	case r.line.guaranteeDue.After(c.now):
+		return ForRoom, fmt.Sprintf("queue %q is below its guarantee, and may preempt %s", q.Name, c.when(r.line.guaranteeDue))
 	case e.Ahead == 1:
 		return ForTurn, "1 job is ahead"
 	case e.Ahead > 1:
@@ -188,7 +188,7 @@ func (c *Core) rejections(r *request) (counts []Rejection, open int) {
 		{"avoided after a failure", func(n *node) bool { return c.holdsOut(r) && slices.Contains(r.Avoid, n.Name) }},
 		{"kept for a larger request", func(n *node) bool { return n.claimant != nil }},
 		{"kept for a queue that is preempting", func(n *node) bool { return !size.Within(n.offer) }},
-		{"likely to be wanted by the tenant too soon", func(*node) bool { return r.queue != nil && r.queue.shape.wary && !r.queue.capped }},
+		{"likely to be wanted by the tenant too soon", func(*node) bool { return r.line != nil && r.line.shape.wary && !r.line.capped }},
 	}
 	counts = make([]Rejection, len(rules))
 	for n := range c.liveNodes() {

@@ -23,13 +23,14 @@ const (
 	regional = 0.001
 )
 
-// A request first accepts the risk that others of its length have lately run,
-// plus negligible. It accepts as much again for each period of patience that it
-// has waited, and crowding times as much for each request that waits per running
-// container. Only multiples will do: what is a high risk on one fleet is the best
-// to be had on another.
+// A request's tolerance is counted in the risk that others of its length have
+// lately run, plus negligible: what is a high risk on one fleet is the best to be
+// had on another. It starts at leeway, and gains one for each period of patience
+// that the request has waited, and crowding for each request that waits per
+// running container.
 const (
 	negligible = 0.005
+	leeway     = 1.5
 	patience   = 5 * time.Minute
 	crowding   = 3
 	// lately is about how many containers the usual risk is averaged over.
@@ -137,7 +138,7 @@ func (c *Core) search(p *pool, want need, h forecast.Horizon, handicap float64, 
 // little allowance for its job's classes and more for being near its data. If
 // even that is too likely, it returns nil and marks r's shape as wary.
 func (c *Core) locateByRisk(r *request, want need) *node {
-	s := r.queue.shape
+	s := r.line.shape
 	var best choice
 	for _, k := range c.classes {
 		handicap := 0.0
@@ -183,7 +184,7 @@ func (c *Core) tolerance(r *request) float64 {
 	}
 	queued := float64(len(c.waiting)) / float64(len(c.granted))
 	waited := float64(c.now.Sub(r.submitted)) / float64(patience)
-	return (c.usual[r.queue.shape.horizon] + negligible) * (1 + waited + crowding*queued)
+	return (c.usual[r.line.shape.horizon] + negligible) * (leeway + waited + crowding*queued)
 }
 
 // An Oracle knows whether a node's tenant will go above limit within d from now.
@@ -198,7 +199,7 @@ func NewOracleCore(knows Oracle, seed uint64) *Core {
 }
 
 func (c *Core) locateByOracle(r *request, want need) (pick *node) {
-	s := r.queue.shape
+	s := r.line.shape
 	s.wary = false
 	for _, k := range c.classes {
 		k.all.walk(&want, func(n *node) {

@@ -75,7 +75,7 @@ func (c *Core) Revise(job, group string, length time.Duration) {
 		if r.Group != group {
 			continue
 		}
-		if r.Length = length; r.queue != nil && r.queue.shape.horizon != c.horizonOf(r) {
+		if r.Length = length; r.line != nil && r.line.shape.horizon != c.horizonOf(r) {
 			c.dequeue(r)
 			c.enqueue(r)
 		}

@@ -56,7 +56,7 @@ type request struct {
 	job        *job
 	submitted  time.Time
 	avoidUntil time.Time
-	queue      *line // nil while parked
+	line       *line // nil while parked
 	index      int
 }
 
@@ -106,15 +106,15 @@ func (c *Core) enqueue(r *request) {
 	s := c.shapeOf(r.Resources, c.horizonOf(r))
 	s.blocked = s.blocked && !s.wary // a longer line is worth more risk
 	if i := slices.IndexFunc(r.job.lines, func(l *line) bool { return l.shape == s }); i >= 0 {
-		r.queue = r.job.lines[i]
-		r.queue.requests.add(r) // jobs differ in turn, so the line keeps its rank
+		r.line = r.job.lines[i]
+		r.line.requests.add(r) // jobs differ in turn, so the line keeps its rank
 	} else {
-		r.queue = &line{lane: r.job.queue.laneOf(s), job: r.job}
-		r.queue.requests.add(r)
-		r.queue.lines.add(r.queue)
-		r.job.lines = append(r.job.lines, r.queue)
+		r.line = &line{lane: r.job.queue.laneOf(s), job: r.job}
+		r.line.requests.add(r)
+		r.line.lines.add(r.line)
+		r.job.lines = append(r.job.lines, r.line)
 	}
-	r.queue.waiting++
+	r.line.waiting++
 }
 
 func (c *Core) shapeOf(size tenancy.Resources, h forecast.Horizon) *shape {
@@ -142,8 +142,8 @@ func (q *queue) laneOf(s *shape) *lane {
 }
 
 func (c *Core) dequeue(r *request) {
-	l, s, q := r.queue, r.queue.shape, r.job.queue
-	r.queue = nil
+	l, s, q := r.line, r.line.shape, r.job.queue
+	r.line = nil
 	l.waiting--
 	if len(l.requests) > 1 {
 		l.requests.remove(r)

@@ -4,7 +4,7 @@ import "slices"
 
 // locate returns the best node for r that is not in avoid, or nil.
 func (c *Core) locate(r *request, avoid []string) *node {
-	if n := r.queue.shape.claim; n != nil && r.Resources.Within(c.room(n)) && !slices.Contains(avoid, n.Name) {
+	if n := r.line.shape.claim; n != nil && r.Resources.Within(c.room(n)) && !slices.Contains(avoid, n.Name) {
 		return n
 	}
 	want := need{r.Resources, avoid}

@@ -20,7 +20,7 @@ func madeUp(t *testing.T) Config {
 	return Config{Traces: set, Nodes: 24, Load: 0.6, Widest: 0.05, Span: day, Policies: Policies, Seed: 1}
 }
 
-func simulate(t *testing.T, cfg Config) *Report {
+func simulate(t testing.TB, cfg Config) *Report {
 	r, err := Run(t.Context(), cfg)
 	if err != nil {
 		t.Fatal(err)
