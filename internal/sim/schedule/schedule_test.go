@@ -77,14 +77,15 @@ func TestReadShapes(t *testing.T) {
 		t.Errorf("got %+v", shapes)
 	}
 	for text, want := range map[string]string{
-		"job,stage\n":                     "f:1: no header with the columns job, stage, parents",
-		header:                            "f: there are no jobs",
-		header + "j,a,b,1,1\n":            `f:2: job "j" has no stage "b"`,
-		header + "j,a,b,1,1\nj,b,a,1,1\n": `f:2: stage "a" of job "j" depends on itself`,
-		header + "j,a,,1,1\n\nj,a,,1,1\n": `f:4: stage "a" of job "j" is also on line 2`,
-		header + "j,a,,\"1,200\",1\n":     `f:2: instances is "1,200"`,
-		header + "j,a,,1,1,100\n":         `f:2: cores is "100"; write a plain number from 0.001 to 8`,
-		header + "j,a,,1\n":               `f:2: duration is ""`,
+		"job,stage\n":                       "f:1: no header with the columns job, stage, parents",
+		header:                              "f: there are no jobs",
+		header + "j,a,b,1,1\n":              `f:2: job "j" has no stage "b"`,
+		header + "j,a,b,1,1\nj,b,a,1,1\n":   `f:2: stage "a" of job "j" depends on itself`,
+		header + "j,a,,1,1\n\nj,a,,1,1\n":   `f:4: stage "a" of job "j" is also on line 2`,
+		header + "j,a,,\"1,200\",1\n":       `f:2: instances is "1,200"`,
+		header + "j,a,,1,1,100\n":           `f:2: cores is "100"; write a plain number from 0.001 to 8`,
+		header + "j,a,,1,1\nTotal,9,,1,1\n": `f:3: "Total" looks like a row of totals`,
+		header + "j,a,,1\n":                 `f:2: duration is ""`,
 	} {
 		if _, err := ReadShapes(strings.NewReader(text), "f"); err == nil || !strings.HasPrefix(err.Error(), want) {
 			t.Errorf("%q: got %v, want %s", text, err, want)

@@ -30,6 +30,8 @@ var columns = []textfile.Column{
 	{Names: []string{"cores"}, Optional: true}, {Names: []string{"mem"}, Optional: true},
 }
 
+var totalRow = regexp.MustCompile(`(?i)^((grand |sub)?totals?|sum):?$`)
+
 // ReadShapes reads jobs from a table with a row for each stage. Its columns are
 // job, stage, parents (separated by spaces), instances and duration (in seconds),
 // and perhaps cores and mem (in percent of a node) for each instance.
@@ -52,6 +54,8 @@ func ReadShapes(r io.Reader, name string) ([]Shape, error) {
 		b := byJob[job]
 		if job == "" || stage == "" {
 			return nil, b.errorf(row, "the job or the stage is empty")
+		} else if totalRow.MatchString(job) {
+			return nil, b.errorf(row, "%q looks like a row of totals; remove it, or rename the job", job)
 		} else if first, ok := b.rows[stage]; ok {
 			return nil, b.errorf(row, "stage %q of job %q is also on line %d", stage, job, first.Line)
 		}
