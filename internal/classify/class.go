@@ -21,8 +21,9 @@ type Profile struct {
 	Period  time.Duration // zero unless Pattern is Periodic
 	Mean    float64       // over time; a half when there are no samples
 	Peak    float64       // the 99th percentile, unless Provisional
-	Samples int           // how many samples the profile rests on
-	Class   string        // the Name of its class
+	Busy    Busy
+	Samples int    // how many samples the profile rests on
+	Class   string // the Name of its class
 
 	// Provisional is set when the history covers less than about a day. The
 	// tenant is then Unpredictable, and Peak is raised towards 1 by the share

@@ -39,7 +39,7 @@ func Classify(series []tenancy.Series) Result {
 // describe returns the profile of s, all but its class.
 func describe(s tenancy.Series, spectrum *spectrum) Profile {
 	samples := recent(s.Samples)
-	p := Profile{Tenant: s.Tenant, Pattern: Unpredictable, Samples: len(samples)}
+	p := Profile{Tenant: s.Tenant, Pattern: Unpredictable, Samples: len(samples), Busy: BusyOf(samples)}
 	if len(samples) == 0 {
 		p.Mean, p.Peak, p.Provisional = 0.5, 1, true
 		return p

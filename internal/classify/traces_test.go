@@ -6,6 +6,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"reflect"
 	"testing"
 	"time"
 
@@ -68,7 +69,7 @@ func TestTheServersGridChangesNothing(t *testing.T) {
 		}
 	}
 	for i, p := range Classify(series).Profiles {
-		if p != want.Profiles[i] {
+		if !reflect.DeepEqual(p, want.Profiles[i]) {
 			t.Errorf("got %+v; want %+v", p, want.Profiles[i])
 		}
 	}

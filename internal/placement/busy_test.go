@@ -6,12 +6,13 @@ import (
 	"slices"
 	"testing"
 
+	"github.com/fallow/fallow/internal/classify"
 	"github.com/fallow/fallow/internal/tenancy"
 )
 
 // busyFrom returns the days, from first on, of a tenant that is busy in the
 // given hours of each.
-func busyFrom(first, days float64, hours ...int64) Busy {
+func busyFrom(first, days float64, hours ...int64) classify.Busy {
 	var samples []tenancy.Sample
 	for t := int64(first * 86400); t <= int64((first+days)*86400); t += 120 {
 		s := tenancy.Sample{Time: t, CPU: 0.2}
@@ -20,22 +21,22 @@ func busyFrom(first, days float64, hours ...int64) Busy {
 		}
 		samples = append(samples, s)
 	}
-	return BusyOf(samples)
+	return classify.BusyOf(samples)
 }
 
 func TestBusy(t *testing.T) {
 	for _, c := range []struct {
 		name string
-		busy Busy
+		busy classify.Busy
 		calm float64
 	}{
-		{"no history", BusyOf(nil), 0},
+		{"no history", classify.BusyOf(nil), 0},
 		{"six calm hours", busyFrom(0, 0.25), 0.25},
 		{"a calm week", busyFrom(0, 7), 1},
 		{"three hours a day", busyFrom(0, 7, 1, 2, 3), 21.0 / 24},
 	} {
-		if math.Abs(c.busy.calm-c.calm) > 0.001 {
-			t.Errorf("%s: calm for %g, want %g", c.name, c.busy.calm, c.calm)
+		if math.Abs(c.busy.Calm()-c.calm) > 0.001 {
+			t.Errorf("%s: calm for %g, want %g", c.name, c.busy.Calm(), c.calm)
 		}
 	}
 

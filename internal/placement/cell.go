@@ -4,6 +4,8 @@ import (
 	"cmp"
 	"math"
 	"slices"
+
+	"github.com/fallow/fallow/internal/classify"
 )
 
 // side is the number of rows, and of columns, in the grid.
@@ -14,7 +16,7 @@ const side = 3
 type Tenant struct {
 	ReimageRate float64
 	Peak        float64 // peak CPU use
-	Busy        Busy
+	Busy        classify.Busy
 }
 
 // A Cell is a tenant's place in the grid, from 0 (lowest) to 2 on each axis.
@@ -68,7 +70,7 @@ func assignCells(nodes []*node, tenants map[string]Tenant) map[string]Cell {
 	}
 
 	slices.SortFunc(all, func(a, b holding) int {
-		return cmp.Or(cmp.Compare(b.Busy.calm, a.Busy.calm), cmp.Compare(a.Peak, b.Peak), cmp.Compare(a.name, b.name))
+		return cmp.Or(cmp.Compare(b.Busy.Calm(), a.Busy.Calm()), cmp.Compare(a.Peak, b.Peak), cmp.Compare(a.name, b.name))
 	})
 	for i := range all {
 		all[i].rank = i

@@ -15,6 +15,8 @@ package placement
 import (
 	"slices"
 	"sync"
+
+	"github.com/fallow/fallow/internal/classify"
 )
 
 // A Node is a live node that lends disk space.
@@ -33,7 +35,7 @@ type node struct {
 	Node
 	domain [levels]int // its environment, tenant and rack, each numbered from 0
 	cell   Cell
-	busy   Busy
+	busy   classify.Busy
 }
 
 // weight is the node's share of new copies. It is never zero, so that a cluster
@@ -115,4 +117,13 @@ func namesOf(nodes []*node) []string {
 		names[i] = n.Name
 	}
 	return names
+}
+
+// busyTogether says for how long all of the nodes were busy at once.
+func busyTogether(nodes []*node) int {
+	tenants := make([]classify.Busy, 0, 16)
+	for _, n := range nodes {
+		tenants = append(tenants, n.busy)
+	}
+	return classify.BusyTogether(tenants)
 }

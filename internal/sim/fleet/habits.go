@@ -9,14 +9,9 @@ import (
 // Habits returns what the server would tell placement of the set's tenants when
 // the simulation begins.
 func Habits(set *trace.Set) map[string]placement.Tenant {
-	history := set.History(set.Begin)
-	peaks := map[string]float64{}
-	for _, p := range classify.Classify(history).Profiles {
-		peaks[p.Tenant] = p.Peak
-	}
 	habits := map[string]placement.Tenant{}
-	for _, s := range history {
-		habits[s.Tenant] = placement.Tenant{Peak: peaks[s.Tenant], Busy: placement.BusyOf(s.Samples)}
+	for _, p := range classify.Classify(set.History(set.Begin)).Profiles {
+		habits[p.Tenant] = placement.Tenant{Peak: p.Peak, Busy: p.Busy}
 	}
 	return habits
 }

@@ -58,7 +58,7 @@ func TestReadLog(t *testing.T) {
 		{"back at once", header + "0,a,up\n0,a,down\n9,b,up", "[{0 0s 0s}] []"},
 		{"never back", header + "0,a,down\n60,b,up", "[{0 0s 1m0s}] []"},
 
-		{"empty", "", "log:1: no header with the columns time, server and event"},
+		{"empty", "", "log:1: no header with the columns time, server, event"},
 		{"no faults", header + "0,a,up", "log: no faults"},
 		{"an unknown event", header + "\n0,a,reboot", `log:3: the event is "reboot"`},
 		{"no server", header + "0,,down", "log:2: the server is empty"},

@@ -95,7 +95,7 @@ func NewMap(nodes []inventory.Node, tenants *catalog.Edition, tokenKey func(node
 	}
 	habits := map[string]placement.Tenant{}
 	for _, p := range tenants.Profiles {
-		habits[p.Tenant] = placement.Tenant{ReimageRate: tenants.Reimages[p.Tenant].Rate, Peak: p.Peak}
+		habits[p.Tenant] = placement.Tenant{ReimageRate: tenants.Reimages[p.Tenant].Rate, Peak: p.Peak, Busy: p.Busy}
 	}
 	m.Grid = placement.New(sites, habits)
 	return m

@@ -1,7 +1,8 @@
-package placement
+package classify
 
 import (
 	"math/bits"
+	"slices"
 	"time"
 
 	"github.com/fallow/fallow/internal/tenancy"
@@ -12,8 +13,7 @@ const (
 	// stays busy. A tenant that has come so near the line may well cross it.
 	busyUse = 0.6
 
-	slotSeconds = int64(10 * time.Minute / time.Second)
-	daySeconds  = int64(24 * time.Hour / time.Second)
+	daySeconds = int64(24 * time.Hour / time.Second)
 	// Slots are numbered by the clock, round a ring as long as the history, so
 	// that tenants agree on them whenever their histories begin.
 	ringSlots = int64(tenancy.Retention/time.Second) / slotSeconds
@@ -54,16 +54,17 @@ func BusyOf(samples []tenancy.Sample) Busy {
 	return b
 }
 
-// busyTogether counts the slots in which all of the nodes were busy.
-func busyTogether(nodes []*node) (count int) {
-	for _, n := range nodes {
-		if n.busy.slots == nil {
-			return 0
-		}
+// Calm returns the share of time in which the tenant is known not to be busy.
+func (b Busy) Calm() float64 { return b.calm }
+
+// BusyTogether counts the slots in which all of the tenants were busy.
+func BusyTogether(tenants []Busy) (count int) {
+	if slices.ContainsFunc(tenants, func(b Busy) bool { return b.slots == nil }) {
+		return 0
 	}
-	for i, word := range nodes[0].busy.slots {
-		for _, n := range nodes[1:] {
-			word &= n.busy.slots[i]
+	for i, word := range tenants[0].slots {
+		for _, b := range tenants[1:] {
+			word &= b.slots[i]
 		}
 		count += bits.OnesCount64(word)
 	}
