@@ -44,6 +44,11 @@ func newCluster(t testing.TB, agents int, serverFlags ...string) *cluster {
 		args: map[string][]string{}, running: map[string]*exec.Cmd{},
 	}
 	t.Cleanup(c.close)
+	// Under its own name the test would pass for Fallow, and could not play the tenant.
+	self, err := os.Executable()
+	if c.must(err); os.Link(self, c.path("fallow")) != nil {
+		c.must(exec.Command("cp", self, c.path("fallow")).Run())
+	}
 	c.args["server"] = append([]string{"server", "--data", c.path("server"), "--listen", c.subnet + "1"}, serverFlags...)
 	c.start("server")
 	c.awaitNodes(0)
@@ -85,9 +90,7 @@ func (c *cluster) must(err error) {
 }
 
 func (c *cluster) command(args ...string) *exec.Cmd {
-	self, err := os.Executable()
-	c.must(err)
-	cmd := exec.Command(self, args...)
+	cmd := exec.Command(c.path("fallow"), args...)
 	cmd.Env = append(os.Environ(), asFallow+"=1", "FALLOW_CONFIG="+c.path("server/admin.conf"), "GORACE=halt_on_error=1 atexit_sleep_ms=0")
 	cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
 	return cmd

@@ -5,6 +5,7 @@ import (
 	"math/rand/v2"
 	"os"
 	"os/exec"
+	"path/filepath"
 	"runtime"
 	"slices"
 	"strings"
@@ -128,58 +129,67 @@ func jobs(spec string, copies int) neighbour {
 	}
 }
 
-// BenchmarkTenantLatency runs the service alone and beside a neighbour by turns,
-// on the same arrivals. Without a reserve, and told that the tenant is idle, an
-// agent lets tasks have every core, and only their priority protects the tenant.
+// A scene is what runs beside the service. Without a reserve, and told that the
+// tenant is idle, an agent lets tasks have every core, so that only their priority
+// protects the tenant.
+type scene struct {
+	name      string
+	neighbour neighbour
+	noReserve bool
+}
+
+// BenchmarkTenantLatency runs a service of one thread, and one of a thread for
+// each core, in every scene.
 func BenchmarkTenantLatency(b *testing.B) {
-	for _, scene := range []struct {
-		name      string
-		neighbour neighbour
-		noReserve bool
-	}{
-		{"unconfined", unconfined, false},
-		{"burners", jobs(burners, 1), false},
-		{"shuffle", jobs(shuffle, 8), false},
-		{"burners-no-reserve", jobs(burners, 1), true},
-		{"shuffle-no-reserve", jobs(shuffle, 8), true},
-	} {
-		b.Run(scene.name, func(b *testing.B) {
-			var flags []string
-			if scene.noReserve {
-				flags = []string{"--reserve", "0", "--usage-from", b.TempDir() + "/usage"}
-				if err := os.WriteFile(flags[3], []byte("0"), 0o644); err != nil {
-					b.Fatal(err)
-				}
-			}
-			c := machineNode(b, flags...)
-			c.fallow("fs", "put", c.write("lines", randomLines(64<<20)), "/lines")
-			c.must(os.Remove(c.path("lines")))
-			daemons := func() time.Duration {
-				return cpuTime(c.running["n1"].Process.Pid) + cpuTime(c.running["server"].Process.Pid)
-			}
-
-			var alone, beside []time.Duration
-			var took, work, overhead time.Duration
-			for round := 0; b.Loop(); round++ {
-				// Alone means without even an idle agent.
-				c.signalAll(syscall.SIGSTOP)
-				alone = append(alone, c.runService(round)...)
-				c.signalAll(syscall.SIGCONT)
-
-				used, stop := scene.neighbour(c)
-				began, workBefore, overheadBefore := time.Now(), used(), daemons()
-				beside = append(beside, c.runService(round)...)
-				took, work, overhead = took+time.Since(began), work+used()-workBefore, overhead+daemons()-overheadBefore
-				stop()
-			}
-			b.ReportMetric(0, "ns/op")
-			b.ReportMetric(quantile(alone, 0.99), "alone-p99-ms")
-			b.ReportMetric(quantile(beside, 0.99), "beside-p99-ms")
-			b.ReportMetric(quantile(beside, 0.99)/quantile(alone, 0.99), "ratio")
-			b.ReportMetric(float64(work)/float64(took), "work-cores")
-			b.ReportMetric(float64(overhead)/float64(took), "daemon-cores")
-		})
+	for _, threads := range slices.Compact([]int{1, runtime.NumCPU()}) {
+		for _, s := range []scene{
+			{"unconfined", unconfined, false},
+			{"burners", jobs(burners, 1), false},
+			{"shuffle", jobs(shuffle, 8), false},
+			{"burners-no-reserve", jobs(burners, 1), true},
+		} {
+			b.Run(fmt.Sprintf("threads=%d/%s", threads, s.name), func(b *testing.B) { s.measure(b, threads) })
+		}
 	}
+}
+
+// measure runs the service alone and beside the neighbour by turns, on the same arrivals.
+func (s scene) measure(b *testing.B, threads int) {
+	var flags []string
+	if s.noReserve {
+		usage := filepath.Join(b.TempDir(), "usage")
+		if err := os.WriteFile(usage, []byte("0"), 0o644); err != nil {
+			b.Fatal(err)
+		}
+		flags = []string{"--reserve", "0", "--usage-from", usage}
+	}
+	c := machineNode(b, flags...)
+	c.fallow("fs", "put", c.write("lines", randomLines(64<<20)), "/lines")
+	c.must(os.Remove(c.path("lines")))
+	daemons := func() time.Duration {
+		return cpuTime(c.running["n1"].Process.Pid) + cpuTime(c.running["server"].Process.Pid)
+	}
+
+	var alone, beside []time.Duration
+	var took, work, overhead time.Duration
+	for round := 0; b.Loop(); round++ {
+		// Alone means without even an idle agent.
+		c.signalAll(syscall.SIGSTOP)
+		alone = append(alone, c.runService(threads, round)...)
+		c.signalAll(syscall.SIGCONT)
+
+		used, stop := s.neighbour(c)
+		began, workBefore, overheadBefore := time.Now(), used(), daemons()
+		beside = append(beside, c.runService(threads, round)...)
+		took, work, overhead = took+time.Since(began), work+used()-workBefore, overhead+daemons()-overheadBefore
+		stop()
+	}
+	b.ReportMetric(0, "ns/op")
+	b.ReportMetric(quantile(alone, 0.99), "alone-p99-ms")
+	b.ReportMetric(quantile(beside, 0.99), "beside-p99-ms")
+	b.ReportMetric(quantile(beside, 0.99)/quantile(alone, 0.99), "ratio")
+	b.ReportMetric(float64(work)/float64(took), "work-cores")
+	b.ReportMetric(float64(overhead)/float64(took), "daemon-cores")
 }
 
 func (c *cluster) signalAll(sig os.Signal) {
@@ -205,7 +215,7 @@ func BenchmarkReaction(b *testing.B) {
 			return func() { c.write("n1.usage", "0") }
 		}
 	}
-	for _, scene := range []struct {
+	for _, s := range []struct {
 		name     string
 		measured bool
 		rise     func(*cluster) (fall func())
@@ -214,9 +224,9 @@ func BenchmarkReaction(b *testing.B) {
 		{"cpu-from-file", false, fromFile("0.6")},
 		{"memory-from-file", false, fromFile("0 0.9")},
 	} {
-		b.Run(scene.name, func(b *testing.B) {
+		b.Run(s.name, func(b *testing.B) {
 			var c *cluster
-			if scene.measured {
+			if s.measured {
 				c = machineNode(b)
 			} else {
 				c = oneNode(b)
@@ -228,7 +238,7 @@ func BenchmarkReaction(b *testing.B) {
 				time.Sleep(time.Second + rand.N(200*time.Millisecond))
 				if !halted(task) {
 					began := time.Now()
-					fall := scene.rise(c)
+					fall := s.rise(c)
 					for !halted(task) && time.Since(began) < 10*time.Second {
 						time.Sleep(time.Millisecond)
 					}

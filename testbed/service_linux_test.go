@@ -18,29 +18,29 @@ import (
 // The latency-critical service.
 const (
 	requestCPU  = time.Millisecond
-	serviceLoad = 0.3 // of all cores
+	serviceLoad = 0.3 // of each thread
 	serviceTime = 4 * time.Second
 )
 
-// asService makes the test binary be the service, with the value for a seed.
+// asService makes the test binary be the service, with the value for its threads and seed.
 const asService = "TESTBED_AS_SERVICE"
 
 func init() {
+	var threads int
 	var seed uint64
-	if _, err := fmt.Sscan(os.Getenv(asService), &seed); err != nil {
+	if _, err := fmt.Sscan(os.Getenv(asService), &threads, &seed); err != nil {
 		return
 	}
-	if json.NewEncoder(os.Stdout).Encode(serve(seed)) != nil {
+	if json.NewEncoder(os.Stdout).Encode(serve(threads, seed)) != nil {
 		os.Exit(1)
 	}
 	os.Exit(0)
 }
 
-// serve answers Poisson arrivals in order, with a thread for each core. The loop
-// is open: a request's latency runs from when it was due, however late the
-// service is.
-func serve(seed uint64) []time.Duration {
-	random, gap := rand.New(rand.NewPCG(seed, 0)), float64(requestCPU)/serviceLoad/float64(runtime.NumCPU())
+// serve answers Poisson arrivals in order. The loop is open: a request's latency
+// runs from when it was due, however late the service is.
+func serve(threads int, seed uint64) []time.Duration {
+	random, gap := rand.New(rand.NewPCG(seed, 0)), float64(requestCPU)/serviceLoad/float64(threads)
 	var due []time.Duration
 	began := clock(unix.CLOCK_MONOTONIC) + 10*time.Millisecond
 	for at := began; at < began+serviceTime; at += time.Duration(random.ExpFloat64() * gap) {
@@ -48,9 +48,9 @@ func serve(seed uint64) []time.Duration {
 	}
 	latencies := make([]time.Duration, len(due))
 	var taken atomic.Int64
-	var threads sync.WaitGroup
-	for range runtime.NumCPU() {
-		threads.Go(func() {
+	var running sync.WaitGroup
+	for range threads {
+		running.Go(func() {
 			runtime.LockOSThread()
 			for i := taken.Add(1) - 1; i < int64(len(due)); i = taken.Add(1) - 1 {
 				for at := unix.NsecToTimespec(int64(due[i])); clock(unix.CLOCK_MONOTONIC) < due[i]; {
@@ -63,7 +63,7 @@ func serve(seed uint64) []time.Duration {
 			}
 		})
 	}
-	threads.Wait()
+	running.Wait()
 	return latencies
 }
 
@@ -80,18 +80,11 @@ func cpuTime(pid int) time.Duration {
 }
 
 // runService runs the service as a process, and returns its latencies.
-func (c *cluster) runService(seed int) (latencies []time.Duration) {
-	// Under Fallow's own name, an agent would not count it as the tenant.
-	program := c.path("service")
-	if _, err := os.Stat(program); err != nil {
-		self, err := os.Executable()
-		c.must(err)
-		if os.Link(self, program) != nil {
-			c.must(exec.Command("cp", self, program).Run())
-		}
-	}
-	cmd := exec.Command(program)
-	cmd.Env = []string{fmt.Sprint(asService, "=", seed), "GOGC=off", "GODEBUG=asyncpreemptoff=1", fmt.Sprint("GOMAXPROCS=", runtime.NumCPU()+1)}
+func (c *cluster) runService(threads, seed int) (latencies []time.Duration) {
+	self, err := os.Executable()
+	c.must(err)
+	cmd := exec.Command(self)
+	cmd.Env = []string{fmt.Sprint(asService, "=", threads, " ", seed), "GOGC=off", "GODEBUG=asyncpreemptoff=1", fmt.Sprint("GOMAXPROCS=", threads+1)}
 	cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
 	out, err := cmd.Output()
 	c.must(err)
