@@ -24,7 +24,7 @@ func TestLimitsHarmOnlyTheirTask(t *testing.T) {
 	eitherWay(t, func(t *testing.T, cfg Config) {
 		cfg.MaxProcesses, cfg.MaxScratch = 20, 2<<20
 		r := newRuntime(t, cfg)
-		spec := Spec{Job: uint64(os.Getpid()), Resources: tenancy.Resources{Memory: 24 << 20}}
+		spec := Spec{Job: uint64(os.Getpid()) << 4, Resources: tenancy.Resources{Memory: 24 << 20}}
 		bystander, _ := runBehind(t.Context(), t, create(t, r, spec), strays+"wait")
 		for _, c := range []struct{ command, want string }{
 			{hog + " & " + hog, memory}, // only together are two over
@@ -36,6 +36,7 @@ func TestLimitsHarmOnlyTheirTask(t *testing.T) {
 			{"for i in $(seq 600); do : >$i; done", scratch},
 			{mebibyte + " >a; ln a b; ln a c; ln -s /usr d", "<nil>"},
 		} {
+			spec.Job++ // without cgroups, a job's tasks share a count of processes
 			box := create(t, r, spec)
 			err := box.runWith(t.Context(), c.command, nil, nil, nil, nil)
 			if _, ok := errors.AsType[*LimitError](err); fmt.Sprint(err) != c.want || ok != (err != nil) {
@@ -44,7 +45,7 @@ func TestLimitsHarmOnlyTheirTask(t *testing.T) {
 			must(t, box.Close())
 		}
 		if got := states(bystander); got != "RRR" {
-			t.Errorf("the children of the job's other task are %s", got)
+			t.Errorf("the children of another task are %s", got)
 		}
 
 		box := create(t, r, spec)
@@ -62,7 +63,7 @@ func TestRefusalFailsACommandThatCarriesOn(t *testing.T) {
 	if slices.Contains(r.Protections(), "memory-poll") {
 		t.Skip("needs cgroups")
 	}
-	c := create(t, r, Spec{Job: uint64(os.Getpid()), Resources: tenancy.Resources{Memory: 8 << 20}})
+	c := create(t, r, Spec{Resources: tenancy.Resources{Memory: 8 << 20}})
 	for command, want := range map[string]Limit{
 		"dd if=/dev/zero of=/dev/null bs=30M count=1; exit 0": Memory,
 		"(for i in 1 2 3 4 5 6; do sleep 60 & done); exit 0":  Processes,

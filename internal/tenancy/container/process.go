@@ -39,15 +39,15 @@ type launch struct {
 // prologue returns a script that takes the mark and the limits, joins a cgroup
 // through each door, says so, and waits at the gate before it becomes its
 // arguments. If the agent dies first, the gate closes and those never run.
-func (l *launch) prologue(doors int) string {
+func (l *launch) prologue(doors int, enforced bool) string {
 	var s strings.Builder
 	fmt.Fprintf(&s, "{ ulimit -m %d; echo 1000 >/proc/self/oom_score_adj; ", l.mark)
 	if l.maxFile > 0 {
 		fmt.Fprintf(&s, "ulimit -f %d; ", l.maxFile/512+1)
 	}
-	if l.limits.Processes > 0 && l.uid != sameUser {
-		// Where there is no cgroup, this holds a fork bomb until the next poll. It
-		// covers all of the job's tasks. Shells differ in what they call it.
+	if !enforced && l.limits.Processes > 0 && l.uid != sameUser {
+		// This holds a fork bomb until the next poll. It is a last resort, since it
+		// counts all of the job's tasks, and their zombies. Shells differ in its name.
 		fmt.Fprintf(&s, "ulimit -u %d || ulimit -p %[1]d; ", l.limits.Processes*(runtime.NumCPU()+1))
 	}
 	s.WriteString("} 2>/dev/null\n")
@@ -106,7 +106,7 @@ func (p *process) start(l launch, dir string) error {
 		return err
 	}
 	defer closeAll(doors)
-	p.cmd = exec.Command(shell, append([]string{"-c", l.prologue(len(doors)), "sh"}, l.args...)...)
+	p.cmd = exec.Command(shell, append([]string{"-c", l.prologue(len(doors), p.group.Enforces()), "sh"}, l.args...)...)
 	p.cmd.Dir, p.cmd.Env = dir, l.env
 	if l.stdio[0] != nil {
 		p.cmd.Stdin, p.cmd.Stdout, p.cmd.Stderr = l.stdio[0], l.stdio[1], l.stdio[2]
