@@ -30,6 +30,7 @@ type attempt struct {
 	task    dag.Task
 	grant   scheduler.Grant
 	started time.Duration
+	serial  uint64 // orders those that start at one time
 	ended   bool
 }
 
@@ -92,6 +93,7 @@ func (c *cluster) start(g scheduler.Grant) {
 	a, n := c.waiting[g.Ticket], c.nodes[g.Node]
 	delete(c.waiting, g.Ticket)
 	a.grant, a.started, n.attempts = g, c.now, append(n.attempts, a)
+	a.serial = c.events.count
 	if a.job.began < 0 {
 		a.job.began = c.now
 	}

@@ -76,13 +76,13 @@ func (c *cluster) replay(t *tenant) {
 func (c *cluster) consult(n *node) {
 	running := make([]tenancy.Running, len(n.attempts))
 	for i, a := range n.attempts {
-		running[i] = tenancy.Running{ID: uint64(a.grant.Ticket), Resources: a.grant.Resources, Started: c.clock().Add(a.started - c.now)}
+		running[i] = tenancy.Running{ID: a.serial, Resources: a.grant.Resources, Started: c.clock().Add(a.started - c.now)}
 	}
 	verdict := n.guard.Step(c.clock(), n.Usage, running)
 	n.Headroom = verdict.Headroom
 	c.core.UpdateNode(n.Node)
 	for _, id := range verdict.Evict {
-		c.evict(n.attempts[slices.IndexFunc(n.attempts, func(a *attempt) bool { return uint64(a.grant.Ticket) == id })])
+		c.evict(n.attempts[slices.IndexFunc(n.attempts, func(a *attempt) bool { return a.serial == id })])
 	}
 	if len(verdict.Throttle) > 0 {
 		c.at(c.now+whilePaused, func() { c.consult(n) })
