@@ -40,34 +40,68 @@ func (r *blockReader) readSome(p []byte, offset int64) (int, error) {
 		}
 		p = p[:min(int64(len(p)), b.Offset+b.Length-offset)]
 
-		kind, causes := ErrLost, []string{}
-		for _, c := range r.rank(b.Copies) {
-			n, err := r.c.data.Read(r.ctx, c.Peer, p, offset-b.Offset)
-			if err != nil {
-				r.mu.Lock()
-				r.failures[c.Peer.GetNode()]++
-				r.mu.Unlock()
-			}
-			if n > 0 {
-				return n, nil
-			}
-			if r.ctx.Err() != nil {
-				return 0, context.Cause(r.ctx)
-			}
-			if !errors.Is(err, fault.ErrCorrupt) && !errors.Is(err, fault.ErrStale) && !errors.Is(err, fs.ErrNotExist) {
-				kind = ErrUnavailable
-			}
-			causes = append(causes, err.Error())
+		read, what := r.readReplica, "no copy of the block with bytes %d to %d can be read: %v"
+		if b.Coding != nil {
+			read, what = r.readShards, "too few shards of the block with bytes %d to %d can be read: %v"
 		}
-
-		if fresh && (errors.Is(kind, ErrLost) || !wait.Wait(r.ctx)) {
-			if r.ctx.Err() != nil {
-				return 0, context.Cause(r.ctx)
-			}
-			return 0, fault.Newf(kind, "no copy of the block with bytes %d to %d can be read: %s",
-				b.Offset, b.Offset+b.Length, cmp.Or(strings.Join(causes, "; "), "all of its nodes are dead or wiped"))
+		n, failed := read(b, p, offset-b.Offset)
+		switch {
+		case n > 0:
+			return n, nil
+		case r.ctx.Err() == nil && (!fresh || failed.mayPass && wait.Wait(r.ctx)):
+			continue
+		case r.ctx.Err() != nil:
+			return 0, context.Cause(r.ctx)
+		case failed.mayPass:
+			return 0, fault.Newf(ErrUnavailable, what, b.Offset, b.Offset+b.Length, failed)
 		}
+		return 0, fault.Newf(ErrLost, what, b.Offset, b.Offset+b.Length, failed)
 	}
+}
+
+// A failure says why nothing could be read of a block.
+type failure struct {
+	causes  []string
+	mayPass bool
+}
+
+func (f failure) String() string {
+	return cmp.Or(strings.Join(f.causes, "; "), "its nodes are dead or wiped")
+}
+
+// mayPass reports whether a copy that gave err may be readable later.
+func mayPass(err error) bool {
+	return !errors.Is(err, fault.ErrCorrupt) && !errors.Is(err, fault.ErrStale) && !errors.Is(err, fs.ErrNotExist)
+}
+
+// readReplica reads the start of p, at offset in b, from the first copy that gives any.
+func (r *blockReader) readReplica(b *wire.Block, p []byte, offset int64) (n int, failed failure) {
+	for _, c := range r.rank(b.Copies) {
+		n, err := r.read(r.ctx, c, p, offset)
+		if n > 0 || r.ctx.Err() != nil {
+			return n, failure{}
+		}
+		failed.causes, failed.mayPass = append(failed.causes, err.Error()), failed.mayPass || mayPass(err)
+	}
+	return 0, failed
+}
+
+// read reads from one copy, and remembers if that fails.
+func (r *blockReader) read(ctx context.Context, c *wire.Copy, p []byte, offset int64) (int, error) {
+	n, err := r.c.data.Read(ctx, c.Peer, p, offset)
+	if err != nil && ctx.Err() == nil {
+		r.mu.Lock()
+		r.failures[c.Peer.GetNode()]++
+		r.mu.Unlock()
+	}
+	return n, err
+}
+
+// doubts reports whether c is likely to fail.
+func (r *blockReader) doubts(c *wire.Copy) bool {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return c.State != wire.Copy_READY || r.failures[c.Peer.GetNode()] > 0
 }
 
 // locate returns the block that holds offset. If fresh is set, it asks the

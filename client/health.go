@@ -1,7 +1,9 @@
 package client
 
 import (
+	"cmp"
 	"context"
+	"slices"
 	"strings"
 
 	"github.com/fallow/fallow/internal/wire"
@@ -27,18 +29,20 @@ func (c *Client) Usage(ctx context.Context, name string) (usage Usage, err error
 
 // A Block is a part of a file, with the places where it is kept.
 type Block struct {
-	Offset int64  `json:"offset"`
-	Length int64  `json:"length"`
-	Copies []Copy `json:"copies"`
+	Offset int64   `json:"offset"`
+	Length int64   `json:"length"`
+	Copies []Copy  `json:"copies"`
+	Coding *Coding `json:"coding,omitempty"` // if the copies are shards
 }
 
-// A Copy is a block's replica on one node.
+// A Copy is a block's replica or shard on one node.
 type Copy struct {
 	Node   string `json:"node"`
 	Tenant string `json:"tenant"`
 	Env    string `json:"env"`
 	Rack   string `json:"rack"`
-	State  string `json:"state"` // the node's: "ready", "busy" or "silent"
+	State  string `json:"state"`           // the node's: "ready", "busy" or "silent"
+	Shard  *int   `json:"shard,omitempty"` // from 0, data shards first
 }
 
 // Blocks returns a file's blocks in order. It leaves out copies that are known
@@ -64,10 +68,15 @@ func (c *Client) Blocks(ctx context.Context, name string) (blocks []Block, err e
 }
 
 func blockOf(b *wire.Block) Block {
-	block := Block{Offset: b.Offset, Length: b.Length, Copies: []Copy{}}
+	block := Block{Offset: b.Offset, Length: b.Length, Copies: []Copy{}, Coding: codingOf(b.Coding)}
+	slices.SortStableFunc(b.Copies, func(a, b *wire.Copy) int { return cmp.Compare(a.Shard, b.Shard) })
 	for _, c := range b.Copies {
+		place := Copy{Node: c.Peer.GetNode(), Tenant: c.Tenant, Env: c.Env, Rack: c.Rack, State: strings.ToLower(c.State.String())}
+		if b.Coding != nil {
+			place.Shard = new(int(c.Shard))
+		}
 		if c.State != wire.Copy_DAMAGED {
-			block.Copies = append(block.Copies, Copy{c.Peer.GetNode(), c.Tenant, c.Env, c.Rack, strings.ToLower(c.State.String())})
+			block.Copies = append(block.Copies, place)
 		}
 	}
 	return block
@@ -78,7 +87,7 @@ type Health struct {
 	Files    int64 `json:"files"`
 	Blocks   int64 `json:"blocks"`
 	Degraded int64 `json:"degraded"` // blocks with fewer copies than wanted
-	Lost     int64 `json:"lost"`     // blocks with none
+	Lost     int64 `json:"lost"`     // blocks with none, or too few shards to decode
 	// Narrow counts blocks whose copies share an environment, tenant or rack
 	// although the cluster allows better.
 	Narrow int64 `json:"narrow"`

@@ -6,7 +6,10 @@ import (
 	"maps"
 	"time"
 
+	"golang.org/x/sync/errgroup"
+
 	"github.com/fallow/fallow/internal/backoff"
+	"github.com/fallow/fallow/internal/erasure"
 	"github.com/fallow/fallow/internal/fault"
 	"github.com/fallow/fallow/internal/transfer"
 	"github.com/fallow/fallow/internal/wire"
@@ -37,6 +40,7 @@ type sender struct {
 	lease   *wire.Lease
 	size    int64 // committed
 	shunned map[string]shunning
+	shards  [][]byte // of the last coded segment, to be reused
 }
 
 type shunning struct {
@@ -65,8 +69,14 @@ func (s *sender) send(data []byte, then ending) error {
 			end = then
 		}
 		began := time.Now()
-		if err = s.upload(a.Pipeline, part); err == nil {
-			err = s.commit(a.Gen, end)
+		var checksums []uint32
+		if a.Coding != nil {
+			checksums, err = s.uploadShards(a, part)
+		} else {
+			err = s.upload(s.ctx, a.Pipeline, part)
+		}
+		if err == nil {
+			err = s.commit(a.Gen, end, checksums...)
 		}
 		if err == nil {
 			data, s.size, wait = data[len(part):], s.size+a.Length, backoff.For(s.c.patience)
@@ -104,14 +114,14 @@ func (s *sender) allocate(length int) (*wire.Allocation, error) {
 		}
 	}
 	a, err := s.c.files.Allocate(s.ctx, req)
-	if err == nil && (a.Length <= 0 || a.Length > req.Length || len(a.Pipeline) == 0) {
+	if err == nil && (a.Length <= 0 || a.Length > req.Length || len(a.Pipeline)+len(a.Shards) == 0 || len(a.Shards) != a.Coding.Scheme().Shards()) {
 		err = errors.New("the server's allocation makes no sense")
 	}
 	return a, err
 }
 
-func (s *sender) upload(pipeline []*wire.Peer, data []byte) error {
-	u, err := s.c.data.Upload(s.ctx, pipeline)
+func (s *sender) upload(ctx context.Context, pipeline []*wire.Peer, data []byte) error {
+	u, err := s.c.data.Upload(ctx, pipeline)
 	if err != nil {
 		return err
 	}
@@ -122,8 +132,25 @@ func (s *sender) upload(pipeline []*wire.Peer, data []byte) error {
 	return u.Finish()
 }
 
-func (s *sender) commit(gen uint64, then ending) error {
-	_, err := s.c.files.Commit(s.ctx, &wire.CommitRequest{Lease: s.lease, Gen: gen, Publish: then == publish, Close: then == closeFile})
+// uploadShards codes data, sends the shards side by side, and returns their checksums.
+func (s *sender) uploadShards(a *wire.Allocation, data []byte) (checksums []uint32, err error) {
+	if s.shards, err = a.Coding.Scheme().Encode(data, s.shards); err != nil {
+		return nil, err
+	}
+	uploads, ctx := errgroup.WithContext(s.ctx)
+	for i, target := range a.Shards {
+		if target.Peer != nil {
+			uploads.Go(func() error { return s.upload(ctx, []*wire.Peer{target.Peer}, s.shards[i]) })
+		}
+	}
+	for i, target := range a.Shards {
+		checksums = append(checksums, erasure.Checksum(target.Checksum, s.shards[i]))
+	}
+	return checksums, uploads.Wait()
+}
+
+func (s *sender) commit(gen uint64, then ending, checksums ...uint32) error {
+	_, err := s.c.files.Commit(s.ctx, &wire.CommitRequest{Lease: s.lease, Gen: gen, Publish: then == publish, Close: then == closeFile, Checksums: checksums})
 	return err
 }
 

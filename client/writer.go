@@ -17,34 +17,44 @@ const abortTimeout = 2 * time.Second
 type CreateOptions struct {
 	Mode      fs.FileMode // 0644
 	Replicas  int         // 3
-	BlockSize int64       // 128 MiB
+	BlockSize int64       // 128 MiB; for a coded file, rounded down to whole stripes
+	// Coding is by default that of the folder, unless Replicas is set.
+	Coding *Coding
 	// Overwrite replaces a file of the same name. Without it, that is an error.
 	Overwrite bool
 }
 
 // A Writer adds to one file, which nobody else can write meanwhile. It holds up
-// to 32 MiB in memory, and carries on when nodes fail. After any error it takes
+// to 32 MiB in memory, and for a coded file the shards of 16 MiB,
+// and carries on when nodes fail. After any error it takes
 // no more, and the file stays as it was at some point since the last Sync.
 // A Writer is not safe for concurrent use.
 type Writer struct {
-	name    string
-	sender  *sender
-	cancel  context.CancelFunc
-	filling []byte
-	spare   []byte     // belongs to the sender while sending is set
-	sending chan error // gets the outcome of the segment on its way
-	err     error
-	closed  bool
+	name     string
+	original uint64 // the file that is being recoded, if any
+	segment  int    // the length of a full one
+	sender   *sender
+	cancel   context.CancelFunc
+	filling  []byte
+	spare    []byte     // belongs to the sender while sending is set
+	sending  chan error // gets the outcome of the segment on its way
+	err      error
+	closed   bool
 }
 
 // Create starts a new file, along with any missing parents; opts may be nil.
 // Nothing shows under the name until the first Sync or Close, and a file that is
 // there stays whole until then. ctx governs all that is done with the Writer.
 func (c *Client) Create(ctx context.Context, name string, opts *CreateOptions) (*Writer, error) {
+	return c.create(ctx, "create", name, opts, false)
+}
+
+func (c *Client) create(ctx context.Context, op, name string, opts *CreateOptions, recode bool) (*Writer, error) {
 	o := cmp.Or(opts, &CreateOptions{})
-	return c.openWriter(ctx, "create", name, func(abs string) (*wire.Opened, error) {
+	return c.openWriter(ctx, op, name, func(abs string) (*wire.Opened, error) {
 		return c.files.Create(ctx, &wire.CreateRequest{
 			Path: abs, Mode: unixMode(cmp.Or(o.Mode, 0o644)), Replicas: replicaCount(o.Replicas), BlockSize: o.BlockSize, Overwrite: o.Overwrite,
+			Coding: o.Coding.encode(), Recode: recode,
 		})
 	})
 }
@@ -66,7 +76,10 @@ func (c *Client) openWriter(ctx context.Context, op, name string, open func(abs 
 		ctx, cancel := context.WithCancel(ctx)
 		c.leases.add(opened.Lease)
 		context.AfterFunc(ctx, func() { c.leases.remove(opened.Lease) })
-		w = &Writer{name: name, cancel: cancel, sender: newSender(ctx, c, opened)}
+		w = &Writer{name: name, cancel: cancel, sender: newSender(ctx, c, opened), original: opened.Original, segment: wire.MaxSegment}
+		if s := opened.Coding.Scheme(); s.Coded() {
+			w.segment -= w.segment % int(s.Stripe())
+		}
 		return nil
 	})
 	return w, err
@@ -77,13 +90,13 @@ func (w *Writer) Write(p []byte) (n int, err error) {
 	for n < len(p) && w.err == nil {
 		// A full segment goes only when more follows, so that a file that ends
 		// with it is closed by the same commit.
-		if len(w.filling) == wire.MaxSegment {
+		if len(w.filling) == w.segment {
 			w.startSending()
 			continue
 		}
-		part := p[n:min(len(p), n+wire.MaxSegment-len(w.filling))]
+		part := p[n:min(len(p), n+w.segment-len(w.filling))]
 		if need := len(w.filling) + len(part); need > cap(w.filling) {
-			w.filling = slices.Grow(w.filling, min(max(need, 4*cap(w.filling)), wire.MaxSegment)-len(w.filling))
+			w.filling = slices.Grow(w.filling, min(max(need, 4*cap(w.filling)), w.segment)-len(w.filling))
 		}
 		w.filling = append(w.filling, part...)
 		n += len(part)

@@ -109,14 +109,14 @@ func statusOf(s *wire.NodeStatus) inventory.Status {
 	return inventory.Status{
 		Usage: tenancy.Usage{CPU: s.GetCpu(), Memory: s.GetMemory()}, Trouble: s.GetTrouble(),
 		Headroom: resourcesOf(s.GetHeadroom()), Busy: s.GetBusy(),
-		SpaceUsed: s.GetSpaceUsed(), SpaceFree: s.GetSpaceFree(), Damage: s.GetDamage(),
+		SpaceUsed: s.GetSpaceUsed(), SpaceFree: s.GetSpaceFree(), SpaceOver: s.GetSpaceOver(), DiskQueue: s.GetDiskQueue(), Damage: s.GetDamage(),
 	}
 }
 
 func wireStatus(s inventory.Status) *wire.NodeStatus {
 	return &wire.NodeStatus{
 		Cpu: s.Usage.CPU, Memory: s.Usage.Memory, Trouble: wire.Text(s.Trouble), Headroom: wireResources(s.Headroom), Busy: s.Busy,
-		SpaceUsed: s.SpaceUsed, SpaceFree: s.SpaceFree, Damage: s.Damage,
+		SpaceUsed: s.SpaceUsed, SpaceFree: s.SpaceFree, SpaceOver: s.SpaceOver, DiskQueue: s.DiskQueue, Damage: s.Damage,
 	}
 }
 

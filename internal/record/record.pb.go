@@ -122,7 +122,7 @@ func (x Job_State) Number() protoreflect.EnumNumber {
 
 // Deprecated: Use Job_State.Descriptor instead.
 func (Job_State) EnumDescriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{12, 0}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{14, 0}
 }
 
 type Attempt_State int32
@@ -180,7 +180,7 @@ func (x Attempt_State) Number() protoreflect.EnumNumber {
 
 // Deprecated: Use Attempt_State.Descriptor instead.
 func (Attempt_State) EnumDescriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{17, 0}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{19, 0}
 }
 
 // An Entry is one value in the journal. A batch of edits too large for one
@@ -440,16 +440,19 @@ func (*Mark) Descriptor() ([]byte, []int) {
 
 // An Inode is a file or a folder. Times are Unix nanoseconds unless noted.
 type Inode struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Id            uint64                 `protobuf:"varint,1,opt,name=id,proto3" json:"id,omitempty"`
-	Dir           bool                   `protobuf:"varint,2,opt,name=dir,proto3" json:"dir,omitempty"`
-	Mode          uint32                 `protobuf:"varint,3,opt,name=mode,proto3" json:"mode,omitempty"`
-	Owner         string                 `protobuf:"bytes,4,opt,name=owner,proto3" json:"owner,omitempty"`
-	Group         string                 `protobuf:"bytes,5,opt,name=group,proto3" json:"group,omitempty"`
-	Modified      int64                  `protobuf:"varint,6,opt,name=modified,proto3" json:"modified,omitempty"`
-	Size          int64                  `protobuf:"varint,7,opt,name=size,proto3" json:"size,omitempty"` // the visible length: every byte of it is durable
-	Replicas      uint32                 `protobuf:"varint,8,opt,name=replicas,proto3" json:"replicas,omitempty"`
-	BlockSize     int64                  `protobuf:"varint,9,opt,name=block_size,json=blockSize,proto3" json:"block_size,omitempty"`
+	state     protoimpl.MessageState `protogen:"open.v1"`
+	Id        uint64                 `protobuf:"varint,1,opt,name=id,proto3" json:"id,omitempty"`
+	Dir       bool                   `protobuf:"varint,2,opt,name=dir,proto3" json:"dir,omitempty"`
+	Mode      uint32                 `protobuf:"varint,3,opt,name=mode,proto3" json:"mode,omitempty"`
+	Owner     string                 `protobuf:"bytes,4,opt,name=owner,proto3" json:"owner,omitempty"`
+	Group     string                 `protobuf:"bytes,5,opt,name=group,proto3" json:"group,omitempty"`
+	Modified  int64                  `protobuf:"varint,6,opt,name=modified,proto3" json:"modified,omitempty"`
+	Size      int64                  `protobuf:"varint,7,opt,name=size,proto3" json:"size,omitempty"` // the visible length: every byte of it is durable
+	Replicas  uint32                 `protobuf:"varint,8,opt,name=replicas,proto3" json:"replicas,omitempty"`
+	BlockSize int64                  `protobuf:"varint,9,opt,name=block_size,json=blockSize,proto3" json:"block_size,omitempty"`
+	// A file's, if it is coded; replicas is then for blocks too small to code. A
+	// folder's is for new files under it: unset to inherit, zero for replicas.
+	Coding        *Coding `protobuf:"bytes,10,opt,name=coding,proto3" json:"coding,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -547,6 +550,73 @@ func (x *Inode) GetBlockSize() int64 {
 	return 0
 }
 
+func (x *Inode) GetCoding() *Coding {
+	if x != nil {
+		return x.Coding
+	}
+	return nil
+}
+
+type Coding struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Data          uint32                 `protobuf:"varint,1,opt,name=data,proto3" json:"data,omitempty"`
+	Parity        uint32                 `protobuf:"varint,2,opt,name=parity,proto3" json:"parity,omitempty"`
+	Cell          int64                  `protobuf:"varint,3,opt,name=cell,proto3" json:"cell,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Coding) Reset() {
+	*x = Coding{}
+	mi := &file_internal_record_record_proto_msgTypes[6]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Coding) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Coding) ProtoMessage() {}
+
+func (x *Coding) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_record_record_proto_msgTypes[6]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Coding.ProtoReflect.Descriptor instead.
+func (*Coding) Descriptor() ([]byte, []int) {
+	return file_internal_record_record_proto_rawDescGZIP(), []int{6}
+}
+
+func (x *Coding) GetData() uint32 {
+	if x != nil {
+		return x.Data
+	}
+	return 0
+}
+
+func (x *Coding) GetParity() uint32 {
+	if x != nil {
+		return x.Parity
+	}
+	return 0
+}
+
+func (x *Coding) GetCell() int64 {
+	if x != nil {
+		return x.Cell
+	}
+	return 0
+}
+
 // A Link says where an inode is.
 type Link struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -558,7 +628,7 @@ type Link struct {
 
 func (x *Link) Reset() {
 	*x = Link{}
-	mi := &file_internal_record_record_proto_msgTypes[6]
+	mi := &file_internal_record_record_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -570,7 +640,7 @@ func (x *Link) String() string {
 func (*Link) ProtoMessage() {}
 
 func (x *Link) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[6]
+	mi := &file_internal_record_record_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -583,7 +653,7 @@ func (x *Link) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Link.ProtoReflect.Descriptor instead.
 func (*Link) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{6}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *Link) GetParent() uint64 {
@@ -606,13 +676,14 @@ type Lease struct {
 	User          string                 `protobuf:"bytes,2,opt,name=user,proto3" json:"user,omitempty"`
 	Destination   string                 `protobuf:"bytes,3,opt,name=destination,proto3" json:"destination,omitempty"` // the path that a new file has yet to take
 	Overwrite     bool                   `protobuf:"varint,4,opt,name=overwrite,proto3" json:"overwrite,omitempty"`
+	Recodes       uint64                 `protobuf:"varint,5,opt,name=recodes,proto3" json:"recodes,omitempty"` // the file whose blocks this one's will replace
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Lease) Reset() {
 	*x = Lease{}
-	mi := &file_internal_record_record_proto_msgTypes[7]
+	mi := &file_internal_record_record_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -624,7 +695,7 @@ func (x *Lease) String() string {
 func (*Lease) ProtoMessage() {}
 
 func (x *Lease) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[7]
+	mi := &file_internal_record_record_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -637,7 +708,7 @@ func (x *Lease) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Lease.ProtoReflect.Descriptor instead.
 func (*Lease) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{7}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *Lease) GetId() uint64 {
@@ -668,6 +739,15 @@ func (x *Lease) GetOverwrite() bool {
 	return false
 }
 
+func (x *Lease) GetRecodes() uint64 {
+	if x != nil {
+		return x.Recodes
+	}
+	return 0
+}
+
+// A Block is a replicated block, or one shard of a coded one. A block's shards
+// have consecutive ids, the same generation and length, and one copy each.
 type Block struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Gen           uint64                 `protobuf:"varint,1,opt,name=gen,proto3" json:"gen,omitempty"`
@@ -676,13 +756,14 @@ type Block struct {
 	Nodes         []uint64               `protobuf:"varint,4,rep,packed,name=nodes,proto3" json:"nodes,omitempty"`     // these hold it whole
 	Damaged       []uint64               `protobuf:"varint,5,rep,packed,name=damaged,proto3" json:"damaged,omitempty"` // these hold it with some bad chunks
 	Pending       *Pending               `protobuf:"bytes,6,opt,name=pending,proto3" json:"pending,omitempty"`
+	Shard         *Shard                 `protobuf:"bytes,7,opt,name=shard,proto3" json:"shard,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Block) Reset() {
 	*x = Block{}
-	mi := &file_internal_record_record_proto_msgTypes[8]
+	mi := &file_internal_record_record_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -694,7 +775,7 @@ func (x *Block) String() string {
 func (*Block) ProtoMessage() {}
 
 func (x *Block) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[8]
+	mi := &file_internal_record_record_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -707,7 +788,7 @@ func (x *Block) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Block.ProtoReflect.Descriptor instead.
 func (*Block) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{8}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *Block) GetGen() uint64 {
@@ -752,19 +833,95 @@ func (x *Block) GetPending() *Pending {
 	return nil
 }
 
+func (x *Block) GetShard() *Shard {
+	if x != nil {
+		return x.Shard
+	}
+	return nil
+}
+
+type Shard struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Coding        *Coding                `protobuf:"bytes,1,opt,name=coding,proto3" json:"coding,omitempty"`
+	Index         uint32                 `protobuf:"varint,2,opt,name=index,proto3" json:"index,omitempty"`
+	Size          int64                  `protobuf:"varint,3,opt,name=size,proto3" json:"size,omitempty"`         // of the whole block
+	Checksum      uint32                 `protobuf:"varint,4,opt,name=checksum,proto3" json:"checksum,omitempty"` // CRC32C of the shard, as its writer computed it
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Shard) Reset() {
+	*x = Shard{}
+	mi := &file_internal_record_record_proto_msgTypes[10]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Shard) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Shard) ProtoMessage() {}
+
+func (x *Shard) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_record_record_proto_msgTypes[10]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Shard.ProtoReflect.Descriptor instead.
+func (*Shard) Descriptor() ([]byte, []int) {
+	return file_internal_record_record_proto_rawDescGZIP(), []int{10}
+}
+
+func (x *Shard) GetCoding() *Coding {
+	if x != nil {
+		return x.Coding
+	}
+	return nil
+}
+
+func (x *Shard) GetIndex() uint32 {
+	if x != nil {
+		return x.Index
+	}
+	return 0
+}
+
+func (x *Shard) GetSize() int64 {
+	if x != nil {
+		return x.Size
+	}
+	return 0
+}
+
+func (x *Shard) GetChecksum() uint32 {
+	if x != nil {
+		return x.Checksum
+	}
+	return 0
+}
+
 // Pending is a segment that has been allocated but not committed.
 type Pending struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Gen           uint64                 `protobuf:"varint,1,opt,name=gen,proto3" json:"gen,omitempty"`
 	Length        int64                  `protobuf:"varint,2,opt,name=length,proto3" json:"length,omitempty"`
 	Nodes         []uint64               `protobuf:"varint,3,rep,packed,name=nodes,proto3" json:"nodes,omitempty"`
+	Size          int64                  `protobuf:"varint,4,opt,name=size,proto3" json:"size,omitempty"` // for a shard, what the whole block gains
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Pending) Reset() {
 	*x = Pending{}
-	mi := &file_internal_record_record_proto_msgTypes[9]
+	mi := &file_internal_record_record_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -776,7 +933,7 @@ func (x *Pending) String() string {
 func (*Pending) ProtoMessage() {}
 
 func (x *Pending) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[9]
+	mi := &file_internal_record_record_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -789,7 +946,7 @@ func (x *Pending) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Pending.ProtoReflect.Descriptor instead.
 func (*Pending) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{9}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *Pending) GetGen() uint64 {
@@ -813,25 +970,34 @@ func (x *Pending) GetNodes() []uint64 {
 	return nil
 }
 
+func (x *Pending) GetSize() int64 {
+	if x != nil {
+		return x.Size
+	}
+	return 0
+}
+
 type Node struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Id            uint64                 `protobuf:"varint,1,opt,name=id,proto3" json:"id,omitempty"` // a reimaged node gets a new one
-	Disk          string                 `protobuf:"bytes,2,opt,name=disk,proto3" json:"disk,omitempty"`
-	Tenant        string                 `protobuf:"bytes,3,opt,name=tenant,proto3" json:"tenant,omitempty"`
-	Env           string                 `protobuf:"bytes,4,opt,name=env,proto3" json:"env,omitempty"`
-	Rack          string                 `protobuf:"bytes,5,opt,name=rack,proto3" json:"rack,omitempty"`
-	Addr          string                 `protobuf:"bytes,6,opt,name=addr,proto3" json:"addr,omitempty"`
-	MilliCores    int64                  `protobuf:"varint,7,opt,name=milli_cores,json=milliCores,proto3" json:"milli_cores,omitempty"`
-	Memory        int64                  `protobuf:"varint,8,opt,name=memory,proto3" json:"memory,omitempty"`
-	Reserve       float64                `protobuf:"fixed64,9,opt,name=reserve,proto3" json:"reserve,omitempty"`
-	Dead          bool                   `protobuf:"varint,10,opt,name=dead,proto3" json:"dead,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	state           protoimpl.MessageState `protogen:"open.v1"`
+	Id              uint64                 `protobuf:"varint,1,opt,name=id,proto3" json:"id,omitempty"` // a reimaged node gets a new one
+	Disk            string                 `protobuf:"bytes,2,opt,name=disk,proto3" json:"disk,omitempty"`
+	Tenant          string                 `protobuf:"bytes,3,opt,name=tenant,proto3" json:"tenant,omitempty"`
+	Env             string                 `protobuf:"bytes,4,opt,name=env,proto3" json:"env,omitempty"`
+	Rack            string                 `protobuf:"bytes,5,opt,name=rack,proto3" json:"rack,omitempty"`
+	Addr            string                 `protobuf:"bytes,6,opt,name=addr,proto3" json:"addr,omitempty"`
+	MilliCores      int64                  `protobuf:"varint,7,opt,name=milli_cores,json=milliCores,proto3" json:"milli_cores,omitempty"`
+	Memory          int64                  `protobuf:"varint,8,opt,name=memory,proto3" json:"memory,omitempty"`
+	Reserve         float64                `protobuf:"fixed64,9,opt,name=reserve,proto3" json:"reserve,omitempty"`
+	Dead            bool                   `protobuf:"varint,10,opt,name=dead,proto3" json:"dead,omitempty"`
+	Draining        bool                   `protobuf:"varint,11,opt,name=draining,proto3" json:"draining,omitempty"`
+	HibernatesUntil int64                  `protobuf:"varint,12,opt,name=hibernates_until,json=hibernatesUntil,proto3" json:"hibernates_until,omitempty"`
+	unknownFields   protoimpl.UnknownFields
+	sizeCache       protoimpl.SizeCache
 }
 
 func (x *Node) Reset() {
 	*x = Node{}
-	mi := &file_internal_record_record_proto_msgTypes[10]
+	mi := &file_internal_record_record_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -843,7 +1009,7 @@ func (x *Node) String() string {
 func (*Node) ProtoMessage() {}
 
 func (x *Node) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[10]
+	mi := &file_internal_record_record_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -856,7 +1022,7 @@ func (x *Node) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Node.ProtoReflect.Descriptor instead.
 func (*Node) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{10}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *Node) GetId() uint64 {
@@ -929,6 +1095,20 @@ func (x *Node) GetDead() bool {
 	return false
 }
 
+func (x *Node) GetDraining() bool {
+	if x != nil {
+		return x.Draining
+	}
+	return false
+}
+
+func (x *Node) GetHibernatesUntil() int64 {
+	if x != nil {
+		return x.HibernatesUntil
+	}
+	return 0
+}
+
 // A Day holds a tenant's use in each two minutes of a UTC day: 0 where it is
 // unknown, else 1 plus ten-thousandths.
 type Day struct {
@@ -941,7 +1121,7 @@ type Day struct {
 
 func (x *Day) Reset() {
 	*x = Day{}
-	mi := &file_internal_record_record_proto_msgTypes[11]
+	mi := &file_internal_record_record_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -953,7 +1133,7 @@ func (x *Day) String() string {
 func (*Day) ProtoMessage() {}
 
 func (x *Day) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[11]
+	mi := &file_internal_record_record_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -966,7 +1146,7 @@ func (x *Day) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Day.ProtoReflect.Descriptor instead.
 func (*Day) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{11}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *Day) GetCpu() []uint32 {
@@ -1007,7 +1187,7 @@ type Job struct {
 
 func (x *Job) Reset() {
 	*x = Job{}
-	mi := &file_internal_record_record_proto_msgTypes[12]
+	mi := &file_internal_record_record_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1019,7 +1199,7 @@ func (x *Job) String() string {
 func (*Job) ProtoMessage() {}
 
 func (x *Job) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[12]
+	mi := &file_internal_record_record_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1032,7 +1212,7 @@ func (x *Job) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Job.ProtoReflect.Descriptor instead.
 func (*Job) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{12}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *Job) GetVersion() uint64 {
@@ -1162,7 +1342,7 @@ type Stage struct {
 
 func (x *Stage) Reset() {
 	*x = Stage{}
-	mi := &file_internal_record_record_proto_msgTypes[13]
+	mi := &file_internal_record_record_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1174,7 +1354,7 @@ func (x *Stage) String() string {
 func (*Stage) ProtoMessage() {}
 
 func (x *Stage) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[13]
+	mi := &file_internal_record_record_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1187,7 +1367,7 @@ func (x *Stage) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Stage.ProtoReflect.Descriptor instead.
 func (*Stage) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{13}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *Stage) GetName() string {
@@ -1249,7 +1429,7 @@ type Spec struct {
 
 func (x *Spec) Reset() {
 	*x = Spec{}
-	mi := &file_internal_record_record_proto_msgTypes[14]
+	mi := &file_internal_record_record_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1261,7 +1441,7 @@ func (x *Spec) String() string {
 func (*Spec) ProtoMessage() {}
 
 func (x *Spec) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[14]
+	mi := &file_internal_record_record_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1274,7 +1454,7 @@ func (x *Spec) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Spec.ProtoReflect.Descriptor instead.
 func (*Spec) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{14}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *Spec) GetFile() string {
@@ -1302,7 +1482,7 @@ type Split struct {
 
 func (x *Split) Reset() {
 	*x = Split{}
-	mi := &file_internal_record_record_proto_msgTypes[15]
+	mi := &file_internal_record_record_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1314,7 +1494,7 @@ func (x *Split) String() string {
 func (*Split) ProtoMessage() {}
 
 func (x *Split) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[15]
+	mi := &file_internal_record_record_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1327,7 +1507,7 @@ func (x *Split) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Split.ProtoReflect.Descriptor instead.
 func (*Split) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{15}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *Split) GetPieces() []*Piece {
@@ -1357,7 +1537,7 @@ type Piece struct {
 
 func (x *Piece) Reset() {
 	*x = Piece{}
-	mi := &file_internal_record_record_proto_msgTypes[16]
+	mi := &file_internal_record_record_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1369,7 +1549,7 @@ func (x *Piece) String() string {
 func (*Piece) ProtoMessage() {}
 
 func (x *Piece) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[16]
+	mi := &file_internal_record_record_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1382,7 +1562,7 @@ func (x *Piece) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Piece.ProtoReflect.Descriptor instead.
 func (*Piece) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{16}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *Piece) GetPath() string {
@@ -1439,7 +1619,7 @@ type Attempt struct {
 
 func (x *Attempt) Reset() {
 	*x = Attempt{}
-	mi := &file_internal_record_record_proto_msgTypes[17]
+	mi := &file_internal_record_record_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1451,7 +1631,7 @@ func (x *Attempt) String() string {
 func (*Attempt) ProtoMessage() {}
 
 func (x *Attempt) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[17]
+	mi := &file_internal_record_record_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1464,7 +1644,7 @@ func (x *Attempt) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Attempt.ProtoReflect.Descriptor instead.
 func (*Attempt) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{17}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *Attempt) GetStage() uint32 {
@@ -1553,7 +1733,7 @@ type Text struct {
 
 func (x *Text) Reset() {
 	*x = Text{}
-	mi := &file_internal_record_record_proto_msgTypes[18]
+	mi := &file_internal_record_record_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1565,7 +1745,7 @@ func (x *Text) String() string {
 func (*Text) ProtoMessage() {}
 
 func (x *Text) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[18]
+	mi := &file_internal_record_record_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1578,7 +1758,7 @@ func (x *Text) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Text.ProtoReflect.Descriptor instead.
 func (*Text) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{18}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *Text) GetText() []byte {
@@ -1599,7 +1779,7 @@ type LastRun struct {
 
 func (x *LastRun) Reset() {
 	*x = LastRun{}
-	mi := &file_internal_record_record_proto_msgTypes[19]
+	mi := &file_internal_record_record_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1611,7 +1791,7 @@ func (x *LastRun) String() string {
 func (*LastRun) ProtoMessage() {}
 
 func (x *LastRun) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[19]
+	mi := &file_internal_record_record_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1624,7 +1804,7 @@ func (x *LastRun) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use LastRun.ProtoReflect.Descriptor instead.
 func (*LastRun) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{19}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *LastRun) GetJob() uint64 {
@@ -1661,7 +1841,7 @@ type Queue struct {
 
 func (x *Queue) Reset() {
 	*x = Queue{}
-	mi := &file_internal_record_record_proto_msgTypes[20]
+	mi := &file_internal_record_record_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1673,7 +1853,7 @@ func (x *Queue) String() string {
 func (*Queue) ProtoMessage() {}
 
 func (x *Queue) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[20]
+	mi := &file_internal_record_record_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1686,7 +1866,7 @@ func (x *Queue) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Queue.ProtoReflect.Descriptor instead.
 func (*Queue) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{20}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *Queue) GetWeight() float64 {
@@ -1736,7 +1916,7 @@ type Amount struct {
 
 func (x *Amount) Reset() {
 	*x = Amount{}
-	mi := &file_internal_record_record_proto_msgTypes[21]
+	mi := &file_internal_record_record_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1748,7 +1928,7 @@ func (x *Amount) String() string {
 func (*Amount) ProtoMessage() {}
 
 func (x *Amount) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[21]
+	mi := &file_internal_record_record_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1761,7 +1941,7 @@ func (x *Amount) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Amount.ProtoReflect.Descriptor instead.
 func (*Amount) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{21}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *Amount) GetMilliCores() int64 {
@@ -1808,7 +1988,7 @@ const file_internal_record_record_proto_rawDesc = "" +
 	"\fDELETE_RANGE\x10\x02\"\x1e\n" +
 	"\x06Number\x12\x14\n" +
 	"\x05value\x18\x01 \x01(\x04R\x05value\"\x06\n" +
-	"\x04Mark\"\xd4\x01\n" +
+	"\x04Mark\"\x83\x02\n" +
 	"\x05Inode\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x04R\x02id\x12\x10\n" +
 	"\x03dir\x18\x02 \x01(\bR\x03dir\x12\x12\n" +
@@ -1819,26 +1999,40 @@ const file_internal_record_record_proto_rawDesc = "" +
 	"\x04size\x18\a \x01(\x03R\x04size\x12\x1a\n" +
 	"\breplicas\x18\b \x01(\rR\breplicas\x12\x1d\n" +
 	"\n" +
-	"block_size\x18\t \x01(\x03R\tblockSize\"2\n" +
+	"block_size\x18\t \x01(\x03R\tblockSize\x12-\n" +
+	"\x06coding\x18\n" +
+	" \x01(\v2\x15.fallow.record.CodingR\x06coding\"H\n" +
+	"\x06Coding\x12\x12\n" +
+	"\x04data\x18\x01 \x01(\rR\x04data\x12\x16\n" +
+	"\x06parity\x18\x02 \x01(\rR\x06parity\x12\x12\n" +
+	"\x04cell\x18\x03 \x01(\x03R\x04cell\"2\n" +
 	"\x04Link\x12\x16\n" +
 	"\x06parent\x18\x01 \x01(\x04R\x06parent\x12\x12\n" +
-	"\x04name\x18\x02 \x01(\tR\x04name\"k\n" +
+	"\x04name\x18\x02 \x01(\tR\x04name\"\x85\x01\n" +
 	"\x05Lease\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x04R\x02id\x12\x12\n" +
 	"\x04user\x18\x02 \x01(\tR\x04user\x12 \n" +
 	"\vdestination\x18\x03 \x01(\tR\vdestination\x12\x1c\n" +
-	"\toverwrite\x18\x04 \x01(\bR\toverwrite\"\xaf\x01\n" +
+	"\toverwrite\x18\x04 \x01(\bR\toverwrite\x12\x18\n" +
+	"\arecodes\x18\x05 \x01(\x04R\arecodes\"\xdb\x01\n" +
 	"\x05Block\x12\x10\n" +
 	"\x03gen\x18\x01 \x01(\x04R\x03gen\x12\x16\n" +
 	"\x06length\x18\x02 \x01(\x03R\x06length\x12\x1a\n" +
 	"\breplicas\x18\x03 \x01(\rR\breplicas\x12\x14\n" +
 	"\x05nodes\x18\x04 \x03(\x04R\x05nodes\x12\x18\n" +
 	"\adamaged\x18\x05 \x03(\x04R\adamaged\x120\n" +
-	"\apending\x18\x06 \x01(\v2\x16.fallow.record.PendingR\apending\"I\n" +
+	"\apending\x18\x06 \x01(\v2\x16.fallow.record.PendingR\apending\x12*\n" +
+	"\x05shard\x18\a \x01(\v2\x14.fallow.record.ShardR\x05shard\"|\n" +
+	"\x05Shard\x12-\n" +
+	"\x06coding\x18\x01 \x01(\v2\x15.fallow.record.CodingR\x06coding\x12\x14\n" +
+	"\x05index\x18\x02 \x01(\rR\x05index\x12\x12\n" +
+	"\x04size\x18\x03 \x01(\x03R\x04size\x12\x1a\n" +
+	"\bchecksum\x18\x04 \x01(\rR\bchecksum\"]\n" +
 	"\aPending\x12\x10\n" +
 	"\x03gen\x18\x01 \x01(\x04R\x03gen\x12\x16\n" +
 	"\x06length\x18\x02 \x01(\x03R\x06length\x12\x14\n" +
-	"\x05nodes\x18\x03 \x03(\x04R\x05nodes\"\xe3\x01\n" +
+	"\x05nodes\x18\x03 \x03(\x04R\x05nodes\x12\x12\n" +
+	"\x04size\x18\x04 \x01(\x03R\x04size\"\xaa\x02\n" +
 	"\x04Node\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x04R\x02id\x12\x12\n" +
 	"\x04disk\x18\x02 \x01(\tR\x04disk\x12\x16\n" +
@@ -1851,7 +2045,9 @@ const file_internal_record_record_proto_rawDesc = "" +
 	"\x06memory\x18\b \x01(\x03R\x06memory\x12\x18\n" +
 	"\areserve\x18\t \x01(\x01R\areserve\x12\x12\n" +
 	"\x04dead\x18\n" +
-	" \x01(\bR\x04dead\"/\n" +
+	" \x01(\bR\x04dead\x12\x1a\n" +
+	"\bdraining\x18\v \x01(\bR\bdraining\x12)\n" +
+	"\x10hibernates_until\x18\f \x01(\x03R\x0fhibernatesUntil\"/\n" +
 	"\x03Day\x12\x10\n" +
 	"\x03cpu\x18\x01 \x03(\rR\x03cpu\x12\x16\n" +
 	"\x06memory\x18\x02 \x03(\rR\x06memory\"\x99\x04\n" +
@@ -1957,7 +2153,7 @@ func file_internal_record_record_proto_rawDescGZIP() []byte {
 }
 
 var file_internal_record_record_proto_enumTypes = make([]protoimpl.EnumInfo, 3)
-var file_internal_record_record_proto_msgTypes = make([]protoimpl.MessageInfo, 23)
+var file_internal_record_record_proto_msgTypes = make([]protoimpl.MessageInfo, 25)
 var file_internal_record_record_proto_goTypes = []any{
 	(Edit_Op)(0),       // 0: fallow.record.Edit.Op
 	(Job_State)(0),     // 1: fallow.record.Job.State
@@ -1968,40 +2164,45 @@ var file_internal_record_record_proto_goTypes = []any{
 	(*Number)(nil),     // 6: fallow.record.Number
 	(*Mark)(nil),       // 7: fallow.record.Mark
 	(*Inode)(nil),      // 8: fallow.record.Inode
-	(*Link)(nil),       // 9: fallow.record.Link
-	(*Lease)(nil),      // 10: fallow.record.Lease
-	(*Block)(nil),      // 11: fallow.record.Block
-	(*Pending)(nil),    // 12: fallow.record.Pending
-	(*Node)(nil),       // 13: fallow.record.Node
-	(*Day)(nil),        // 14: fallow.record.Day
-	(*Job)(nil),        // 15: fallow.record.Job
-	(*Stage)(nil),      // 16: fallow.record.Stage
-	(*Spec)(nil),       // 17: fallow.record.Spec
-	(*Split)(nil),      // 18: fallow.record.Split
-	(*Piece)(nil),      // 19: fallow.record.Piece
-	(*Attempt)(nil),    // 20: fallow.record.Attempt
-	(*Text)(nil),       // 21: fallow.record.Text
-	(*LastRun)(nil),    // 22: fallow.record.LastRun
-	(*Queue)(nil),      // 23: fallow.record.Queue
-	(*Amount)(nil),     // 24: fallow.record.Amount
-	nil,                // 25: fallow.record.LastRun.StagesEntry
+	(*Coding)(nil),     // 9: fallow.record.Coding
+	(*Link)(nil),       // 10: fallow.record.Link
+	(*Lease)(nil),      // 11: fallow.record.Lease
+	(*Block)(nil),      // 12: fallow.record.Block
+	(*Shard)(nil),      // 13: fallow.record.Shard
+	(*Pending)(nil),    // 14: fallow.record.Pending
+	(*Node)(nil),       // 15: fallow.record.Node
+	(*Day)(nil),        // 16: fallow.record.Day
+	(*Job)(nil),        // 17: fallow.record.Job
+	(*Stage)(nil),      // 18: fallow.record.Stage
+	(*Spec)(nil),       // 19: fallow.record.Spec
+	(*Split)(nil),      // 20: fallow.record.Split
+	(*Piece)(nil),      // 21: fallow.record.Piece
+	(*Attempt)(nil),    // 22: fallow.record.Attempt
+	(*Text)(nil),       // 23: fallow.record.Text
+	(*LastRun)(nil),    // 24: fallow.record.LastRun
+	(*Queue)(nil),      // 25: fallow.record.Queue
+	(*Amount)(nil),     // 26: fallow.record.Amount
+	nil,                // 27: fallow.record.LastRun.StagesEntry
 }
 var file_internal_record_record_proto_depIdxs = []int32{
 	5,  // 0: fallow.record.Batch.edits:type_name -> fallow.record.Edit
 	0,  // 1: fallow.record.Edit.op:type_name -> fallow.record.Edit.Op
-	12, // 2: fallow.record.Block.pending:type_name -> fallow.record.Pending
-	1,  // 3: fallow.record.Job.state:type_name -> fallow.record.Job.State
-	16, // 4: fallow.record.Job.stages:type_name -> fallow.record.Stage
-	19, // 5: fallow.record.Split.pieces:type_name -> fallow.record.Piece
-	2,  // 6: fallow.record.Attempt.state:type_name -> fallow.record.Attempt.State
-	25, // 7: fallow.record.LastRun.stages:type_name -> fallow.record.LastRun.StagesEntry
-	24, // 8: fallow.record.Queue.guarantee:type_name -> fallow.record.Amount
-	24, // 9: fallow.record.Queue.limit:type_name -> fallow.record.Amount
-	10, // [10:10] is the sub-list for method output_type
-	10, // [10:10] is the sub-list for method input_type
-	10, // [10:10] is the sub-list for extension type_name
-	10, // [10:10] is the sub-list for extension extendee
-	0,  // [0:10] is the sub-list for field type_name
+	9,  // 2: fallow.record.Inode.coding:type_name -> fallow.record.Coding
+	14, // 3: fallow.record.Block.pending:type_name -> fallow.record.Pending
+	13, // 4: fallow.record.Block.shard:type_name -> fallow.record.Shard
+	9,  // 5: fallow.record.Shard.coding:type_name -> fallow.record.Coding
+	1,  // 6: fallow.record.Job.state:type_name -> fallow.record.Job.State
+	18, // 7: fallow.record.Job.stages:type_name -> fallow.record.Stage
+	21, // 8: fallow.record.Split.pieces:type_name -> fallow.record.Piece
+	2,  // 9: fallow.record.Attempt.state:type_name -> fallow.record.Attempt.State
+	27, // 10: fallow.record.LastRun.stages:type_name -> fallow.record.LastRun.StagesEntry
+	26, // 11: fallow.record.Queue.guarantee:type_name -> fallow.record.Amount
+	26, // 12: fallow.record.Queue.limit:type_name -> fallow.record.Amount
+	13, // [13:13] is the sub-list for method output_type
+	13, // [13:13] is the sub-list for method input_type
+	13, // [13:13] is the sub-list for extension type_name
+	13, // [13:13] is the sub-list for extension extendee
+	0,  // [0:13] is the sub-list for field type_name
 }
 
 func init() { file_internal_record_record_proto_init() }
@@ -2015,7 +2216,7 @@ func file_internal_record_record_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_record_record_proto_rawDesc), len(file_internal_record_record_proto_rawDesc)),
 			NumEnums:      3,
-			NumMessages:   23,
+			NumMessages:   25,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -67,7 +67,7 @@ func (x TaskResult_Outcome) Number() protoreflect.EnumNumber {
 
 // Deprecated: Use TaskResult_Outcome.Descriptor instead.
 func (TaskResult_Outcome) EnumDescriptor() ([]byte, []int) {
-	return file_internal_wire_agent_proto_rawDescGZIP(), []int{13, 0}
+	return file_internal_wire_agent_proto_rawDescGZIP(), []int{14, 0}
 }
 
 type EnrollRequest struct {
@@ -326,8 +326,10 @@ type NodeStatus struct {
 	Busy          bool                   `protobuf:"varint,4,opt,name=busy,proto3" json:"busy,omitempty"`
 	SpaceUsed     int64                  `protobuf:"varint,5,opt,name=space_used,json=spaceUsed,proto3" json:"space_used,omitempty"`
 	SpaceFree     int64                  `protobuf:"varint,6,opt,name=space_free,json=spaceFree,proto3" json:"space_free,omitempty"`
-	Damage        uint64                 `protobuf:"varint,7,opt,name=damage,proto3" json:"damage,omitempty"`  // rises when a replica is found damaged or missing
-	Trouble       string                 `protobuf:"bytes,8,opt,name=trouble,proto3" json:"trouble,omitempty"` // why the tenant's use is unknown
+	Damage        uint64                 `protobuf:"varint,7,opt,name=damage,proto3" json:"damage,omitempty"`                         // rises when a replica is found damaged or missing
+	Trouble       string                 `protobuf:"bytes,8,opt,name=trouble,proto3" json:"trouble,omitempty"`                        // why the tenant's use is unknown
+	DiskQueue     float64                `protobuf:"fixed64,9,opt,name=disk_queue,json=diskQueue,proto3" json:"disk_queue,omitempty"` // requests waiting for the least loaded disk, on average
+	SpaceOver     int64                  `protobuf:"varint,10,opt,name=space_over,json=spaceOver,proto3" json:"space_over,omitempty"` // bytes that the tenant wants back
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -416,6 +418,20 @@ func (x *NodeStatus) GetTrouble() string {
 		return x.Trouble
 	}
 	return ""
+}
+
+func (x *NodeStatus) GetDiskQueue() float64 {
+	if x != nil {
+		return x.DiskQueue
+	}
+	return 0
+}
+
+func (x *NodeStatus) GetSpaceOver() int64 {
+	if x != nil {
+		return x.SpaceOver
+	}
+	return 0
 }
 
 type Welcome struct {
@@ -578,6 +594,7 @@ type FetchRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Replica       *Replica               `protobuf:"bytes,1,opt,name=replica,proto3" json:"replica,omitempty"`
 	Sources       []*Peer                `protobuf:"bytes,2,rep,name=sources,proto3" json:"sources,omitempty"`
+	Shard         *Shard                 `protobuf:"bytes,3,opt,name=shard,proto3" json:"shard,omitempty"` // if the replica is one
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -626,6 +643,82 @@ func (x *FetchRequest) GetSources() []*Peer {
 	return nil
 }
 
+func (x *FetchRequest) GetShard() *Shard {
+	if x != nil {
+		return x.Shard
+	}
+	return nil
+}
+
+// A Shard is fetched from its own sources, or else rebuilt from the others.
+type Shard struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Coding        *Coding                `protobuf:"bytes,1,opt,name=coding,proto3" json:"coding,omitempty"`
+	Index         uint32                 `protobuf:"varint,2,opt,name=index,proto3" json:"index,omitempty"`
+	Checksum      uint32                 `protobuf:"varint,3,opt,name=checksum,proto3" json:"checksum,omitempty"`
+	Others        map[uint32]*Peer       `protobuf:"bytes,4,rep,name=others,proto3" json:"others,omitempty" protobuf_key:"varint,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Shard) Reset() {
+	*x = Shard{}
+	mi := &file_internal_wire_agent_proto_msgTypes[9]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Shard) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Shard) ProtoMessage() {}
+
+func (x *Shard) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_agent_proto_msgTypes[9]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Shard.ProtoReflect.Descriptor instead.
+func (*Shard) Descriptor() ([]byte, []int) {
+	return file_internal_wire_agent_proto_rawDescGZIP(), []int{9}
+}
+
+func (x *Shard) GetCoding() *Coding {
+	if x != nil {
+		return x.Coding
+	}
+	return nil
+}
+
+func (x *Shard) GetIndex() uint32 {
+	if x != nil {
+		return x.Index
+	}
+	return 0
+}
+
+func (x *Shard) GetChecksum() uint32 {
+	if x != nil {
+		return x.Checksum
+	}
+	return 0
+}
+
+func (x *Shard) GetOthers() map[uint32]*Peer {
+	if x != nil {
+		return x.Others
+	}
+	return nil
+}
+
 type Task struct {
 	state       protoimpl.MessageState `protogen:"open.v1"`
 	Job         string                 `protobuf:"bytes,1,opt,name=job,proto3" json:"job,omitempty"`
@@ -653,7 +746,7 @@ type Task struct {
 
 func (x *Task) Reset() {
 	*x = Task{}
-	mi := &file_internal_wire_agent_proto_msgTypes[9]
+	mi := &file_internal_wire_agent_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -665,7 +758,7 @@ func (x *Task) String() string {
 func (*Task) ProtoMessage() {}
 
 func (x *Task) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_agent_proto_msgTypes[9]
+	mi := &file_internal_wire_agent_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -678,7 +771,7 @@ func (x *Task) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Task.ProtoReflect.Descriptor instead.
 func (*Task) Descriptor() ([]byte, []int) {
-	return file_internal_wire_agent_proto_rawDescGZIP(), []int{9}
+	return file_internal_wire_agent_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *Task) GetJob() string {
@@ -807,7 +900,7 @@ type Piece struct {
 
 func (x *Piece) Reset() {
 	*x = Piece{}
-	mi := &file_internal_wire_agent_proto_msgTypes[10]
+	mi := &file_internal_wire_agent_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -819,7 +912,7 @@ func (x *Piece) String() string {
 func (*Piece) ProtoMessage() {}
 
 func (x *Piece) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_agent_proto_msgTypes[10]
+	mi := &file_internal_wire_agent_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -832,7 +925,7 @@ func (x *Piece) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Piece.ProtoReflect.Descriptor instead.
 func (*Piece) Descriptor() ([]byte, []int) {
-	return file_internal_wire_agent_proto_rawDescGZIP(), []int{10}
+	return file_internal_wire_agent_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *Piece) GetPath() string {
@@ -881,7 +974,7 @@ type Sink struct {
 
 func (x *Sink) Reset() {
 	*x = Sink{}
-	mi := &file_internal_wire_agent_proto_msgTypes[11]
+	mi := &file_internal_wire_agent_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -893,7 +986,7 @@ func (x *Sink) String() string {
 func (*Sink) ProtoMessage() {}
 
 func (x *Sink) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_agent_proto_msgTypes[11]
+	mi := &file_internal_wire_agent_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -906,7 +999,7 @@ func (x *Sink) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Sink.ProtoReflect.Descriptor instead.
 func (*Sink) Descriptor() ([]byte, []int) {
-	return file_internal_wire_agent_proto_rawDescGZIP(), []int{11}
+	return file_internal_wire_agent_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *Sink) GetPath() string {
@@ -940,7 +1033,7 @@ type TaskEvent struct {
 
 func (x *TaskEvent) Reset() {
 	*x = TaskEvent{}
-	mi := &file_internal_wire_agent_proto_msgTypes[12]
+	mi := &file_internal_wire_agent_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -952,7 +1045,7 @@ func (x *TaskEvent) String() string {
 func (*TaskEvent) ProtoMessage() {}
 
 func (x *TaskEvent) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_agent_proto_msgTypes[12]
+	mi := &file_internal_wire_agent_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -965,7 +1058,7 @@ func (x *TaskEvent) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use TaskEvent.ProtoReflect.Descriptor instead.
 func (*TaskEvent) Descriptor() ([]byte, []int) {
-	return file_internal_wire_agent_proto_rawDescGZIP(), []int{12}
+	return file_internal_wire_agent_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *TaskEvent) GetLog() []byte {
@@ -996,7 +1089,7 @@ type TaskResult struct {
 
 func (x *TaskResult) Reset() {
 	*x = TaskResult{}
-	mi := &file_internal_wire_agent_proto_msgTypes[13]
+	mi := &file_internal_wire_agent_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1008,7 +1101,7 @@ func (x *TaskResult) String() string {
 func (*TaskResult) ProtoMessage() {}
 
 func (x *TaskResult) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_agent_proto_msgTypes[13]
+	mi := &file_internal_wire_agent_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1021,7 +1114,7 @@ func (x *TaskResult) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use TaskResult.ProtoReflect.Descriptor instead.
 func (*TaskResult) Descriptor() ([]byte, []int) {
-	return file_internal_wire_agent_proto_rawDescGZIP(), []int{13}
+	return file_internal_wire_agent_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *TaskResult) GetOutcome() TaskResult_Outcome {
@@ -1088,7 +1181,7 @@ const file_internal_wire_agent_proto_rawDesc = "" +
 	"\x04disk\x18\x05 \x01(\tR\x04disk\x120\n" +
 	"\bcapacity\x18\x06 \x01(\v2\x14.fallow.v1.ResourcesR\bcapacity\x12\x18\n" +
 	"\areserve\x18\a \x01(\x01R\areserve\x12 \n" +
-	"\vprotections\x18\b \x03(\tR\vprotections\"\xec\x01\n" +
+	"\vprotections\x18\b \x03(\tR\vprotections\"\xaa\x02\n" +
 	"\n" +
 	"NodeStatus\x12\x10\n" +
 	"\x03cpu\x18\x01 \x01(\x01R\x03cpu\x12\x16\n" +
@@ -1100,7 +1193,12 @@ const file_internal_wire_agent_proto_rawDesc = "" +
 	"\n" +
 	"space_free\x18\x06 \x01(\x03R\tspaceFree\x12\x16\n" +
 	"\x06damage\x18\a \x01(\x04R\x06damage\x12\x18\n" +
-	"\atrouble\x18\b \x01(\tR\atrouble\"&\n" +
+	"\atrouble\x18\b \x01(\tR\atrouble\x12\x1d\n" +
+	"\n" +
+	"disk_queue\x18\t \x01(\x01R\tdiskQueue\x12\x1d\n" +
+	"\n" +
+	"space_over\x18\n" +
+	" \x01(\x03R\tspaceOver\"&\n" +
 	"\aWelcome\x12\x1b\n" +
 	"\ttoken_key\x18\x01 \x01(\fR\btokenKey\"c\n" +
 	"\aReplica\x12\x14\n" +
@@ -1109,10 +1207,19 @@ const file_internal_wire_agent_proto_rawDesc = "" +
 	"\x06length\x18\x03 \x01(\x03R\x06length\x12\x18\n" +
 	"\adamaged\x18\x04 \x01(\bR\adamaged\"=\n" +
 	"\vReplicaList\x12.\n" +
-	"\breplicas\x18\x01 \x03(\v2\x12.fallow.v1.ReplicaR\breplicas\"g\n" +
+	"\breplicas\x18\x01 \x03(\v2\x12.fallow.v1.ReplicaR\breplicas\"\x8f\x01\n" +
 	"\fFetchRequest\x12,\n" +
 	"\areplica\x18\x01 \x01(\v2\x12.fallow.v1.ReplicaR\areplica\x12)\n" +
-	"\asources\x18\x02 \x03(\v2\x0f.fallow.v1.PeerR\asources\"\xcc\x03\n" +
+	"\asources\x18\x02 \x03(\v2\x0f.fallow.v1.PeerR\asources\x12&\n" +
+	"\x05shard\x18\x03 \x01(\v2\x10.fallow.v1.ShardR\x05shard\"\xe6\x01\n" +
+	"\x05Shard\x12)\n" +
+	"\x06coding\x18\x01 \x01(\v2\x11.fallow.v1.CodingR\x06coding\x12\x14\n" +
+	"\x05index\x18\x02 \x01(\rR\x05index\x12\x1a\n" +
+	"\bchecksum\x18\x03 \x01(\rR\bchecksum\x124\n" +
+	"\x06others\x18\x04 \x03(\v2\x1c.fallow.v1.Shard.OthersEntryR\x06others\x1aJ\n" +
+	"\vOthersEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\rR\x03key\x12%\n" +
+	"\x05value\x18\x02 \x01(\v2\x0f.fallow.v1.PeerR\x05value:\x028\x01\"\xcc\x03\n" +
 	"\x04Task\x12\x10\n" +
 	"\x03job\x18\x01 \x01(\tR\x03job\x12\x1d\n" +
 	"\n" +
@@ -1186,7 +1293,7 @@ func file_internal_wire_agent_proto_rawDescGZIP() []byte {
 }
 
 var file_internal_wire_agent_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_internal_wire_agent_proto_msgTypes = make([]protoimpl.MessageInfo, 14)
+var file_internal_wire_agent_proto_msgTypes = make([]protoimpl.MessageInfo, 16)
 var file_internal_wire_agent_proto_goTypes = []any{
 	(TaskResult_Outcome)(0), // 0: fallow.v1.TaskResult.Outcome
 	(*EnrollRequest)(nil),   // 1: fallow.v1.EnrollRequest
@@ -1198,47 +1305,54 @@ var file_internal_wire_agent_proto_goTypes = []any{
 	(*Replica)(nil),         // 7: fallow.v1.Replica
 	(*ReplicaList)(nil),     // 8: fallow.v1.ReplicaList
 	(*FetchRequest)(nil),    // 9: fallow.v1.FetchRequest
-	(*Task)(nil),            // 10: fallow.v1.Task
-	(*Piece)(nil),           // 11: fallow.v1.Piece
-	(*Sink)(nil),            // 12: fallow.v1.Sink
-	(*TaskEvent)(nil),       // 13: fallow.v1.TaskEvent
-	(*TaskResult)(nil),      // 14: fallow.v1.TaskResult
-	(*Resources)(nil),       // 15: fallow.v1.Resources
-	(*Peer)(nil),            // 16: fallow.v1.Peer
-	(*Empty)(nil),           // 17: fallow.v1.Empty
+	(*Shard)(nil),           // 10: fallow.v1.Shard
+	(*Task)(nil),            // 11: fallow.v1.Task
+	(*Piece)(nil),           // 12: fallow.v1.Piece
+	(*Sink)(nil),            // 13: fallow.v1.Sink
+	(*TaskEvent)(nil),       // 14: fallow.v1.TaskEvent
+	(*TaskResult)(nil),      // 15: fallow.v1.TaskResult
+	nil,                     // 16: fallow.v1.Shard.OthersEntry
+	(*Resources)(nil),       // 17: fallow.v1.Resources
+	(*Peer)(nil),            // 18: fallow.v1.Peer
+	(*Coding)(nil),          // 19: fallow.v1.Coding
+	(*Empty)(nil),           // 20: fallow.v1.Empty
 }
 var file_internal_wire_agent_proto_depIdxs = []int32{
 	4,  // 0: fallow.v1.Heartbeat.hello:type_name -> fallow.v1.Hello
 	5,  // 1: fallow.v1.Heartbeat.status:type_name -> fallow.v1.NodeStatus
-	15, // 2: fallow.v1.Hello.capacity:type_name -> fallow.v1.Resources
-	15, // 3: fallow.v1.NodeStatus.headroom:type_name -> fallow.v1.Resources
+	17, // 2: fallow.v1.Hello.capacity:type_name -> fallow.v1.Resources
+	17, // 3: fallow.v1.NodeStatus.headroom:type_name -> fallow.v1.Resources
 	7,  // 4: fallow.v1.ReplicaList.replicas:type_name -> fallow.v1.Replica
 	7,  // 5: fallow.v1.FetchRequest.replica:type_name -> fallow.v1.Replica
-	16, // 6: fallow.v1.FetchRequest.sources:type_name -> fallow.v1.Peer
-	15, // 7: fallow.v1.Task.resources:type_name -> fallow.v1.Resources
-	11, // 8: fallow.v1.Task.pieces:type_name -> fallow.v1.Piece
-	12, // 9: fallow.v1.Task.sinks:type_name -> fallow.v1.Sink
-	14, // 10: fallow.v1.TaskEvent.result:type_name -> fallow.v1.TaskResult
-	0,  // 11: fallow.v1.TaskResult.outcome:type_name -> fallow.v1.TaskResult.Outcome
-	1,  // 12: fallow.v1.Fleet.Enroll:input_type -> fallow.v1.EnrollRequest
-	3,  // 13: fallow.v1.Fleet.Attend:input_type -> fallow.v1.Heartbeat
-	17, // 14: fallow.v1.Replicas.Inventory:input_type -> fallow.v1.Empty
-	9,  // 15: fallow.v1.Replicas.Fetch:input_type -> fallow.v1.FetchRequest
-	7,  // 16: fallow.v1.Replicas.Verify:input_type -> fallow.v1.Replica
-	8,  // 17: fallow.v1.Replicas.Delete:input_type -> fallow.v1.ReplicaList
-	10, // 18: fallow.v1.Tasks.Run:input_type -> fallow.v1.Task
-	2,  // 19: fallow.v1.Fleet.Enroll:output_type -> fallow.v1.EnrollResponse
-	6,  // 20: fallow.v1.Fleet.Attend:output_type -> fallow.v1.Welcome
-	8,  // 21: fallow.v1.Replicas.Inventory:output_type -> fallow.v1.ReplicaList
-	17, // 22: fallow.v1.Replicas.Fetch:output_type -> fallow.v1.Empty
-	17, // 23: fallow.v1.Replicas.Verify:output_type -> fallow.v1.Empty
-	17, // 24: fallow.v1.Replicas.Delete:output_type -> fallow.v1.Empty
-	13, // 25: fallow.v1.Tasks.Run:output_type -> fallow.v1.TaskEvent
-	19, // [19:26] is the sub-list for method output_type
-	12, // [12:19] is the sub-list for method input_type
-	12, // [12:12] is the sub-list for extension type_name
-	12, // [12:12] is the sub-list for extension extendee
-	0,  // [0:12] is the sub-list for field type_name
+	18, // 6: fallow.v1.FetchRequest.sources:type_name -> fallow.v1.Peer
+	10, // 7: fallow.v1.FetchRequest.shard:type_name -> fallow.v1.Shard
+	19, // 8: fallow.v1.Shard.coding:type_name -> fallow.v1.Coding
+	16, // 9: fallow.v1.Shard.others:type_name -> fallow.v1.Shard.OthersEntry
+	17, // 10: fallow.v1.Task.resources:type_name -> fallow.v1.Resources
+	12, // 11: fallow.v1.Task.pieces:type_name -> fallow.v1.Piece
+	13, // 12: fallow.v1.Task.sinks:type_name -> fallow.v1.Sink
+	15, // 13: fallow.v1.TaskEvent.result:type_name -> fallow.v1.TaskResult
+	0,  // 14: fallow.v1.TaskResult.outcome:type_name -> fallow.v1.TaskResult.Outcome
+	18, // 15: fallow.v1.Shard.OthersEntry.value:type_name -> fallow.v1.Peer
+	1,  // 16: fallow.v1.Fleet.Enroll:input_type -> fallow.v1.EnrollRequest
+	3,  // 17: fallow.v1.Fleet.Attend:input_type -> fallow.v1.Heartbeat
+	20, // 18: fallow.v1.Replicas.Inventory:input_type -> fallow.v1.Empty
+	9,  // 19: fallow.v1.Replicas.Fetch:input_type -> fallow.v1.FetchRequest
+	7,  // 20: fallow.v1.Replicas.Verify:input_type -> fallow.v1.Replica
+	8,  // 21: fallow.v1.Replicas.Delete:input_type -> fallow.v1.ReplicaList
+	11, // 22: fallow.v1.Tasks.Run:input_type -> fallow.v1.Task
+	2,  // 23: fallow.v1.Fleet.Enroll:output_type -> fallow.v1.EnrollResponse
+	6,  // 24: fallow.v1.Fleet.Attend:output_type -> fallow.v1.Welcome
+	8,  // 25: fallow.v1.Replicas.Inventory:output_type -> fallow.v1.ReplicaList
+	20, // 26: fallow.v1.Replicas.Fetch:output_type -> fallow.v1.Empty
+	20, // 27: fallow.v1.Replicas.Verify:output_type -> fallow.v1.Empty
+	20, // 28: fallow.v1.Replicas.Delete:output_type -> fallow.v1.Empty
+	14, // 29: fallow.v1.Tasks.Run:output_type -> fallow.v1.TaskEvent
+	23, // [23:30] is the sub-list for method output_type
+	16, // [16:23] is the sub-list for method input_type
+	16, // [16:16] is the sub-list for extension type_name
+	16, // [16:16] is the sub-list for extension extendee
+	0,  // [0:16] is the sub-list for field type_name
 }
 
 func init() { file_internal_wire_agent_proto_init() }
@@ -1253,7 +1367,7 @@ func file_internal_wire_agent_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_wire_agent_proto_rawDesc), len(file_internal_wire_agent_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   14,
+			NumMessages:   16,
 			NumExtensions: 0,
 			NumServices:   3,
 		},

@@ -250,6 +250,67 @@ func (x *Resources) GetMemory() int64 {
 	return 0
 }
 
+// A Coding cuts each block into shards. The zero Coding stands for replicas.
+type Coding struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Data          uint32                 `protobuf:"varint,1,opt,name=data,proto3" json:"data,omitempty"`
+	Parity        uint32                 `protobuf:"varint,2,opt,name=parity,proto3" json:"parity,omitempty"`
+	Cell          int64                  `protobuf:"varint,3,opt,name=cell,proto3" json:"cell,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Coding) Reset() {
+	*x = Coding{}
+	mi := &file_internal_wire_common_proto_msgTypes[3]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Coding) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Coding) ProtoMessage() {}
+
+func (x *Coding) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_common_proto_msgTypes[3]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Coding.ProtoReflect.Descriptor instead.
+func (*Coding) Descriptor() ([]byte, []int) {
+	return file_internal_wire_common_proto_rawDescGZIP(), []int{3}
+}
+
+func (x *Coding) GetData() uint32 {
+	if x != nil {
+		return x.Data
+	}
+	return 0
+}
+
+func (x *Coding) GetParity() uint32 {
+	if x != nil {
+		return x.Parity
+	}
+	return 0
+}
+
+func (x *Coding) GetCell() int64 {
+	if x != nil {
+		return x.Cell
+	}
+	return 0
+}
+
 // A Peer is a node's data port, and the token that opens it for one request.
 type Peer struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -262,7 +323,7 @@ type Peer struct {
 
 func (x *Peer) Reset() {
 	*x = Peer{}
-	mi := &file_internal_wire_common_proto_msgTypes[3]
+	mi := &file_internal_wire_common_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -274,7 +335,7 @@ func (x *Peer) String() string {
 func (*Peer) ProtoMessage() {}
 
 func (x *Peer) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_common_proto_msgTypes[3]
+	mi := &file_internal_wire_common_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -287,7 +348,7 @@ func (x *Peer) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Peer.ProtoReflect.Descriptor instead.
 func (*Peer) Descriptor() ([]byte, []int) {
-	return file_internal_wire_common_proto_rawDescGZIP(), []int{3}
+	return file_internal_wire_common_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *Peer) GetNode() string {
@@ -344,7 +405,11 @@ const file_internal_wire_common_proto_rawDesc = "" +
 	"\tResources\x12\x1f\n" +
 	"\vmilli_cores\x18\x01 \x01(\x03R\n" +
 	"milliCores\x12\x16\n" +
-	"\x06memory\x18\x02 \x01(\x03R\x06memory\"D\n" +
+	"\x06memory\x18\x02 \x01(\x03R\x06memory\"H\n" +
+	"\x06Coding\x12\x12\n" +
+	"\x04data\x18\x01 \x01(\rR\x04data\x12\x16\n" +
+	"\x06parity\x18\x02 \x01(\rR\x06parity\x12\x12\n" +
+	"\x04cell\x18\x03 \x01(\x03R\x04cell\"D\n" +
 	"\x04Peer\x12\x12\n" +
 	"\x04node\x18\x01 \x01(\tR\x04node\x12\x12\n" +
 	"\x04addr\x18\x02 \x01(\tR\x04addr\x12\x14\n" +
@@ -363,13 +428,14 @@ func file_internal_wire_common_proto_rawDescGZIP() []byte {
 }
 
 var file_internal_wire_common_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_internal_wire_common_proto_msgTypes = make([]protoimpl.MessageInfo, 4)
+var file_internal_wire_common_proto_msgTypes = make([]protoimpl.MessageInfo, 5)
 var file_internal_wire_common_proto_goTypes = []any{
 	(Fault_Kind)(0),   // 0: fallow.v1.Fault.Kind
 	(*Empty)(nil),     // 1: fallow.v1.Empty
 	(*Fault)(nil),     // 2: fallow.v1.Fault
 	(*Resources)(nil), // 3: fallow.v1.Resources
-	(*Peer)(nil),      // 4: fallow.v1.Peer
+	(*Coding)(nil),    // 4: fallow.v1.Coding
+	(*Peer)(nil),      // 5: fallow.v1.Peer
 }
 var file_internal_wire_common_proto_depIdxs = []int32{
 	0, // 0: fallow.v1.Fault.kind:type_name -> fallow.v1.Fault.Kind
@@ -391,7 +457,7 @@ func file_internal_wire_common_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_wire_common_proto_rawDesc), len(file_internal_wire_common_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   4,
+			NumMessages:   5,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

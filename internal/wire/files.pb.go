@@ -129,6 +129,7 @@ type FileInfo struct {
 	Size          int64                  `protobuf:"varint,8,opt,name=size,proto3" json:"size,omitempty"`
 	Replicas      uint32                 `protobuf:"varint,9,opt,name=replicas,proto3" json:"replicas,omitempty"`
 	BlockSize     int64                  `protobuf:"varint,10,opt,name=block_size,json=blockSize,proto3" json:"block_size,omitempty"`
+	Coding        *Coding                `protobuf:"bytes,11,opt,name=coding,proto3" json:"coding,omitempty"` // a file's, or one that a folder sets
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -231,6 +232,13 @@ func (x *FileInfo) GetBlockSize() int64 {
 		return x.BlockSize
 	}
 	return 0
+}
+
+func (x *FileInfo) GetCoding() *Coding {
+	if x != nil {
+		return x.Coding
+	}
+	return nil
 }
 
 type ListRequest struct {
@@ -342,7 +350,7 @@ type Summary struct {
 	Files         int64                  `protobuf:"varint,1,opt,name=files,proto3" json:"files,omitempty"`
 	Folders       int64                  `protobuf:"varint,2,opt,name=folders,proto3" json:"folders,omitempty"`
 	Bytes         int64                  `protobuf:"varint,3,opt,name=bytes,proto3" json:"bytes,omitempty"`
-	Stored        int64                  `protobuf:"varint,4,opt,name=stored,proto3" json:"stored,omitempty"` // bytes times replicas
+	Stored        int64                  `protobuf:"varint,4,opt,name=stored,proto3" json:"stored,omitempty"` // with replicas or parity
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -524,6 +532,7 @@ type Block struct {
 	Offset        int64                  `protobuf:"varint,2,opt,name=offset,proto3" json:"offset,omitempty"`
 	Length        int64                  `protobuf:"varint,3,opt,name=length,proto3" json:"length,omitempty"`
 	Copies        []*Copy                `protobuf:"bytes,4,rep,name=copies,proto3" json:"copies,omitempty"`
+	Coding        *Coding                `protobuf:"bytes,5,opt,name=coding,proto3" json:"coding,omitempty"` // if the copies are shards
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -586,6 +595,13 @@ func (x *Block) GetCopies() []*Copy {
 	return nil
 }
 
+func (x *Block) GetCoding() *Coding {
+	if x != nil {
+		return x.Coding
+	}
+	return nil
+}
+
 type Copy struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Peer          *Peer                  `protobuf:"bytes,1,opt,name=peer,proto3" json:"peer,omitempty"`
@@ -593,6 +609,7 @@ type Copy struct {
 	Tenant        string                 `protobuf:"bytes,3,opt,name=tenant,proto3" json:"tenant,omitempty"`
 	Env           string                 `protobuf:"bytes,4,opt,name=env,proto3" json:"env,omitempty"`
 	Rack          string                 `protobuf:"bytes,5,opt,name=rack,proto3" json:"rack,omitempty"`
+	Shard         uint32                 `protobuf:"varint,6,opt,name=shard,proto3" json:"shard,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -660,6 +677,13 @@ func (x *Copy) GetRack() string {
 		return x.Rack
 	}
 	return ""
+}
+
+func (x *Copy) GetShard() uint32 {
+	if x != nil {
+		return x.Shard
+	}
+	return 0
 }
 
 type CheckRequest struct {
@@ -986,6 +1010,8 @@ type SetAttributesRequest struct {
 	Group         *string                `protobuf:"bytes,4,opt,name=group,proto3,oneof" json:"group,omitempty"`
 	Modified      *int64                 `protobuf:"varint,5,opt,name=modified,proto3,oneof" json:"modified,omitempty"`
 	Replicas      *uint32                `protobuf:"varint,6,opt,name=replicas,proto3,oneof" json:"replicas,omitempty"`
+	Coding        *Coding                `protobuf:"bytes,7,opt,name=coding,proto3" json:"coding,omitempty"` // for new files under a folder
+	InheritCoding bool                   `protobuf:"varint,8,opt,name=inherit_coding,json=inheritCoding,proto3" json:"inherit_coding,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1062,13 +1088,31 @@ func (x *SetAttributesRequest) GetReplicas() uint32 {
 	return 0
 }
 
+func (x *SetAttributesRequest) GetCoding() *Coding {
+	if x != nil {
+		return x.Coding
+	}
+	return nil
+}
+
+func (x *SetAttributesRequest) GetInheritCoding() bool {
+	if x != nil {
+		return x.InheritCoding
+	}
+	return false
+}
+
 type CreateRequest struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Path          string                 `protobuf:"bytes,1,opt,name=path,proto3" json:"path,omitempty"`
-	Mode          uint32                 `protobuf:"varint,2,opt,name=mode,proto3" json:"mode,omitempty"`
-	Replicas      uint32                 `protobuf:"varint,3,opt,name=replicas,proto3" json:"replicas,omitempty"`                    // 0: the default
-	BlockSize     int64                  `protobuf:"varint,4,opt,name=block_size,json=blockSize,proto3" json:"block_size,omitempty"` // 0: the default
-	Overwrite     bool                   `protobuf:"varint,5,opt,name=overwrite,proto3" json:"overwrite,omitempty"`
+	state     protoimpl.MessageState `protogen:"open.v1"`
+	Path      string                 `protobuf:"bytes,1,opt,name=path,proto3" json:"path,omitempty"`
+	Mode      uint32                 `protobuf:"varint,2,opt,name=mode,proto3" json:"mode,omitempty"`
+	Replicas  uint32                 `protobuf:"varint,3,opt,name=replicas,proto3" json:"replicas,omitempty"`                    // 0: the default
+	BlockSize int64                  `protobuf:"varint,4,opt,name=block_size,json=blockSize,proto3" json:"block_size,omitempty"` // 0: the default
+	Overwrite bool                   `protobuf:"varint,5,opt,name=overwrite,proto3" json:"overwrite,omitempty"`
+	Coding    *Coding                `protobuf:"bytes,6,opt,name=coding,proto3" json:"coding,omitempty"` // unset: the folder's, unless replicas is given
+	// The new file never takes the name. Closing it, as long as the file that has,
+	// gives that one its blocks.
+	Recode        bool `protobuf:"varint,7,opt,name=recode,proto3" json:"recode,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1134,6 +1178,20 @@ func (x *CreateRequest) GetBlockSize() int64 {
 func (x *CreateRequest) GetOverwrite() bool {
 	if x != nil {
 		return x.Overwrite
+	}
+	return false
+}
+
+func (x *CreateRequest) GetCoding() *Coding {
+	if x != nil {
+		return x.Coding
+	}
+	return nil
+}
+
+func (x *CreateRequest) GetRecode() bool {
+	if x != nil {
+		return x.Recode
 	}
 	return false
 }
@@ -1239,6 +1297,8 @@ type Opened struct {
 	Lease         *Lease                 `protobuf:"bytes,1,opt,name=lease,proto3" json:"lease,omitempty"`
 	Size          int64                  `protobuf:"varint,2,opt,name=size,proto3" json:"size,omitempty"`
 	BlockSize     int64                  `protobuf:"varint,3,opt,name=block_size,json=blockSize,proto3" json:"block_size,omitempty"`
+	Coding        *Coding                `protobuf:"bytes,4,opt,name=coding,proto3" json:"coding,omitempty"`      // every segment but the last should be whole stripes
+	Original      uint64                 `protobuf:"varint,5,opt,name=original,proto3" json:"original,omitempty"` // the file that is being recoded
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1294,14 +1354,32 @@ func (x *Opened) GetBlockSize() int64 {
 	return 0
 }
 
+func (x *Opened) GetCoding() *Coding {
+	if x != nil {
+		return x.Coding
+	}
+	return nil
+}
+
+func (x *Opened) GetOriginal() uint64 {
+	if x != nil {
+		return x.Original
+	}
+	return 0
+}
+
 type AllocateRequest struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Lease         *Lease                 `protobuf:"bytes,1,opt,name=lease,proto3" json:"lease,omitempty"`
-	Offset        int64                  `protobuf:"varint,2,opt,name=offset,proto3" json:"offset,omitempty"` // the file's size, as the writer knows it
-	Length        int64                  `protobuf:"varint,3,opt,name=length,proto3" json:"length,omitempty"`
-	Near          string                 `protobuf:"bytes,4,opt,name=near,proto3" json:"near,omitempty"`     // the writer's node
-	Failed        []string               `protobuf:"bytes,5,rep,name=failed,proto3" json:"failed,omitempty"` // nodes that failed this writer
-	Full          []string               `protobuf:"bytes,6,rep,name=full,proto3" json:"full,omitempty"`     // nodes that had no room
+	state  protoimpl.MessageState `protogen:"open.v1"`
+	Lease  *Lease                 `protobuf:"bytes,1,opt,name=lease,proto3" json:"lease,omitempty"`
+	Offset int64                  `protobuf:"varint,2,opt,name=offset,proto3" json:"offset,omitempty"` // the file's size, as the writer knows it
+	Length int64                  `protobuf:"varint,3,opt,name=length,proto3" json:"length,omitempty"`
+	Near   string                 `protobuf:"bytes,4,opt,name=near,proto3" json:"near,omitempty"`     // the writer's node
+	Failed []string               `protobuf:"bytes,5,rep,name=failed,proto3" json:"failed,omitempty"` // nodes that failed this writer
+	Full   []string               `protobuf:"bytes,6,rep,name=full,proto3" json:"full,omitempty"`     // nodes that had no room
+	// A slow node to take out of the last block's pipeline, and the one from which
+	// its replacement is to copy what has been committed.
+	Replace       string `protobuf:"bytes,7,opt,name=replace,proto3" json:"replace,omitempty"`
+	Source        string `protobuf:"bytes,8,opt,name=source,proto3" json:"source,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1378,11 +1456,28 @@ func (x *AllocateRequest) GetFull() []string {
 	return nil
 }
 
+func (x *AllocateRequest) GetReplace() string {
+	if x != nil {
+		return x.Replace
+	}
+	return ""
+}
+
+func (x *AllocateRequest) GetSource() string {
+	if x != nil {
+		return x.Source
+	}
+	return ""
+}
+
 type Allocation struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Gen           uint64                 `protobuf:"varint,1,opt,name=gen,proto3" json:"gen,omitempty"`
-	Length        int64                  `protobuf:"varint,2,opt,name=length,proto3" json:"length,omitempty"` // may be less than was asked for
-	Pipeline      []*Peer                `protobuf:"bytes,3,rep,name=pipeline,proto3" json:"pipeline,omitempty"`
+	state    protoimpl.MessageState `protogen:"open.v1"`
+	Gen      uint64                 `protobuf:"varint,1,opt,name=gen,proto3" json:"gen,omitempty"`
+	Length   int64                  `protobuf:"varint,2,opt,name=length,proto3" json:"length,omitempty"` // may be less than was asked for
+	Pipeline []*Peer                `protobuf:"bytes,3,rep,name=pipeline,proto3" json:"pipeline,omitempty"`
+	// A coded segment has these instead of a pipeline.
+	Coding        *Coding        `protobuf:"bytes,4,opt,name=coding,proto3" json:"coding,omitempty"`
+	Shards        []*ShardTarget `protobuf:"bytes,5,rep,name=shards,proto3" json:"shards,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1438,19 +1533,86 @@ func (x *Allocation) GetPipeline() []*Peer {
 	return nil
 }
 
+func (x *Allocation) GetCoding() *Coding {
+	if x != nil {
+		return x.Coding
+	}
+	return nil
+}
+
+func (x *Allocation) GetShards() []*ShardTarget {
+	if x != nil {
+		return x.Shards
+	}
+	return nil
+}
+
+type ShardTarget struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Peer          *Peer                  `protobuf:"bytes,1,opt,name=peer,proto3" json:"peer,omitempty"`          // unset if no node can take the shard for now
+	Checksum      uint32                 `protobuf:"varint,2,opt,name=checksum,proto3" json:"checksum,omitempty"` // of the shard so far
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ShardTarget) Reset() {
+	*x = ShardTarget{}
+	mi := &file_internal_wire_files_proto_msgTypes[21]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ShardTarget) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ShardTarget) ProtoMessage() {}
+
+func (x *ShardTarget) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_files_proto_msgTypes[21]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ShardTarget.ProtoReflect.Descriptor instead.
+func (*ShardTarget) Descriptor() ([]byte, []int) {
+	return file_internal_wire_files_proto_rawDescGZIP(), []int{21}
+}
+
+func (x *ShardTarget) GetPeer() *Peer {
+	if x != nil {
+		return x.Peer
+	}
+	return nil
+}
+
+func (x *ShardTarget) GetChecksum() uint32 {
+	if x != nil {
+		return x.Checksum
+	}
+	return 0
+}
+
 type CommitRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Lease         *Lease                 `protobuf:"bytes,1,opt,name=lease,proto3" json:"lease,omitempty"`
-	Gen           uint64                 `protobuf:"varint,2,opt,name=gen,proto3" json:"gen,omitempty"`         // of the allocation that was written; 0 if none
-	Publish       bool                   `protobuf:"varint,3,opt,name=publish,proto3" json:"publish,omitempty"` // give a new file its name
-	Close         bool                   `protobuf:"varint,4,opt,name=close,proto3" json:"close,omitempty"`     // publish, and end the lease
+	Gen           uint64                 `protobuf:"varint,2,opt,name=gen,proto3" json:"gen,omitempty"`                    // of the allocation that was written; 0 if none
+	Publish       bool                   `protobuf:"varint,3,opt,name=publish,proto3" json:"publish,omitempty"`            // give a new file its name
+	Close         bool                   `protobuf:"varint,4,opt,name=close,proto3" json:"close,omitempty"`                // publish, and end the lease
+	Checksums     []uint32               `protobuf:"varint,5,rep,packed,name=checksums,proto3" json:"checksums,omitempty"` // of each shard, with a coded segment
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *CommitRequest) Reset() {
 	*x = CommitRequest{}
-	mi := &file_internal_wire_files_proto_msgTypes[21]
+	mi := &file_internal_wire_files_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1462,7 +1624,7 @@ func (x *CommitRequest) String() string {
 func (*CommitRequest) ProtoMessage() {}
 
 func (x *CommitRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_files_proto_msgTypes[21]
+	mi := &file_internal_wire_files_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1475,7 +1637,7 @@ func (x *CommitRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CommitRequest.ProtoReflect.Descriptor instead.
 func (*CommitRequest) Descriptor() ([]byte, []int) {
-	return file_internal_wire_files_proto_rawDescGZIP(), []int{21}
+	return file_internal_wire_files_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *CommitRequest) GetLease() *Lease {
@@ -1506,6 +1668,13 @@ func (x *CommitRequest) GetClose() bool {
 	return false
 }
 
+func (x *CommitRequest) GetChecksums() []uint32 {
+	if x != nil {
+		return x.Checksums
+	}
+	return nil
+}
+
 type RenewRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Leases        []*Lease               `protobuf:"bytes,1,rep,name=leases,proto3" json:"leases,omitempty"`
@@ -1515,7 +1684,7 @@ type RenewRequest struct {
 
 func (x *RenewRequest) Reset() {
 	*x = RenewRequest{}
-	mi := &file_internal_wire_files_proto_msgTypes[22]
+	mi := &file_internal_wire_files_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1527,7 +1696,7 @@ func (x *RenewRequest) String() string {
 func (*RenewRequest) ProtoMessage() {}
 
 func (x *RenewRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_files_proto_msgTypes[22]
+	mi := &file_internal_wire_files_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1540,7 +1709,7 @@ func (x *RenewRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RenewRequest.ProtoReflect.Descriptor instead.
 func (*RenewRequest) Descriptor() ([]byte, []int) {
-	return file_internal_wire_files_proto_rawDescGZIP(), []int{22}
+	return file_internal_wire_files_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *RenewRequest) GetLeases() []*Lease {
@@ -1556,7 +1725,7 @@ const file_internal_wire_files_proto_rawDesc = "" +
 	"\n" +
 	"\x19internal/wire/files.proto\x12\tfallow.v1\x1a\x1ainternal/wire/common.proto\"!\n" +
 	"\vPathRequest\x12\x12\n" +
-	"\x04path\x18\x01 \x01(\tR\x04path\"\xeb\x01\n" +
+	"\x04path\x18\x01 \x01(\tR\x04path\"\x96\x02\n" +
 	"\bFileInfo\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x04R\x02id\x12\x12\n" +
 	"\x04name\x18\x02 \x01(\tR\x04name\x12\x10\n" +
@@ -1569,7 +1738,8 @@ const file_internal_wire_files_proto_rawDesc = "" +
 	"\breplicas\x18\t \x01(\rR\breplicas\x12\x1d\n" +
 	"\n" +
 	"block_size\x18\n" +
-	" \x01(\x03R\tblockSize\"7\n" +
+	" \x01(\x03R\tblockSize\x12)\n" +
+	"\x06coding\x18\v \x01(\v2\x11.fallow.v1.CodingR\x06coding\"7\n" +
 	"\vListRequest\x12\x12\n" +
 	"\x04path\x18\x01 \x01(\tR\x04path\x12\x14\n" +
 	"\x05after\x18\x02 \x01(\tR\x05after\"Q\n" +
@@ -1587,18 +1757,20 @@ const file_internal_wire_files_proto_rawDesc = "" +
 	"\x06offset\x18\x03 \x01(\x03R\x06offset\"c\n" +
 	"\x0eLocateResponse\x12'\n" +
 	"\x04info\x18\x01 \x01(\v2\x13.fallow.v1.FileInfoR\x04info\x12(\n" +
-	"\x06blocks\x18\x02 \x03(\v2\x10.fallow.v1.BlockR\x06blocks\"p\n" +
+	"\x06blocks\x18\x02 \x03(\v2\x10.fallow.v1.BlockR\x06blocks\"\x9b\x01\n" +
 	"\x05Block\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x04R\x02id\x12\x16\n" +
 	"\x06offset\x18\x02 \x01(\x03R\x06offset\x12\x16\n" +
 	"\x06length\x18\x03 \x01(\x03R\x06length\x12'\n" +
-	"\x06copies\x18\x04 \x03(\v2\x0f.fallow.v1.CopyR\x06copies\"\xcd\x01\n" +
+	"\x06copies\x18\x04 \x03(\v2\x0f.fallow.v1.CopyR\x06copies\x12)\n" +
+	"\x06coding\x18\x05 \x01(\v2\x11.fallow.v1.CodingR\x06coding\"\xe3\x01\n" +
 	"\x04Copy\x12#\n" +
 	"\x04peer\x18\x01 \x01(\v2\x0f.fallow.v1.PeerR\x04peer\x12+\n" +
 	"\x05state\x18\x02 \x01(\x0e2\x15.fallow.v1.Copy.StateR\x05state\x12\x16\n" +
 	"\x06tenant\x18\x03 \x01(\tR\x06tenant\x12\x10\n" +
 	"\x03env\x18\x04 \x01(\tR\x03env\x12\x12\n" +
-	"\x04rack\x18\x05 \x01(\tR\x04rack\"5\n" +
+	"\x04rack\x18\x05 \x01(\tR\x04rack\x12\x14\n" +
+	"\x05shard\x18\x06 \x01(\rR\x05shard\"5\n" +
 	"\x05State\x12\t\n" +
 	"\x05READY\x10\x00\x12\b\n" +
 	"\x04BUSY\x10\x01\x12\n" +
@@ -1629,53 +1801,67 @@ const file_internal_wire_files_proto_rawDesc = "" +
 	"\toverwrite\x18\x03 \x01(\bR\toverwrite\"A\n" +
 	"\rRemoveRequest\x12\x12\n" +
 	"\x04path\x18\x01 \x01(\tR\x04path\x12\x1c\n" +
-	"\trecursive\x18\x02 \x01(\bR\trecursive\"\xf2\x01\n" +
+	"\trecursive\x18\x02 \x01(\bR\trecursive\"\xc4\x02\n" +
 	"\x14SetAttributesRequest\x12\x12\n" +
 	"\x04path\x18\x01 \x01(\tR\x04path\x12\x17\n" +
 	"\x04mode\x18\x02 \x01(\rH\x00R\x04mode\x88\x01\x01\x12\x19\n" +
 	"\x05owner\x18\x03 \x01(\tH\x01R\x05owner\x88\x01\x01\x12\x19\n" +
 	"\x05group\x18\x04 \x01(\tH\x02R\x05group\x88\x01\x01\x12\x1f\n" +
 	"\bmodified\x18\x05 \x01(\x03H\x03R\bmodified\x88\x01\x01\x12\x1f\n" +
-	"\breplicas\x18\x06 \x01(\rH\x04R\breplicas\x88\x01\x01B\a\n" +
+	"\breplicas\x18\x06 \x01(\rH\x04R\breplicas\x88\x01\x01\x12)\n" +
+	"\x06coding\x18\a \x01(\v2\x11.fallow.v1.CodingR\x06coding\x12%\n" +
+	"\x0einherit_coding\x18\b \x01(\bR\rinheritCodingB\a\n" +
 	"\x05_modeB\b\n" +
 	"\x06_ownerB\b\n" +
 	"\x06_groupB\v\n" +
 	"\t_modifiedB\v\n" +
-	"\t_replicas\"\x90\x01\n" +
+	"\t_replicas\"\xd3\x01\n" +
 	"\rCreateRequest\x12\x12\n" +
 	"\x04path\x18\x01 \x01(\tR\x04path\x12\x12\n" +
 	"\x04mode\x18\x02 \x01(\rR\x04mode\x12\x1a\n" +
 	"\breplicas\x18\x03 \x01(\rR\breplicas\x12\x1d\n" +
 	"\n" +
 	"block_size\x18\x04 \x01(\x03R\tblockSize\x12\x1c\n" +
-	"\toverwrite\x18\x05 \x01(\bR\toverwrite\"#\n" +
+	"\toverwrite\x18\x05 \x01(\bR\toverwrite\x12)\n" +
+	"\x06coding\x18\x06 \x01(\v2\x11.fallow.v1.CodingR\x06coding\x12\x16\n" +
+	"\x06recode\x18\a \x01(\bR\x06recode\"#\n" +
 	"\rAppendRequest\x12\x12\n" +
 	"\x04path\x18\x01 \x01(\tR\x04path\"+\n" +
 	"\x05Lease\x12\x12\n" +
 	"\x04file\x18\x01 \x01(\x04R\x04file\x12\x0e\n" +
-	"\x02id\x18\x02 \x01(\x04R\x02id\"c\n" +
+	"\x02id\x18\x02 \x01(\x04R\x02id\"\xaa\x01\n" +
 	"\x06Opened\x12&\n" +
 	"\x05lease\x18\x01 \x01(\v2\x10.fallow.v1.LeaseR\x05lease\x12\x12\n" +
 	"\x04size\x18\x02 \x01(\x03R\x04size\x12\x1d\n" +
 	"\n" +
-	"block_size\x18\x03 \x01(\x03R\tblockSize\"\xa9\x01\n" +
+	"block_size\x18\x03 \x01(\x03R\tblockSize\x12)\n" +
+	"\x06coding\x18\x04 \x01(\v2\x11.fallow.v1.CodingR\x06coding\x12\x1a\n" +
+	"\boriginal\x18\x05 \x01(\x04R\boriginal\"\xdb\x01\n" +
 	"\x0fAllocateRequest\x12&\n" +
 	"\x05lease\x18\x01 \x01(\v2\x10.fallow.v1.LeaseR\x05lease\x12\x16\n" +
 	"\x06offset\x18\x02 \x01(\x03R\x06offset\x12\x16\n" +
 	"\x06length\x18\x03 \x01(\x03R\x06length\x12\x12\n" +
 	"\x04near\x18\x04 \x01(\tR\x04near\x12\x16\n" +
 	"\x06failed\x18\x05 \x03(\tR\x06failed\x12\x12\n" +
-	"\x04full\x18\x06 \x03(\tR\x04full\"c\n" +
+	"\x04full\x18\x06 \x03(\tR\x04full\x12\x18\n" +
+	"\areplace\x18\a \x01(\tR\areplace\x12\x16\n" +
+	"\x06source\x18\b \x01(\tR\x06source\"\xbe\x01\n" +
 	"\n" +
 	"Allocation\x12\x10\n" +
 	"\x03gen\x18\x01 \x01(\x04R\x03gen\x12\x16\n" +
 	"\x06length\x18\x02 \x01(\x03R\x06length\x12+\n" +
-	"\bpipeline\x18\x03 \x03(\v2\x0f.fallow.v1.PeerR\bpipeline\"y\n" +
+	"\bpipeline\x18\x03 \x03(\v2\x0f.fallow.v1.PeerR\bpipeline\x12)\n" +
+	"\x06coding\x18\x04 \x01(\v2\x11.fallow.v1.CodingR\x06coding\x12.\n" +
+	"\x06shards\x18\x05 \x03(\v2\x16.fallow.v1.ShardTargetR\x06shards\"N\n" +
+	"\vShardTarget\x12#\n" +
+	"\x04peer\x18\x01 \x01(\v2\x0f.fallow.v1.PeerR\x04peer\x12\x1a\n" +
+	"\bchecksum\x18\x02 \x01(\rR\bchecksum\"\x97\x01\n" +
 	"\rCommitRequest\x12&\n" +
 	"\x05lease\x18\x01 \x01(\v2\x10.fallow.v1.LeaseR\x05lease\x12\x10\n" +
 	"\x03gen\x18\x02 \x01(\x04R\x03gen\x12\x18\n" +
 	"\apublish\x18\x03 \x01(\bR\apublish\x12\x14\n" +
-	"\x05close\x18\x04 \x01(\bR\x05close\"8\n" +
+	"\x05close\x18\x04 \x01(\bR\x05close\x12\x1c\n" +
+	"\tchecksums\x18\x05 \x03(\rR\tchecksums\"8\n" +
 	"\fRenewRequest\x12(\n" +
 	"\x06leases\x18\x01 \x03(\v2\x10.fallow.v1.LeaseR\x06leases2\xd1\x06\n" +
 	"\x05Files\x123\n" +
@@ -1708,7 +1894,7 @@ func file_internal_wire_files_proto_rawDescGZIP() []byte {
 }
 
 var file_internal_wire_files_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_internal_wire_files_proto_msgTypes = make([]protoimpl.MessageInfo, 23)
+var file_internal_wire_files_proto_msgTypes = make([]protoimpl.MessageInfo, 24)
 var file_internal_wire_files_proto_goTypes = []any{
 	(Copy_State)(0),              // 0: fallow.v1.Copy.State
 	(*PathRequest)(nil),          // 1: fallow.v1.PathRequest
@@ -1732,58 +1918,68 @@ var file_internal_wire_files_proto_goTypes = []any{
 	(*Opened)(nil),               // 19: fallow.v1.Opened
 	(*AllocateRequest)(nil),      // 20: fallow.v1.AllocateRequest
 	(*Allocation)(nil),           // 21: fallow.v1.Allocation
-	(*CommitRequest)(nil),        // 22: fallow.v1.CommitRequest
-	(*RenewRequest)(nil),         // 23: fallow.v1.RenewRequest
-	(*Peer)(nil),                 // 24: fallow.v1.Peer
-	(*Empty)(nil),                // 25: fallow.v1.Empty
+	(*ShardTarget)(nil),          // 22: fallow.v1.ShardTarget
+	(*CommitRequest)(nil),        // 23: fallow.v1.CommitRequest
+	(*RenewRequest)(nil),         // 24: fallow.v1.RenewRequest
+	(*Coding)(nil),               // 25: fallow.v1.Coding
+	(*Peer)(nil),                 // 26: fallow.v1.Peer
+	(*Empty)(nil),                // 27: fallow.v1.Empty
 }
 var file_internal_wire_files_proto_depIdxs = []int32{
-	2,  // 0: fallow.v1.ListResponse.entries:type_name -> fallow.v1.FileInfo
-	2,  // 1: fallow.v1.LocateResponse.info:type_name -> fallow.v1.FileInfo
-	8,  // 2: fallow.v1.LocateResponse.blocks:type_name -> fallow.v1.Block
-	9,  // 3: fallow.v1.Block.copies:type_name -> fallow.v1.Copy
-	24, // 4: fallow.v1.Copy.peer:type_name -> fallow.v1.Peer
-	0,  // 5: fallow.v1.Copy.state:type_name -> fallow.v1.Copy.State
-	18, // 6: fallow.v1.Opened.lease:type_name -> fallow.v1.Lease
-	18, // 7: fallow.v1.AllocateRequest.lease:type_name -> fallow.v1.Lease
-	24, // 8: fallow.v1.Allocation.pipeline:type_name -> fallow.v1.Peer
-	18, // 9: fallow.v1.CommitRequest.lease:type_name -> fallow.v1.Lease
-	18, // 10: fallow.v1.RenewRequest.leases:type_name -> fallow.v1.Lease
-	1,  // 11: fallow.v1.Files.Stat:input_type -> fallow.v1.PathRequest
-	3,  // 12: fallow.v1.Files.List:input_type -> fallow.v1.ListRequest
-	1,  // 13: fallow.v1.Files.Summarize:input_type -> fallow.v1.PathRequest
-	6,  // 14: fallow.v1.Files.Locate:input_type -> fallow.v1.LocateRequest
-	10, // 15: fallow.v1.Files.Check:input_type -> fallow.v1.CheckRequest
-	12, // 16: fallow.v1.Files.Mkdir:input_type -> fallow.v1.MkdirRequest
-	13, // 17: fallow.v1.Files.Rename:input_type -> fallow.v1.RenameRequest
-	14, // 18: fallow.v1.Files.Remove:input_type -> fallow.v1.RemoveRequest
-	15, // 19: fallow.v1.Files.SetAttributes:input_type -> fallow.v1.SetAttributesRequest
-	16, // 20: fallow.v1.Files.Create:input_type -> fallow.v1.CreateRequest
-	17, // 21: fallow.v1.Files.Append:input_type -> fallow.v1.AppendRequest
-	20, // 22: fallow.v1.Files.Allocate:input_type -> fallow.v1.AllocateRequest
-	22, // 23: fallow.v1.Files.Commit:input_type -> fallow.v1.CommitRequest
-	18, // 24: fallow.v1.Files.Abort:input_type -> fallow.v1.Lease
-	23, // 25: fallow.v1.Files.Renew:input_type -> fallow.v1.RenewRequest
-	2,  // 26: fallow.v1.Files.Stat:output_type -> fallow.v1.FileInfo
-	4,  // 27: fallow.v1.Files.List:output_type -> fallow.v1.ListResponse
-	5,  // 28: fallow.v1.Files.Summarize:output_type -> fallow.v1.Summary
-	7,  // 29: fallow.v1.Files.Locate:output_type -> fallow.v1.LocateResponse
-	11, // 30: fallow.v1.Files.Check:output_type -> fallow.v1.CheckResponse
-	25, // 31: fallow.v1.Files.Mkdir:output_type -> fallow.v1.Empty
-	25, // 32: fallow.v1.Files.Rename:output_type -> fallow.v1.Empty
-	25, // 33: fallow.v1.Files.Remove:output_type -> fallow.v1.Empty
-	25, // 34: fallow.v1.Files.SetAttributes:output_type -> fallow.v1.Empty
-	19, // 35: fallow.v1.Files.Create:output_type -> fallow.v1.Opened
-	19, // 36: fallow.v1.Files.Append:output_type -> fallow.v1.Opened
-	21, // 37: fallow.v1.Files.Allocate:output_type -> fallow.v1.Allocation
-	25, // 38: fallow.v1.Files.Commit:output_type -> fallow.v1.Empty
-	25, // 39: fallow.v1.Files.Abort:output_type -> fallow.v1.Empty
-	25, // 40: fallow.v1.Files.Renew:output_type -> fallow.v1.Empty
-	26, // [26:41] is the sub-list for method output_type
-	11, // [11:26] is the sub-list for method input_type
-	11, // [11:11] is the sub-list for extension type_name
-	11, // [11:11] is the sub-list for extension extendee
-	0,  // [0:11] is the sub-list for field type_name
+	25, // 0: fallow.v1.FileInfo.coding:type_name -> fallow.v1.Coding
+	2,  // 1: fallow.v1.ListResponse.entries:type_name -> fallow.v1.FileInfo
+	2,  // 2: fallow.v1.LocateResponse.info:type_name -> fallow.v1.FileInfo
+	8,  // 3: fallow.v1.LocateResponse.blocks:type_name -> fallow.v1.Block
+	9,  // 4: fallow.v1.Block.copies:type_name -> fallow.v1.Copy
+	25, // 5: fallow.v1.Block.coding:type_name -> fallow.v1.Coding
+	26, // 6: fallow.v1.Copy.peer:type_name -> fallow.v1.Peer
+	0,  // 7: fallow.v1.Copy.state:type_name -> fallow.v1.Copy.State
+	25, // 8: fallow.v1.SetAttributesRequest.coding:type_name -> fallow.v1.Coding
+	25, // 9: fallow.v1.CreateRequest.coding:type_name -> fallow.v1.Coding
+	18, // 10: fallow.v1.Opened.lease:type_name -> fallow.v1.Lease
+	25, // 11: fallow.v1.Opened.coding:type_name -> fallow.v1.Coding
+	18, // 12: fallow.v1.AllocateRequest.lease:type_name -> fallow.v1.Lease
+	26, // 13: fallow.v1.Allocation.pipeline:type_name -> fallow.v1.Peer
+	25, // 14: fallow.v1.Allocation.coding:type_name -> fallow.v1.Coding
+	22, // 15: fallow.v1.Allocation.shards:type_name -> fallow.v1.ShardTarget
+	26, // 16: fallow.v1.ShardTarget.peer:type_name -> fallow.v1.Peer
+	18, // 17: fallow.v1.CommitRequest.lease:type_name -> fallow.v1.Lease
+	18, // 18: fallow.v1.RenewRequest.leases:type_name -> fallow.v1.Lease
+	1,  // 19: fallow.v1.Files.Stat:input_type -> fallow.v1.PathRequest
+	3,  // 20: fallow.v1.Files.List:input_type -> fallow.v1.ListRequest
+	1,  // 21: fallow.v1.Files.Summarize:input_type -> fallow.v1.PathRequest
+	6,  // 22: fallow.v1.Files.Locate:input_type -> fallow.v1.LocateRequest
+	10, // 23: fallow.v1.Files.Check:input_type -> fallow.v1.CheckRequest
+	12, // 24: fallow.v1.Files.Mkdir:input_type -> fallow.v1.MkdirRequest
+	13, // 25: fallow.v1.Files.Rename:input_type -> fallow.v1.RenameRequest
+	14, // 26: fallow.v1.Files.Remove:input_type -> fallow.v1.RemoveRequest
+	15, // 27: fallow.v1.Files.SetAttributes:input_type -> fallow.v1.SetAttributesRequest
+	16, // 28: fallow.v1.Files.Create:input_type -> fallow.v1.CreateRequest
+	17, // 29: fallow.v1.Files.Append:input_type -> fallow.v1.AppendRequest
+	20, // 30: fallow.v1.Files.Allocate:input_type -> fallow.v1.AllocateRequest
+	23, // 31: fallow.v1.Files.Commit:input_type -> fallow.v1.CommitRequest
+	18, // 32: fallow.v1.Files.Abort:input_type -> fallow.v1.Lease
+	24, // 33: fallow.v1.Files.Renew:input_type -> fallow.v1.RenewRequest
+	2,  // 34: fallow.v1.Files.Stat:output_type -> fallow.v1.FileInfo
+	4,  // 35: fallow.v1.Files.List:output_type -> fallow.v1.ListResponse
+	5,  // 36: fallow.v1.Files.Summarize:output_type -> fallow.v1.Summary
+	7,  // 37: fallow.v1.Files.Locate:output_type -> fallow.v1.LocateResponse
+	11, // 38: fallow.v1.Files.Check:output_type -> fallow.v1.CheckResponse
+	27, // 39: fallow.v1.Files.Mkdir:output_type -> fallow.v1.Empty
+	27, // 40: fallow.v1.Files.Rename:output_type -> fallow.v1.Empty
+	27, // 41: fallow.v1.Files.Remove:output_type -> fallow.v1.Empty
+	27, // 42: fallow.v1.Files.SetAttributes:output_type -> fallow.v1.Empty
+	19, // 43: fallow.v1.Files.Create:output_type -> fallow.v1.Opened
+	19, // 44: fallow.v1.Files.Append:output_type -> fallow.v1.Opened
+	21, // 45: fallow.v1.Files.Allocate:output_type -> fallow.v1.Allocation
+	27, // 46: fallow.v1.Files.Commit:output_type -> fallow.v1.Empty
+	27, // 47: fallow.v1.Files.Abort:output_type -> fallow.v1.Empty
+	27, // 48: fallow.v1.Files.Renew:output_type -> fallow.v1.Empty
+	34, // [34:49] is the sub-list for method output_type
+	19, // [19:34] is the sub-list for method input_type
+	19, // [19:19] is the sub-list for extension type_name
+	19, // [19:19] is the sub-list for extension extendee
+	0,  // [0:19] is the sub-list for field type_name
 }
 
 func init() { file_internal_wire_files_proto_init() }
@@ -1799,7 +1995,7 @@ func file_internal_wire_files_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_wire_files_proto_rawDesc), len(file_internal_wire_files_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   23,
+			NumMessages:   24,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

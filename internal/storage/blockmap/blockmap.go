@@ -4,6 +4,7 @@
 package blockmap
 
 import (
+	"cmp"
 	"iter"
 	"slices"
 	"time"
@@ -70,7 +71,26 @@ func HeldBy(v *journal.View, node uint64) iter.Seq[uint64] {
 	}
 }
 
-// An Extent is a block in its file.
+// First returns the id that stands for the whole block of which b is a part.
+func First(id uint64, b *record.Block) uint64 { return id - uint64(b.GetShard().GetIndex()) }
+
+// Parts returns the records of the block of which b, with the given id, is a part:
+// its shards in order, or else b alone.
+func Parts(v *journal.View, id uint64, b *record.Block) []*record.Block {
+	if b.GetShard() == nil {
+		return []*record.Block{b}
+	}
+	parts := make([]*record.Block, b.Scheme().Shards())
+	for i := range parts {
+		if parts[i] = b; i != int(b.Shard.Index) {
+			// Shards come and go together, so only a failed view lacks one.
+			parts[i] = cmp.Or(Get(v, First(id, b)+uint64(i)), b)
+		}
+	}
+	return parts
+}
+
+// An Extent is a block in its file. For a coded block it holds the first shard.
 type Extent struct {
 	File   uint64
 	Offset int64
@@ -80,17 +100,38 @@ type Extent struct {
 
 func (e Extent) key() record.Key { return record.Extents.Num(e.File).Num(uint64(e.Offset)) }
 
-// Add stores e as a new block at the end of its file, under a new id.
-func Add(tx *journal.Tx, w Watcher, e *Extent) {
-	e.ID = issue(tx)
+// Add stores e as a new block at the end of its file, under a new id, along with
+// any shards after the first.
+func Add(tx *journal.Tx, w Watcher, e *Extent, rest ...*record.Block) {
+	e.ID = issue(tx, 1+len(rest))
 	tx.Put(e.key(), &record.Number{Value: e.ID})
-	Put(tx, w, e.ID, e.Block)
+	PutParts(tx, w, e.ID, append([]*record.Block{e.Block}, rest...))
+}
+
+// PutParts is Put for all the parts of a block.
+func PutParts(tx *journal.Tx, w Watcher, first uint64, parts []*record.Block) {
+	for i, b := range parts {
+		Put(tx, w, first+uint64(i), b)
+	}
+}
+
+// Swap gives each of two files the other's blocks.
+func Swap(tx *journal.Tx, a, b uint64) {
+	extents := slices.AppendSeq(slices.Collect(From(tx.View, a, 0)), From(tx.View, b, 0))
+	for _, e := range extents {
+		tx.Delete(e.key())
+	}
+	other := map[uint64]uint64{a: b, b: a}
+	for _, e := range extents {
+		e.File = other[e.File]
+		tx.Put(e.key(), &record.Number{Value: e.ID})
+	}
 }
 
 // Remove deletes e's block.
 func Remove(tx *journal.Tx, w Watcher, e Extent) {
 	tx.Delete(e.key())
-	Put(tx, w, e.ID, nil)
+	PutParts(tx, w, e.ID, make([]*record.Block, max(e.Scheme().Shards(), 1)))
 }
 
 // At returns the last block of a file that starts at or before offset.
@@ -148,10 +189,11 @@ func NextGen(tx *journal.Tx) uint64 { return tx.Next("gen") }
 // LastGen returns a generation stamp that none so far is above.
 func LastGen(v *journal.View) uint64 { return v.Number(genKey) }
 
-func issue(tx *journal.Tx) uint64 {
+// issue returns the first of n new ids.
+func issue(tx *journal.Tx, n int) uint64 {
 	key := record.Issued.Num(tx.Number(runKey))
 	id := tx.Number(key) + 1
-	tx.Put(key, &record.Number{Value: id})
+	tx.Put(key, &record.Number{Value: id + uint64(n-1)})
 	return id
 }
 

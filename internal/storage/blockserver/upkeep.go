@@ -6,6 +6,7 @@ import (
 	"io"
 	"slices"
 
+	"github.com/fallow/fallow/internal/erasure"
 	"github.com/fallow/fallow/internal/fault"
 	"github.com/fallow/fallow/internal/wire"
 )
@@ -64,6 +65,11 @@ func (s *Server) Fetch(ctx context.Context, req *wire.FetchRequest) (*wire.Empty
 		return nil, fault.ErrBusy
 	}
 	source := &fetcher{ctx: ctx, server: s, sources: req.Sources, length: r.GetLength()}
+	if source.shard = req.Shard; req.Shard != nil {
+		if err := req.Shard.Coding.Scheme().Check(); err != nil {
+			return nil, err
+		}
+	}
 	return &wire.Empty{}, s.store.Replace(ctx, r.GetBlock(), r.GetGen(), r.GetLength(), source)
 }
 
@@ -75,6 +81,10 @@ type fetcher struct {
 	sources []*wire.Peer
 	offset  int64
 	length  int64
+
+	shard    *wire.Shard // if the block is one
+	checksum uint32      // of the shard so far
+	others   [][]byte    // for rebuilding it
 }
 
 func (f *fetcher) Read(p []byte) (int, error) {
@@ -88,19 +98,34 @@ func (f *fetcher) Read(p []byte) (int, error) {
 	if err := f.server.pace(f.ctx, len(p)); err != nil {
 		return 0, err
 	}
+	n, err := f.copy(p)
+	if n == 0 && f.shard != nil {
+		n, err = f.rebuild(p)
+	}
+	switch {
+	case n == 0 && errors.Is(err, fault.ErrBusy):
+		return 0, fault.ErrBusy
+	case n == 0:
+		return 0, fault.Newf(fault.ErrLost, "no source could be read: %v", err)
+	}
+	if f.offset += int64(n); f.shard != nil {
+		// Keeping back the last bytes keeps a wrong shard from being stored.
+		if f.checksum = erasure.Checksum(f.checksum, p[:n]); f.offset == f.length && f.checksum != f.shard.Checksum {
+			return 0, fault.Newf(fault.ErrLost, "shard %d came out with another checksum than its writer's", f.shard.Index)
+		}
+	}
+	return n, nil
+}
+
+func (f *fetcher) copy(p []byte) (int, error) {
 	var failures []error
 	for range f.sources {
 		n, err := f.server.peers.Read(f.ctx, f.sources[0], p, f.offset)
 		if n > 0 {
-			f.offset += int64(n)
 			return n, nil
 		}
 		failures = append(failures, err)
 		f.sources = append(f.sources[1:], f.sources[0])
 	}
-	err := errors.Join(failures...)
-	if errors.Is(err, fault.ErrBusy) {
-		return 0, fault.ErrBusy
-	}
-	return 0, fault.Newf(fault.ErrLost, "no source could be read: %v", err)
+	return 0, errors.Join(failures...)
 }

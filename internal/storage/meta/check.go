@@ -12,6 +12,7 @@ import (
 	"github.com/fallow/fallow/internal/auth"
 	"github.com/fallow/fallow/internal/fault"
 	"github.com/fallow/fallow/internal/journal"
+	"github.com/fallow/fallow/internal/record"
 	"github.com/fallow/fallow/internal/storage/blockmap"
 	"github.com/fallow/fallow/internal/storage/namespace"
 	"github.com/fallow/fallow/internal/storage/topology"
@@ -40,16 +41,18 @@ func (m *Manager) Check(ctx context.Context, req *wire.CheckRequest) (*wire.Chec
 			}
 			files++
 			for e := range blockmap.From(v, file.Id, 0) {
-				switch {
-				case e.Length == 0:
-				case req.Verify:
-					verifying.Go(func() error {
-						c.count(path, e, func(node string) error { return m.upkeep.Verify(ctx, node, e.ID, e.Block) })
-						return nil
-					})
-				default:
-					c.count(path, e, func(string) error { return nil })
+				if e.Length == 0 {
+					continue
 				}
+				parts := blockmap.Parts(v, e.ID, e.Block)
+				if !req.Verify {
+					c.count(path, parts, func(string, int) error { return nil })
+					continue
+				}
+				verifying.Go(func() error {
+					c.count(path, parts, func(node string, i int) error { return m.upkeep.Verify(ctx, node, e.ID+uint64(i), parts[i]) })
+					return nil
+				})
 			}
 			return ctx.Err()
 		})
@@ -65,21 +68,30 @@ type checker struct {
 	report  *wire.CheckResponse
 }
 
-func (c *checker) count(path string, e blockmap.Extent, verify func(node string) error) {
-	var good []string
+func (c *checker) count(path string, parts []*record.Block, verify func(node string, part int) error) {
+	var good []string // with one node for each shard
 	var unverified int64
-	for _, id := range e.Nodes {
-		n := c.cluster.Node(id)
-		if n == nil || n.State != inventory.Live {
-			continue
+	for i, b := range parts {
+		before := len(good)
+		for _, id := range b.Nodes {
+			n := c.cluster.Node(id)
+			if n == nil || n.State != inventory.Live {
+				continue
+			}
+			switch err := verify(n.Name, i); {
+			case errors.Is(err, fault.ErrCorrupt), errors.Is(err, fault.ErrStale), errors.Is(err, fs.ErrNotExist):
+				continue
+			case err != nil:
+				unverified++
+			}
+			if b.Shard == nil || len(good) == before {
+				good = append(good, n.Name)
+			}
 		}
-		switch err := verify(n.Name); {
-		case errors.Is(err, fault.ErrCorrupt), errors.Is(err, fault.ErrStale), errors.Is(err, fs.ErrNotExist):
-			continue
-		case err != nil:
-			unverified++
-		}
-		good = append(good, n.Name)
+	}
+	least, wanted, grid := 1, int(parts[0].Replicas), c.cluster.Grid
+	if s := parts[0].Scheme(); s.Coded() {
+		least, wanted, grid = s.Data, s.Shards(), c.cluster.Coded(s.Parity)
 	}
 
 	c.mu.Lock()
@@ -88,14 +100,14 @@ func (c *checker) count(path string, e blockmap.Extent, verify func(node string)
 	r.Blocks++
 	r.Unverified += unverified
 	switch {
-	case len(good) == 0:
+	case len(good) < least:
 		r.Lost++
 		if len(r.LostFiles) < maxLostFiles && !slices.Contains(r.LostFiles, path) {
 			r.LostFiles = append(r.LostFiles, path)
 		}
-	case len(good) < int(e.Replicas):
+	case len(good) < wanted:
 		r.Degraded++
-	case len(good) == int(e.Replicas) && c.cluster.Narrow(good):
+	case len(good) == wanted && grid.Narrow(good):
 		r.Narrow++
 	}
 }

@@ -1,7 +1,6 @@
 package meta
 
 import (
-	"cmp"
 	"context"
 	"io/fs"
 	"sync"
@@ -11,7 +10,6 @@ import (
 	"github.com/fallow/fallow/internal/fault"
 	"github.com/fallow/fallow/internal/journal"
 	"github.com/fallow/fallow/internal/record"
-	"github.com/fallow/fallow/internal/size"
 	"github.com/fallow/fallow/internal/storage/blockmap"
 	"github.com/fallow/fallow/internal/storage/namespace"
 	"github.com/fallow/fallow/internal/wire"
@@ -26,18 +24,18 @@ const (
 
 // Create implements wire.FilesServer.
 func (m *Manager) Create(ctx context.Context, req *wire.CreateRequest) (*wire.Opened, error) {
-	who := auth.Caller(ctx)
-	inode := &record.Inode{Mode: req.Mode, Replicas: cmp.Or(req.Replicas, defaultReplicas), BlockSize: cmp.Or(req.BlockSize, defaultBlockSize)}
-	if err := checkReplicas(inode.Replicas); err != nil {
-		return nil, err
-	}
-	if inode.BlockSize < minBlockSize || inode.BlockSize > maxBlockSize {
-		return nil, fault.Newf(fs.ErrInvalid, "the block size must be from %s to %s", size.Format(minBlockSize), size.Format(maxBlockSize))
-	}
+	who, cluster := auth.Caller(ctx), m.cluster()
 	if !namespace.MayCreate(who, req.Path) {
 		return nil, namespace.ErrSystem
 	}
 	return journal.Once(ctx, m.journal, func(tx *journal.Tx) (*wire.Opened, error) {
+		inode, err := newInode(tx.View, cluster, req)
+		if err != nil {
+			return nil, err
+		}
+		if req.Recode {
+			return beginRecoding(tx, who, req.Path, inode)
+		}
 		lease := &record.Lease{Destination: req.Path, Overwrite: req.Overwrite}
 		file, err := namespace.Create(tx, who, req.Path, inode, policyOf(lease))
 		if err != nil {
@@ -76,7 +74,7 @@ func grantLease(tx *journal.Tx, who auth.Identity, file namespace.Entry, lease *
 	// Not even an old copy of the state gives out a generation stamp twice.
 	lease.Id, lease.User = blockmap.NextGen(tx), who.Name
 	tx.Put(record.Leases.Num(file.Id), lease)
-	return &wire.Opened{Lease: &wire.Lease{File: file.Id, Id: lease.Id}, Size: file.Size, BlockSize: file.BlockSize}
+	return &wire.Opened{Lease: &wire.Lease{File: file.Id, Id: lease.Id}, Size: file.Size, BlockSize: file.BlockSize, Coding: codingOf(file), Original: lease.Recodes}
 }
 
 // leased returns the file that who has open under the given lease.

@@ -85,7 +85,7 @@ func (m *Manager) reap(ctx context.Context) error {
 			more = namespace.Reap(tx, reapBudget, func(file uint64, budget int) int {
 				for e := range blockmap.From(tx.View, file, 0) {
 					blockmap.Remove(tx, m.upkeep, e)
-					if budget--; budget <= 0 {
+					if budget -= max(e.Scheme().Shards(), 1); budget <= 0 {
 						break
 					}
 				}
@@ -143,6 +143,13 @@ func (m *Manager) SetAttributes(ctx context.Context, req *wire.SetAttributesRequ
 			}
 		}
 		a := namespace.Attributes{Mode: req.Mode, Owner: req.Owner, Group: req.Group, Modified: req.Modified}
+		if req.Coding != nil || req.InheritCoding {
+			coding, err := m.folderCoding(req.Coding)
+			if err != nil {
+				return err
+			}
+			a.Coding = &coding
+		}
 		if a == (namespace.Attributes{}) {
 			return nil
 		}
@@ -157,6 +164,9 @@ func (m *Manager) setReplicas(tx *journal.Tx, who auth.Identity, path string, n 
 	file, err := openFile(tx.View, who, path, namespace.Write)
 	if err != nil {
 		return err
+	}
+	if s := file.Coding.Scheme(); s.Coded() {
+		return fault.Newf(fs.ErrInvalid, "the file is coded %v; turn it into replicas first, with `fallow fs setec replicas`", s)
 	}
 	file.Replicas = n
 	file.Save(tx)

@@ -18,8 +18,24 @@ const (
 func infoOf(e namespace.Entry) *wire.FileInfo {
 	return &wire.FileInfo{
 		Id: e.Id, Name: e.Name, Dir: e.Dir, Mode: e.Mode, Owner: e.Owner, Group: e.Group,
-		Modified: e.Modified, Size: e.Size, Replicas: e.Replicas, BlockSize: e.BlockSize,
+		Modified: e.Modified, Size: e.Size, Replicas: e.Replicas, BlockSize: e.BlockSize, Coding: codingOf(e),
 	}
+}
+
+// codingOf tells a folder that asks for replicas from one that says nothing.
+func codingOf(e namespace.Entry) *wire.Coding {
+	if e.Coding != nil && !e.Coding.Scheme().Coded() {
+		return new(wire.Coding)
+	}
+	return wire.NewCoding(e.Coding.Scheme())
+}
+
+// stored returns about how much space a file is meant to take.
+func stored(file namespace.Entry) int64 {
+	if s := file.Coding.Scheme(); s.Worthwhile(file.Size) {
+		return s.ShardLength(file.Size) * int64(s.Shards())
+	}
+	return file.Size * int64(file.Replicas)
 }
 
 // Stat implements wire.FilesServer.
@@ -62,7 +78,7 @@ func (m *Manager) Summarize(ctx context.Context, req *wire.PathRequest) (*wire.S
 			} else {
 				sum.Files++
 				sum.Bytes += e.Size
-				sum.Stored += e.Size * int64(e.Replicas)
+				sum.Stored += stored(e)
 			}
 			return ctx.Err()
 		})
@@ -96,7 +112,10 @@ func (m *Manager) Locate(ctx context.Context, req *wire.LocateRequest) (*wire.Lo
 			if e.Length == 0 || len(resp.Blocks) == locatePage {
 				break
 			}
-			resp.Blocks = append(resp.Blocks, &wire.Block{Id: e.ID, Offset: e.Offset, Length: e.Length, Copies: cluster.Copies(e.ID, e.Block)})
+			resp.Blocks = append(resp.Blocks, &wire.Block{
+				Id: e.ID, Offset: e.Offset, Length: e.Size(), Coding: wire.NewCoding(e.Scheme()),
+				Copies: cluster.Copies(e.ID, blockmap.Parts(v, e.ID, e.Block)...),
+			})
 		}
 		return nil
 	})

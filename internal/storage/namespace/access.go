@@ -7,6 +7,7 @@ import (
 	"github.com/fallow/fallow/internal/auth"
 	"github.com/fallow/fallow/internal/fault"
 	"github.com/fallow/fallow/internal/journal"
+	"github.com/fallow/fallow/internal/record"
 )
 
 // Access is a set of Unix permission bits.
@@ -84,6 +85,8 @@ type Attributes struct {
 	Mode         *uint32
 	Owner, Group *string
 	Modified     *int64
+	// Coding is for new files under a folder. A pointer to nil is to inherit it.
+	Coding **record.Coding
 }
 
 // SetAttributes changes the inode at p, as far as Unix would let who.
@@ -121,6 +124,12 @@ func SetAttributes(tx *journal.Tx, who auth.Identity, p string, a Attributes) er
 	}
 	if a.Modified != nil {
 		e.Modified = *a.Modified
+	}
+	if a.Coding != nil {
+		if !e.Dir {
+			return fault.Newf(fault.ErrNotDir, "%s is a file, whose coding changes only by writing it anew", p)
+		}
+		e.Coding = *a.Coding
 	}
 	e.Save(tx)
 	return nil

@@ -65,10 +65,16 @@ func Create(tx *journal.Tx, who auth.Identity, p string, inode *record.Inode, po
 	if len(at.missing) == 0 {
 		dir = at.parent
 	}
-	inode.Id, inode.Owner, inode.Group, inode.Modified = tx.Next("inode"), who.Name, dir.Group, time.Now().UnixNano()
+	inode.Owner, inode.Group = who.Name, dir.Group
+	return CreateUnnamed(tx, inode), nil
+}
+
+// CreateUnnamed makes a file that is meant for no path.
+func CreateUnnamed(tx *journal.Tx, inode *record.Inode) Entry {
+	inode.Id, inode.Modified = tx.Next("inode"), time.Now().UnixNano()
 	e := Entry{unnamedID, strconv.FormatUint(inode.Id, 16), inode}
 	link(tx, e)
-	return e, nil
+	return e
 }
 
 // Publish gives a file from Create its name.

@@ -4,6 +4,7 @@
 package namespace
 
 import (
+	"cmp"
 	"io/fs"
 	"iter"
 	"path"
@@ -162,6 +163,18 @@ func Open(v *journal.View, who auth.Identity, p string, need Access) (Entry, err
 		return Entry{}, err
 	}
 	return e, Allow(who, e, p, need)
+}
+
+// CodingFor returns the coding that the nearest folder above p sets, if any.
+func CodingFor(v *journal.View, p string) (coding *record.Coding) {
+	names, _ := split(path.Dir(p))
+	for e := child(v, 0, ""); e.GetDir(); names = names[1:] {
+		if coding = cmp.Or(e.Coding, coding); len(names) == 0 {
+			break
+		}
+		e = child(v, e.Id, names[0])
+	}
+	return coding
 }
 
 // OpenFolder returns the folder at p, if who may list it.

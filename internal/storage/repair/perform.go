@@ -35,11 +35,21 @@ func targetsFault(err error) bool {
 
 // perform takes a step. One that succeeds changes the block's record, which
 // queues the block again if it needs more.
-func (r *Repairer) perform(ctx context.Context, cluster *topology.Map, id uint64, b *record.Block, s step) error {
+func (r *Repairer) perform(ctx context.Context, cluster *topology.Map, first uint64, parts []*record.Block, s step) error {
+	id, b := first+uint64(s.part), parts[s.part]
 	ctx, cancel := context.WithTimeout(ctx, stepTimeout)
 	defer cancel()
 	if s.copyTo != "" {
-		return r.occupy(ctx, cluster.Named(s.copyTo).ID, func(target *steward) error { return r.copy(ctx, cluster, id, b, target) })
+		req := &wire.FetchRequest{Replica: &wire.Replica{Block: id, Gen: b.Gen, Length: b.Length}}
+		for _, c := range cluster.Copies(id, b) {
+			if c.State != wire.Copy_SILENT {
+				req.Sources = append(req.Sources, c.Peer)
+			}
+		}
+		if b.Shard != nil {
+			req.Shard = describeShard(cluster, first, parts, s.part)
+		}
+		return r.occupy(ctx, cluster.Named(s.copyTo).ID, func(target *steward) error { return r.copy(ctx, req, target) })
 	}
 	var keep []uint64
 	for _, name := range s.keep {
@@ -86,18 +96,13 @@ func (r *Repairer) occupy(ctx context.Context, node uint64, do func(*steward) er
 	}
 }
 
-func (r *Repairer) copy(ctx context.Context, cluster *topology.Map, id uint64, b *record.Block, target *steward) error {
+func (r *Repairer) copy(ctx context.Context, req *wire.FetchRequest, target *steward) error {
+	id := req.Replica.Block
 	if !target.claim(id) {
 		return errNotNow
 	}
 	defer target.unclaim(id)
 
-	req := &wire.FetchRequest{Replica: &wire.Replica{Block: id, Gen: b.Gen, Length: b.Length}}
-	for _, c := range cluster.Copies(id, b) {
-		if c.State != wire.Copy_SILENT {
-			req.Sources = append(req.Sources, c.Peer)
-		}
-	}
 	if _, err := target.replicas.Fetch(ctx, req); err != nil {
 		if errors.Is(err, fault.ErrStale) {
 			target.doubt() // it has a good copy that the record lacks
@@ -106,7 +111,7 @@ func (r *Repairer) copy(ctx context.Context, cluster *topology.Map, id uint64, b
 	}
 	return r.journal.Update(ctx, func(tx *journal.Tx) error {
 		now := blockmap.Get(tx.View, id)
-		if now.GetGen() != b.Gen { // removed or appended to meanwhile
+		if now.GetGen() != req.Replica.Gen { // removed or appended to meanwhile
 			tx.OnCommit(func() { target.release(id) })
 			return nil
 		}

@@ -20,11 +20,14 @@ const (
 	healthy
 )
 
-// assess says how much b needs attention. Copies on silent nodes count, so a
-// short reboot copies nothing.
-func assess(cluster *topology.Map, b *record.Block) urgency {
+// assess says how much a block, given as its parts, needs attention. Copies on
+// silent nodes count, so a short reboot copies nothing.
+func assess(cluster *topology.Map, parts ...*record.Block) urgency {
+	b := parts[0]
 	if b.GetLength() == 0 {
 		return healthy
+	} else if b.Shard != nil {
+		return assessShards(cluster, parts)
 	}
 	have := cluster.Names(b.Nodes)
 	switch {
@@ -41,10 +44,13 @@ func assess(cluster *topology.Map, b *record.Block) urgency {
 // wanting reports whether b, which may be nil, lacks copies. Nothing of such a
 // block is deleted, not even a copy that is out of date: it may be all that is
 // left of the block's start.
-func wanting(cluster *topology.Map, b *record.Block) bool { return assess(cluster, b) <= short }
+func wanting(cluster *topology.Map, b *record.Block) bool {
+	return b.GetLength() > 0 && len(cluster.Names(b.Nodes)) < int(b.Replicas)
+}
 
 // A step is one thing to do for a block. The zero step is to wait.
 type step struct {
+	part   int // the shard that it concerns
 	copyTo string
 	// keep are the nodes to be left as the only holders; if verify is set,
 	// once each has checked its copy.
@@ -52,7 +58,7 @@ type step struct {
 	verify bool
 }
 
-// plan returns the next step for a block that is not healthy.
+// plan returns the next step for a replicated block that is not healthy.
 func plan(cluster *topology.Map, b *record.Block, avoid []string, rng *rand.Rand) step {
 	have, damaged := cluster.Names(b.Nodes), cluster.Names(b.Damaged)
 	available := func(name string) bool { return cluster.Named(name).Available() }

@@ -5,7 +5,9 @@ package repair
 
 import (
 	"context"
+	"iter"
 	"log/slog"
+	"maps"
 	"math/rand/v2"
 	"sync"
 	"time"
@@ -43,10 +45,11 @@ type Repairer struct {
 	news     news
 }
 
-// news is what the inventory has said since Run last looked.
+// news is what has been heard since Run last looked.
 type news struct {
 	joined []string
 	gone   []uint64
+	coded  map[uint64]bool // blocks of which a shard has changed
 	sweep  bool
 }
 
@@ -80,7 +83,20 @@ func (r *Repairer) observe(e inventory.Event) {
 }
 
 // Changed implements blockmap.Watcher.
-func (r *Repairer) Changed(id uint64, b *record.Block) { r.consider(r.cluster(), id, b) }
+func (r *Repairer) Changed(id uint64, b *record.Block) {
+	if b.Shard == nil {
+		r.consider(r.cluster(), id, b)
+		return
+	}
+	// A shard is judged with the others, which are for Run to read.
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.news.coded == nil {
+		r.news.coded = map[uint64]bool{}
+	}
+	r.news.coded[blockmap.First(id, b)] = true
+	signal(r.wake)
+}
 
 // Released implements blockmap.Watcher. A node that is away is not told: when
 // it returns, its copy may be wanted again.
@@ -103,8 +119,8 @@ func (r *Repairer) steward(node uint64) *steward {
 	return r.stewards[node]
 }
 
-func (r *Repairer) consider(cluster *topology.Map, id uint64, b *record.Block) {
-	if u := assess(cluster, b); u != healthy {
+func (r *Repairer) consider(cluster *topology.Map, id uint64, parts ...*record.Block) {
+	if u := assess(cluster, parts...); u != healthy {
 		r.mu.Lock()
 		r.queue.add(id, u)
 		r.mu.Unlock()
@@ -134,7 +150,12 @@ func (r *Repairer) Run(ctx context.Context) error {
 			}
 		}
 		for _, node := range n.gone {
-			if err := r.considerHeld(node); err != nil {
+			if err := r.considerAll(func(v *journal.View) iter.Seq[uint64] { return blockmap.HeldBy(v, node) }); err != nil {
+				return err
+			}
+		}
+		if len(n.coded) > 0 {
+			if err := r.considerAll(func(*journal.View) iter.Seq[uint64] { return maps.Keys(n.coded) }); err != nil {
 				return err
 			}
 		}
@@ -179,11 +200,12 @@ func (r *Repairer) attend(ctx context.Context, workers *sync.WaitGroup, session 
 	})
 }
 
-func (r *Repairer) considerHeld(node uint64) error {
+func (r *Repairer) considerAll(ids func(*journal.View) iter.Seq[uint64]) error {
 	cluster := r.cluster()
 	return r.journal.View(func(v *journal.View) error {
-		for id := range blockmap.HeldBy(v, node) {
-			r.consider(cluster, id, blockmap.Get(v, id))
+		for id := range ids(v) {
+			b := blockmap.Get(v, id)
+			r.consider(cluster, blockmap.First(id, b), blockmap.Parts(v, id, b)...)
 		}
 		return nil
 	})
@@ -202,7 +224,10 @@ func (r *Repairer) sweeper(ctx context.Context, asked <-chan struct{}) {
 		began, cluster := time.Now(), r.cluster()
 		err := r.journal.View(func(v *journal.View) error {
 			for key, b := range journal.Scan[record.Block](v, record.Blocks) {
-				if r.consider(cluster, key.NumAfter(record.Blocks), b); ctx.Err() != nil {
+				if id := key.NumAfter(record.Blocks); id == blockmap.First(id, b) {
+					r.consider(cluster, id, blockmap.Parts(v, id, b)...)
+				}
+				if ctx.Err() != nil {
 					break
 				}
 			}
@@ -222,22 +247,27 @@ func (r *Repairer) dispatch(ctx context.Context, workers *sync.WaitGroup, rng *r
 		if !ok {
 			break
 		}
-		b, err := r.block(id)
+		parts, err := r.parts(id)
 		if err != nil {
 			return err
 		}
 		cluster := r.cluster()
-		if assess(cluster, b) == healthy {
+		if assess(cluster, parts...) == healthy {
 			r.endTurn(func() { r.queue.done(id) })
 			continue
 		}
-		s := plan(cluster, b, failed, rng)
+		var s step
+		if parts[0].Shard != nil {
+			s = planShards(cluster, parts, failed, rng)
+		} else {
+			s = plan(cluster, parts[0], failed, rng)
+		}
 		if s.copyTo == "" && s.keep == nil {
 			r.endTurn(func() { r.queue.park(id, nil) })
 			continue
 		}
 		workers.Go(func() {
-			err := r.perform(ctx, cluster, id, b, s)
+			err := r.perform(ctx, cluster, id, parts, s)
 			if err != nil && !passing(err) && ctx.Err() == nil {
 				r.log.Warn("a repair failed, and will be tried again", "block", id, "to", s.copyTo, "error", err)
 			}
@@ -283,12 +313,12 @@ func (r *Repairer) conclude(id uint64, s step, err error, failed []string) {
 	}
 }
 
-func (r *Repairer) block(id uint64) (b *record.Block, err error) {
+func (r *Repairer) parts(id uint64) (parts []*record.Block, err error) {
 	err = r.journal.View(func(v *journal.View) error {
-		b = blockmap.Get(v, id)
+		parts = blockmap.Parts(v, id, blockmap.Get(v, id))
 		return nil
 	})
-	return b, err
+	return parts, err
 }
 
 func signal(c chan<- struct{}) {

@@ -268,3 +268,8 @@ func until(gate <-chan struct{}) func(context.Context) error {
 		return ctx.Err()
 	}
 }
+
+func (r *rig) block(id uint64) (*record.Block, error) {
+	parts, err := r.parts(id)
+	return parts[0], err
+}

@@ -63,6 +63,7 @@ type Map struct {
 	// Silent is how many nodes are neither live nor dead.
 	Silent int
 
+	lenders  int
 	byID     map[uint64]*inventory.Node
 	byName   map[string]*inventory.Node
 	tokenKey func(node, disk string) []byte
@@ -97,7 +98,7 @@ func NewMap(nodes []inventory.Node, tenants *catalog.Edition, tokenKey func(node
 	for _, p := range tenants.Profiles {
 		habits[p.Tenant] = placement.Tenant{ReimageRate: tenants.Reimages[p.Tenant].Rate, Peak: p.Peak, Busy: p.Busy}
 	}
-	m.Grid = placement.New(sites, habits)
+	m.Grid, m.lenders = placement.New(sites, habits), len(sites)
 	return m
 }
 
@@ -123,10 +124,22 @@ func (m *Map) Peer(n *inventory.Node, grant *wire.Grant) *wire.Peer {
 	return &wire.Peer{Node: n.Name, Addr: n.Addr, Token: transfer.Sign(m.tokenKey(n.Name, n.Disk), grant)}
 }
 
-// Copies returns a block's copies with tokens to read them, the most promising
-// first and equals in random order.
-func (m *Map) Copies(id uint64, b *record.Block) []*wire.Copy {
+// Known returns how many nodes lend space and are not dead.
+func (m *Map) Known() int { return m.lenders }
+
+// Copies returns the copies of a block's parts, which have consecutive ids, with
+// tokens to read them: the most promising first, and equals in random order.
+func (m *Map) Copies(id uint64, parts ...*record.Block) []*wire.Copy {
 	var copies []*wire.Copy
+	for i, b := range parts {
+		copies = m.appendCopies(copies, id+uint64(i), b)
+	}
+	rand.Shuffle(len(copies), func(i, j int) { copies[i], copies[j] = copies[j], copies[i] })
+	slices.SortStableFunc(copies, func(a, b *wire.Copy) int { return cmp.Compare(a.State, b.State) })
+	return copies
+}
+
+func (m *Map) appendCopies(copies []*wire.Copy, id uint64, b *record.Block) []*wire.Copy {
 	for i, node := range slices.Concat(b.Nodes, b.Damaged) {
 		n := m.byID[node]
 		if n == nil {
@@ -142,9 +155,8 @@ func (m *Map) Copies(id uint64, b *record.Block) []*wire.Copy {
 		case n.Busy:
 			c.State = wire.Copy_BUSY
 		}
+		c.Shard = b.GetShard().GetIndex()
 		copies = append(copies, c)
 	}
-	rand.Shuffle(len(copies), func(i, j int) { copies[i], copies[j] = copies[j], copies[i] })
-	slices.SortStableFunc(copies, func(a, b *wire.Copy) int { return cmp.Compare(a.State, b.State) })
 	return copies
 }

@@ -46,8 +46,8 @@ func (f Files) Blocks(v *journal.View, who auth.Identity, pattern string) ([]*re
 		seen[file.Id] = true
 		for e := range blockmap.From(v, file.Id, 0) {
 			if e.Length > 0 {
-				piece := &record.Piece{Path: p, File: file.Id, Offset: e.Offset, Length: e.Length, FileSize: file.Size}
-				splits = append(splits, &record.Split{Pieces: []*record.Piece{piece}, Near: cluster.Names(e.Nodes)})
+				piece := &record.Piece{Path: p, File: file.Id, Offset: e.Offset, Length: e.Size(), FileSize: file.Size}
+				splits = append(splits, &record.Split{Pieces: []*record.Piece{piece}, Near: near(cluster, e)})
 			}
 		}
 		return namespace.Allow(who, file, p, namespace.Read)
@@ -58,6 +58,14 @@ func (f Files) Blocks(v *journal.View, who auth.Identity, pattern string) ([]*re
 		}
 	}
 	return splits, nil
+}
+
+// near returns the nodes that hold all of a block, which for a coded one none does.
+func near(cluster *topology.Map, e blockmap.Extent) []string {
+	if e.Shard != nil {
+		return nil
+	}
+	return cluster.Names(e.Nodes)
 }
 
 // CheckOutput reports why who could not have a job's output at p, if so.
@@ -90,15 +98,16 @@ func (f Files) RemoveHome(tx *journal.Tx, job uint64) error {
 }
 
 // MakeFolder makes a folder in a job's home. What is made in it gets the group
-// that it would get at destination, unless that is empty.
+// and the coding that it would get at destination, unless that is empty.
 func (Files) MakeFolder(tx *journal.Tx, who auth.Identity, dir, destination string) error {
 	if err := namespace.Mkdir(tx, who, dir, 0o755, false); err != nil || destination == "" {
 		return err
 	}
+	coding := namespace.CodingFor(tx.View, path.Join(destination, "part"))
 	for {
 		destination = path.Dir(destination)
 		if e, err := namespace.Lookup(tx.View, who, destination); err == nil {
-			return namespace.SetAttributes(tx, auth.Admin, dir, namespace.Attributes{Group: &e.Group})
+			return namespace.SetAttributes(tx, auth.Admin, dir, namespace.Attributes{Group: &e.Group, Coding: &coding})
 		} else if destination == "/" {
 			return err
 		}

@@ -34,7 +34,9 @@ type Status struct {
 	Headroom             tenancy.Resources
 	Busy                 bool
 	SpaceUsed, SpaceFree int64
-	Damage               uint64 // rises when a replica is found damaged or missing
+	SpaceOver            int64   // what the tenant wants back
+	DiskQueue            float64 // requests that wait for its least loaded disk
+	Damage               uint64  // rises when a replica is found damaged or missing
 }
 
 // A Node is a known node at one moment.

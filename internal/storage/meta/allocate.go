@@ -1,0 +1,118 @@
+package meta
+
+import (
+	"context"
+	"errors"
+	"io/fs"
+	"math/rand/v2"
+	"slices"
+
+	"github.com/fallow/fallow/internal/auth"
+	"github.com/fallow/fallow/internal/fault"
+	"github.com/fallow/fallow/internal/journal"
+	"github.com/fallow/fallow/internal/placement"
+	"github.com/fallow/fallow/internal/record"
+	"github.com/fallow/fallow/internal/storage/blockmap"
+	"github.com/fallow/fallow/internal/storage/namespace"
+	"github.com/fallow/fallow/internal/storage/topology"
+	"github.com/fallow/fallow/internal/wire"
+)
+
+var errSettling = fault.Newf(fault.ErrUnavailable, "the server has just started, and is waiting for its nodes")
+
+// Allocate implements wire.FilesServer. It gives the file's next segment a new
+// generation stamp and a pipeline: that of the last block if all is well with
+// it, else that of a new block. So a writer that loses a node, or all of them,
+// just asks again, and what it had committed keeps all its copies.
+func (m *Manager) Allocate(ctx context.Context, req *wire.AllocateRequest) (*wire.Allocation, error) {
+	if req.Length <= 0 || req.Length > wire.MaxSegment {
+		return nil, fault.Newf(fs.ErrInvalid, "a segment has 1 to %d bytes, not %d", wire.MaxSegment, req.Length)
+	}
+	cluster := m.cluster()
+	rng := rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64()))
+	var a *wire.Allocation
+	err := m.journal.Update(ctx, func(tx *journal.Tx) error {
+		file, _, err := leased(tx.View, auth.Caller(ctx), req.Lease)
+		if err != nil {
+			return err
+		}
+		if req.Offset != file.Size {
+			return fault.Newf(fault.ErrStale, "the file has %d bytes, not %d", file.Size, req.Offset)
+		}
+		last, _ := blockmap.At(tx.View, file.Id, max(file.Size-1, 0))
+		if last.Size() == 0 {
+			last = blockmap.Extent{}
+		}
+		if file.Coding != nil {
+			a, err = m.allocateShards(tx, cluster, file, last, req, rng)
+		}
+		if a == nil && err == nil {
+			a, err = m.allocateReplicas(tx, cluster, file, last, req, rng)
+		}
+		return err
+	})
+	return a, err
+}
+
+// allocateReplicas is Allocate for a replicated segment. e is the file's last
+// block, if any.
+func (m *Manager) allocateReplicas(tx *journal.Tx, cluster *topology.Map, file namespace.Entry, e blockmap.Extent, req *wire.AllocateRequest, rng *rand.Rand) (_ *wire.Allocation, err error) {
+	ask := placement.Request{Copies: int(file.Replicas), Writer: req.Near, Avoid: req.Failed, Full: req.Full}
+	var nodes []string
+	if e.Block != nil && e.Shard == nil && e.Length < file.BlockSize {
+		ask.Size = min(req.Length, file.BlockSize-e.Length)
+		nodes = extension(cluster, e.Block, ask, rng)
+	}
+	if nodes == nil {
+		ask.Size = min(req.Length, file.BlockSize)
+		if nodes, err = cluster.Place(ask, rng); errors.Is(err, fault.ErrUnavailable) {
+			ask.Avoid = nil // a node that has failed once is better than none
+			nodes, err = cluster.Place(ask, rng)
+		}
+		if err != nil {
+			return nil, err
+		}
+		e = blockmap.Extent{File: file.Id, Offset: file.Size, Block: &record.Block{Replicas: file.Replicas}}
+	}
+	if cluster.Settling && cluster.Silent > 0 && (len(nodes) < ask.Copies || cluster.Narrow(nodes)) {
+		return nil, errSettling
+	}
+
+	m.dropPending(tx, file)
+	e.Pending = &record.Pending{Gen: blockmap.NextGen(tx), Length: ask.Size}
+	for _, name := range nodes {
+		e.Pending.Nodes = append(e.Pending.Nodes, cluster.Named(name).ID)
+	}
+	if e.ID == 0 {
+		blockmap.Add(tx, m.upkeep, &e)
+	} else {
+		blockmap.Put(tx, m.upkeep, e.ID, e.Block)
+	}
+	return allocationOf(cluster, e), nil
+}
+
+// extension returns the nodes on which b can grow without losing a copy, or nil.
+func extension(cluster *topology.Map, b *record.Block, ask placement.Request, rng *rand.Rand) []string {
+	ask.Have = cluster.Names(b.Nodes)
+	for _, name := range ask.Have {
+		if !cluster.Named(name).Available() || !cluster.Fits(name, ask.Size) || slices.Contains(ask.Avoid, name) || slices.Contains(ask.Full, name) {
+			return nil
+		}
+	}
+	if more, _ := cluster.Place(ask, rng); len(more) > 0 {
+		return nil // a new block can have more copies than this one has
+	}
+	return ask.Have
+}
+
+func allocationOf(cluster *topology.Map, e blockmap.Extent) *wire.Allocation {
+	a := &wire.Allocation{Gen: e.Pending.Gen, Length: e.Pending.Length}
+	for i, id := range e.Pending.Nodes {
+		write := &wire.WriteGrant{BaseGen: e.Gen, Gen: a.Gen, Offset: e.Length, Length: a.Length}
+		if i+1 < len(e.Pending.Nodes) {
+			write.Next = cluster.Node(e.Pending.Nodes[i+1]).Addr
+		}
+		a.Pipeline = append(a.Pipeline, cluster.Peer(cluster.Node(id), &wire.Grant{Block: e.ID, Right: &wire.Grant_Write{Write: write}}))
+	}
+	return a
+}

@@ -1,0 +1,99 @@
+package meta
+
+import (
+	"cmp"
+	"io/fs"
+
+	"github.com/fallow/fallow/internal/auth"
+	"github.com/fallow/fallow/internal/erasure"
+	"github.com/fallow/fallow/internal/fault"
+	"github.com/fallow/fallow/internal/journal"
+	"github.com/fallow/fallow/internal/record"
+	"github.com/fallow/fallow/internal/size"
+	"github.com/fallow/fallow/internal/storage/blockmap"
+	"github.com/fallow/fallow/internal/storage/namespace"
+	"github.com/fallow/fallow/internal/storage/topology"
+	"github.com/fallow/fallow/internal/wire"
+)
+
+// newInode settles how a new file is kept: as asked, else as its folder says,
+// else by default.
+func newInode(v *journal.View, cluster *topology.Map, req *wire.CreateRequest) (*record.Inode, error) {
+	inode := &record.Inode{Mode: req.Mode, Replicas: cmp.Or(req.Replicas, defaultReplicas), BlockSize: cmp.Or(req.BlockSize, defaultBlockSize)}
+	if err := checkReplicas(inode.Replicas); err != nil {
+		return nil, err
+	}
+	if inode.BlockSize < minBlockSize || inode.BlockSize > maxBlockSize {
+		return nil, fault.Newf(fs.ErrInvalid, "the block size must be from %s to %s", size.Format(minBlockSize), size.Format(maxBlockSize))
+	}
+	scheme := req.Coding.Scheme()
+	if req.Coding == nil && req.Replicas == 0 {
+		scheme = namespace.CodingFor(v, req.Path).Scheme()
+	}
+	if !scheme.Coded() {
+		return inode, nil
+	}
+	if req.Replicas != 0 {
+		return nil, fault.Newf(fs.ErrInvalid, "a file has either replicas or a coding, not both")
+	}
+	if err := checkScheme(cluster, scheme); err != nil {
+		return nil, err
+	}
+	// Blocks end with a stripe. Those too small to code bear as many losses as
+	// the others, as far as the default allows.
+	inode.BlockSize = max(inode.BlockSize/scheme.Stripe(), 1) * scheme.Stripe()
+	inode.Coding, inode.Replicas = record.NewCoding(scheme), uint32(min(scheme.Parity+1, defaultReplicas))
+	return inode, nil
+}
+
+func checkScheme(cluster *topology.Map, s erasure.Scheme) error {
+	if err := s.Check(); err != nil {
+		return err
+	}
+	if have := cluster.Known(); have < s.Shards() {
+		return fault.Newf(fs.ErrInvalid, "coding %v needs %d nodes that lend space, and the cluster has %d; add %d, or choose fewer shards",
+			s, s.Shards(), have, s.Shards()-have)
+	}
+	return nil
+}
+
+// folderCoding returns what a folder is to say, which for nil is nothing.
+func (m *Manager) folderCoding(c *wire.Coding) (*record.Coding, error) {
+	if c == nil {
+		return nil, nil
+	}
+	if s := c.Scheme(); s.Coded() {
+		if err := checkScheme(m.cluster(), s); err != nil {
+			return nil, err
+		}
+	}
+	return record.NewCoding(c.Scheme()), nil
+}
+
+// beginRecoding opens a file to be filled with the contents of the one at path.
+// That one is not touched before finishRecoding, so a failure loses nothing.
+func beginRecoding(tx *journal.Tx, who auth.Identity, path string, inode *record.Inode) (*wire.Opened, error) {
+	original, err := openFile(tx.View, who, path, namespace.Write)
+	if err != nil {
+		return nil, err
+	}
+	return grantLease(tx, who, namespace.CreateUnnamed(tx, inode), &record.Lease{Recodes: original.Id}), nil
+}
+
+// finishRecoding gives the original file the blocks of its copy, and the copy,
+// which is about to be discarded, the original's.
+func finishRecoding(tx *journal.Tx, copied namespace.Entry, id uint64) error {
+	original, _, err := namespace.Find(tx.View, id)
+	switch {
+	case err != nil:
+		return err
+	case tx.Has(record.Leases.Num(id)):
+		return fault.Newf(fault.ErrLeased, "a writer has the file open; try again when it has finished")
+	case original.Size != copied.Size:
+		return fault.Newf(fault.ErrLeased, "the file has been appended to meanwhile; try again")
+	}
+	blockmap.Swap(tx, id, copied.Id)
+	original.Coding, original.Replicas, original.BlockSize = copied.Coding, copied.Replicas, copied.BlockSize
+	original.Save(tx)
+	return nil
+}
