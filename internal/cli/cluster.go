@@ -23,6 +23,9 @@ type nodeRow struct {
 	Name            string    `json:"name"`
 	State           string    `json:"state"`
 	Busy            bool      `json:"busy"`
+	Draining        bool      `json:"draining"`
+	CopiesLeft      int64     `json:"copies_left,omitempty"` // while it is draining
+	HibernatesUntil time.Time `json:"hibernates_until,omitzero"`
 	Trouble         string    `json:"trouble,omitempty"`
 	Tenant          string    `json:"tenant"`
 	Env             string    `json:"env"`
@@ -56,6 +59,9 @@ func (o *operator) nodes(ctx context.Context) ([]nodeRow, error) {
 			AllocatedCores: cores(n.Allocated), AllocatedMemory: n.Allocated.GetMemory(),
 			SpaceUsed: s.SpaceUsed, SpaceFree: s.SpaceFree, Protections: append([]string{}, h.Protections...),
 		}
+		if row.Draining, row.CopiesLeft = n.Draining, n.CopiesLeft; n.HibernatesUntil != 0 {
+			row.HibernatesUntil = time.Unix(n.HibernatesUntil, 0)
+		}
 		if n.LastSeen != 0 {
 			row.LastSeen = time.Unix(n.LastSeen, 0)
 		}
@@ -75,12 +81,12 @@ func (a *app) nodesCommand() *cobra.Command {
 				n.State = "busy"
 			}
 			return []any{
-				n.Name, n.State, n.Tenant, n.Env, n.Rack, percent(n.TenantCPU), fmt.Sprintf("%.1f of %.1f", n.AllocatedCores, n.HeadroomCores),
+				n.Name, n.State + n.orders(), n.Tenant, n.Env, n.Rack, percent(n.TenantCPU), fmt.Sprintf("%.1f of %.1f", n.AllocatedCores, n.HeadroomCores),
 				size.Format(n.SpaceUsed), size.Format(n.SpaceFree), cmp.Or(n.Trouble, strings.Join(n.Protections, ",")),
 			}
 		})
 	}))
-	return group("nodes", "See the harvested servers", a.listing(ls))
+	return group("nodes", "See the harvested servers, and take them out of service", a.listing(ls), a.drainCommand(), a.hibernateCommand(), a.resumeCommand())
 }
 
 type clusterStatus struct {

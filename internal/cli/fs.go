@@ -18,7 +18,8 @@ func (a *app) fsCommand() *cobra.Command {
 	cmd := group("fs", "Work with files",
 		a.putCommand(), a.getCommand(), a.catCommand(), a.cpCommand(), a.appendCommand(),
 		a.lsCommand(), a.statCommand(), a.duCommand(), a.blocksCommand(), a.checkCommand(),
-		a.mkdirCommand(), a.mvCommand(), a.rmCommand(), a.chmodCommand(), a.chownCommand(), a.setrepCommand())
+		a.mkdirCommand(), a.mvCommand(), a.rmCommand(), a.chmodCommand(), a.chownCommand(), a.setrepCommand(),
+		a.quotaCommand(), a.setecCommand())
 	for _, sub := range cmd.Commands() {
 		sub.Aliases = hadoopNames[sub.Name()]
 	}

@@ -15,22 +15,23 @@ import (
 )
 
 type fileRow struct {
-	Path      string    `json:"path"`
-	Name      string    `json:"name"`
-	Dir       bool      `json:"dir"`
-	Size      int64     `json:"size"`
-	Mode      string    `json:"mode"` // octal
-	Owner     string    `json:"owner"`
-	Group     string    `json:"group"`
-	Modified  time.Time `json:"modified"`
-	Replicas  int       `json:"replicas,omitempty"`
-	BlockSize int64     `json:"block_size,omitempty"`
+	Path      string         `json:"path"`
+	Name      string         `json:"name"`
+	Dir       bool           `json:"dir"`
+	Size      int64          `json:"size"`
+	Mode      string         `json:"mode"` // octal
+	Owner     string         `json:"owner"`
+	Group     string         `json:"group"`
+	Modified  time.Time      `json:"modified"`
+	Replicas  int            `json:"replicas,omitempty"`
+	BlockSize int64          `json:"block_size,omitempty"`
+	Coding    *client.Coding `json:"coding,omitempty"`
 	mode      fs.FileMode
 }
 
 func rowOf(path string, i *client.FileInfo) fileRow {
 	return fileRow{
-		path, i.Name(), i.IsDir(), i.Size(), fmt.Sprintf("%04o", octal(i.Mode())), i.Owner(), i.Group(), i.ModTime(), i.Replicas(), i.BlockSize(), i.Mode(),
+		path, i.Name(), i.IsDir(), i.Size(), fmt.Sprintf("%04o", octal(i.Mode())), i.Owner(), i.Group(), i.ModTime(), i.Replicas(), i.BlockSize(), i.Coding(), i.Mode(),
 	}
 }
 
@@ -77,6 +78,9 @@ func (a *app) lsCommand() *cobra.Command {
 				if !f.Dir {
 					replicas = fmt.Sprint(f.Replicas)
 				}
+				if f.Coding != nil {
+					replicas = f.Coding.String()
+				}
 				return []any{symbolic(f.mode), replicas, f.Owner, f.Group, bytesOf(f.Size, human), f.Modified.Format("2006-01-02 15:04"), f.Path}
 			}))
 		}))
@@ -101,6 +105,9 @@ func (a *app) statCommand() *cobra.Command {
 					pairs := []any{"Path", f.Path, "Mode", f.Mode + " " + symbolic(f.mode), "Owner", f.Owner, "Group", f.Group, "Modified", clock(f.Modified)}
 					if !f.Dir {
 						pairs = append(pairs, "Size", f.Size, "Replicas", f.Replicas, "Block size", size.Format(f.BlockSize))
+					}
+					if f.Coding != nil {
+						pairs = append(pairs, "Coding", f.Coding)
 					}
 					fields(a.stdout, pairs...)
 				})
@@ -157,6 +164,9 @@ func copiesOf(b client.Block) string {
 		if c.State != "ready" {
 			c.Rack += ", " + c.State
 		}
+		if c.Shard != nil {
+			c.Node = fmt.Sprint(*c.Shard, ":", c.Node)
+		}
 		copies = append(copies, fmt.Sprintf("%s (%s, %s, %s)", c.Node, c.Tenant, c.Env, c.Rack))
 	}
 	return strings.Join(copies, "  ")
@@ -175,7 +185,7 @@ func (a *app) checkCommand() *cobra.Command {
 				return err
 			}
 			if h.Degraded+h.Lost > 0 {
-				err = fmt.Errorf("%s short of copies, and %d with none on a live node", count(h.Degraded, "block"), h.Lost)
+				err = fmt.Errorf("%s short of copies, and %d that the live nodes cannot supply", count(h.Degraded, "block"), h.Lost)
 			}
 			if h.Unverified > 0 {
 				fmt.Fprintf(a.stderr, "%d of the copies are on busy nodes and were not verified.\n", h.Unverified)

@@ -21,7 +21,21 @@ func copyFlags(cmd *cobra.Command, c *copier) {
 func createFlags(cmd *cobra.Command, opts *client.CreateOptions) {
 	cmd.Flags().IntVar(&opts.Replicas, "replicas", 0, "copies of each block (default 3)")
 	cmd.Flags().Var((*sizeFlag)(&opts.BlockSize), "block-size", "the size of a block (default 128MiB)")
-	cmd.PreRunE = func(cmd *cobra.Command, _ []string) error {
+	var scheme string
+	var stripe sizeFlag
+	cmd.Flags().StringVar(&scheme, "ec", "", "code each block into `data+parity` shards, such as 6+3, instead of as the folder says")
+	stripeFlag(cmd, &stripe)
+	cmd.PreRunE = func(cmd *cobra.Command, _ []string) (err error) {
+		switch {
+		case scheme != "" && scheme != "replicas" && cmd.Flags().Changed("replicas"):
+			return usagef("give --ec or --replicas, not both")
+		case scheme != "":
+			if opts.Coding, err = parseCoding(scheme, stripe); err != nil {
+				return err
+			}
+		case stripe != 0:
+			return usagef("--stripe-size goes with --ec")
+		}
 		if cmd.Flags().Changed("replicas") && opts.Replicas < 1 || cmd.Flags().Changed("block-size") && opts.BlockSize < 1 {
 			return usagef("--replicas and --block-size must be positive")
 		}

@@ -14,7 +14,10 @@ import (
 	"github.com/fallow/fallow/internal/fault"
 )
 
-const copyBuffer = 256 << 10
+const (
+	copyBuffer    = 256 << 10
+	usualReplicas = 3
+)
 
 // A tree is one end of a copy: this machine's files or the cluster's.
 type tree interface {
@@ -53,8 +56,12 @@ func (t remoteTree) write(name string, r io.Reader, like fs.FileInfo, overwrite 
 	opts := t.opts
 	opts.Overwrite = overwrite
 	if source, ok := like.(*client.FileInfo); ok {
-		if opts.Replicas == 0 {
-			opts.Replicas = source.Replicas()
+		// A copy is kept as its source is, but one with the usual number of replicas
+		// follows its new folder.
+		if opts.Replicas == 0 && opts.Coding == nil {
+			if opts.Coding = source.Coding(); opts.Coding == nil && source.Replicas() != usualReplicas {
+				opts.Replicas = source.Replicas()
+			}
 		}
 		if opts.BlockSize == 0 {
 			opts.BlockSize = source.BlockSize()

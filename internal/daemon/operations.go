@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"io/fs"
+	"time"
 
 	"github.com/fallow/fallow/internal/auth"
 	"github.com/fallow/fallow/internal/fault"
@@ -12,6 +13,7 @@ import (
 	"github.com/fallow/fallow/internal/storage/namespace"
 	"github.com/fallow/fallow/internal/tenancy"
 	"github.com/fallow/fallow/internal/tenancy/history"
+	"github.com/fallow/fallow/internal/tenancy/inventory"
 	"github.com/fallow/fallow/internal/wire"
 )
 
@@ -33,12 +35,27 @@ func (o operations) Status(ctx context.Context, _ *wire.Empty) (*wire.ClusterSta
 func (o operations) Nodes(context.Context, *wire.Empty) (*wire.NodeList, error) {
 	list := new(wire.NodeList)
 	for _, n := range o.nodes.Nodes() {
+		var left int64
+		if n.Draining {
+			var err error
+			if left, err = o.repairer.Holdings(n.ID); err != nil {
+				return nil, err
+			}
+		}
 		list.Nodes = append(list.Nodes, &wire.Node{
+			Draining: n.Draining, CopiesLeft: left, HibernatesUntil: max(n.HibernatesUntil.Unix(), 0),
 			Name: n.Name, State: string(n.State), Hello: wireHello(n.Description), Status: wireStatus(n.Status),
 			Allocated: wireResources(o.scheduler.Allocated(n.Name)), LastSeen: max(n.LastSeen.Unix(), 0),
 		})
 	}
 	return list, nil
+}
+
+func (o operations) Order(ctx context.Context, req *wire.OrderRequest) (*wire.Empty, error) {
+	if req.Hibernate != 0 {
+		return &wire.Empty{}, o.repairer.Hibernate(ctx, req.Node, time.Duration(req.Hibernate))
+	}
+	return &wire.Empty{}, o.nodes.Order(ctx, req.Node, inventory.Orders{Draining: req.Drain})
 }
 
 func (o operations) Tenants(context.Context, *wire.Empty) (*wire.TenantList, error) {

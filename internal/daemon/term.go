@@ -91,14 +91,14 @@ func (t *term) observe(e inventory.Event) {
 	case e.Old.State != n.State:
 		t.Log.Info("node is "+string(n.State), "node", n.Name, "tenant", n.Tenant, "addr", n.Addr)
 	}
-	if n.State != inventory.Live {
+	if n.State == inventory.Live && n.Trouble == "" {
+		t.recorder.Observe(n.Tenant, n.Usage)
+	}
+	if n.State != inventory.Live || n.Draining || n.Hibernating() {
 		t.scheduler.RemoveNode(n.Name)
 		return
 	}
 	t.scheduler.UpdateNode(scheduler.Node{Name: n.Name, Tenant: n.Tenant, Rack: n.Rack, Capacity: n.Capacity, Reserve: n.Reserve, Headroom: n.Headroom, Usage: n.Usage})
-	if n.Trouble == "" {
-		t.recorder.Observe(n.Tenant, n.Usage)
-	}
 }
 
 func (t *term) run(ctx context.Context, lapsed <-chan struct{}) error {

@@ -134,15 +134,18 @@ func (x *NodeList) GetNodes() []*Node {
 }
 
 type Node struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Name          string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
-	State         string                 `protobuf:"bytes,2,opt,name=state,proto3" json:"state,omitempty"`
-	Hello         *Hello                 `protobuf:"bytes,3,opt,name=hello,proto3" json:"hello,omitempty"`
-	Status        *NodeStatus            `protobuf:"bytes,4,opt,name=status,proto3" json:"status,omitempty"`
-	Allocated     *Resources             `protobuf:"bytes,5,opt,name=allocated,proto3" json:"allocated,omitempty"`
-	LastSeen      int64                  `protobuf:"varint,6,opt,name=last_seen,json=lastSeen,proto3" json:"last_seen,omitempty"` // Unix seconds
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	state           protoimpl.MessageState `protogen:"open.v1"`
+	Name            string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	State           string                 `protobuf:"bytes,2,opt,name=state,proto3" json:"state,omitempty"`
+	Hello           *Hello                 `protobuf:"bytes,3,opt,name=hello,proto3" json:"hello,omitempty"`
+	Status          *NodeStatus            `protobuf:"bytes,4,opt,name=status,proto3" json:"status,omitempty"`
+	Allocated       *Resources             `protobuf:"bytes,5,opt,name=allocated,proto3" json:"allocated,omitempty"`
+	LastSeen        int64                  `protobuf:"varint,6,opt,name=last_seen,json=lastSeen,proto3" json:"last_seen,omitempty"` // Unix seconds
+	Draining        bool                   `protobuf:"varint,7,opt,name=draining,proto3" json:"draining,omitempty"`
+	CopiesLeft      int64                  `protobuf:"varint,8,opt,name=copies_left,json=copiesLeft,proto3" json:"copies_left,omitempty"`                // while it is draining
+	HibernatesUntil int64                  `protobuf:"varint,9,opt,name=hibernates_until,json=hibernatesUntil,proto3" json:"hibernates_until,omitempty"` // Unix seconds
+	unknownFields   protoimpl.UnknownFields
+	sizeCache       protoimpl.SizeCache
 }
 
 func (x *Node) Reset() {
@@ -217,6 +220,88 @@ func (x *Node) GetLastSeen() int64 {
 	return 0
 }
 
+func (x *Node) GetDraining() bool {
+	if x != nil {
+		return x.Draining
+	}
+	return false
+}
+
+func (x *Node) GetCopiesLeft() int64 {
+	if x != nil {
+		return x.CopiesLeft
+	}
+	return 0
+}
+
+func (x *Node) GetHibernatesUntil() int64 {
+	if x != nil {
+		return x.HibernatesUntil
+	}
+	return 0
+}
+
+// An OrderRequest with neither drain nor hibernate returns the node to service.
+type OrderRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Node          string                 `protobuf:"bytes,1,opt,name=node,proto3" json:"node,omitempty"`
+	Drain         bool                   `protobuf:"varint,2,opt,name=drain,proto3" json:"drain,omitempty"`
+	Hibernate     int64                  `protobuf:"varint,3,opt,name=hibernate,proto3" json:"hibernate,omitempty"` // nanoseconds
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *OrderRequest) Reset() {
+	*x = OrderRequest{}
+	mi := &file_internal_wire_cluster_proto_msgTypes[3]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *OrderRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*OrderRequest) ProtoMessage() {}
+
+func (x *OrderRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_cluster_proto_msgTypes[3]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use OrderRequest.ProtoReflect.Descriptor instead.
+func (*OrderRequest) Descriptor() ([]byte, []int) {
+	return file_internal_wire_cluster_proto_rawDescGZIP(), []int{3}
+}
+
+func (x *OrderRequest) GetNode() string {
+	if x != nil {
+		return x.Node
+	}
+	return ""
+}
+
+func (x *OrderRequest) GetDrain() bool {
+	if x != nil {
+		return x.Drain
+	}
+	return false
+}
+
+func (x *OrderRequest) GetHibernate() int64 {
+	if x != nil {
+		return x.Hibernate
+	}
+	return 0
+}
+
 type TenantList struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Tenants       []*Tenant              `protobuf:"bytes,1,rep,name=tenants,proto3" json:"tenants,omitempty"`
@@ -227,7 +312,7 @@ type TenantList struct {
 
 func (x *TenantList) Reset() {
 	*x = TenantList{}
-	mi := &file_internal_wire_cluster_proto_msgTypes[3]
+	mi := &file_internal_wire_cluster_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -239,7 +324,7 @@ func (x *TenantList) String() string {
 func (*TenantList) ProtoMessage() {}
 
 func (x *TenantList) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_cluster_proto_msgTypes[3]
+	mi := &file_internal_wire_cluster_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -252,7 +337,7 @@ func (x *TenantList) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use TenantList.ProtoReflect.Descriptor instead.
 func (*TenantList) Descriptor() ([]byte, []int) {
-	return file_internal_wire_cluster_proto_rawDescGZIP(), []int{3}
+	return file_internal_wire_cluster_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *TenantList) GetTenants() []*Tenant {
@@ -287,7 +372,7 @@ type Tenant struct {
 
 func (x *Tenant) Reset() {
 	*x = Tenant{}
-	mi := &file_internal_wire_cluster_proto_msgTypes[4]
+	mi := &file_internal_wire_cluster_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -299,7 +384,7 @@ func (x *Tenant) String() string {
 func (*Tenant) ProtoMessage() {}
 
 func (x *Tenant) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_cluster_proto_msgTypes[4]
+	mi := &file_internal_wire_cluster_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -312,7 +397,7 @@ func (x *Tenant) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Tenant.ProtoReflect.Descriptor instead.
 func (*Tenant) Descriptor() ([]byte, []int) {
-	return file_internal_wire_cluster_proto_rawDescGZIP(), []int{4}
+	return file_internal_wire_cluster_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *Tenant) GetName() string {
@@ -398,7 +483,7 @@ type Class struct {
 
 func (x *Class) Reset() {
 	*x = Class{}
-	mi := &file_internal_wire_cluster_proto_msgTypes[5]
+	mi := &file_internal_wire_cluster_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -410,7 +495,7 @@ func (x *Class) String() string {
 func (*Class) ProtoMessage() {}
 
 func (x *Class) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_cluster_proto_msgTypes[5]
+	mi := &file_internal_wire_cluster_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -423,7 +508,7 @@ func (x *Class) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Class.ProtoReflect.Descriptor instead.
 func (*Class) Descriptor() ([]byte, []int) {
-	return file_internal_wire_cluster_proto_rawDescGZIP(), []int{5}
+	return file_internal_wire_cluster_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *Class) GetName() string {
@@ -470,7 +555,7 @@ type HistoryRequest struct {
 
 func (x *HistoryRequest) Reset() {
 	*x = HistoryRequest{}
-	mi := &file_internal_wire_cluster_proto_msgTypes[6]
+	mi := &file_internal_wire_cluster_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -482,7 +567,7 @@ func (x *HistoryRequest) String() string {
 func (*HistoryRequest) ProtoMessage() {}
 
 func (x *HistoryRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_cluster_proto_msgTypes[6]
+	mi := &file_internal_wire_cluster_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -495,7 +580,7 @@ func (x *HistoryRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use HistoryRequest.ProtoReflect.Descriptor instead.
 func (*HistoryRequest) Descriptor() ([]byte, []int) {
-	return file_internal_wire_cluster_proto_rawDescGZIP(), []int{6}
+	return file_internal_wire_cluster_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *HistoryRequest) GetTenant() string {
@@ -518,7 +603,7 @@ type TenantHistory struct {
 
 func (x *TenantHistory) Reset() {
 	*x = TenantHistory{}
-	mi := &file_internal_wire_cluster_proto_msgTypes[7]
+	mi := &file_internal_wire_cluster_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -530,7 +615,7 @@ func (x *TenantHistory) String() string {
 func (*TenantHistory) ProtoMessage() {}
 
 func (x *TenantHistory) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_cluster_proto_msgTypes[7]
+	mi := &file_internal_wire_cluster_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -543,7 +628,7 @@ func (x *TenantHistory) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use TenantHistory.ProtoReflect.Descriptor instead.
 func (*TenantHistory) Descriptor() ([]byte, []int) {
-	return file_internal_wire_cluster_proto_rawDescGZIP(), []int{7}
+	return file_internal_wire_cluster_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *TenantHistory) GetTenant() string {
@@ -591,7 +676,7 @@ type Reimage struct {
 
 func (x *Reimage) Reset() {
 	*x = Reimage{}
-	mi := &file_internal_wire_cluster_proto_msgTypes[8]
+	mi := &file_internal_wire_cluster_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -603,7 +688,7 @@ func (x *Reimage) String() string {
 func (*Reimage) ProtoMessage() {}
 
 func (x *Reimage) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_cluster_proto_msgTypes[8]
+	mi := &file_internal_wire_cluster_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -616,7 +701,7 @@ func (x *Reimage) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Reimage.ProtoReflect.Descriptor instead.
 func (*Reimage) Descriptor() ([]byte, []int) {
-	return file_internal_wire_cluster_proto_rawDescGZIP(), []int{8}
+	return file_internal_wire_cluster_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *Reimage) GetTime() int64 {
@@ -643,7 +728,7 @@ type ImportRequest struct {
 
 func (x *ImportRequest) Reset() {
 	*x = ImportRequest{}
-	mi := &file_internal_wire_cluster_proto_msgTypes[9]
+	mi := &file_internal_wire_cluster_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -655,7 +740,7 @@ func (x *ImportRequest) String() string {
 func (*ImportRequest) ProtoMessage() {}
 
 func (x *ImportRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_cluster_proto_msgTypes[9]
+	mi := &file_internal_wire_cluster_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -668,7 +753,7 @@ func (x *ImportRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ImportRequest.ProtoReflect.Descriptor instead.
 func (*ImportRequest) Descriptor() ([]byte, []int) {
-	return file_internal_wire_cluster_proto_rawDescGZIP(), []int{9}
+	return file_internal_wire_cluster_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *ImportRequest) GetTenants() []*TenantHistory {
@@ -697,7 +782,7 @@ type AddUserRequest struct {
 
 func (x *AddUserRequest) Reset() {
 	*x = AddUserRequest{}
-	mi := &file_internal_wire_cluster_proto_msgTypes[10]
+	mi := &file_internal_wire_cluster_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -709,7 +794,7 @@ func (x *AddUserRequest) String() string {
 func (*AddUserRequest) ProtoMessage() {}
 
 func (x *AddUserRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_cluster_proto_msgTypes[10]
+	mi := &file_internal_wire_cluster_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -722,7 +807,7 @@ func (x *AddUserRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AddUserRequest.ProtoReflect.Descriptor instead.
 func (*AddUserRequest) Descriptor() ([]byte, []int) {
-	return file_internal_wire_cluster_proto_rawDescGZIP(), []int{10}
+	return file_internal_wire_cluster_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *AddUserRequest) GetName() string {
@@ -762,7 +847,7 @@ type QueueRef struct {
 
 func (x *QueueRef) Reset() {
 	*x = QueueRef{}
-	mi := &file_internal_wire_cluster_proto_msgTypes[11]
+	mi := &file_internal_wire_cluster_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -774,7 +859,7 @@ func (x *QueueRef) String() string {
 func (*QueueRef) ProtoMessage() {}
 
 func (x *QueueRef) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_cluster_proto_msgTypes[11]
+	mi := &file_internal_wire_cluster_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -787,7 +872,7 @@ func (x *QueueRef) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use QueueRef.ProtoReflect.Descriptor instead.
 func (*QueueRef) Descriptor() ([]byte, []int) {
-	return file_internal_wire_cluster_proto_rawDescGZIP(), []int{11}
+	return file_internal_wire_cluster_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *QueueRef) GetName() string {
@@ -812,7 +897,7 @@ type QueueSettings struct {
 
 func (x *QueueSettings) Reset() {
 	*x = QueueSettings{}
-	mi := &file_internal_wire_cluster_proto_msgTypes[12]
+	mi := &file_internal_wire_cluster_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -824,7 +909,7 @@ func (x *QueueSettings) String() string {
 func (*QueueSettings) ProtoMessage() {}
 
 func (x *QueueSettings) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_cluster_proto_msgTypes[12]
+	mi := &file_internal_wire_cluster_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -837,7 +922,7 @@ func (x *QueueSettings) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use QueueSettings.ProtoReflect.Descriptor instead.
 func (*QueueSettings) Descriptor() ([]byte, []int) {
-	return file_internal_wire_cluster_proto_rawDescGZIP(), []int{12}
+	return file_internal_wire_cluster_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *QueueSettings) GetName() string {
@@ -894,7 +979,7 @@ type Amount struct {
 
 func (x *Amount) Reset() {
 	*x = Amount{}
-	mi := &file_internal_wire_cluster_proto_msgTypes[13]
+	mi := &file_internal_wire_cluster_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -906,7 +991,7 @@ func (x *Amount) String() string {
 func (*Amount) ProtoMessage() {}
 
 func (x *Amount) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_cluster_proto_msgTypes[13]
+	mi := &file_internal_wire_cluster_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -919,7 +1004,7 @@ func (x *Amount) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Amount.ProtoReflect.Descriptor instead.
 func (*Amount) Descriptor() ([]byte, []int) {
-	return file_internal_wire_cluster_proto_rawDescGZIP(), []int{13}
+	return file_internal_wire_cluster_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *Amount) GetMilliCores() int64 {
@@ -952,7 +1037,7 @@ type QueueList struct {
 
 func (x *QueueList) Reset() {
 	*x = QueueList{}
-	mi := &file_internal_wire_cluster_proto_msgTypes[14]
+	mi := &file_internal_wire_cluster_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -964,7 +1049,7 @@ func (x *QueueList) String() string {
 func (*QueueList) ProtoMessage() {}
 
 func (x *QueueList) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_cluster_proto_msgTypes[14]
+	mi := &file_internal_wire_cluster_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -977,7 +1062,7 @@ func (x *QueueList) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use QueueList.ProtoReflect.Descriptor instead.
 func (*QueueList) Descriptor() ([]byte, []int) {
-	return file_internal_wire_cluster_proto_rawDescGZIP(), []int{14}
+	return file_internal_wire_cluster_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *QueueList) GetQueues() []*Queue {
@@ -1000,7 +1085,7 @@ type Queue struct {
 
 func (x *Queue) Reset() {
 	*x = Queue{}
-	mi := &file_internal_wire_cluster_proto_msgTypes[15]
+	mi := &file_internal_wire_cluster_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1012,7 +1097,7 @@ func (x *Queue) String() string {
 func (*Queue) ProtoMessage() {}
 
 func (x *Queue) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_cluster_proto_msgTypes[15]
+	mi := &file_internal_wire_cluster_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1025,7 +1110,7 @@ func (x *Queue) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Queue.ProtoReflect.Descriptor instead.
 func (*Queue) Descriptor() ([]byte, []int) {
-	return file_internal_wire_cluster_proto_rawDescGZIP(), []int{15}
+	return file_internal_wire_cluster_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *Queue) GetSettings() *QueueSettings {
@@ -1074,14 +1159,22 @@ const file_internal_wire_cluster_proto_rawDesc = "" +
 	"\x06policy\x18\x03 \x01(\tR\x06policy\x12\x18\n" +
 	"\arepairs\x18\x04 \x01(\x03R\arepairs\"1\n" +
 	"\bNodeList\x12%\n" +
-	"\x05nodes\x18\x01 \x03(\v2\x0f.fallow.v1.NodeR\x05nodes\"\xd8\x01\n" +
+	"\x05nodes\x18\x01 \x03(\v2\x0f.fallow.v1.NodeR\x05nodes\"\xc0\x02\n" +
 	"\x04Node\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x14\n" +
 	"\x05state\x18\x02 \x01(\tR\x05state\x12&\n" +
 	"\x05hello\x18\x03 \x01(\v2\x10.fallow.v1.HelloR\x05hello\x12-\n" +
 	"\x06status\x18\x04 \x01(\v2\x15.fallow.v1.NodeStatusR\x06status\x122\n" +
 	"\tallocated\x18\x05 \x01(\v2\x14.fallow.v1.ResourcesR\tallocated\x12\x1b\n" +
-	"\tlast_seen\x18\x06 \x01(\x03R\blastSeen\"e\n" +
+	"\tlast_seen\x18\x06 \x01(\x03R\blastSeen\x12\x1a\n" +
+	"\bdraining\x18\a \x01(\bR\bdraining\x12\x1f\n" +
+	"\vcopies_left\x18\b \x01(\x03R\n" +
+	"copiesLeft\x12)\n" +
+	"\x10hibernates_until\x18\t \x01(\x03R\x0fhibernatesUntil\"V\n" +
+	"\fOrderRequest\x12\x12\n" +
+	"\x04node\x18\x01 \x01(\tR\x04node\x12\x14\n" +
+	"\x05drain\x18\x02 \x01(\bR\x05drain\x12\x1c\n" +
+	"\thibernate\x18\x03 \x01(\x03R\thibernate\"e\n" +
 	"\n" +
 	"TenantList\x12+\n" +
 	"\atenants\x18\x01 \x03(\v2\x11.fallow.v1.TenantR\atenants\x12*\n" +
@@ -1148,10 +1241,11 @@ const file_internal_wire_cluster_proto_rawDesc = "" +
 	"\x04jobs\x18\x02 \x01(\rR\x04jobs\x12(\n" +
 	"\x04used\x18\x03 \x01(\v2\x14.fallow.v1.ResourcesR\x04used\x12,\n" +
 	"\x06demand\x18\x04 \x01(\v2\x14.fallow.v1.ResourcesR\x06demand\x12*\n" +
-	"\x05share\x18\x05 \x01(\v2\x14.fallow.v1.ResourcesR\x05share2\xfa\x03\n" +
+	"\x05share\x18\x05 \x01(\v2\x14.fallow.v1.ResourcesR\x05share2\xae\x04\n" +
 	"\aCluster\x124\n" +
 	"\x06Status\x12\x10.fallow.v1.Empty\x1a\x18.fallow.v1.ClusterStatus\x12.\n" +
 	"\x05Nodes\x12\x10.fallow.v1.Empty\x1a\x13.fallow.v1.NodeList\x122\n" +
+	"\x05Order\x12\x17.fallow.v1.OrderRequest\x1a\x10.fallow.v1.Empty\x122\n" +
 	"\aTenants\x12\x10.fallow.v1.Empty\x1a\x15.fallow.v1.TenantList\x12>\n" +
 	"\aHistory\x12\x19.fallow.v1.HistoryRequest\x1a\x18.fallow.v1.TenantHistory\x124\n" +
 	"\x06Import\x12\x18.fallow.v1.ImportRequest\x1a\x10.fallow.v1.Empty\x12?\n" +
@@ -1172,66 +1266,69 @@ func file_internal_wire_cluster_proto_rawDescGZIP() []byte {
 	return file_internal_wire_cluster_proto_rawDescData
 }
 
-var file_internal_wire_cluster_proto_msgTypes = make([]protoimpl.MessageInfo, 16)
+var file_internal_wire_cluster_proto_msgTypes = make([]protoimpl.MessageInfo, 17)
 var file_internal_wire_cluster_proto_goTypes = []any{
 	(*ClusterStatus)(nil),  // 0: fallow.v1.ClusterStatus
 	(*NodeList)(nil),       // 1: fallow.v1.NodeList
 	(*Node)(nil),           // 2: fallow.v1.Node
-	(*TenantList)(nil),     // 3: fallow.v1.TenantList
-	(*Tenant)(nil),         // 4: fallow.v1.Tenant
-	(*Class)(nil),          // 5: fallow.v1.Class
-	(*HistoryRequest)(nil), // 6: fallow.v1.HistoryRequest
-	(*TenantHistory)(nil),  // 7: fallow.v1.TenantHistory
-	(*Reimage)(nil),        // 8: fallow.v1.Reimage
-	(*ImportRequest)(nil),  // 9: fallow.v1.ImportRequest
-	(*AddUserRequest)(nil), // 10: fallow.v1.AddUserRequest
-	(*QueueRef)(nil),       // 11: fallow.v1.QueueRef
-	(*QueueSettings)(nil),  // 12: fallow.v1.QueueSettings
-	(*Amount)(nil),         // 13: fallow.v1.Amount
-	(*QueueList)(nil),      // 14: fallow.v1.QueueList
-	(*Queue)(nil),          // 15: fallow.v1.Queue
-	(*Hello)(nil),          // 16: fallow.v1.Hello
-	(*NodeStatus)(nil),     // 17: fallow.v1.NodeStatus
-	(*Resources)(nil),      // 18: fallow.v1.Resources
-	(*Empty)(nil),          // 19: fallow.v1.Empty
-	(*EnrollResponse)(nil), // 20: fallow.v1.EnrollResponse
+	(*OrderRequest)(nil),   // 3: fallow.v1.OrderRequest
+	(*TenantList)(nil),     // 4: fallow.v1.TenantList
+	(*Tenant)(nil),         // 5: fallow.v1.Tenant
+	(*Class)(nil),          // 6: fallow.v1.Class
+	(*HistoryRequest)(nil), // 7: fallow.v1.HistoryRequest
+	(*TenantHistory)(nil),  // 8: fallow.v1.TenantHistory
+	(*Reimage)(nil),        // 9: fallow.v1.Reimage
+	(*ImportRequest)(nil),  // 10: fallow.v1.ImportRequest
+	(*AddUserRequest)(nil), // 11: fallow.v1.AddUserRequest
+	(*QueueRef)(nil),       // 12: fallow.v1.QueueRef
+	(*QueueSettings)(nil),  // 13: fallow.v1.QueueSettings
+	(*Amount)(nil),         // 14: fallow.v1.Amount
+	(*QueueList)(nil),      // 15: fallow.v1.QueueList
+	(*Queue)(nil),          // 16: fallow.v1.Queue
+	(*Hello)(nil),          // 17: fallow.v1.Hello
+	(*NodeStatus)(nil),     // 18: fallow.v1.NodeStatus
+	(*Resources)(nil),      // 19: fallow.v1.Resources
+	(*Empty)(nil),          // 20: fallow.v1.Empty
+	(*EnrollResponse)(nil), // 21: fallow.v1.EnrollResponse
 }
 var file_internal_wire_cluster_proto_depIdxs = []int32{
 	2,  // 0: fallow.v1.NodeList.nodes:type_name -> fallow.v1.Node
-	16, // 1: fallow.v1.Node.hello:type_name -> fallow.v1.Hello
-	17, // 2: fallow.v1.Node.status:type_name -> fallow.v1.NodeStatus
-	18, // 3: fallow.v1.Node.allocated:type_name -> fallow.v1.Resources
-	4,  // 4: fallow.v1.TenantList.tenants:type_name -> fallow.v1.Tenant
-	5,  // 5: fallow.v1.TenantList.classes:type_name -> fallow.v1.Class
-	8,  // 6: fallow.v1.TenantHistory.reimages:type_name -> fallow.v1.Reimage
-	7,  // 7: fallow.v1.ImportRequest.tenants:type_name -> fallow.v1.TenantHistory
-	13, // 8: fallow.v1.QueueSettings.guarantee:type_name -> fallow.v1.Amount
-	13, // 9: fallow.v1.QueueSettings.limit:type_name -> fallow.v1.Amount
-	15, // 10: fallow.v1.QueueList.queues:type_name -> fallow.v1.Queue
-	12, // 11: fallow.v1.Queue.settings:type_name -> fallow.v1.QueueSettings
-	18, // 12: fallow.v1.Queue.used:type_name -> fallow.v1.Resources
-	18, // 13: fallow.v1.Queue.demand:type_name -> fallow.v1.Resources
-	18, // 14: fallow.v1.Queue.share:type_name -> fallow.v1.Resources
-	19, // 15: fallow.v1.Cluster.Status:input_type -> fallow.v1.Empty
-	19, // 16: fallow.v1.Cluster.Nodes:input_type -> fallow.v1.Empty
-	19, // 17: fallow.v1.Cluster.Tenants:input_type -> fallow.v1.Empty
-	6,  // 18: fallow.v1.Cluster.History:input_type -> fallow.v1.HistoryRequest
-	9,  // 19: fallow.v1.Cluster.Import:input_type -> fallow.v1.ImportRequest
-	10, // 20: fallow.v1.Cluster.AddUser:input_type -> fallow.v1.AddUserRequest
-	19, // 21: fallow.v1.Cluster.Queues:input_type -> fallow.v1.Empty
-	12, // 22: fallow.v1.Cluster.SetQueue:input_type -> fallow.v1.QueueSettings
-	11, // 23: fallow.v1.Cluster.RemoveQueue:input_type -> fallow.v1.QueueRef
-	0,  // 24: fallow.v1.Cluster.Status:output_type -> fallow.v1.ClusterStatus
-	1,  // 25: fallow.v1.Cluster.Nodes:output_type -> fallow.v1.NodeList
-	3,  // 26: fallow.v1.Cluster.Tenants:output_type -> fallow.v1.TenantList
-	7,  // 27: fallow.v1.Cluster.History:output_type -> fallow.v1.TenantHistory
-	19, // 28: fallow.v1.Cluster.Import:output_type -> fallow.v1.Empty
-	20, // 29: fallow.v1.Cluster.AddUser:output_type -> fallow.v1.EnrollResponse
-	14, // 30: fallow.v1.Cluster.Queues:output_type -> fallow.v1.QueueList
-	19, // 31: fallow.v1.Cluster.SetQueue:output_type -> fallow.v1.Empty
-	19, // 32: fallow.v1.Cluster.RemoveQueue:output_type -> fallow.v1.Empty
-	24, // [24:33] is the sub-list for method output_type
-	15, // [15:24] is the sub-list for method input_type
+	17, // 1: fallow.v1.Node.hello:type_name -> fallow.v1.Hello
+	18, // 2: fallow.v1.Node.status:type_name -> fallow.v1.NodeStatus
+	19, // 3: fallow.v1.Node.allocated:type_name -> fallow.v1.Resources
+	5,  // 4: fallow.v1.TenantList.tenants:type_name -> fallow.v1.Tenant
+	6,  // 5: fallow.v1.TenantList.classes:type_name -> fallow.v1.Class
+	9,  // 6: fallow.v1.TenantHistory.reimages:type_name -> fallow.v1.Reimage
+	8,  // 7: fallow.v1.ImportRequest.tenants:type_name -> fallow.v1.TenantHistory
+	14, // 8: fallow.v1.QueueSettings.guarantee:type_name -> fallow.v1.Amount
+	14, // 9: fallow.v1.QueueSettings.limit:type_name -> fallow.v1.Amount
+	16, // 10: fallow.v1.QueueList.queues:type_name -> fallow.v1.Queue
+	13, // 11: fallow.v1.Queue.settings:type_name -> fallow.v1.QueueSettings
+	19, // 12: fallow.v1.Queue.used:type_name -> fallow.v1.Resources
+	19, // 13: fallow.v1.Queue.demand:type_name -> fallow.v1.Resources
+	19, // 14: fallow.v1.Queue.share:type_name -> fallow.v1.Resources
+	20, // 15: fallow.v1.Cluster.Status:input_type -> fallow.v1.Empty
+	20, // 16: fallow.v1.Cluster.Nodes:input_type -> fallow.v1.Empty
+	3,  // 17: fallow.v1.Cluster.Order:input_type -> fallow.v1.OrderRequest
+	20, // 18: fallow.v1.Cluster.Tenants:input_type -> fallow.v1.Empty
+	7,  // 19: fallow.v1.Cluster.History:input_type -> fallow.v1.HistoryRequest
+	10, // 20: fallow.v1.Cluster.Import:input_type -> fallow.v1.ImportRequest
+	11, // 21: fallow.v1.Cluster.AddUser:input_type -> fallow.v1.AddUserRequest
+	20, // 22: fallow.v1.Cluster.Queues:input_type -> fallow.v1.Empty
+	13, // 23: fallow.v1.Cluster.SetQueue:input_type -> fallow.v1.QueueSettings
+	12, // 24: fallow.v1.Cluster.RemoveQueue:input_type -> fallow.v1.QueueRef
+	0,  // 25: fallow.v1.Cluster.Status:output_type -> fallow.v1.ClusterStatus
+	1,  // 26: fallow.v1.Cluster.Nodes:output_type -> fallow.v1.NodeList
+	20, // 27: fallow.v1.Cluster.Order:output_type -> fallow.v1.Empty
+	4,  // 28: fallow.v1.Cluster.Tenants:output_type -> fallow.v1.TenantList
+	8,  // 29: fallow.v1.Cluster.History:output_type -> fallow.v1.TenantHistory
+	20, // 30: fallow.v1.Cluster.Import:output_type -> fallow.v1.Empty
+	21, // 31: fallow.v1.Cluster.AddUser:output_type -> fallow.v1.EnrollResponse
+	15, // 32: fallow.v1.Cluster.Queues:output_type -> fallow.v1.QueueList
+	20, // 33: fallow.v1.Cluster.SetQueue:output_type -> fallow.v1.Empty
+	20, // 34: fallow.v1.Cluster.RemoveQueue:output_type -> fallow.v1.Empty
+	25, // [25:35] is the sub-list for method output_type
+	15, // [15:25] is the sub-list for method input_type
 	15, // [15:15] is the sub-list for extension type_name
 	15, // [15:15] is the sub-list for extension extendee
 	0,  // [0:15] is the sub-list for field type_name
@@ -1244,14 +1341,14 @@ func file_internal_wire_cluster_proto_init() {
 	}
 	file_internal_wire_agent_proto_init()
 	file_internal_wire_common_proto_init()
-	file_internal_wire_cluster_proto_msgTypes[12].OneofWrappers = []any{}
+	file_internal_wire_cluster_proto_msgTypes[13].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_wire_cluster_proto_rawDesc), len(file_internal_wire_cluster_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   16,
+			NumMessages:   17,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

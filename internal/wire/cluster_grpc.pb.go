@@ -21,6 +21,7 @@ const _ = grpc.SupportPackageIsVersion9
 const (
 	Cluster_Status_FullMethodName      = "/fallow.v1.Cluster/Status"
 	Cluster_Nodes_FullMethodName       = "/fallow.v1.Cluster/Nodes"
+	Cluster_Order_FullMethodName       = "/fallow.v1.Cluster/Order"
 	Cluster_Tenants_FullMethodName     = "/fallow.v1.Cluster/Tenants"
 	Cluster_History_FullMethodName     = "/fallow.v1.Cluster/History"
 	Cluster_Import_FullMethodName      = "/fallow.v1.Cluster/Import"
@@ -38,6 +39,7 @@ const (
 type ClusterClient interface {
 	Status(ctx context.Context, in *Empty, opts ...grpc.CallOption) (*ClusterStatus, error)
 	Nodes(ctx context.Context, in *Empty, opts ...grpc.CallOption) (*NodeList, error)
+	Order(ctx context.Context, in *OrderRequest, opts ...grpc.CallOption) (*Empty, error)
 	Tenants(ctx context.Context, in *Empty, opts ...grpc.CallOption) (*TenantList, error)
 	History(ctx context.Context, in *HistoryRequest, opts ...grpc.CallOption) (*TenantHistory, error)
 	Import(ctx context.Context, in *ImportRequest, opts ...grpc.CallOption) (*Empty, error)
@@ -69,6 +71,16 @@ func (c *clusterClient) Nodes(ctx context.Context, in *Empty, opts ...grpc.CallO
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	out := new(NodeList)
 	err := c.cc.Invoke(ctx, Cluster_Nodes_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *clusterClient) Order(ctx context.Context, in *OrderRequest, opts ...grpc.CallOption) (*Empty, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(Empty)
+	err := c.cc.Invoke(ctx, Cluster_Order_FullMethodName, in, out, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -153,6 +165,7 @@ func (c *clusterClient) RemoveQueue(ctx context.Context, in *QueueRef, opts ...g
 type ClusterServer interface {
 	Status(context.Context, *Empty) (*ClusterStatus, error)
 	Nodes(context.Context, *Empty) (*NodeList, error)
+	Order(context.Context, *OrderRequest) (*Empty, error)
 	Tenants(context.Context, *Empty) (*TenantList, error)
 	History(context.Context, *HistoryRequest) (*TenantHistory, error)
 	Import(context.Context, *ImportRequest) (*Empty, error)
@@ -175,6 +188,9 @@ func (UnimplementedClusterServer) Status(context.Context, *Empty) (*ClusterStatu
 }
 func (UnimplementedClusterServer) Nodes(context.Context, *Empty) (*NodeList, error) {
 	return nil, status.Error(codes.Unimplemented, "method Nodes not implemented")
+}
+func (UnimplementedClusterServer) Order(context.Context, *OrderRequest) (*Empty, error) {
+	return nil, status.Error(codes.Unimplemented, "method Order not implemented")
 }
 func (UnimplementedClusterServer) Tenants(context.Context, *Empty) (*TenantList, error) {
 	return nil, status.Error(codes.Unimplemented, "method Tenants not implemented")
@@ -250,6 +266,24 @@ func _Cluster_Nodes_Handler(srv interface{}, ctx context.Context, dec func(inter
 	}
 	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
 		return srv.(ClusterServer).Nodes(ctx, req.(*Empty))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _Cluster_Order_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(OrderRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(ClusterServer).Order(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Cluster_Order_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(ClusterServer).Order(ctx, req.(*OrderRequest))
 	}
 	return interceptor(ctx, in, info, handler)
 }
@@ -394,6 +428,10 @@ var Cluster_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "Nodes",
 			Handler:    _Cluster_Nodes_Handler,
+		},
+		{
+			MethodName: "Order",
+			Handler:    _Cluster_Order_Handler,
 		},
 		{
 			MethodName: "Tenants",

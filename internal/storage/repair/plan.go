@@ -16,7 +16,7 @@ const (
 	lastCopy  urgency = iota // one whole copy, or only damaged ones
 	twoCopies                // and more are wanted
 	short                    // of copies, but with three or more
-	untidy                   // too narrowly spread, or with copies to drop
+	untidy                   // too narrowly spread, or with copies to move or drop
 	healthy
 )
 
@@ -35,7 +35,7 @@ func assess(cluster *topology.Map, parts ...*record.Block) urgency {
 		return min(urgency(max(len(have)-1, 0)), short)
 	case b.Pending != nil:
 		return healthy // its commit will bring it back
-	case len(b.Nodes)+len(b.Damaged) > int(b.Replicas) || cluster.Narrow(have):
+	case len(b.Nodes)+len(b.Damaged) > int(b.Replicas) || len(cluster.Staying(b.Nodes)) < len(have) || cluster.Narrow(have):
 		return untidy
 	}
 	return healthy
@@ -63,23 +63,23 @@ func plan(cluster *topology.Map, b *record.Block, avoid []string, rng *rand.Rand
 	have, damaged := cluster.Names(b.Nodes), cluster.Names(b.Damaged)
 	available := func(name string) bool { return cluster.Named(name).Available() }
 	readable := slices.ContainsFunc(have, available) || slices.ContainsFunc(damaged, available)
-	want := int(b.Replicas)
+	want, staying := int(b.Replicas), cluster.Staying(b.Nodes)
 	switch {
 	case !readable:
 		return step{}
 
-	case len(have) < want:
-		to, _ := cluster.Place(placement.Request{Copies: want, Size: b.Length, Have: have, Avoid: avoid, Repair: true}, rng)
+	case len(staying) < want:
+		to, _ := cluster.Place(placement.Request{Copies: want, Size: b.Length, Have: staying, Avoid: slices.Concat(avoid, have), Repair: true}, rng)
 		if len(to) == 0 {
 			return step{}
 		}
 		return step{copyTo: to[0]}
 
 	case len(b.Nodes)+len(b.Damaged) > want:
-		surplus := cluster.Surplus(have, want)
-		keep := slices.DeleteFunc(have, func(name string) bool { return slices.Contains(surplus, name) })
+		surplus := cluster.Surplus(staying, want)
+		keep := slices.DeleteFunc(staying, func(name string) bool { return slices.Contains(surplus, name) })
 		// Forgetting a dead node deletes nothing.
-		verify := len(surplus)+len(damaged) > 0
+		verify := len(have)+len(damaged) > len(keep)
 		if verify && slices.ContainsFunc(keep, func(name string) bool { return !available(name) }) {
 			return step{}
 		}

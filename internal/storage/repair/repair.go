@@ -37,6 +37,8 @@ type Repairer struct {
 	cluster func() *topology.Map
 	log     *slog.Logger
 	wake    chan struct{}
+	// hibernating keeps two nodes from each counting on the other to stay.
+	hibernating sync.Mutex
 
 	mu       sync.Mutex
 	queue    *queue
@@ -48,7 +50,7 @@ type Repairer struct {
 // news is what has been heard since Run last looked.
 type news struct {
 	joined []string
-	gone   []uint64
+	gone   []uint64        // or going
 	coded  map[uint64]bool // blocks of which a shard has changed
 	sweep  bool
 }
@@ -64,7 +66,7 @@ func New(j *journal.Journal, nodes *inventory.Inventory, cluster func() *topolog
 }
 
 func (r *Repairer) observe(e inventory.Event) {
-	if e.Old.State == e.New.State && e.Old.Damage == e.New.Damage {
+	if e.Old.State == e.New.State && e.Old.Damage == e.New.Damage && e.Old.Shedding() == e.New.Shedding() {
 		return
 	}
 	r.mu.Lock()
@@ -78,7 +80,10 @@ func (r *Repairer) observe(e inventory.Event) {
 	}
 	if e.Reimaged() || e.New.State == inventory.Dead {
 		r.news.gone = append(r.news.gone, e.Old.ID)
+	} else if e.New.Shedding() && !e.Old.Shedding() {
+		r.news.gone = append(r.news.gone, e.New.ID)
 	}
+	r.news.sweep = r.news.sweep || e.Old.Draining && !e.New.Draining
 	signal(r.wake)
 }
 

@@ -13,11 +13,19 @@ import (
 // holdersOf returns a node for each shard that has one, but for the shard skip.
 func holdersOf(cluster *topology.Map, shards []*record.Block, skip int) (nodes []string) {
 	for i, b := range shards {
-		if names := cluster.Names(b.Nodes); len(names) > 0 && i != skip {
+		if names := preferred(cluster, b); len(names) > 0 && i != skip {
 			nodes = append(nodes, names[0])
 		}
 	}
 	return nodes
+}
+
+// preferred returns a shard's nodes that are to keep it, or if none is, all.
+func preferred(cluster *topology.Map, b *record.Block) []string {
+	if staying := cluster.Staying(b.Nodes); len(staying) > 0 {
+		return staying
+	}
+	return cluster.Names(b.Nodes)
 }
 
 func hasSurplus(b *record.Block) bool { return len(b.Nodes)+len(b.Damaged) > 1 }
@@ -26,12 +34,13 @@ func hasSurplus(b *record.Block) bool { return len(b.Nodes)+len(b.Damaged) > 1 }
 // more losses.
 func assessShards(cluster *topology.Map, shards []*record.Block) urgency {
 	s, have := shards[0].Scheme(), holdersOf(cluster, shards, -1)
+	shedding := func(name string) bool { return cluster.Named(name).Shedding() }
 	switch {
 	case len(have) < s.Shards():
 		return min(urgency(max(len(have)-s.Data, 0)), short)
 	case shards[0].Pending != nil:
 		return healthy // its commit will bring it back
-	case slices.ContainsFunc(shards, hasSurplus) || cluster.Coded(s.Parity).Narrow(have):
+	case slices.ContainsFunc(shards, hasSurplus) || slices.ContainsFunc(have, shedding) || cluster.Coded(s.Parity).Narrow(have):
 		return untidy
 	}
 	return healthy
@@ -64,7 +73,7 @@ func planShards(cluster *topology.Map, shards []*record.Block, avoid []string, r
 	for i, b := range shards {
 		// Dropping a shard's second copy may be what frees a node for a missing one.
 		if names := cluster.Names(b.Nodes); hasSurplus(b) && len(names) > 0 && b.Pending == nil && len(have) >= s.Data {
-			keep := grid.Keep(holdersOf(cluster, shards, i), names)
+			keep := grid.Keep(holdersOf(cluster, shards, i), preferred(cluster, b))
 			if verify := len(names)+len(cluster.Names(b.Damaged)) > 1; !verify || available(keep) {
 				return step{part: i, keep: []string{keep}, verify: verify}
 			}
@@ -72,6 +81,10 @@ func planShards(cluster *topology.Map, shards []*record.Block, avoid []string, r
 	}
 	if len(have) < s.Shards() || slices.ContainsFunc(shards, hasSurplus) || readable < s.Data {
 		return step{}
+	}
+	if i := slices.IndexFunc(have, func(name string) bool { return cluster.Named(name).Shedding() }); i >= 0 {
+		to, _ := grid.Place(placement.Request{Copies: s.Shards(), Size: length, Have: holdersOf(cluster, shards, i), Avoid: avoid, Repair: true}, rng)
+		return step{part: i, copyTo: append(to, "")[0]}
 	}
 	from, to, _ := grid.Move(have, length, avoid, rng)
 	return step{part: max(slices.Index(have, from), 0), copyTo: to}

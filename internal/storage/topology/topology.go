@@ -85,12 +85,14 @@ func NewMap(nodes []inventory.Node, tenants *catalog.Edition, tokenKey func(node
 		free := n.SpaceFree
 		if n.LastSeen.IsZero() {
 			free = presumedFree
+		} else if n.Shedding() {
+			free = 0
 		}
-		// A node that lends no space has no part in what spread is possible.
-		if n.SpaceUsed+free > 0 {
+		// A node that lends no space, or is to stop, has no part in what spread is possible.
+		if n.SpaceUsed+free > 0 && !n.Draining {
 			sites = append(sites, placement.Node{
 				Name: n.Name, Tenant: n.Tenant, Env: n.Env, Rack: n.Rack,
-				Capacity: n.SpaceUsed + free, Free: free, Available: n.Available(),
+				Capacity: n.SpaceUsed + free, Free: free, Available: n.Available() && !n.Hibernating(),
 			})
 		}
 	}
@@ -117,6 +119,16 @@ func (m *Map) Names(ids []uint64) []string {
 		}
 	}
 	return names
+}
+
+// Staying is Names without the nodes that are shedding their copies.
+func (m *Map) Staying(ids []uint64) []string {
+	return slices.DeleteFunc(m.Names(ids), func(name string) bool { return m.byName[name].Shedding() })
+}
+
+// Fits reports whether a new write of size bytes may go to the named node.
+func (m *Map) Fits(name string, size int64) bool {
+	return m.Grid.Fits(name, size) && !m.byName[name].Hibernating()
 }
 
 // Peer returns n's address with a token for grant.

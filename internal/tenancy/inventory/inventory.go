@@ -35,6 +35,7 @@ type Inventory struct {
 	deadAfter time.Duration
 	began     time.Time
 	version   atomic.Uint64
+	ordering  sync.RWMutex
 
 	mu        sync.Mutex
 	nodes     map[string]*Node
@@ -75,8 +76,8 @@ func (inv *Inventory) Nodes() []Node {
 	return nodes
 }
 
-// Version rises whenever a node changes its state or its busy flag, and before
-// observers hear of that.
+// Version rises whenever a node changes its state, its orders, or whether it is
+// busy or shedding, and before observers hear of that.
 func (inv *Inventory) Version() uint64 { return inv.version.Load() }
 
 // Settling reports whether the term is so young that a silent node may merely
@@ -91,6 +92,30 @@ func (inv *Inventory) Session(name string) *Session {
 		return nil
 	}
 	return inv.sessions[name]
+}
+
+// Order gives a known node new orders.
+func (inv *Inventory) Order(ctx context.Context, name string, o Orders) error {
+	// Taking turns with Join keeps it from putting back the orders that it read.
+	inv.ordering.Lock()
+	defer inv.ordering.Unlock()
+	return inv.journal.Update(ctx, func(tx *journal.Tx) error {
+		var r record.Node
+		if !tx.Get(record.Nodes.Str(name), &r) {
+			return fault.Newf(fs.ErrNotExist, "there is no node %q; see `fallow nodes ls`", name)
+		}
+		n := nodeOf(name, &r)
+		n.Orders = o
+		tx.Put(record.Nodes.Str(name), n.record())
+		tx.OnCommit(func() {
+			inv.mu.Lock()
+			defer inv.mu.Unlock()
+			n := *inv.nodes[name]
+			n.Orders = o
+			inv.set(n)
+		})
+		return nil
+	})
 }
 
 // A Session is one spell of a node being live.
@@ -111,7 +136,8 @@ func (inv *Inventory) Join(ctx context.Context, d Description, status Status, co
 	s.ctx, s.cancel = context.WithCancel(context.Background())
 
 	inv.mu.Lock()
-	rival := inv.sessions[d.Name]
+	rival, before := inv.sessions[d.Name], inv.nodes[d.Name]
+	wasAway := before != nil && (!before.LastSeen.IsZero() || !inv.Settling())
 	if rival == nil {
 		inv.sessions[d.Name] = s
 	}
@@ -121,10 +147,17 @@ func (inv *Inventory) Join(ctx context.Context, d Description, status Status, co
 		return nil, fault.Newf(fs.ErrExist, "a node named %q is already connected, at %s; give each agent its own --name", d.Name, rival.Addr)
 	}
 
+	inv.ordering.RLock()
+	defer inv.ordering.RUnlock()
 	n := Node{Description: d, Status: status, State: Live}
 	err := inv.journal.Update(ctx, func(tx *journal.Tx) error {
 		var old record.Node
 		known := tx.Get(record.Nodes.Str(d.Name), &old)
+		n.Orders = ordersOf(&old)
+		// A node that only meets a new leader has not been away.
+		if wasAway {
+			n.HibernatesUntil = time.Time{}
+		}
 		if n.ID = old.Id; old.Disk != d.Disk {
 			n.ID = tx.Next("node")
 			if known {
@@ -185,7 +218,7 @@ func (inv *Inventory) set(n Node) {
 		e.Old = *old
 	}
 	inv.nodes[n.Name] = &n
-	if e.Old.State != n.State || e.Old.Busy != n.Busy {
+	if e.Old.State != n.State || e.Old.Busy != n.Busy || e.Old.Orders != n.Orders || e.Old.Shedding() != n.Shedding() {
 		inv.version.Add(1)
 	}
 	for _, observe := range inv.observers {
@@ -234,7 +267,12 @@ func (inv *Inventory) expire() (dead []string) {
 		switch quiet := time.Since(since); {
 		case n.State == Live && quiet > silentAfter:
 			inv.sessions[name].leave()
-		case n.State == Silent && quiet > inv.deadAfter:
+		case n.Hibernating() && time.Now().After(n.HibernatesUntil):
+			// The record may keep a time that has passed.
+			awake := *n
+			awake.HibernatesUntil = time.Time{}
+			inv.set(awake)
+		case n.State == Silent && quiet > inv.deadAfter && !n.Hibernating():
 			gone := *n
 			gone.State = Dead
 			inv.set(gone)

@@ -39,6 +39,19 @@ type Status struct {
 	Damage               uint64  // rises when a replica is found damaged or missing
 }
 
+// Orders are what an operator has said about a node. Under either it gets no new
+// copies or tasks.
+type Orders struct {
+	// Draining has its copies moved elsewhere.
+	Draining bool
+	// Until HibernatesUntil, unless that is zero, the node may be silent without
+	// being taken for dead. Its return ends that.
+	HibernatesUntil time.Time
+}
+
+// Hibernating reports whether the node is expected to be away.
+func (o Orders) Hibernating() bool { return !o.HibernatesUntil.IsZero() }
+
 // A Node is a known node at one moment.
 type Node struct {
 	// ID stands for the node together with its disk. A reimaged node gets a new
@@ -46,6 +59,7 @@ type Node struct {
 	ID uint64
 	Description
 	Status
+	Orders
 	State    State
 	LastSeen time.Time // zero if not in this term
 }
@@ -53,16 +67,31 @@ type Node struct {
 // Available reports whether the node will take a data request.
 func (n *Node) Available() bool { return n.State == Live && !n.Busy }
 
+// Shedding reports whether copies are to leave the node.
+func (n *Node) Shedding() bool { return n.Draining || n.SpaceOver > 0 }
+
+func ordersOf(r *record.Node) Orders {
+	o := Orders{Draining: r.Draining}
+	if r.HibernatesUntil != 0 {
+		o.HibernatesUntil = time.Unix(0, r.HibernatesUntil)
+	}
+	return o
+}
+
 func (n *Node) record() *record.Node {
+	var until int64
+	if n.Hibernating() {
+		until = n.HibernatesUntil.UnixNano()
+	}
 	return &record.Node{
 		Id: n.ID, Disk: n.Disk, Tenant: n.Tenant, Env: n.Env, Rack: n.Rack, Addr: n.Addr,
 		MilliCores: n.Capacity.MilliCores, Memory: n.Capacity.Memory, Reserve: n.Reserve,
-		Dead: n.State == Dead,
+		Dead: n.State == Dead, Draining: n.Draining, HibernatesUntil: until,
 	}
 }
 
 func nodeOf(name string, r *record.Node) Node {
-	n := Node{ID: r.Id, State: Silent, Description: Description{
+	n := Node{ID: r.Id, State: Silent, Orders: ordersOf(r), Description: Description{
 		Name: name, Disk: r.Disk, Tenant: r.Tenant, Env: r.Env, Rack: r.Rack, Addr: r.Addr,
 		Capacity: tenancy.Resources{MilliCores: r.MilliCores, Memory: r.Memory}, Reserve: r.Reserve,
 	}}

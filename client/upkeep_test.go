@@ -1,0 +1,126 @@
+package client_test
+
+import (
+	"bytes"
+	"fmt"
+	"io/fs"
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/fallow/fallow/client"
+	"github.com/fallow/fallow/internal/auth"
+	"github.com/fallow/fallow/internal/daemon"
+	"github.com/fallow/fallow/internal/rpc"
+	"github.com/fallow/fallow/internal/wire"
+)
+
+func (c cluster) operator() wire.ClusterClient {
+	cred, err := auth.Load(c.Admin())
+	c.must(err)
+	leader, err := rpc.DialLeader(cred, time.Minute)
+	c.must(err)
+	c.t.Cleanup(func() { c.must(leader.Close()) })
+	return wire.NewClusterClient(leader)
+}
+
+func (c cluster) order(req *wire.OrderRequest) error {
+	_, err := c.operator().Order(c.t.Context(), req)
+	return err
+}
+
+func (c cluster) awaitNode(name string, ready func(*wire.Node) bool) {
+	c.t.Helper()
+	o := c.operator()
+	c.eventually(func() error {
+		list, err := o.Nodes(c.t.Context(), &wire.Empty{})
+		if err == nil && !slices.ContainsFunc(list.Nodes, func(n *wire.Node) bool { return n.Name == name && ready(n) }) {
+			err = fmt.Errorf("%s is not as it should be in %v", name, list)
+		}
+		return err
+	})
+}
+
+func (c cluster) drain(node string) {
+	c.t.Helper()
+	c.must(c.order(&wire.OrderRequest{Node: node, Drain: true}))
+	c.awaitNode(node, func(n *wire.Node) bool { return n.Draining && n.CopiesLeft == 0 })
+}
+
+func TestDrainThenWipeUnderAnOpenFile(t *testing.T) {
+	c := start(t, 4)
+	data, w := random(4*chunk), c.create("f", nil)
+	c.put("only", data, &client.CreateOptions{Replicas: 1})
+	for i := range 4 {
+		c.write(w, data[i*chunk:][:chunk])
+		c.must(w.Sync())
+		node := fmt.Sprint("n", i+1)
+		c.drain(node)
+		c.must(c.Reimage(t.Context(), node))
+		if h, err := c.Client.Check(t.Context(), "/"); err != nil || h.Degraded+h.Lost > 0 {
+			t.Fatalf("after wiping the drained %s: %+v, %v", node, h, err)
+		}
+		c.must(c.order(&wire.OrderRequest{Node: node}))
+	}
+	c.must(w.Close())
+	c.expect("f", data)
+	c.expect("only", data)
+}
+
+func TestDrainWhileAnotherNodeIsLost(t *testing.T) {
+	c := startWith(t, 7, daemon.ServerConfig{DeadAfter: time.Second})
+	data := random(20*cell + 1)
+	c.put("f", data, threePlusTwo())
+	want, drained, lost := c.onDisk(), c.shardNode("f", 0), c.shardNode("f", 1)
+	c.must(c.StopNode(lost))
+	c.drain(drained)
+	c.healed()
+	c.stores(6) // with the one on the lost node
+	for id, shard := range c.onDisk() {
+		if !bytes.Equal(shard, want[id]) {
+			t.Errorf("shard %s has changed", id)
+		}
+	}
+	if holders := c.holders("f"); slices.Contains(holders, drained) || len(slices.Compact(holders)) != 5 {
+		t.Errorf("the shards are on %v after draining %s", holders, drained)
+	}
+}
+
+func TestDrainKeepsWhatHasNowhereToGo(t *testing.T) {
+	c := start(t, 3)
+	c.put("f", random(10), nil)
+	c.must(c.order(&wire.OrderRequest{Node: "n1", Drain: true}))
+	c.put("g", random(10), nil)
+	c.must(c.StopServer())
+	c.must(c.StartServer(t.Context()))
+	c.awaitNode("n1", func(n *wire.Node) bool { return n.State == "live" && n.Draining && n.CopiesLeft == 1 })
+	c.Add(daemon.AgentConfig{Name: "n4"})
+	c.awaitNode("n1", func(n *wire.Node) bool { return n.CopiesLeft == 0 })
+	c.healed()
+	c.fails(c.order(&wire.OrderRequest{Node: "n9", Drain: true}), fs.ErrNotExist)
+}
+
+func TestHibernate(t *testing.T) {
+	c := startWith(t, 4, daemon.ServerConfig{DeadAfter: time.Second})
+	c.put("f", random(10), &client.CreateOptions{Replicas: 2})
+	holders := c.holders("f")
+	hibernate := func(node string) error { return c.order(&wire.OrderRequest{Node: node, Hibernate: int64(time.Hour)}) }
+	c.must(hibernate(holders[0]))
+	c.fails(hibernate(holders[1]), fs.ErrInvalid)
+	c.awaitNode(holders[1], func(n *wire.Node) bool { return n.HibernatesUntil == 0 })
+
+	// A node that leaves later is given up for dead, but not the one that hibernates.
+	other := slices.DeleteFunc([]string{"n1", "n2", "n3"}, func(n string) bool { return slices.Contains(holders, n) })[0]
+	c.must(c.StopNode(holders[0]))
+	c.must(c.StopNode(other))
+	c.awaitNode(other, func(n *wire.Node) bool { return n.State == "dead" })
+	c.awaitNode(holders[0], func(n *wire.Node) bool { return n.State == "silent" })
+	c.stores(2)
+	c.must(c.StartNode(t.Context(), holders[0]))
+	c.awaitNode(holders[0], func(n *wire.Node) bool { return n.HibernatesUntil == 0 })
+
+	// One that overstays is rebuilt.
+	c.must(c.order(&wire.OrderRequest{Node: holders[1], Hibernate: int64(time.Second)}))
+	c.must(c.StopNode(holders[1]))
+	c.stores(3)
+}

@@ -1,0 +1,87 @@
+package repair
+
+import (
+	"context"
+	"errors"
+	"io/fs"
+	"slices"
+	"time"
+
+	"github.com/fallow/fallow/internal/fault"
+	"github.com/fallow/fallow/internal/journal"
+	"github.com/fallow/fallow/internal/record"
+	"github.com/fallow/fallow/internal/storage/blockmap"
+	"github.com/fallow/fallow/internal/storage/topology"
+	"github.com/fallow/fallow/internal/tenancy/inventory"
+)
+
+// longestHibernation bounds how long blocks go short of a copy unrepaired.
+const longestHibernation = 24 * time.Hour
+
+// Holdings returns how many copies a node has.
+func (r *Repairer) Holdings(node uint64) (n int64, err error) {
+	err = r.journal.View(func(v *journal.View) error {
+		for range blockmap.HeldBy(v, node) {
+			n++
+		}
+		return nil
+	})
+	return n, err
+}
+
+// Hibernate lets a node be away for d without its blocks being rebuilt, unless
+// some could not be read meanwhile.
+func (r *Repairer) Hibernate(ctx context.Context, name string, d time.Duration) error {
+	if d <= 0 || d > longestHibernation {
+		return fault.Newf(fs.ErrInvalid, "a node can hibernate for up to %v; for longer, drain it", longestHibernation)
+	}
+	r.hibernating.Lock()
+	defer r.hibernating.Unlock()
+	n := r.cluster().Named(name)
+	if n == nil {
+		return fault.Newf(fs.ErrNotExist, "node %q is dead or unknown; see `fallow nodes ls`", name)
+	}
+	// The order comes first, so that no block arrives behind the check.
+	orders := n.Orders
+	orders.HibernatesUntil = time.Now().Add(d)
+	if err := r.nodes.Order(ctx, name, orders); err != nil {
+		return err
+	}
+	var needed int
+	cluster := r.cluster()
+	err := r.journal.View(func(v *journal.View) error {
+		for id := range blockmap.HeldBy(v, n.ID) {
+			if !readableAwake(cluster, blockmap.Parts(v, id, blockmap.Get(v, id))) {
+				needed++
+			}
+		}
+		return nil
+	})
+	if err == nil && needed > 0 {
+		err = fault.Newf(fs.ErrInvalid, "without %s, %d of its blocks could not be read; drain it instead, or wait for the nodes that are away", name, needed)
+	}
+	if err != nil {
+		err = errors.Join(err, r.nodes.Order(context.WithoutCancel(ctx), name, n.Orders))
+	}
+	return err
+}
+
+// readableAwake reports whether the live nodes that are not hibernating can supply
+// a block, counting in those to which its first segment is on its way.
+func readableAwake(cluster *topology.Map, parts []*record.Block) bool {
+	awake := func(name string) bool {
+		n := cluster.Named(name)
+		return n.State == inventory.Live && !n.Hibernating()
+	}
+	have := 0
+	for _, b := range parts {
+		nodes := b.GetNodes()
+		if b.GetLength() == 0 {
+			nodes = b.GetPending().GetNodes()
+		}
+		if slices.ContainsFunc(cluster.Names(nodes), awake) {
+			have++
+		}
+	}
+	return have >= max(parts[0].Scheme().Data, 1)
+}
