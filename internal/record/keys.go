@@ -22,6 +22,8 @@ var (
 	Entries = table('e') // parent inode, name: Inode
 	Links   = table('i') // inode: Link
 	Leases  = table('l') // inode: Lease
+	Tallies = table('q') // folder's inode: Tally
+	Claims  = table('c') // path, inode of a file that is meant for it: Number, space
 
 	Extents  = table('f') // inode, offset: Number, a block
 	Blocks   = table('b') // block: Block

@@ -1102,6 +1102,143 @@ func (x *SetAttributesRequest) GetInheritCoding() bool {
 	return false
 }
 
+type Quota struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Names         int64                  `protobuf:"varint,1,opt,name=names,proto3" json:"names,omitempty"`
+	Space         int64                  `protobuf:"varint,2,opt,name=space,proto3" json:"space,omitempty"`
+	MaxNames      int64                  `protobuf:"varint,3,opt,name=max_names,json=maxNames,proto3" json:"max_names,omitempty"` // 0: no limit
+	MaxSpace      int64                  `protobuf:"varint,4,opt,name=max_space,json=maxSpace,proto3" json:"max_space,omitempty"`
+	Writing       int64                  `protobuf:"varint,5,opt,name=writing,proto3" json:"writing,omitempty"` // space claimed by files that have yet to take their names
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Quota) Reset() {
+	*x = Quota{}
+	mi := &file_internal_wire_files_proto_msgTypes[15]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Quota) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Quota) ProtoMessage() {}
+
+func (x *Quota) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_files_proto_msgTypes[15]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Quota.ProtoReflect.Descriptor instead.
+func (*Quota) Descriptor() ([]byte, []int) {
+	return file_internal_wire_files_proto_rawDescGZIP(), []int{15}
+}
+
+func (x *Quota) GetNames() int64 {
+	if x != nil {
+		return x.Names
+	}
+	return 0
+}
+
+func (x *Quota) GetSpace() int64 {
+	if x != nil {
+		return x.Space
+	}
+	return 0
+}
+
+func (x *Quota) GetMaxNames() int64 {
+	if x != nil {
+		return x.MaxNames
+	}
+	return 0
+}
+
+func (x *Quota) GetMaxSpace() int64 {
+	if x != nil {
+		return x.MaxSpace
+	}
+	return 0
+}
+
+func (x *Quota) GetWriting() int64 {
+	if x != nil {
+		return x.Writing
+	}
+	return 0
+}
+
+// SetQuotaRequest leaves alone a limit that is unset, and lifts one that is 0.
+type SetQuotaRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Path          string                 `protobuf:"bytes,1,opt,name=path,proto3" json:"path,omitempty"`
+	MaxNames      *int64                 `protobuf:"varint,2,opt,name=max_names,json=maxNames,proto3,oneof" json:"max_names,omitempty"`
+	MaxSpace      *int64                 `protobuf:"varint,3,opt,name=max_space,json=maxSpace,proto3,oneof" json:"max_space,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *SetQuotaRequest) Reset() {
+	*x = SetQuotaRequest{}
+	mi := &file_internal_wire_files_proto_msgTypes[16]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *SetQuotaRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*SetQuotaRequest) ProtoMessage() {}
+
+func (x *SetQuotaRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_files_proto_msgTypes[16]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use SetQuotaRequest.ProtoReflect.Descriptor instead.
+func (*SetQuotaRequest) Descriptor() ([]byte, []int) {
+	return file_internal_wire_files_proto_rawDescGZIP(), []int{16}
+}
+
+func (x *SetQuotaRequest) GetPath() string {
+	if x != nil {
+		return x.Path
+	}
+	return ""
+}
+
+func (x *SetQuotaRequest) GetMaxNames() int64 {
+	if x != nil && x.MaxNames != nil {
+		return *x.MaxNames
+	}
+	return 0
+}
+
+func (x *SetQuotaRequest) GetMaxSpace() int64 {
+	if x != nil && x.MaxSpace != nil {
+		return *x.MaxSpace
+	}
+	return 0
+}
+
 type CreateRequest struct {
 	state     protoimpl.MessageState `protogen:"open.v1"`
 	Path      string                 `protobuf:"bytes,1,opt,name=path,proto3" json:"path,omitempty"`
@@ -1119,7 +1256,7 @@ type CreateRequest struct {
 
 func (x *CreateRequest) Reset() {
 	*x = CreateRequest{}
-	mi := &file_internal_wire_files_proto_msgTypes[15]
+	mi := &file_internal_wire_files_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1131,7 +1268,7 @@ func (x *CreateRequest) String() string {
 func (*CreateRequest) ProtoMessage() {}
 
 func (x *CreateRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_files_proto_msgTypes[15]
+	mi := &file_internal_wire_files_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1144,7 +1281,7 @@ func (x *CreateRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CreateRequest.ProtoReflect.Descriptor instead.
 func (*CreateRequest) Descriptor() ([]byte, []int) {
-	return file_internal_wire_files_proto_rawDescGZIP(), []int{15}
+	return file_internal_wire_files_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *CreateRequest) GetPath() string {
@@ -1205,7 +1342,7 @@ type AppendRequest struct {
 
 func (x *AppendRequest) Reset() {
 	*x = AppendRequest{}
-	mi := &file_internal_wire_files_proto_msgTypes[16]
+	mi := &file_internal_wire_files_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1217,7 +1354,7 @@ func (x *AppendRequest) String() string {
 func (*AppendRequest) ProtoMessage() {}
 
 func (x *AppendRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_files_proto_msgTypes[16]
+	mi := &file_internal_wire_files_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1230,7 +1367,7 @@ func (x *AppendRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AppendRequest.ProtoReflect.Descriptor instead.
 func (*AppendRequest) Descriptor() ([]byte, []int) {
-	return file_internal_wire_files_proto_rawDescGZIP(), []int{16}
+	return file_internal_wire_files_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *AppendRequest) GetPath() string {
@@ -1250,7 +1387,7 @@ type Lease struct {
 
 func (x *Lease) Reset() {
 	*x = Lease{}
-	mi := &file_internal_wire_files_proto_msgTypes[17]
+	mi := &file_internal_wire_files_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1262,7 +1399,7 @@ func (x *Lease) String() string {
 func (*Lease) ProtoMessage() {}
 
 func (x *Lease) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_files_proto_msgTypes[17]
+	mi := &file_internal_wire_files_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1275,7 +1412,7 @@ func (x *Lease) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Lease.ProtoReflect.Descriptor instead.
 func (*Lease) Descriptor() ([]byte, []int) {
-	return file_internal_wire_files_proto_rawDescGZIP(), []int{17}
+	return file_internal_wire_files_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *Lease) GetFile() uint64 {
@@ -1305,7 +1442,7 @@ type Opened struct {
 
 func (x *Opened) Reset() {
 	*x = Opened{}
-	mi := &file_internal_wire_files_proto_msgTypes[18]
+	mi := &file_internal_wire_files_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1317,7 +1454,7 @@ func (x *Opened) String() string {
 func (*Opened) ProtoMessage() {}
 
 func (x *Opened) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_files_proto_msgTypes[18]
+	mi := &file_internal_wire_files_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1330,7 +1467,7 @@ func (x *Opened) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Opened.ProtoReflect.Descriptor instead.
 func (*Opened) Descriptor() ([]byte, []int) {
-	return file_internal_wire_files_proto_rawDescGZIP(), []int{18}
+	return file_internal_wire_files_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *Opened) GetLease() *Lease {
@@ -1386,7 +1523,7 @@ type AllocateRequest struct {
 
 func (x *AllocateRequest) Reset() {
 	*x = AllocateRequest{}
-	mi := &file_internal_wire_files_proto_msgTypes[19]
+	mi := &file_internal_wire_files_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1398,7 +1535,7 @@ func (x *AllocateRequest) String() string {
 func (*AllocateRequest) ProtoMessage() {}
 
 func (x *AllocateRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_files_proto_msgTypes[19]
+	mi := &file_internal_wire_files_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1411,7 +1548,7 @@ func (x *AllocateRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AllocateRequest.ProtoReflect.Descriptor instead.
 func (*AllocateRequest) Descriptor() ([]byte, []int) {
-	return file_internal_wire_files_proto_rawDescGZIP(), []int{19}
+	return file_internal_wire_files_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *AllocateRequest) GetLease() *Lease {
@@ -1484,7 +1621,7 @@ type Allocation struct {
 
 func (x *Allocation) Reset() {
 	*x = Allocation{}
-	mi := &file_internal_wire_files_proto_msgTypes[20]
+	mi := &file_internal_wire_files_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1496,7 +1633,7 @@ func (x *Allocation) String() string {
 func (*Allocation) ProtoMessage() {}
 
 func (x *Allocation) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_files_proto_msgTypes[20]
+	mi := &file_internal_wire_files_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1509,7 +1646,7 @@ func (x *Allocation) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Allocation.ProtoReflect.Descriptor instead.
 func (*Allocation) Descriptor() ([]byte, []int) {
-	return file_internal_wire_files_proto_rawDescGZIP(), []int{20}
+	return file_internal_wire_files_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *Allocation) GetGen() uint64 {
@@ -1557,7 +1694,7 @@ type ShardTarget struct {
 
 func (x *ShardTarget) Reset() {
 	*x = ShardTarget{}
-	mi := &file_internal_wire_files_proto_msgTypes[21]
+	mi := &file_internal_wire_files_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1569,7 +1706,7 @@ func (x *ShardTarget) String() string {
 func (*ShardTarget) ProtoMessage() {}
 
 func (x *ShardTarget) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_files_proto_msgTypes[21]
+	mi := &file_internal_wire_files_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1582,7 +1719,7 @@ func (x *ShardTarget) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ShardTarget.ProtoReflect.Descriptor instead.
 func (*ShardTarget) Descriptor() ([]byte, []int) {
-	return file_internal_wire_files_proto_rawDescGZIP(), []int{21}
+	return file_internal_wire_files_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *ShardTarget) GetPeer() *Peer {
@@ -1612,7 +1749,7 @@ type CommitRequest struct {
 
 func (x *CommitRequest) Reset() {
 	*x = CommitRequest{}
-	mi := &file_internal_wire_files_proto_msgTypes[22]
+	mi := &file_internal_wire_files_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1624,7 +1761,7 @@ func (x *CommitRequest) String() string {
 func (*CommitRequest) ProtoMessage() {}
 
 func (x *CommitRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_files_proto_msgTypes[22]
+	mi := &file_internal_wire_files_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1637,7 +1774,7 @@ func (x *CommitRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CommitRequest.ProtoReflect.Descriptor instead.
 func (*CommitRequest) Descriptor() ([]byte, []int) {
-	return file_internal_wire_files_proto_rawDescGZIP(), []int{22}
+	return file_internal_wire_files_proto_rawDescGZIP(), []int{24}
 }
 
 func (x *CommitRequest) GetLease() *Lease {
@@ -1684,7 +1821,7 @@ type RenewRequest struct {
 
 func (x *RenewRequest) Reset() {
 	*x = RenewRequest{}
-	mi := &file_internal_wire_files_proto_msgTypes[23]
+	mi := &file_internal_wire_files_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1696,7 +1833,7 @@ func (x *RenewRequest) String() string {
 func (*RenewRequest) ProtoMessage() {}
 
 func (x *RenewRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_files_proto_msgTypes[23]
+	mi := &file_internal_wire_files_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1709,7 +1846,7 @@ func (x *RenewRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RenewRequest.ProtoReflect.Descriptor instead.
 func (*RenewRequest) Descriptor() ([]byte, []int) {
-	return file_internal_wire_files_proto_rawDescGZIP(), []int{23}
+	return file_internal_wire_files_proto_rawDescGZIP(), []int{25}
 }
 
 func (x *RenewRequest) GetLeases() []*Lease {
@@ -1815,7 +1952,21 @@ const file_internal_wire_files_proto_rawDesc = "" +
 	"\x06_ownerB\b\n" +
 	"\x06_groupB\v\n" +
 	"\t_modifiedB\v\n" +
-	"\t_replicas\"\xd3\x01\n" +
+	"\t_replicas\"\x87\x01\n" +
+	"\x05Quota\x12\x14\n" +
+	"\x05names\x18\x01 \x01(\x03R\x05names\x12\x14\n" +
+	"\x05space\x18\x02 \x01(\x03R\x05space\x12\x1b\n" +
+	"\tmax_names\x18\x03 \x01(\x03R\bmaxNames\x12\x1b\n" +
+	"\tmax_space\x18\x04 \x01(\x03R\bmaxSpace\x12\x18\n" +
+	"\awriting\x18\x05 \x01(\x03R\awriting\"\x85\x01\n" +
+	"\x0fSetQuotaRequest\x12\x12\n" +
+	"\x04path\x18\x01 \x01(\tR\x04path\x12 \n" +
+	"\tmax_names\x18\x02 \x01(\x03H\x00R\bmaxNames\x88\x01\x01\x12 \n" +
+	"\tmax_space\x18\x03 \x01(\x03H\x01R\bmaxSpace\x88\x01\x01B\f\n" +
+	"\n" +
+	"_max_namesB\f\n" +
+	"\n" +
+	"_max_space\"\xd3\x01\n" +
 	"\rCreateRequest\x12\x12\n" +
 	"\x04path\x18\x01 \x01(\tR\x04path\x12\x12\n" +
 	"\x04mode\x18\x02 \x01(\rR\x04mode\x12\x1a\n" +
@@ -1863,7 +2014,7 @@ const file_internal_wire_files_proto_rawDesc = "" +
 	"\x05close\x18\x04 \x01(\bR\x05close\x12\x1c\n" +
 	"\tchecksums\x18\x05 \x03(\rR\tchecksums\"8\n" +
 	"\fRenewRequest\x12(\n" +
-	"\x06leases\x18\x01 \x03(\v2\x10.fallow.v1.LeaseR\x06leases2\xd1\x06\n" +
+	"\x06leases\x18\x01 \x03(\v2\x10.fallow.v1.LeaseR\x06leases2\xc1\a\n" +
 	"\x05Files\x123\n" +
 	"\x04Stat\x12\x16.fallow.v1.PathRequest\x1a\x13.fallow.v1.FileInfo\x127\n" +
 	"\x04List\x12\x16.fallow.v1.ListRequest\x1a\x17.fallow.v1.ListResponse\x127\n" +
@@ -1873,7 +2024,9 @@ const file_internal_wire_files_proto_rawDesc = "" +
 	"\x05Mkdir\x12\x17.fallow.v1.MkdirRequest\x1a\x10.fallow.v1.Empty\x124\n" +
 	"\x06Rename\x12\x18.fallow.v1.RenameRequest\x1a\x10.fallow.v1.Empty\x124\n" +
 	"\x06Remove\x12\x18.fallow.v1.RemoveRequest\x1a\x10.fallow.v1.Empty\x12B\n" +
-	"\rSetAttributes\x12\x1f.fallow.v1.SetAttributesRequest\x1a\x10.fallow.v1.Empty\x125\n" +
+	"\rSetAttributes\x12\x1f.fallow.v1.SetAttributesRequest\x1a\x10.fallow.v1.Empty\x124\n" +
+	"\bGetQuota\x12\x16.fallow.v1.PathRequest\x1a\x10.fallow.v1.Quota\x128\n" +
+	"\bSetQuota\x12\x1a.fallow.v1.SetQuotaRequest\x1a\x10.fallow.v1.Empty\x125\n" +
 	"\x06Create\x12\x18.fallow.v1.CreateRequest\x1a\x11.fallow.v1.Opened\x125\n" +
 	"\x06Append\x12\x18.fallow.v1.AppendRequest\x1a\x11.fallow.v1.Opened\x12=\n" +
 	"\bAllocate\x12\x1a.fallow.v1.AllocateRequest\x1a\x15.fallow.v1.Allocation\x124\n" +
@@ -1894,7 +2047,7 @@ func file_internal_wire_files_proto_rawDescGZIP() []byte {
 }
 
 var file_internal_wire_files_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_internal_wire_files_proto_msgTypes = make([]protoimpl.MessageInfo, 24)
+var file_internal_wire_files_proto_msgTypes = make([]protoimpl.MessageInfo, 26)
 var file_internal_wire_files_proto_goTypes = []any{
 	(Copy_State)(0),              // 0: fallow.v1.Copy.State
 	(*PathRequest)(nil),          // 1: fallow.v1.PathRequest
@@ -1912,39 +2065,41 @@ var file_internal_wire_files_proto_goTypes = []any{
 	(*RenameRequest)(nil),        // 13: fallow.v1.RenameRequest
 	(*RemoveRequest)(nil),        // 14: fallow.v1.RemoveRequest
 	(*SetAttributesRequest)(nil), // 15: fallow.v1.SetAttributesRequest
-	(*CreateRequest)(nil),        // 16: fallow.v1.CreateRequest
-	(*AppendRequest)(nil),        // 17: fallow.v1.AppendRequest
-	(*Lease)(nil),                // 18: fallow.v1.Lease
-	(*Opened)(nil),               // 19: fallow.v1.Opened
-	(*AllocateRequest)(nil),      // 20: fallow.v1.AllocateRequest
-	(*Allocation)(nil),           // 21: fallow.v1.Allocation
-	(*ShardTarget)(nil),          // 22: fallow.v1.ShardTarget
-	(*CommitRequest)(nil),        // 23: fallow.v1.CommitRequest
-	(*RenewRequest)(nil),         // 24: fallow.v1.RenewRequest
-	(*Coding)(nil),               // 25: fallow.v1.Coding
-	(*Peer)(nil),                 // 26: fallow.v1.Peer
-	(*Empty)(nil),                // 27: fallow.v1.Empty
+	(*Quota)(nil),                // 16: fallow.v1.Quota
+	(*SetQuotaRequest)(nil),      // 17: fallow.v1.SetQuotaRequest
+	(*CreateRequest)(nil),        // 18: fallow.v1.CreateRequest
+	(*AppendRequest)(nil),        // 19: fallow.v1.AppendRequest
+	(*Lease)(nil),                // 20: fallow.v1.Lease
+	(*Opened)(nil),               // 21: fallow.v1.Opened
+	(*AllocateRequest)(nil),      // 22: fallow.v1.AllocateRequest
+	(*Allocation)(nil),           // 23: fallow.v1.Allocation
+	(*ShardTarget)(nil),          // 24: fallow.v1.ShardTarget
+	(*CommitRequest)(nil),        // 25: fallow.v1.CommitRequest
+	(*RenewRequest)(nil),         // 26: fallow.v1.RenewRequest
+	(*Coding)(nil),               // 27: fallow.v1.Coding
+	(*Peer)(nil),                 // 28: fallow.v1.Peer
+	(*Empty)(nil),                // 29: fallow.v1.Empty
 }
 var file_internal_wire_files_proto_depIdxs = []int32{
-	25, // 0: fallow.v1.FileInfo.coding:type_name -> fallow.v1.Coding
+	27, // 0: fallow.v1.FileInfo.coding:type_name -> fallow.v1.Coding
 	2,  // 1: fallow.v1.ListResponse.entries:type_name -> fallow.v1.FileInfo
 	2,  // 2: fallow.v1.LocateResponse.info:type_name -> fallow.v1.FileInfo
 	8,  // 3: fallow.v1.LocateResponse.blocks:type_name -> fallow.v1.Block
 	9,  // 4: fallow.v1.Block.copies:type_name -> fallow.v1.Copy
-	25, // 5: fallow.v1.Block.coding:type_name -> fallow.v1.Coding
-	26, // 6: fallow.v1.Copy.peer:type_name -> fallow.v1.Peer
+	27, // 5: fallow.v1.Block.coding:type_name -> fallow.v1.Coding
+	28, // 6: fallow.v1.Copy.peer:type_name -> fallow.v1.Peer
 	0,  // 7: fallow.v1.Copy.state:type_name -> fallow.v1.Copy.State
-	25, // 8: fallow.v1.SetAttributesRequest.coding:type_name -> fallow.v1.Coding
-	25, // 9: fallow.v1.CreateRequest.coding:type_name -> fallow.v1.Coding
-	18, // 10: fallow.v1.Opened.lease:type_name -> fallow.v1.Lease
-	25, // 11: fallow.v1.Opened.coding:type_name -> fallow.v1.Coding
-	18, // 12: fallow.v1.AllocateRequest.lease:type_name -> fallow.v1.Lease
-	26, // 13: fallow.v1.Allocation.pipeline:type_name -> fallow.v1.Peer
-	25, // 14: fallow.v1.Allocation.coding:type_name -> fallow.v1.Coding
-	22, // 15: fallow.v1.Allocation.shards:type_name -> fallow.v1.ShardTarget
-	26, // 16: fallow.v1.ShardTarget.peer:type_name -> fallow.v1.Peer
-	18, // 17: fallow.v1.CommitRequest.lease:type_name -> fallow.v1.Lease
-	18, // 18: fallow.v1.RenewRequest.leases:type_name -> fallow.v1.Lease
+	27, // 8: fallow.v1.SetAttributesRequest.coding:type_name -> fallow.v1.Coding
+	27, // 9: fallow.v1.CreateRequest.coding:type_name -> fallow.v1.Coding
+	20, // 10: fallow.v1.Opened.lease:type_name -> fallow.v1.Lease
+	27, // 11: fallow.v1.Opened.coding:type_name -> fallow.v1.Coding
+	20, // 12: fallow.v1.AllocateRequest.lease:type_name -> fallow.v1.Lease
+	28, // 13: fallow.v1.Allocation.pipeline:type_name -> fallow.v1.Peer
+	27, // 14: fallow.v1.Allocation.coding:type_name -> fallow.v1.Coding
+	24, // 15: fallow.v1.Allocation.shards:type_name -> fallow.v1.ShardTarget
+	28, // 16: fallow.v1.ShardTarget.peer:type_name -> fallow.v1.Peer
+	20, // 17: fallow.v1.CommitRequest.lease:type_name -> fallow.v1.Lease
+	20, // 18: fallow.v1.RenewRequest.leases:type_name -> fallow.v1.Lease
 	1,  // 19: fallow.v1.Files.Stat:input_type -> fallow.v1.PathRequest
 	3,  // 20: fallow.v1.Files.List:input_type -> fallow.v1.ListRequest
 	1,  // 21: fallow.v1.Files.Summarize:input_type -> fallow.v1.PathRequest
@@ -1954,29 +2109,33 @@ var file_internal_wire_files_proto_depIdxs = []int32{
 	13, // 25: fallow.v1.Files.Rename:input_type -> fallow.v1.RenameRequest
 	14, // 26: fallow.v1.Files.Remove:input_type -> fallow.v1.RemoveRequest
 	15, // 27: fallow.v1.Files.SetAttributes:input_type -> fallow.v1.SetAttributesRequest
-	16, // 28: fallow.v1.Files.Create:input_type -> fallow.v1.CreateRequest
-	17, // 29: fallow.v1.Files.Append:input_type -> fallow.v1.AppendRequest
-	20, // 30: fallow.v1.Files.Allocate:input_type -> fallow.v1.AllocateRequest
-	23, // 31: fallow.v1.Files.Commit:input_type -> fallow.v1.CommitRequest
-	18, // 32: fallow.v1.Files.Abort:input_type -> fallow.v1.Lease
-	24, // 33: fallow.v1.Files.Renew:input_type -> fallow.v1.RenewRequest
-	2,  // 34: fallow.v1.Files.Stat:output_type -> fallow.v1.FileInfo
-	4,  // 35: fallow.v1.Files.List:output_type -> fallow.v1.ListResponse
-	5,  // 36: fallow.v1.Files.Summarize:output_type -> fallow.v1.Summary
-	7,  // 37: fallow.v1.Files.Locate:output_type -> fallow.v1.LocateResponse
-	11, // 38: fallow.v1.Files.Check:output_type -> fallow.v1.CheckResponse
-	27, // 39: fallow.v1.Files.Mkdir:output_type -> fallow.v1.Empty
-	27, // 40: fallow.v1.Files.Rename:output_type -> fallow.v1.Empty
-	27, // 41: fallow.v1.Files.Remove:output_type -> fallow.v1.Empty
-	27, // 42: fallow.v1.Files.SetAttributes:output_type -> fallow.v1.Empty
-	19, // 43: fallow.v1.Files.Create:output_type -> fallow.v1.Opened
-	19, // 44: fallow.v1.Files.Append:output_type -> fallow.v1.Opened
-	21, // 45: fallow.v1.Files.Allocate:output_type -> fallow.v1.Allocation
-	27, // 46: fallow.v1.Files.Commit:output_type -> fallow.v1.Empty
-	27, // 47: fallow.v1.Files.Abort:output_type -> fallow.v1.Empty
-	27, // 48: fallow.v1.Files.Renew:output_type -> fallow.v1.Empty
-	34, // [34:49] is the sub-list for method output_type
-	19, // [19:34] is the sub-list for method input_type
+	1,  // 28: fallow.v1.Files.GetQuota:input_type -> fallow.v1.PathRequest
+	17, // 29: fallow.v1.Files.SetQuota:input_type -> fallow.v1.SetQuotaRequest
+	18, // 30: fallow.v1.Files.Create:input_type -> fallow.v1.CreateRequest
+	19, // 31: fallow.v1.Files.Append:input_type -> fallow.v1.AppendRequest
+	22, // 32: fallow.v1.Files.Allocate:input_type -> fallow.v1.AllocateRequest
+	25, // 33: fallow.v1.Files.Commit:input_type -> fallow.v1.CommitRequest
+	20, // 34: fallow.v1.Files.Abort:input_type -> fallow.v1.Lease
+	26, // 35: fallow.v1.Files.Renew:input_type -> fallow.v1.RenewRequest
+	2,  // 36: fallow.v1.Files.Stat:output_type -> fallow.v1.FileInfo
+	4,  // 37: fallow.v1.Files.List:output_type -> fallow.v1.ListResponse
+	5,  // 38: fallow.v1.Files.Summarize:output_type -> fallow.v1.Summary
+	7,  // 39: fallow.v1.Files.Locate:output_type -> fallow.v1.LocateResponse
+	11, // 40: fallow.v1.Files.Check:output_type -> fallow.v1.CheckResponse
+	29, // 41: fallow.v1.Files.Mkdir:output_type -> fallow.v1.Empty
+	29, // 42: fallow.v1.Files.Rename:output_type -> fallow.v1.Empty
+	29, // 43: fallow.v1.Files.Remove:output_type -> fallow.v1.Empty
+	29, // 44: fallow.v1.Files.SetAttributes:output_type -> fallow.v1.Empty
+	16, // 45: fallow.v1.Files.GetQuota:output_type -> fallow.v1.Quota
+	29, // 46: fallow.v1.Files.SetQuota:output_type -> fallow.v1.Empty
+	21, // 47: fallow.v1.Files.Create:output_type -> fallow.v1.Opened
+	21, // 48: fallow.v1.Files.Append:output_type -> fallow.v1.Opened
+	23, // 49: fallow.v1.Files.Allocate:output_type -> fallow.v1.Allocation
+	29, // 50: fallow.v1.Files.Commit:output_type -> fallow.v1.Empty
+	29, // 51: fallow.v1.Files.Abort:output_type -> fallow.v1.Empty
+	29, // 52: fallow.v1.Files.Renew:output_type -> fallow.v1.Empty
+	36, // [36:53] is the sub-list for method output_type
+	19, // [19:36] is the sub-list for method input_type
 	19, // [19:19] is the sub-list for extension type_name
 	19, // [19:19] is the sub-list for extension extendee
 	0,  // [0:19] is the sub-list for field type_name
@@ -1989,13 +2148,14 @@ func file_internal_wire_files_proto_init() {
 	}
 	file_internal_wire_common_proto_init()
 	file_internal_wire_files_proto_msgTypes[14].OneofWrappers = []any{}
+	file_internal_wire_files_proto_msgTypes[16].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_wire_files_proto_rawDesc), len(file_internal_wire_files_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   24,
+			NumMessages:   26,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

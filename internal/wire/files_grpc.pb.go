@@ -28,6 +28,8 @@ const (
 	Files_Rename_FullMethodName        = "/fallow.v1.Files/Rename"
 	Files_Remove_FullMethodName        = "/fallow.v1.Files/Remove"
 	Files_SetAttributes_FullMethodName = "/fallow.v1.Files/SetAttributes"
+	Files_GetQuota_FullMethodName      = "/fallow.v1.Files/GetQuota"
+	Files_SetQuota_FullMethodName      = "/fallow.v1.Files/SetQuota"
 	Files_Create_FullMethodName        = "/fallow.v1.Files/Create"
 	Files_Append_FullMethodName        = "/fallow.v1.Files/Append"
 	Files_Allocate_FullMethodName      = "/fallow.v1.Files/Allocate"
@@ -51,6 +53,8 @@ type FilesClient interface {
 	Rename(ctx context.Context, in *RenameRequest, opts ...grpc.CallOption) (*Empty, error)
 	Remove(ctx context.Context, in *RemoveRequest, opts ...grpc.CallOption) (*Empty, error)
 	SetAttributes(ctx context.Context, in *SetAttributesRequest, opts ...grpc.CallOption) (*Empty, error)
+	GetQuota(ctx context.Context, in *PathRequest, opts ...grpc.CallOption) (*Quota, error)
+	SetQuota(ctx context.Context, in *SetQuotaRequest, opts ...grpc.CallOption) (*Empty, error)
 	// A writer takes a lease with Create or Append. For each segment it calls
 	// Allocate, sends the bytes down the pipeline, and calls Commit.
 	Create(ctx context.Context, in *CreateRequest, opts ...grpc.CallOption) (*Opened, error)
@@ -159,6 +163,26 @@ func (c *filesClient) SetAttributes(ctx context.Context, in *SetAttributesReques
 	return out, nil
 }
 
+func (c *filesClient) GetQuota(ctx context.Context, in *PathRequest, opts ...grpc.CallOption) (*Quota, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(Quota)
+	err := c.cc.Invoke(ctx, Files_GetQuota_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *filesClient) SetQuota(ctx context.Context, in *SetQuotaRequest, opts ...grpc.CallOption) (*Empty, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(Empty)
+	err := c.cc.Invoke(ctx, Files_SetQuota_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 func (c *filesClient) Create(ctx context.Context, in *CreateRequest, opts ...grpc.CallOption) (*Opened, error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	out := new(Opened)
@@ -234,6 +258,8 @@ type FilesServer interface {
 	Rename(context.Context, *RenameRequest) (*Empty, error)
 	Remove(context.Context, *RemoveRequest) (*Empty, error)
 	SetAttributes(context.Context, *SetAttributesRequest) (*Empty, error)
+	GetQuota(context.Context, *PathRequest) (*Quota, error)
+	SetQuota(context.Context, *SetQuotaRequest) (*Empty, error)
 	// A writer takes a lease with Create or Append. For each segment it calls
 	// Allocate, sends the bytes down the pipeline, and calls Commit.
 	Create(context.Context, *CreateRequest) (*Opened, error)
@@ -278,6 +304,12 @@ func (UnimplementedFilesServer) Remove(context.Context, *RemoveRequest) (*Empty,
 }
 func (UnimplementedFilesServer) SetAttributes(context.Context, *SetAttributesRequest) (*Empty, error) {
 	return nil, status.Error(codes.Unimplemented, "method SetAttributes not implemented")
+}
+func (UnimplementedFilesServer) GetQuota(context.Context, *PathRequest) (*Quota, error) {
+	return nil, status.Error(codes.Unimplemented, "method GetQuota not implemented")
+}
+func (UnimplementedFilesServer) SetQuota(context.Context, *SetQuotaRequest) (*Empty, error) {
+	return nil, status.Error(codes.Unimplemented, "method SetQuota not implemented")
 }
 func (UnimplementedFilesServer) Create(context.Context, *CreateRequest) (*Opened, error) {
 	return nil, status.Error(codes.Unimplemented, "method Create not implemented")
@@ -480,6 +512,42 @@ func _Files_SetAttributes_Handler(srv interface{}, ctx context.Context, dec func
 	return interceptor(ctx, in, info, handler)
 }
 
+func _Files_GetQuota_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(PathRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(FilesServer).GetQuota(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Files_GetQuota_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(FilesServer).GetQuota(ctx, req.(*PathRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _Files_SetQuota_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(SetQuotaRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(FilesServer).SetQuota(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Files_SetQuota_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(FilesServer).SetQuota(ctx, req.(*SetQuotaRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 func _Files_Create_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
 	in := new(CreateRequest)
 	if err := dec(in); err != nil {
@@ -630,6 +698,14 @@ var Files_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "SetAttributes",
 			Handler:    _Files_SetAttributes_Handler,
+		},
+		{
+			MethodName: "GetQuota",
+			Handler:    _Files_GetQuota_Handler,
+		},
+		{
+			MethodName: "SetQuota",
+			Handler:    _Files_SetQuota_Handler,
 		},
 		{
 			MethodName: "Create",

@@ -77,6 +77,10 @@ func beginRecoding(tx *journal.Tx, who auth.Identity, path string, inode *record
 	if err != nil {
 		return nil, err
 	}
+	recoded := &record.Inode{Size: original.Size, Replicas: inode.Replicas, Coding: inode.Coding}
+	if err := original.CheckResize(tx.View, recoded); err != nil {
+		return nil, err
+	}
 	return grantLease(tx, who, namespace.CreateUnnamed(tx, inode), &record.Lease{Recodes: original.Id}), nil
 }
 
@@ -94,6 +98,5 @@ func finishRecoding(tx *journal.Tx, copied namespace.Entry, id uint64) error {
 	}
 	blockmap.Swap(tx, id, copied.Id)
 	original.Coding, original.Replicas, original.BlockSize = copied.Coding, copied.Replicas, copied.BlockSize
-	original.Save(tx)
-	return nil
+	return original.Resize(tx)
 }

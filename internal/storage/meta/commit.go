@@ -49,6 +49,10 @@ func (m *Manager) Commit(ctx context.Context, req *wire.CommitRequest) (*wire.Em
 				return nil, err
 			}
 			tx.Put(record.Leases.Num(file.Id), &record.Lease{Id: lease.Id, User: lease.User})
+		} else if lease.Destination != "" {
+			if err := namespace.Claim(tx, file, lease.Destination); err != nil {
+				return nil, err
+			}
 		}
 		if req.Close && lease.Recodes != 0 {
 			m.dropPending(tx, file)
@@ -84,6 +88,5 @@ func (m *Manager) commitSegment(tx *journal.Tx, cluster *topology.Map, file name
 	}
 	blockmap.PutParts(tx, m.upkeep, e.ID, parts)
 	file.Size, file.Modified = e.Offset+e.Size(), time.Now().UnixNano()
-	file.Save(tx)
-	return nil
+	return file.Resize(tx)
 }

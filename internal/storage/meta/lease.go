@@ -101,6 +101,9 @@ func (m *Manager) Abort(ctx context.Context, l *wire.Lease) (*wire.Empty, error)
 // endLease closes a file at its committed length. No node need be asked: every
 // byte that a writer was told is durable has been committed.
 func (m *Manager) endLease(tx *journal.Tx, id uint64) {
+	if l := new(record.Lease); tx.Get(record.Leases.Num(id), l) && l.Destination != "" {
+		namespace.Unclaim(tx, id, l.Destination)
+	}
 	tx.Delete(record.Leases.Num(id))
 	file, path, err := namespace.Find(tx.View, id)
 	switch {

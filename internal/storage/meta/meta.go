@@ -169,7 +169,9 @@ func (m *Manager) setReplicas(tx *journal.Tx, who auth.Identity, path string, n 
 		return fault.Newf(fs.ErrInvalid, "the file is coded %v; turn it into replicas first, with `fallow fs setec replicas`", s)
 	}
 	file.Replicas = n
-	file.Save(tx)
+	if err := file.Resize(tx); err != nil {
+		return err
+	}
 	for e := range blockmap.From(tx.View, file.Id, 0) {
 		e.Replicas = n
 		blockmap.Put(tx, m.upkeep, e.ID, e.Block)

@@ -30,14 +30,6 @@ func codingOf(e namespace.Entry) *wire.Coding {
 	return wire.NewCoding(e.Coding.Scheme())
 }
 
-// stored returns about how much space a file is meant to take.
-func stored(file namespace.Entry) int64 {
-	if s := file.Coding.Scheme(); s.Worthwhile(file.Size) {
-		return s.ShardLength(file.Size) * int64(s.Shards())
-	}
-	return file.Size * int64(file.Replicas)
-}
-
 // Stat implements wire.FilesServer.
 func (m *Manager) Stat(ctx context.Context, req *wire.PathRequest) (info *wire.FileInfo, err error) {
 	err = m.journal.View(func(v *journal.View) error {
@@ -78,7 +70,7 @@ func (m *Manager) Summarize(ctx context.Context, req *wire.PathRequest) (*wire.S
 			} else {
 				sum.Files++
 				sum.Bytes += e.Size
-				sum.Stored += stored(e)
+				sum.Stored += namespace.Space(e.Inode)
 			}
 			return ctx.Err()
 		})

@@ -31,11 +31,11 @@ func Mkdir(tx *journal.Tx, who auth.Identity, p string, mode uint32, parents boo
 	if e, err := Lookup(tx.View, who, p); err == nil && e.Dir && parents {
 		return nil
 	}
-	dir, err := makeWay(tx, who, p, true, Policy{Parents: parents})
+	at, err := checkNew(tx.View, who, p, true, Policy{Parents: parents})
 	if err != nil {
 		return err
 	}
-	mkdir(tx, who, dir, path.Base(p), mode)
+	mkdir(tx, who, makeWay(tx, who, at), path.Base(p), mode)
 	return nil
 }
 
@@ -57,15 +57,11 @@ func Create(tx *journal.Tx, who auth.Identity, p string, inode *record.Inode, po
 	if err := checkMode(inode.Mode); err != nil {
 		return Entry{}, err
 	}
-	at, err := checkWay(tx.View, who, p, false, policy)
+	at, err := checkNew(tx.View, who, p, false, policy)
 	if err != nil {
 		return Entry{}, err
 	}
-	dir := at.found
-	if len(at.missing) == 0 {
-		dir = at.parent
-	}
-	inode.Owner, inode.Group = who.Name, dir.Group
+	inode.Owner, inode.Group = who.Name, at.folder().Group
 	return CreateUnnamed(tx, inode), nil
 }
 
@@ -79,11 +75,27 @@ func CreateUnnamed(tx *journal.Tx, inode *record.Inode) Entry {
 
 // Publish gives a file from Create its name.
 func Publish(tx *journal.Tx, who auth.Identity, e Entry, p string, policy Policy) error {
-	dir, err := makeWay(tx, who, p, false, policy)
+	Unclaim(tx, e.Id, p)
+	return put(tx, who, e, p, policy)
+}
+
+// put moves e to p, if who may put it there and the quotas allow.
+func put(tx *journal.Tx, who auth.Identity, e Entry, p string, policy Policy) error {
+	at, err := checkWay(tx.View, who, p, e.Dir, policy)
 	if err != nil {
 		return err
 	}
-	move(tx, e, dir.Id, path.Base(p))
+	if len(at.missing) == 0 && e.Dir {
+		if err := inheritQuota(tx, e, at); err != nil {
+			return err
+		}
+	}
+	if tallied(tx.View, at.folder().Id) {
+		if err := admit(tx.View, at, count(tx, e), e.Parent); err != nil {
+			return err
+		}
+	}
+	move(tx, e, makeWay(tx, who, at).Id, path.Base(p))
 	return nil
 }
 
@@ -103,12 +115,7 @@ func Rename(tx *journal.Tx, who auth.Identity, from, to string, policy Policy) e
 		return fault.Newf(fs.ErrInvalid, "%s and %s lie one inside the other", from, to)
 	}
 	touch(tx, at.parent)
-	dir, err := makeWay(tx, who, to, at.found.Dir, policy)
-	if err != nil {
-		return err
-	}
-	move(tx, at.found, dir.Id, path.Base(to))
-	return nil
+	return put(tx, who, at.found, to, policy)
 }
 
 // Remove removes a file, an empty folder or, if recursive, any folder. However
@@ -131,7 +138,7 @@ func Discard(tx *journal.Tx, e Entry) { move(tx, e, removedID, strconv.FormatUin
 
 // CheckFolder reports why who could not move a folder to p, if so.
 func CheckFolder(v *journal.View, who auth.Identity, p string, policy Policy) error {
-	_, err := checkWay(v, who, p, true, policy)
+	_, err := checkNew(v, who, p, true, policy)
 	return err
 }
 
@@ -170,23 +177,28 @@ func checkWay(v *journal.View, who auth.Identity, p string, isDir bool, policy P
 	return at, checkRemoval(v, who, at, policy.Tree)
 }
 
-// makeWay clears p for a new entry, and returns the folder to put that in.
-func makeWay(tx *journal.Tx, who auth.Identity, p string, isDir bool, policy Policy) (Entry, error) {
-	at, err := checkWay(tx.View, who, p, isDir, policy)
-	if err != nil {
-		return Entry{}, err
+// checkNew is checkWay for something empty, whose name the quotas must allow.
+func checkNew(v *journal.View, who auth.Identity, p string, isDir bool, policy Policy) (place, error) {
+	at, err := checkWay(v, who, p, isDir, policy)
+	if err != nil || IsSystem(p) {
+		return at, err
 	}
+	return at, admit(v, at, usage{names: 1}, unnamedID)
+}
+
+// makeWay clears a place from checkWay, and returns the folder to put the entry in.
+func makeWay(tx *journal.Tx, who auth.Identity, at place) Entry {
 	if len(at.missing) == 0 {
 		Discard(tx, at.found)
 		touch(tx, at.parent)
-		return at.parent, nil
+		return at.parent
 	}
 	dir := at.found
 	touch(tx, dir)
 	for _, name := range at.missing[:len(at.missing)-1] {
 		dir = mkdir(tx, who, dir, name, parentMode)
 	}
-	return dir, nil
+	return dir
 }
 
 // mkdir gives the new folder its parent's group, as BSD and HDFS do.
@@ -195,6 +207,9 @@ func mkdir(tx *journal.Tx, who auth.Identity, parent Entry, name string, mode ui
 		Id: tx.Next("inode"), Dir: true, Mode: mode, Owner: who.Name, Group: parent.Group, Modified: time.Now().UnixNano(),
 	}}
 	link(tx, e)
+	if !e.isSystem() {
+		enter(tx, e)
+	}
 	return e
 }
 
@@ -204,8 +219,11 @@ func link(tx *journal.Tx, e Entry) {
 }
 
 func move(tx *journal.Tx, e Entry, parent uint64, name string) {
+	leave(tx, e)
 	tx.Delete(e.key())
-	link(tx, Entry{parent, name, e.Inode})
+	e.Parent, e.Name = parent, name
+	link(tx, e)
+	enter(tx, e)
 }
 
 func touch(tx *journal.Tx, dir Entry) {
@@ -233,6 +251,9 @@ func reap(tx *journal.Tx, dir uint64, budget int, release func(uint64, int) int)
 		}
 		tx.Delete(e.key())
 		tx.Delete(record.Links.Num(e.Id))
+		if e.Dir {
+			tx.Delete(record.Tallies.Num(e.Id))
+		}
 		budget--
 	}
 	return budget

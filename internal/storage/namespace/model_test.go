@@ -28,6 +28,8 @@ type node struct {
 	dir          bool
 	mode         uint32
 	owner, group string
+	space        int64 // of a file
+	limit        usage // of a folder
 }
 
 // A model is a tree as a map from paths.
@@ -126,7 +128,7 @@ func (m model) cut(p string) model {
 func (m model) makeParents(p, owner string) string {
 	dir := path.Dir(p)
 	if _, ok := m[dir]; !ok {
-		m[dir] = node{true, 0o755, owner, m.makeParents(dir, owner)}
+		m[dir] = node{dir: true, mode: 0o755, owner: owner, group: m.makeParents(dir, owner)}
 	}
 	return m[dir].group
 }
@@ -177,15 +179,25 @@ func (m *machine) mkdir(t *rapid.T) {
 	} else {
 		v.put(p, true, Policy{Parents: parents})
 	}
-	if m.try(t, v, func(tx *journal.Tx) error { return Mkdir(tx, v.who, p, mode, parents) }) && !there {
-		m.model[p] = node{true, mode, v.who.Name, m.makeParents(p, v.who.Name)}
+	next := v.foresee(func(next model) {
+		if !there {
+			next[p] = node{dir: true, mode: mode, owner: v.who.Name, group: next.makeParents(p, v.who.Name)}
+		}
+	})
+	if m.try(t, v, func(tx *journal.Tx) error { return Mkdir(tx, v.who, p, mode, parents) }) {
+		m.model = next
 	}
 }
 
 func (m *machine) create(t *rapid.T) {
 	v, p := m.begin(t)
-	inode, policy := &record.Inode{Mode: modes.Draw(t, "mode")}, policies.Draw(t, "policy")
+	inode, policy := &record.Inode{Mode: modes.Draw(t, "mode"), Replicas: 2}, policies.Draw(t, "policy")
 	v.put(p, false, policy)
+	add := func(next model) {
+		next.cut(p)
+		next[p] = node{mode: inode.Mode, owner: v.who.Name, group: next.makeParents(p, v.who.Name), space: 2 * inode.Size}
+	}
+	v.foresee(add)
 	var e Entry
 	if !m.try(t, v, func(tx *journal.Tx) (err error) {
 		e, err = Create(tx, v.who, p, inode, policy)
@@ -194,9 +206,17 @@ func (m *machine) create(t *rapid.T) {
 		return
 	}
 	m.check(t) // nothing shows yet
-	m.try(t, v, func(tx *journal.Tx) error { return Publish(tx, v.who, e, p, policy) })
-	m.cut(p)
-	m.model[p] = node{false, inode.Mode, v.who.Name, m.makeParents(p, v.who.Name)}
+	inode.Size = sizes.Draw(t, "size")
+	next := v.foresee(add)
+	m.try(t, v, func(tx *journal.Tx) error { return Claim(tx, e, p) })
+	if m.try(t, v, func(tx *journal.Tx) error { return Publish(tx, v.who, e, p, policy) }) {
+		m.model = next
+	} else {
+		m.try(t, new(verdict), func(tx *journal.Tx) error {
+			Discard(tx, e)
+			return nil
+		})
+	}
 	m.unreaped[e.Id] = rapid.IntRange(0, 4).Draw(t, "blocks")
 }
 
@@ -208,13 +228,9 @@ func (m *machine) rename(t *rapid.T) {
 		v.refuse(below(to, from) || policy.Tree && below(from, to), fs.ErrInvalid)
 		v.put(to, n.dir, policy)
 	}
+	next := v.foresee(func(next model) { next.graft(next.cut(from), to, v.who.Name) })
 	if m.try(t, v, func(tx *journal.Tx) error { return Rename(tx, v.who, from, to, policy) }) {
-		tree := m.cut(from)
-		m.cut(to)
-		m.makeParents(to, v.who.Name)
-		for q, n := range tree {
-			m.model[to+q] = n
-		}
+		m.model = next
 	}
 }
 
@@ -281,8 +297,17 @@ func (m *machine) check(t *rapid.T) (records int) {
 		for range journal.Scan[record.Mark](v, record.Links) {
 			records++
 		}
+		for key := range journal.Scan[record.Mark](v, record.Tallies) {
+			if !v.Has(record.Links.Num(key.NumAfter(record.Tallies))) {
+				t.Fatal("a tally has outlived its folder")
+			}
+		}
 		return Walk(v, auth.Admin, "/", func(p string, e Entry) error {
-			got[p] = node{e.Dir, e.Mode, e.Owner, e.Group}
+			var tally record.Tally
+			if v.Get(record.Tallies.Num(e.Id), &tally) && usageOf(&tally) != m.use(p) {
+				t.Fatalf("%s has the tally %v, want %v", p, &tally, m.use(p))
+			}
+			got[p] = node{e.Dir, e.Mode, e.Owner, e.Group, Space(e.Inode), usage{tally.MaxNames, tally.MaxSpace}}
 			if _, found, err := Find(v, e.Id); p != "/" && found != p {
 				t.Fatalf("found %s by its number at %q, with error %v", p, found, err)
 			}
@@ -299,7 +324,7 @@ func TestModel(outer *testing.T) {
 	rapid.Check(outer, func(t *rapid.T) {
 		j, stop := journaltest.Start(outer, vfs.NewMem(), new(journaltest.Log))
 		defer stop()
-		root := node{true, rapid.SampledFrom([]uint32{0o777, 0o1777}).Draw(t, "root"), "alice", "staff"}
+		root := node{dir: true, mode: rapid.SampledFrom([]uint32{0o777, 0o1777}).Draw(t, "root"), owner: "alice", group: "staff"}
 		m := &machine{model{"/": root}, j, map[uint64]int{}}
 		m.try(t, new(verdict), func(tx *journal.Tx) error {
 			Init(tx)
@@ -307,6 +332,7 @@ func TestModel(outer *testing.T) {
 		})
 		t.Repeat(map[string]func(*rapid.T){
 			"mkdir": m.mkdir, "create": m.create, "rename": m.rename, "remove": m.remove, "set": m.setAttributes, "open": m.open,
+			"quota": m.setQuota, "resize": m.resize,
 			"reap": func(t *rapid.T) { m.reap(t) },
 			"":     func(t *rapid.T) { m.check(t) },
 		})

@@ -1,6 +1,6 @@
-// Package namespace owns the tree of files and folders and who may do what in
-// it. Its functions work inside a journal view or transaction, so a caller can
-// combine them with other changes in one atomic step.
+// Package namespace owns the tree of files and folders, who may do what in it,
+// and how much each folder may hold. Its functions work inside a journal view or
+// transaction, so a caller can combine them with other changes in one atomic step.
 package namespace
 
 import (
@@ -51,10 +51,12 @@ type Entry struct {
 
 func (e Entry) key() record.Key { return record.Entries.Num(e.Parent).Str(e.Name) }
 
+func (e Entry) isSystem() bool { return e.Parent == rootID && e.Name == System[1:] }
+
 // Exists reports whether e is anything but the zero Entry.
 func (e Entry) Exists() bool { return e.Inode != nil }
 
-// Save writes back a change to e's inode.
+// Save writes back a change to e's inode. One that may alter Space needs Resize.
 func (e Entry) Save(tx *journal.Tx) { tx.Put(e.key(), e.Inode) }
 
 // Init begins a term, and makes the root folder unless it is there.
@@ -116,6 +118,14 @@ type place struct {
 	found   Entry    // the last entry that exists
 	path    string   // of found
 	missing []string // the names beyond it
+}
+
+// folder returns the last folder that exists above the path.
+func (at place) folder() Entry {
+	if len(at.missing) == 0 {
+		return at.parent
+	}
+	return at.found
 }
 
 func resolve(v *journal.View, who auth.Identity, p string) (place, error) {
@@ -216,7 +226,7 @@ func Children(v *journal.View, dir uint64, after string) iter.Seq[Entry] {
 		prefix := record.Entries.Num(dir)
 		for key, inode := range journal.Range[record.Inode](v, prefix.Str(after).Next(), prefix.End()) {
 			e := Entry{dir, key.StrAfter(prefix), inode}
-			if (dir != rootID || e.Name != System[1:]) && !yield(e) {
+			if !e.isSystem() && !yield(e) {
 				return
 			}
 		}
