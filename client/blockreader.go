@@ -8,9 +8,11 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"time"
 
 	"github.com/fallow/fallow/internal/backoff"
 	"github.com/fallow/fallow/internal/fault"
+	"github.com/fallow/fallow/internal/tail"
 	"github.com/fallow/fallow/internal/wire"
 )
 
@@ -74,22 +76,64 @@ func mayPass(err error) bool {
 	return !errors.Is(err, fault.ErrCorrupt) && !errors.Is(err, fault.ErrStale) && !errors.Is(err, fs.ErrNotExist)
 }
 
-// readReplica reads the start of p, at offset in b, from the first copy that gives any.
+// readReplica reads the start of p, at offset in b, from the first copy that gives
+// any. It asks the next when one fails, or takes too long.
 func (r *blockReader) readReplica(b *wire.Block, p []byte, offset int64) (n int, failed failure) {
-	for _, c := range r.rank(b.Copies) {
-		n, err := r.read(r.ctx, c, p, offset)
-		if n > 0 || r.ctx.Err() != nil {
-			return n, failure{}
-		}
-		failed.causes, failed.mayPass = append(failed.causes, err.Error()), failed.mayPass || mayPass(err)
+	p = p[:min(len(p), tail.MaxRead)]
+	for untried := r.rank(b.Copies); len(untried) > 0 && n == 0 && r.ctx.Err() == nil; {
+		n, untried = r.raceReplicas(untried, p, offset, &failed)
 	}
-	return 0, failed
+	return n, failed
 }
 
-// read reads from one copy, and remembers if that fails.
+// raceReplicas reads from the first of copies, and hedges to the others, until
+// one gives data or all that were asked have failed. It returns those not asked.
+func (r *blockReader) raceReplicas(copies []*wire.Copy, p []byte, offset int64, failed *failure) (n int, untried []*wire.Copy) {
+	type answer struct {
+		node string
+		data []byte
+		err  error
+	}
+	ctx, cancel := context.WithCancel(r.ctx)
+	var asking sync.WaitGroup
+	answers, waiting := make(chan answer, len(copies)), map[string]bool{}
+	ask := func(i int, buf []byte) {
+		c := copies[i]
+		copies, waiting[c.Peer.GetNode()] = slices.Delete(copies, i, i+1), true
+		asking.Go(func() {
+			n, err := r.read(ctx, c, buf, offset)
+			answers <- answer{c.Peer.GetNode(), buf[:n], err}
+		})
+	}
+	race := r.c.tail.startRace(len(p), copies[0].Peer.GetNode())
+	ask(0, p)
+
+	var last answer
+	for len(waiting) > 0 && len(last.data) == 0 {
+		select {
+		case <-race.ticker.C:
+			if i := race.hedge(copies, len(p)); i >= 0 {
+				ask(i, make([]byte, len(p)))
+			}
+		case last = <-answers:
+			if delete(waiting, last.node); len(last.data) == 0 {
+				failed.causes, failed.mayPass = append(failed.causes, last.err.Error()), failed.mayPass || mayPass(last.err)
+			}
+		}
+	}
+	race.end(map[string]bool{last.node: len(last.data) > 0}, waiting)
+	cancel()
+	asking.Wait() // for the first read to let go of p
+	return copy(p, last.data), copies
+}
+
+// read reads from one copy, and remembers how that went.
 func (r *blockReader) read(ctx context.Context, c *wire.Copy, p []byte, offset int64) (int, error) {
+	began := time.Now()
 	n, err := r.c.data.Read(ctx, c.Peer, p, offset)
-	if err != nil && ctx.Err() == nil {
+	if err == nil {
+		r.c.tail.observeRead(c.Peer.GetNode(), n, time.Since(began))
+	} else if ctx.Err() == nil {
 		r.mu.Lock()
 		r.failures[c.Peer.GetNode()]++
 		r.mu.Unlock()
@@ -97,11 +141,11 @@ func (r *blockReader) read(ctx context.Context, c *wire.Copy, p []byte, offset i
 	return n, err
 }
 
-// doubts reports whether c is likely to fail.
+// doubts reports whether c is likely to fail or be slow.
 func (r *blockReader) doubts(c *wire.Copy) bool {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	return c.State != wire.Copy_READY || r.failures[c.Peer.GetNode()] > 0
+	return c.State != wire.Copy_READY || r.failures[c.Peer.GetNode()] > 0 || len(r.c.tail.slowToRead(c)) > 0
 }
 
 // locate returns the block that holds offset. If fresh is set, it asks the
@@ -128,10 +172,13 @@ func (r *blockReader) locate(offset int64, fresh bool) (*wire.Block, error) {
 }
 
 // rank puts first the nodes that have failed us least, then those that are
-// ready, then our own.
+// ready, then those that have not been slow, then our own.
 func (r *blockReader) rank(copies []*wire.Copy) []*wire.Copy {
+	slow := r.c.tail.slowToRead(copies...)
 	distance := func(c *wire.Copy) int {
-		if c.Peer.GetNode() == r.c.node {
+		if node := c.Peer.GetNode(); slow[node] {
+			return 2
+		} else if node == r.c.node {
 			return 0
 		}
 		return 1

@@ -51,6 +51,7 @@ type Client struct {
 	jobs   wire.JobsClient
 	data   transfer.Client
 	leases leaseSet
+	tail   tailState
 
 	stop    context.CancelFunc
 	running sync.WaitGroup

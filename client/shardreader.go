@@ -55,8 +55,8 @@ func (s span) union(o span) span {
 }
 
 // A gather gets what one read needs of a block's shards. It asks the data shards
-// for just that. If one fails, it takes the whole span of as many shards as there
-// are data shards, and decodes.
+// for just that. If one fails or is late, it takes the whole span of as many shards
+// as there are data shards, and decodes.
 type gather struct {
 	reader *blockReader
 	block  *wire.Block
@@ -77,6 +77,7 @@ type shardRead struct {
 	buf     []byte       // for the whole span
 	asked   span         // of the read under way, if any
 	has     span         // empty while a read is under way
+	late    bool         // the read under way is no longer counted on
 	mayPass bool
 }
 
@@ -86,7 +87,7 @@ func newGather(r *blockReader, b *wire.Block, s erasure.Scheme, start, end int64
 		piece := span{p.ShardOffset, p.ShardOffset + p.Length}
 		g.shards[p.Shard].wanted, g.whole = g.shards[p.Shard].wanted.union(piece), g.whole.union(piece)
 	}
-	width := int(g.whole.end - g.whole.start)
+	width := g.width()
 	*g.memory = slices.Grow((*g.memory)[:0], width*len(g.shards))[:width*len(g.shards)]
 	for i := range g.shards {
 		g.shards[i].buf = (*g.memory)[i*width : (i+1)*width : (i+1)*width]
@@ -106,6 +107,8 @@ func newGather(r *blockReader, b *wire.Block, s erasure.Scheme, start, end int64
 	return g
 }
 
+func (g *gather) width() int { return int(g.whole.end - g.whole.start) }
+
 type shardResult struct {
 	shard int
 	err   error
@@ -115,7 +118,9 @@ type shardResult struct {
 func (g *gather) run() bool {
 	ctx, cancel := context.WithCancel(g.reader.ctx)
 	results, pending := make(chan shardResult), 0
+	race := g.reader.c.tail.startRace(g.width(), nodesOf(g.firstCopies(g.next()))...)
 	defer func() {
+		g.endRace(race)
 		for cancel(); pending > 0; pending-- {
 			<-results
 		}
@@ -136,15 +141,20 @@ func (g *gather) run() bool {
 		if pending == 0 {
 			return false
 		}
-		g.note(<-results)
-		pending--
+		select {
+		case <-race.ticker.C:
+			g.hedge(race)
+		case r := <-results:
+			g.note(r)
+			pending--
+		}
 	}
 	return true
 }
 
 func (g *gather) note(r shardResult) {
 	shard := &g.shards[r.shard]
-	if shard.has, shard.asked = shard.asked, (span{}); r.err == nil {
+	if shard.has, shard.asked, shard.late = shard.asked, (span{}), false; r.err == nil {
 		return
 	}
 	shard.has, shard.copies, shard.mayPass = span{}, shard.copies[1:], shard.mayPass || mayPass(r.err)
@@ -156,7 +166,7 @@ func (g *gather) note(r shardResult) {
 func (g *gather) next() (ask []int) {
 	short := g.scheme.Data
 	for _, shard := range g.shards {
-		if shard.has == g.whole || !shard.asked.empty() {
+		if shard.has == g.whole || !shard.asked.empty() && !shard.late {
 			short--
 		}
 	}
@@ -170,6 +180,51 @@ func (g *gather) next() (ask []int) {
 		}
 	}
 	return ask
+}
+
+// hedge stops counting on the reads under way, if other shards can stand in for them all.
+func (g *gather) hedge(race *race) {
+	var spare []int
+	short := g.scheme.Data
+	for _, i := range g.order {
+		if shard := g.shards[i]; shard.has == g.whole {
+			short--
+		} else if len(shard.copies) > 0 && shard.asked.empty() {
+			spare = append(spare, i)
+		}
+	}
+	if len(spare) < short {
+		return
+	}
+	choice := race.hedge(g.firstCopies(spare), short*g.width())
+	if choice < 0 {
+		return
+	}
+	at := slices.Index(g.order, spare[choice])
+	g.order, g.decoding = slices.Insert(slices.Delete(g.order, at, at+1), 0, spare[choice]), true
+	for i := range g.shards {
+		g.shards[i].late = !g.shards[i].asked.empty()
+	}
+}
+
+func (g *gather) endRace(race *race) {
+	used, waiting := map[string]bool{}, map[string]bool{}
+	for _, shard := range g.shards {
+		if shard.late {
+			waiting[shard.copies[0].Peer.GetNode()] = true
+		} else if shard.has == g.whole {
+			used[shard.copies[0].Peer.GetNode()] = true
+		}
+	}
+	race.end(used, waiting)
+}
+
+// firstCopies returns the copy that each of shards is read from.
+func (g *gather) firstCopies(shards []int) (copies []*wire.Copy) {
+	for _, i := range shards {
+		copies = append(copies, g.shards[i].copies[0])
+	}
+	return copies
 }
 
 // missing returns the shards that the read needs and does not have.
