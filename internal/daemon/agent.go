@@ -208,7 +208,7 @@ func (d *disk) watch(ctx context.Context, log *slog.Logger) error {
 		if _, err := os.Stat(d.idPath); errors.Is(err, fs.ErrNotExist) {
 			return errWiped
 		}
-		if err := d.store.RefreshSpace(); err != nil {
+		if err := d.store.Disks()[0].Check(); err != nil {
 			log.Warn("cannot measure the disk", "error", err)
 		}
 	}

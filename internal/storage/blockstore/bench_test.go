@@ -117,7 +117,7 @@ func BenchmarkOpen(b *testing.B) {
 	disk := vfs.NewMem()
 	s := open(b, disk)
 	for id := range uint64(replicas) {
-		d := &s.folders[folderOf(id)]
+		d := &s.disks[0].folders[folderOf(id)]
 		f, err := d.create(d.join(fileName(id, entry{gen: id, length: 5000})))
 		must(b, err)
 		must(b, f.Close())

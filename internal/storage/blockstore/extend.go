@@ -20,13 +20,13 @@ func (h *handle) extend(ctx context.Context, seg Segment, r io.Reader) error {
 	base, err := prefix(f, h.id, old, seg.Offset)
 	if err != nil {
 		if err = h.blame(epoch, err); errors.Is(err, errChanged) {
-			return errAbsent // only Delete changes a replica under its writer
+			return errAbsent // under its writer, a replica can only be deleted or lost
 		}
 		return err
 	}
 	kept := footprint(base.length)
 	growth, freed := footprint(seg.Offset+seg.Length)-kept, footprint(old.length)-kept
-	if err := h.reserve(growth, freed); err != nil {
+	if err := h.reserve(growth, freed, h.disk(old)); err != nil {
 		return err
 	}
 
@@ -36,8 +36,7 @@ func (h *handle) extend(ctx context.Context, seg Segment, r io.Reader) error {
 		if err := h.rename(base); err != nil {
 			return err
 		}
-		h.store.space.add(-freed, 0)
-		if err := h.unsettleOn(h.folder.sync()); err != nil {
+		if err := h.unsettleOn(h.folder(old).sync()); err != nil {
 			return err
 		}
 	}
@@ -52,14 +51,14 @@ func (h *handle) extend(ctx context.Context, seg Segment, r io.Reader) error {
 	if err := h.rename(e); err != nil {
 		return err
 	}
-	h.spend(growth)
-	return h.unsettleOn(h.folder.sync())
+	h.unreserve()
+	return h.unsettleOn(h.folder(old).sync())
 }
 
 // prefix returns the entry for a replica's first length bytes, having verified
 // the chunk that they end in.
 func prefix(f vfs.File, id uint64, e entry, length int64) (entry, error) {
-	short := entry{gen: e.gen, length: length, tail: seed(id, length)}
+	short := entry{disk: e.disk, gen: e.gen, length: length, tail: seed(id, length)}
 	if length == 0 {
 		return short, nil
 	}
@@ -74,13 +73,17 @@ func prefix(f vfs.File, id uint64, e entry, length int64) (entry, error) {
 }
 
 func (h *handle) openForWrite() (f vfs.File, e entry, epoch int, err error) {
-	err = h.withSoundFile(func(_ entry, path string) (err error) {
+	err = h.withSoundFile(func(sound entry, path string) (err error) {
+		disk := h.disk(sound).fs
 		// OpenReadWrite would hide the loss of the file by creating it.
-		if _, err := h.store.fs.Stat(path); err != nil {
+		if _, err := disk.Stat(path); err != nil {
 			return err
 		}
-		e, epoch, _ = h.lookup()
-		f, err = h.store.fs.OpenReadWrite(path, vfs.WriteCategoryUnspecified)
+		var ok bool
+		if e, epoch, ok = h.lookup(); !ok {
+			return errDiskFailed
+		}
+		f, err = disk.OpenReadWrite(path, vfs.WriteCategoryUnspecified)
 		return err
 	})
 	return f, e, epoch, err
@@ -89,11 +92,10 @@ func (h *handle) openForWrite() (f vfs.File, e entry, epoch int, err error) {
 // rename gives the replica's file the name of e.
 func (h *handle) rename(e entry) error {
 	return h.withSoundFile(func(old entry, path string) error {
-		err := h.store.fs.Rename(path, h.path(e))
-		if err == nil {
-			h.set(e, e.length < old.length)
+		if err := h.disk(e).fs.Rename(path, h.path(e)); err != nil {
+			return err
 		}
-		return err
+		return h.set(e, e.length < old.length)
 	})
 }
 
@@ -111,7 +113,7 @@ func (h *handle) withSoundFile(do func(e entry, path string) error) error {
 	}
 	err := do(e, h.path(e))
 	if errors.Is(err, fs.ErrNotExist) {
-		return h.vanished(e)
+		return h.vanished()
 	}
 	return err
 }

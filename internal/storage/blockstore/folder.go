@@ -14,16 +14,10 @@ const folderCount = 256
 // run of them shares a folder, so that concurrent writers share its syncs.
 func folderOf(id uint64) int { return int(id >> 8 % folderCount) }
 
-// folder is one subfolder and the index of its replicas.
+// folder is one subfolder of one disk.
 type folder struct {
-	store *Store
-	dir   string
-
-	mu       sync.Mutex // never held across disk I/O
-	replicas map[uint64]entry
-	handles  map[uint64]*handle
-	// unsettled has the blocks whose names on disk an error has left in doubt.
-	unsettled map[uint64]bool
+	disk *Disk
+	dir  string
 
 	making sync.Mutex
 	made   bool // the folder's own name is durable
@@ -31,16 +25,7 @@ type folder struct {
 	syncs syncGroup
 }
 
-func (d *folder) join(name string) string { return d.store.fs.PathJoin(d.dir, name) }
-
-func (d *folder) appendReplicas(list []Replica) []Replica {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	for id, e := range d.replicas {
-		list = append(list, Replica{ID: id, Gen: e.gen, Length: e.length, Damaged: e.damaged})
-	}
-	return list
-}
+func (d *folder) join(name string) string { return d.disk.fs.PathJoin(d.dir, name) }
 
 // create makes a file in the folder, and first the folder if it is new or has
 // vanished.
@@ -48,14 +33,14 @@ func (d *folder) create(path string) (vfs.File, error) {
 	if err := d.make(false); err != nil {
 		return nil, err
 	}
-	f, err := create(d.store.fs, path)
+	f, err := create(d.disk.fs, path)
 	if !errors.Is(err, fs.ErrNotExist) {
 		return f, err
 	}
 	if err := d.make(true); err != nil {
 		return nil, err
 	}
-	return create(d.store.fs, path)
+	return create(d.disk.fs, path)
 }
 
 func (d *folder) make(again bool) error {
@@ -67,21 +52,21 @@ func (d *folder) make(again bool) error {
 	d.made = false
 	// If the whole store is gone its disk may be too, and MkdirAll would start
 	// another on whatever lies beneath.
-	s := d.store
-	if _, err := s.fs.Stat(s.fs.PathJoin(s.dir, formatFile)); err != nil {
+	disk := d.disk
+	if _, err := disk.fs.Stat(disk.fs.PathJoin(disk.dir, formatFile)); err != nil {
 		return err
 	}
-	if err := s.fs.MkdirAll(d.dir, dirMode); err != nil {
+	if err := disk.fs.MkdirAll(d.dir, dirMode); err != nil {
 		return err
 	}
-	err := syncDir(s.fs, s.dir)
+	err := syncDir(disk.fs, disk.dir)
 	d.made = err == nil
 	return err
 }
 
 // sync makes durable every change of name made before the call.
 func (d *folder) sync() error {
-	return d.syncs.do(func() error { return syncDir(d.store.fs, d.dir) })
+	return d.syncs.do(func() error { return syncDir(d.disk.fs, d.dir) })
 }
 
 // remove durably removes files that others have superseded. The caller has
@@ -91,7 +76,7 @@ func (d *folder) remove(names ...string) error {
 		return nil
 	}
 	for _, name := range names {
-		if err := d.store.fs.Remove(d.join(name)); err != nil && !errors.Is(err, fs.ErrNotExist) {
+		if err := d.disk.fs.Remove(d.join(name)); err != nil && !errors.Is(err, fs.ErrNotExist) {
 			return err
 		}
 	}

@@ -12,11 +12,13 @@ const (
 	tempSuffix    = ".tmp"
 )
 
-// entry is all that memory holds of a replica: what its file's name says.
+// entry is all that memory holds of a replica: its disk, and what its file's
+// name says.
 type entry struct {
 	gen    uint64
 	length int64
 	tail   uint32 // CRC of the partial last chunk, which may be empty
+	disk   uint8  // its place in Store.disks
 	// marked is whether the name has damagedSuffix. It lags behind damaged if
 	// the disk refuses the rename.
 	damaged, marked bool
@@ -58,8 +60,9 @@ func parseTempName(name string) (id uint64, ok bool) {
 	return id, err == nil && name == tempName(id)
 }
 
-// beats decides between two files of one block, as an interrupted Replace
-// leaves them. Both are whole; repair writes the newer, sounder or longer one.
+// beats decides between two files of one block, as an interrupted Replace or a
+// disk that has been away leaves them. Both are whole; repair writes the newer,
+// sounder or longer one.
 func (e entry) beats(other entry) bool {
 	switch {
 	case e.gen != other.gen:

@@ -19,57 +19,78 @@ const (
 	formatVersion = 1
 )
 
-// Open opens the store in dir, making it if need be. The replicas may take up
-// to limit bytes. Open removes what interrupted writes left behind, leaves alone
-// any file it does not understand, and refuses a newer format untouched.
+// Open opens the store whose first disk is dir, as Add opens the others. The
+// replicas on all disks together may take up to limit bytes.
 func Open(disk vfs.FS, dir string, limit int64) (*Store, error) {
-	s := &Store{fs: disk, dir: dir, space: space{limit: limit}}
-	if err := s.open(); err != nil {
-		return nil, fmt.Errorf("open the block store in %s: %w", dir, err)
+	if limit < 0 {
+		return nil, fault.Newf(fs.ErrInvalid, "the lent space is negative: %d bytes", limit)
+	}
+	s := &Store{space: space{limit: limit}}
+	for i := range s.indexes {
+		s.indexes[i] = index{store: s, replicas: map[uint64]entry{}, handles: map[uint64]*handle{}, unsettled: map[uint64]bool{}}
+	}
+	if err := s.Add(disk, dir); err != nil {
+		return nil, err
 	}
 	return s, nil
 }
 
-func (s *Store) open() error {
-	if s.space.limit < 0 {
-		return fault.Newf(fs.ErrInvalid, "the lent space is negative: %d bytes", s.space.limit)
+// Add opens dir, making it if need be, as one more disk of a store that is not
+// yet in use. It removes what interrupted writes left behind and the worse of two
+// copies of a block, leaves alone any file it does not understand, and refuses a
+// newer format untouched. After an error the store is as it was.
+func (s *Store) Add(disk vfs.FS, dir string) error {
+	if len(s.disks) == MaxDisks {
+		return fault.Newf(fs.ErrInvalid, "a node may have at most %d disks", MaxDisks)
 	}
-	err := s.checkFormat()
+	d := &Disk{store: s, number: uint8(len(s.disks)), fs: disk, dir: dir}
+	found, err := d.open()
+	if err != nil {
+		return fmt.Errorf("open the block store in %s: %w", dir, err)
+	}
+	s.disks = append(s.disks, d)
+	for i, replicas := range found {
+		s.indexes[i].merge(replicas)
+	}
+	return nil
+}
+
+// open returns the disk's replicas, by folder.
+func (d *Disk) open() ([]map[uint64]entry, error) {
+	err := d.checkFormat()
 	if errors.Is(err, fs.ErrNotExist) {
-		err = s.writeFormat()
+		err = d.writeFormat()
 	}
 	if err != nil {
-		return err
+		return nil, err
 	}
 	// Here and in each folder, a killed process may have left names that are
 	// visible but not yet durable.
-	if err := syncDir(s.fs, s.dir); err != nil {
-		return err
+	if err := syncDir(d.fs, d.dir); err != nil {
+		return nil, err
 	}
-	names, err := s.fs.List(s.dir)
+	names, err := d.fs.List(d.dir)
 	if err != nil {
-		return err
+		return nil, err
 	}
-	for i := range s.folders {
+	found := make([]map[uint64]entry, folderCount)
+	for i := range d.folders {
 		name := fmt.Sprintf("%02x", i)
-		s.folders[i] = folder{
-			store:     s,
-			dir:       s.fs.PathJoin(s.dir, name),
-			replicas:  map[uint64]entry{},
-			handles:   map[uint64]*handle{},
-			unsettled: map[uint64]bool{},
-		}
+		d.folders[i] = folder{disk: d, dir: d.fs.PathJoin(d.dir, name)}
 		if slices.Contains(names, name) {
-			if err := s.folders[i].load(i); err != nil {
-				return err
+			if found[i], err = d.folders[i].load(i); err != nil {
+				return nil, err
 			}
 		}
+		for _, e := range found[i] {
+			d.stored += footprint(e.length)
+		}
 	}
-	return s.RefreshSpace()
+	return found, d.measure()
 }
 
-func (s *Store) checkFormat() error {
-	f, err := s.fs.Open(s.fs.PathJoin(s.dir, formatFile))
+func (d *Disk) checkFormat() error {
+	f, err := d.fs.Open(d.fs.PathJoin(d.dir, formatFile))
 	if err != nil {
 		return err
 	}
@@ -88,20 +109,20 @@ func (s *Store) checkFormat() error {
 	return nil
 }
 
-func (s *Store) writeFormat() error {
-	if err := s.fs.MkdirAll(s.dir, dirMode); err != nil {
+func (d *Disk) writeFormat() error {
+	if err := d.fs.MkdirAll(d.dir, dirMode); err != nil {
 		return err
 	}
 	// Any folder on the way may be new. One that is closed to us or read-only
 	// is not.
-	for dir := s.dir; dir != s.fs.PathDir(dir); {
-		dir = s.fs.PathDir(dir)
-		if err := syncDir(s.fs, dir); err != nil && !isAny(err, fs.ErrPermission, syscall.EROFS, syscall.EINVAL) {
+	for dir := d.dir; dir != d.fs.PathDir(dir); {
+		dir = d.fs.PathDir(dir)
+		if err := syncDir(d.fs, dir); err != nil && !isAny(err, fs.ErrPermission, syscall.EROFS, syscall.EINVAL) {
 			return err
 		}
 	}
-	path := s.fs.PathJoin(s.dir, formatFile)
-	f, err := create(s.fs, path+tempSuffix)
+	path := d.fs.PathJoin(d.dir, formatFile)
+	f, err := create(d.fs, path+tempSuffix)
 	if err != nil {
 		return err
 	}
@@ -112,20 +133,21 @@ func (s *Store) writeFormat() error {
 	if err := f.Sync(); err != nil {
 		return err
 	}
-	return s.fs.Rename(path+tempSuffix, path)
+	return d.fs.Rename(path+tempSuffix, path)
 }
 
-// load builds the index of the folder with this number from its names.
-func (d *folder) load(number int) error {
-	disk := d.store.fs
+// load returns the replicas that the folder with this number has names for.
+func (d *folder) load(number int) (map[uint64]entry, error) {
+	disk := d.disk.fs
 	if info, err := disk.Stat(d.dir); err != nil || !info.IsDir() {
-		return err
+		return nil, err
 	}
 	d.made = true
 	names, err := disk.List(d.dir)
 	if err != nil {
-		return err
+		return nil, err
 	}
+	replicas := map[uint64]entry{}
 	var leftovers []string
 	for _, name := range names {
 		id, e, ok := parseFileName(name)
@@ -138,19 +160,17 @@ func (d *folder) load(number int) error {
 		if folderOf(id) != number {
 			continue
 		}
-		if other, twice := d.replicas[id]; twice {
+		e.disk = d.disk.number
+		if other, twice := replicas[id]; twice {
 			if other.beats(e) {
 				e, other = other, e
 			}
 			leftovers = append(leftovers, fileName(id, other))
 		}
-		d.replicas[id] = e
-	}
-	for _, e := range d.replicas {
-		d.store.space.add(footprint(e.length), 0)
+		replicas[id] = e
 	}
 	if err := d.sync(); err != nil {
-		return err
+		return nil, err
 	}
-	return d.remove(leftovers...)
+	return replicas, d.remove(leftovers...)
 }

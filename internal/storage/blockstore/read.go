@@ -92,7 +92,10 @@ func (r *reader) next(buf *buffer) ([]byte, error) {
 	if r.offset == r.end {
 		return nil, nil
 	}
+	disk := r.handle.disk(r.entry)
+	disk.active.Add(1)
 	data, err := readChunks(buf, r.file, r.handle.id, r.entry, r.offset, r.end)
+	disk.active.Add(-1)
 	data = data[min(int64(len(data)), r.offset%ChunkSize):]
 	data = data[:min(int64(len(data)), r.end-r.offset)]
 	r.offset += int64(len(data))
@@ -111,7 +114,7 @@ func (r *reader) open() error {
 	if err := r.entry.reaches(r.minGen, r.end); err != nil {
 		return err
 	}
-	f, err := h.store.fs.Open(h.path(r.entry))
+	f, err := h.disk(r.entry).fs.Open(h.path(r.entry))
 	if errors.Is(err, fs.ErrNotExist) {
 		// Either the file is lost, or a rename has just taken effect and the
 		// entry is about to follow. The lock waits for that.
@@ -120,7 +123,7 @@ func (r *reader) open() error {
 		if e, epoch, _ := h.lookup(); e != r.entry || epoch != r.epoch {
 			return errChanged
 		}
-		return h.vanished(r.entry)
+		return h.vanished()
 	}
 	if err != nil {
 		return h.blame(r.epoch, err)

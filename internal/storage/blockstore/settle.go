@@ -1,44 +1,54 @@
 package blockstore
 
+import (
+	"errors"
+	"io/fs"
+)
+
 // unsettleOn returns err, and if there is one, notes that a crash could bring
 // back another name or file for the block than the index has.
 func (h *handle) unsettleOn(err error) error {
 	if err != nil {
-		h.folder.mu.Lock()
-		defer h.folder.mu.Unlock()
-		h.folder.unsettled[h.id] = true
+		h.index.mu.Lock()
+		defer h.index.mu.Unlock()
+		h.index.unsettled[h.id] = true
 	}
 	return err
 }
 
 // settle finishes what a failed writer left undone, so that the next one starts
-// from a disk that durably agrees with the index.
+// from disks that durably agree with the index.
 func (h *handle) settle() error {
-	d := h.folder
-	d.mu.Lock()
-	unsettled := d.unsettled[h.id]
-	d.mu.Unlock()
+	x := h.index
+	x.mu.Lock()
+	unsettled := x.unsettled[h.id]
+	x.mu.Unlock()
 	if !unsettled {
 		return nil
 	}
 
-	if err := d.sync(); err != nil {
-		return err
+	// The name that stays is durable before any other goes.
+	for _, step := range []func(*folder) error{(*folder).sync, h.removeOthers} {
+		for _, d := range h.store.disks {
+			if d.failed.Load() {
+				continue
+			}
+			if err := step(&d.folders[folderOf(h.id)]); err != nil && !errors.Is(err, fs.ErrNotExist) {
+				return d.judge(err)
+			}
+		}
 	}
-	if err := h.removeOthers(); err != nil {
-		return err
-	}
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	delete(d.unsettled, h.id)
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	delete(x.unsettled, h.id)
 	return nil
 }
 
-// removeOthers removes the block's files beside the one in the index.
-func (h *handle) removeOthers() error {
+// removeOthers removes the block's files in d beside the one in the index.
+func (h *handle) removeOthers(d *folder) error {
 	h.naming.Lock()
 	defer h.naming.Unlock()
-	names, err := h.store.fs.List(h.folder.dir)
+	names, err := d.disk.fs.List(d.dir)
 	if err != nil {
 		return err
 	}
@@ -46,9 +56,9 @@ func (h *handle) removeOthers() error {
 	var others []string
 	for _, name := range names {
 		id, _, ok := parseFileName(name)
-		if ok && id == h.id && (!exists || name != fileName(id, current)) {
+		if ok && id == h.id && (!exists || d != h.folder(current) || name != fileName(id, current)) {
 			others = append(others, name)
 		}
 	}
-	return h.folder.remove(others...)
+	return d.remove(others...)
 }

@@ -4,8 +4,8 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"slices"
 	"sync"
-	"syscall"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 	"github.com/dustin/go-humanize"
@@ -27,17 +27,25 @@ func footprint(length int64) int64 {
 
 // space accounts for the disk space that the store takes and may take.
 type space struct {
+	mu    sync.Mutex // guards every disk's usage too; never held across disk I/O
 	limit int64
+}
 
-	mu       sync.Mutex // never held across disk I/O
-	stored   int64      // by replicas
-	reserved int64      // for writes under way
+// usage is one disk's part of the account.
+type usage struct {
+	stored   int64 // by replicas
+	reserved int64 // for writes under way
 	// ceiling is what could be stored before the disk is down to its floor, if
 	// the tenant's use stays as it was last seen.
 	ceiling int64
+	// squeezed is set from when the tenant has eaten into the floor until twice
+	// the floor is free. Meanwhile the ceiling is that much lower.
+	squeezed bool
+	queue    float64
 }
 
-// SetLimit changes how much space is lent. Replicas beyond it stay.
+// SetLimit changes how much space is lent. Replicas beyond it stay, and count
+// as Over.
 func (s *Store) SetLimit(limit int64) {
 	s.space.mu.Lock()
 	defer s.space.mu.Unlock()
@@ -45,77 +53,124 @@ func (s *Store) SetLimit(limit int64) {
 }
 
 // Space returns the bytes taken by replicas and by writes under way, and how
-// many more both the limit and the disk allow. It does not touch the disk.
+// many more both the limit and the disks allow. It does not touch a disk.
 func (s *Store) Space() (used, free int64) {
-	sp := &s.space
-	sp.mu.Lock()
-	defer sp.mu.Unlock()
-	used = sp.stored + sp.reserved
-	return used, max(0, min(sp.limit, sp.ceiling)-used)
+	s.space.mu.Lock()
+	defer s.space.mu.Unlock()
+	used = s.used()
+	allowed := max(0, s.space.limit-used)
+	for _, d := range s.disks {
+		free += min(d.room(), allowed-free)
+	}
+	return used, free
 }
 
-// RefreshSpace asks the disk how much room it has. Between calls the store
-// follows its own use, but not the tenant's.
-func (s *Store) RefreshSpace() error {
-	sp := &s.space
+// Over returns the bytes of replicas that the tenant wants back: those beyond
+// the limit, or those in its way on disks that it is filling, whichever is more.
+// It does not touch a disk.
+func (s *Store) Over() int64 {
+	s.space.mu.Lock()
+	defer s.space.mu.Unlock()
+	var stored, inTheWay int64
+	for _, d := range s.disks {
+		stored += d.stored
+		if d.squeezed {
+			inTheWay += max(0, d.stored-max(0, d.ceiling))
+		}
+	}
+	return max(stored-s.space.limit, inTheWay)
+}
+
+// Space is Store.Space for one disk, regardless of the limit.
+func (d *Disk) Space() (used, free int64) {
+	d.store.space.mu.Lock()
+	defer d.store.space.mu.Unlock()
+	return d.stored + d.reserved, d.room()
+}
+
+// The caller of used and room holds space.mu.
+func (s *Store) used() (n int64) {
+	for _, d := range s.disks {
+		n += d.stored + d.reserved
+	}
+	return n
+}
+
+func (d *Disk) room() int64 {
+	if d.failed.Load() {
+		return 0
+	}
+	return max(0, d.ceiling-d.stored-d.reserved)
+}
+
+// measure asks the disk how much room it has. Between calls the store follows
+// its own use, but not the tenant's.
+func (d *Disk) measure() error {
+	sp := &d.store.space
 	sp.mu.Lock()
-	stored := sp.stored
+	stored := d.stored
 	sp.mu.Unlock()
 
-	ceiling := int64(math.MaxInt64)
-	usage, err := s.fs.GetDiskUsage(s.dir)
-	switch {
-	case err == nil:
-		ceiling = stored + int64(usage.AvailBytes) - int64(min(usage.TotalBytes/floorShare, maxFloor))
-	case !errors.Is(err, vfs.ErrUnsupported):
-		return fmt.Errorf("measure the free space under %s: %w", s.dir, err)
-	}
+	seen, err := d.fs.GetDiskUsage(d.dir)
 	sp.mu.Lock()
 	defer sp.mu.Unlock()
-	sp.ceiling = ceiling
+	if errors.Is(err, vfs.ErrUnsupported) {
+		d.ceiling = math.MaxInt64
+		return nil
+	} else if err != nil {
+		return fmt.Errorf("measure the free space: %w", err)
+	}
+	// The store fills a disk right down to the floor. If the tenant's next byte
+	// counted as a squeeze, copies would come and go for ever.
+	free, floor := int64(seen.AvailBytes), int64(min(seen.TotalBytes/floorShare, maxFloor))
+	if d.squeezed = free < floor*3/4 || d.squeezed && free < 2*floor; d.squeezed {
+		floor *= 2
+	}
+	d.ceiling = stored + free - floor
 	return nil
 }
 
-// checkFull turns the disk's report that it is full into fault.ErrNoSpace, and
-// returns any other error as it is.
-func (s *Store) checkFull(err error) error {
-	if !isAny(err, syscall.ENOSPC, syscall.EDQUOT) {
-		return err
-	}
-	_ = s.RefreshSpace() // to refuse the next write before it starts
-	return fault.Newf(fault.ErrNoSpace, "the disk is full: %v", err)
+// grow accounts for n more bytes of replicas.
+func (d *Disk) grow(n int64) {
+	d.store.space.mu.Lock()
+	defer d.store.space.mu.Unlock()
+	d.stored += n
 }
 
-func (sp *space) add(stored, reserved int64) {
-	sp.mu.Lock()
-	defer sp.mu.Unlock()
-	sp.stored += stored
-	sp.reserved += reserved
-}
-
-// reserve sets n bytes aside for a writer that will first free some.
-func (h *handle) reserve(n, freed int64) error {
+// reserve sets n bytes aside, on the best of the disks, for a writer that will
+// first free some there.
+func (h *handle) reserve(n, freed int64, disks ...*Disk) error {
 	sp := &h.store.space
 	sp.mu.Lock()
 	defer sp.mu.Unlock()
-	switch used, need := sp.stored+sp.reserved, n-freed; {
-	case need <= 0:
-	case need > sp.limit-used:
+	used, need := h.store.used(), n-freed
+	d := choose(disks, need)
+	switch {
+	case need > 0 && need > sp.limit-used:
 		return fault.Newf(fault.ErrNoSpace, "no space for %s more: %s of the %s lent to Fallow on this node is in use",
 			size(need), size(used), size(sp.limit))
-	case need > sp.ceiling-used:
+	case d == nil && !slices.ContainsFunc(disks, func(d *Disk) bool { return !d.failed.Load() }):
+		return errDiskFailed
+	case d == nil:
 		return fault.Newf(fault.ErrNoSpace, "no space for %s more: the disk is nearly full, with %s of the %s lent to Fallow in use",
 			size(need), size(used), size(sp.limit))
 	}
-	sp.reserved += n
-	h.reserved = n
+	d.reserved += n
+	d.active.Add(1)
+	h.target, h.reserved = d, n
 	return nil
 }
 
-// spend ends the writer's reservation, the replicas having grown by n bytes.
-func (h *handle) spend(n int64) {
-	h.store.space.add(n, -h.reserved)
-	h.reserved = 0
+// unreserve ends the writer's reservation, if it has one.
+func (h *handle) unreserve() {
+	if h.target == nil {
+		return
+	}
+	h.store.space.mu.Lock()
+	defer h.store.space.mu.Unlock()
+	h.target.reserved -= h.reserved
+	h.target.active.Add(-1)
+	h.target, h.reserved = nil, 0
 }
 
 func size(n int64) string { return humanize.IBytes(uint64(max(0, n))) }

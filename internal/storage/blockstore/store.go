@@ -1,4 +1,4 @@
-// Package blockstore owns the replicas on one node's disk.
+// Package blockstore owns the replicas on one node's disks.
 //
 // A block is written in segments, each with a higher generation stamp than the
 // last. The server commits a segment only once every node has synced it, so a
@@ -13,6 +13,9 @@
 //  2. Bytes are overwritten only once no name, synced or not, covers them.
 //
 // A rename is therefore the commit, and recovery reads nothing but names.
+//
+// One index spans the disks, so a block has one replica however many files an
+// interrupted write or a returning disk has left of it.
 package blockstore
 
 import (
@@ -22,20 +25,17 @@ import (
 	"io/fs"
 	"slices"
 	"sync/atomic"
-
-	"github.com/cockroachdb/pebble/v2/vfs"
 )
 
 // MaxLength is the length of the largest replica.
 const MaxLength = 1 << 30
 
-// Store holds the replicas under one folder, which it must have to itself. It
-// is safe for concurrent use. Between calls it keeps no file open, so there is
-// nothing to close.
+// Store holds the replicas under one folder on each disk, which it must have to
+// itself. It is safe for concurrent use. Between calls it keeps no file open, so
+// there is nothing to close.
 type Store struct {
-	fs      vfs.FS
-	dir     string
-	folders [folderCount]folder
+	disks   []*Disk
+	indexes [folderCount]index
 	space   space
 	damage  atomic.Uint64
 }
@@ -52,8 +52,8 @@ type Replica struct {
 // List returns the replicas in order of id. It does not touch the disk.
 func (s *Store) List() []Replica {
 	var list []Replica
-	for i := range s.folders {
-		list = s.folders[i].appendReplicas(list)
+	for i := range s.indexes {
+		list = s.indexes[i].appendReplicas(list)
 	}
 	slices.SortFunc(list, func(a, b Replica) int { return cmp.Compare(a.ID, b.ID) })
 	return list
@@ -64,7 +64,8 @@ func (s *Store) List() []Replica {
 func (s *Store) Damage() uint64 { return s.damage.Load() }
 
 // Delete removes a replica, unless its generation is above maxGen. It is not an
-// error if there is none. A Write that is extending the replica fails.
+// error if there is none. A Write that is extending the replica fails. It
+// writes nothing, and so works on a full disk.
 //
 // The removal is not synced: after a power loss the replica may be listed
 // again, whole.
@@ -78,9 +79,9 @@ func (s *Store) Delete(id, maxGen uint64) error {
 	if !ok || e.gen > maxGen {
 		return nil
 	}
-	if err := s.fs.Remove(h.path(e)); err != nil && !errors.Is(err, fs.ErrNotExist) {
-		return fmt.Errorf("delete block %d: %w", id, s.checkFull(err))
+	if err := h.disk(e).fs.Remove(h.path(e)); err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return fmt.Errorf("delete block %d: %w", id, h.disk(e).judge(err))
 	}
-	h.drop(e)
+	h.drop()
 	return nil
 }

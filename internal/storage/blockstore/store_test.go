@@ -184,7 +184,7 @@ func TestTheTenantKeepsAFloor(t *testing.T) {
 		fails(t, write(t, s, 2, 1, 0, random(1, pageSize+1)), fault.ErrNoSpace)
 
 		disk.TestingSetDiskUsage(vfs.DiskUsage{TotalBytes: total, AvailBytes: floor / 2})
-		must(t, s.RefreshSpace())
+		must(t, s.Disks()[0].Check())
 		expectSpace(t, s, pageSize, 0)
 	}
 }

@@ -1,6 +1,7 @@
 package blockstore
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"io"
@@ -40,7 +41,7 @@ func (s *Store) Write(ctx context.Context, seg Segment, r io.Reader) error {
 		if err := e.reaches(seg.BaseGen, seg.Offset); err != nil {
 			return err
 		}
-		return h.extend(ctx, seg, r)
+		return h.disk(e).judge(h.extend(ctx, seg, r))
 	})
 }
 
@@ -68,7 +69,7 @@ func overtaken(e entry, gen uint64) error {
 func (s *Store) write(ctx context.Context, seg Segment, do func(*handle) error) (err error) {
 	defer func() {
 		if err != nil {
-			err = fmt.Errorf("write block %d: %w", seg.ID, s.checkFull(err))
+			err = fmt.Errorf("write block %d: %w", seg.ID, err)
 		}
 	}()
 	if err := checkRange(seg.Offset, seg.Length); err != nil {
@@ -85,7 +86,7 @@ func (s *Store) write(ctx context.Context, seg Segment, do func(*handle) error) 
 		return ctx.Err()
 	}
 	defer func() {
-		h.spend(0)
+		h.unreserve()
 		<-h.turn
 	}()
 	if err := h.settle(); err != nil {
@@ -94,36 +95,40 @@ func (s *Store) write(ctx context.Context, seg Segment, do func(*handle) error) 
 	return do(h)
 }
 
-// install writes a new file and makes it the replica.
-func (h *handle) install(ctx context.Context, seg Segment, r io.Reader) error {
-	if err := h.reserve(footprint(seg.Length), 0); err != nil {
+// install writes a new file, on the disk that suits best, and makes it the replica.
+func (h *handle) install(ctx context.Context, seg Segment, r io.Reader) (err error) {
+	if err := h.reserve(footprint(seg.Length), 0, h.store.disks...); err != nil {
 		return err
 	}
-	disk, temp := h.store.fs, h.folder.join(tempName(h.id))
-	f, err := h.folder.create(temp)
+	disk := h.target
+	defer func() { err = disk.judge(err) }()
+	empty := entry{disk: disk.number, gen: seg.Gen, tail: seed(h.id, 0)}
+	folder := h.folder(empty)
+	temp := folder.join(tempName(h.id))
+	f, err := folder.create(temp)
 	if err != nil {
 		return err
 	}
-	e, err := appendChunks(ctx, f, h.id, entry{gen: seg.Gen, tail: seed(h.id, 0)}, seg.Length, r)
+	e, err := appendChunks(ctx, f, h.id, empty, seg.Length, r)
 	closeQuietly(f)
 
 	h.naming.Lock()
 	defer h.naming.Unlock()
 	if err == nil {
-		err = disk.Rename(temp, h.path(e))
+		err = disk.fs.Rename(temp, h.path(e))
 	}
 	if err != nil {
-		_ = disk.Remove(temp) // or else the next Open does
+		_ = disk.fs.Remove(temp) // or else the next Open does
 		return err
 	}
 	// Readers keep to the old file meanwhile. Even if the sync fails the new
 	// file has to be listed, as it may have taken the old one's very name.
-	err = h.folder.sync()
+	err = folder.sync()
 	old, _, existed := h.lookup()
-	h.set(e, true)
-	h.spend(footprint(e.length) - footprint(old.length))
-	if err == nil && existed && h.path(old) != h.path(e) {
-		err = h.folder.remove(fileName(h.id, old))
+	err = cmp.Or(h.set(e, true), err)
+	h.unreserve()
+	if err == nil && existed && (old.disk != e.disk || h.path(old) != h.path(e)) {
+		err = h.disk(old).judge(h.folder(old).remove(fileName(h.id, old)))
 	}
 	return h.unsettleOn(err)
 }
