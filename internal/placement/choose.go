@@ -3,14 +3,16 @@ package placement
 import "slices"
 
 // A merit is the worth of a choice. Each tier outranks all later ones together.
-// The first tiers count the domains gained at each level.
+// The first tiers are a spread.
 type merit [tiers]int
 
 const (
-	roomTier   = levels + iota // the node has room
-	favourTier                 // the caller prefers the node
-	gridTier                   // its row and column are not crowded
-	luckTier                   // it drew a good lot
+	roomTier   = len(spread{}) + iota // the node has room
+	easeTier                          // it is not strained
+	classTier                         // history does not put it in a crowded row or column
+	favourTier                        // the caller prefers the node
+	gridTier                          // its row and column are not crowded
+	luckTier                          // it drew a good lot
 	tiers
 )
 
@@ -38,15 +40,15 @@ func (m merit) above(o merit) bool { return slices.Compare(m[:], o[:]) > 0 }
 type candidate struct {
 	*node
 	merit merit
+	holds bool // it has a copy, which a chance of the grid's cut should not cost it
 }
 
 // beside returns the candidate's whole merit as an addition to copies.
-func (c *candidate) beside(copies []*node) merit {
-	m := c.merit
-	for level := range levels {
-		if !shares(copies, c.node, level) {
-			m[level]++
-		}
+func (r rule) beside(copies []*node, c *candidate) merit {
+	m, gain := c.merit, r.gain(copies, c.node)
+	copy(m[:], gain[:])
+	if c.holds {
+		m[classTier] -= c.class.sureCrowding(copies)
 	}
 	m[gridTier] -= c.cell.crowding(copies)
 	return m
@@ -59,8 +61,8 @@ func (c *candidate) beside(copies []*node) merit {
 // one environment. (Otherwise the problem is three-dimensional matching, which
 // is NP-hard.) Swaps then see to what the flow cannot express: the grid, and
 // tenants that span environments.
-func choose(have []*node, candidates []candidate, count int) []*node {
-	picks := widestByFlow(have, candidates, min(count, len(candidates)))
+func (r rule) choose(have []*node, candidates []candidate, count int) []*node {
+	picks := r.widestByFlow(have, candidates, min(count, len(candidates)))
 	copies := slices.Clone(have)
 	for _, c := range picks {
 		copies = append(copies, c.node)
@@ -70,7 +72,7 @@ func choose(have []*node, candidates []candidate, count int) []*node {
 		swapped = false
 		for i, pick := range picks {
 			others := without(copies, len(have)+i)
-			if c, m := bestBeside(others, candidates); m.above(pick.beside(others)) {
+			if c, m := r.bestBeside(others, candidates); m.above(r.beside(others, pick)) {
 				picks[i], copies[len(have)+i], swapped = c, c.node, true
 			}
 		}
@@ -79,10 +81,10 @@ func choose(have []*node, candidates []candidate, count int) []*node {
 }
 
 // bestBeside returns the best single addition to copies, or nil, and its merit.
-func bestBeside(copies []*node, candidates []candidate) (best *candidate, most merit) {
+func (r rule) bestBeside(copies []*node, candidates []candidate) (best *candidate, most merit) {
 	for i := range candidates {
 		c := &candidates[i]
-		if m := c.beside(copies); (best == nil || m.above(most)) && !slices.Contains(copies, c.node) {
+		if m := r.beside(copies, c); (best == nil || m.above(most)) && !slices.Contains(copies, c.node) {
 			best, most = c, m
 		}
 	}

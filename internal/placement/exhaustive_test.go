@@ -105,8 +105,10 @@ func TestPlaceMatchesExhaustiveSearch(t *testing.T) {
 		if width := m.width(slices.Concat(have, got)); width != widest {
 			t.Fatalf("%v has width %d, want %d", got, width, widest)
 		}
-		others := m.filter(usable, func(n Node) bool { return n.Name != r.Writer })
-		if held == 0 && len(others) < len(usable) && m.widest([]string{r.Writer}, others, count-1) == widest && got[0] != r.Writer {
+		// The writer may give way rather than bring in a node that is nearly full.
+		roomy := m.filter(usable, func(n Node) bool { return r.Repair || n.Free > 100 })
+		others := m.filter(roomy, func(n Node) bool { return n.Name != r.Writer })
+		if held == 0 && len(others) < len(roomy) && m.widest([]string{r.Writer}, others, count-1) == widest && got[0] != r.Writer {
 			t.Fatalf("got %v, want the writer first", got)
 		}
 	})

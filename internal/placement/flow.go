@@ -5,39 +5,40 @@ package placement
 //
 //	source -> environment -> tenant -> rack -> sink
 //
-// in which a candidate is an arc from its tenant to its rack, and the first
-// unit through a domain that holds no copy yet earns that level's merit. A
-// later copy can reroute earlier ones, which is what a greedy choice lacks.
-func widestByFlow(have []*node, candidates []candidate, count int) []*candidate {
-	net := network{out: make([][]int, 2), arcs: make([]arc, 0, 2*len(candidates))}
+// in which a candidate is an arc from its tenant to its rack, and each unit
+// through a domain earns what the rule gives one more copy there. A later copy
+// can reroute earlier ones, which is what a greedy choice lacks.
+func (r rule) widestByFlow(have []*node, candidates []candidate, count int) []*candidate {
+	net := network{out: make([][]int, 2), arcs: make([]arc, 0, 4*len(candidates))}
 	type domain struct{ level, number, outer int }
-	vertices := make(map[domain]int)
+	type passage struct{ vertex, units int }
+	passages := make(map[domain]passage)
 
-	// vertex returns the vertex of n's domain, joined to outer on first use.
+	// vertex returns the vertex of n's domain, and lets one more unit pass
+	// between it and outer.
 	vertex := func(n *node, level, outer int) int {
 		key := domain{level, n.domain[level], outer}
-		v, ok := vertices[key]
-		if ok {
-			return v
+		p, ok := passages[key]
+		if !ok {
+			p.vertex = net.addVertex()
 		}
-		v = net.addVertex()
-		vertices[key] = v
-		from, to := outer, v
-		if outer == sink {
-			from, to = v, sink
+		if p.units < count {
+			from, to := outer, p.vertex
+			if outer == sink {
+				from, to = p.vertex, sink
+			}
+			var m merit
+			r.score(m[:], level, sharing(have, n, level)+p.units)
+			net.addArc(from, to, m)
+			p.units++
+			passages[key] = p
 		}
-		net.addArc(from, to, count, merit{})
-		if !shares(have, n, level) {
-			var first merit
-			first[level] = 1
-			net.addArc(from, to, 1, first)
-		}
-		return v
+		return p.vertex
 	}
 	arcs := make([]int, len(candidates))
 	for i, c := range candidates {
 		tenant := vertex(c.node, tenantLevel, vertex(c.node, envLevel, source))
-		arcs[i] = net.addArc(tenant, vertex(c.node, rackLevel, sink), 1, c.merit)
+		arcs[i] = net.addArc(tenant, vertex(c.node, rackLevel, sink), c.merit)
 	}
 
 	for range count {
@@ -54,7 +55,8 @@ func widestByFlow(have []*node, candidates []candidate, count int) []*candidate 
 
 const source, sink = 0, 1
 
-// A network is a flow network in residual form: arc a^1 undoes arc a.
+// A network is a flow network of unit arcs in residual form: arc a^1 undoes
+// arc a.
 type network struct {
 	arcs []arc
 	out  [][]int // the arcs that leave each vertex
@@ -71,9 +73,9 @@ func (net *network) addVertex() int {
 	return len(net.out) - 1
 }
 
-func (net *network) addArc(from, to, capacity int, m merit) int {
+func (net *network) addArc(from, to int, m merit) int {
 	a := len(net.arcs)
-	net.arcs = append(net.arcs, arc{to, capacity, m}, arc{from, 0, m.negated()})
+	net.arcs = append(net.arcs, arc{to, 1, m}, arc{from, 0, m.negated()})
 	net.out[from] = append(net.out[from], a)
 	net.out[to] = append(net.out[to], a^1)
 	return a

@@ -10,6 +10,9 @@
 // round of three copies uses no row or column twice. Beyond the paper, time
 // spent busy outranks the peak, and copies that history shows all busy at once
 // are drawn again.
+//
+// Shards outnumber the domains more often than replicas do, so for them it also
+// matters how many share one: see Grid.Coded.
 package placement
 
 import (
@@ -29,13 +32,17 @@ type Node struct {
 	Capacity  int64 // bytes lent
 	Free      int64 // bytes of Capacity not yet used
 	Available bool  // not busy with its tenant
+
+	Queue float64 // requests waiting for its disk
 }
 
 type node struct {
 	Node
 	domain [levels]int // its environment, tenant and rack, each numbered from 0
 	cell   Cell
+	class  class
 	busy   classify.Busy
+	load
 }
 
 // weight is the node's share of new copies. It is never zero, so that a cluster
@@ -44,22 +51,31 @@ func (n *node) weight() float64 { return float64(max(n.Free, 1)) }
 
 // A Grid is an immutable snapshot of a cluster, safe for concurrent use.
 type Grid struct {
+	*snapshot
+	rule
+}
+
+// A snapshot is what the views of a grid share.
+type snapshot struct {
 	nodes  []*node
 	byName map[string]*node
 	cells  map[string]Cell // by tenant
 	pools  [side * side]pool
 
-	// open says which domains hold an available node, and opened counts them.
-	open   [levels][]bool
-	opened spread
+	// open counts each domain's available nodes, and opened the domains with any.
+	open   [levels][]int
+	opened [levels]int
 
-	widest sync.Map // number of copies -> the widest spread of that many
+	mean       float64 // the share of all capacity that is used
+	unbalanced bool
+
+	widest sync.Map // shape -> the widest spread of such a block
 }
 
 // New returns the grid of the given nodes, whose names must be distinct. A
 // tenant missing from tenants is assumed to have the worst peak and no reimages.
 func New(nodes []Node, tenants map[string]Tenant) *Grid {
-	g := &Grid{
+	g := &snapshot{
 		nodes:  make([]*node, len(nodes)),
 		byName: make(map[string]*node, len(nodes)),
 	}
@@ -70,23 +86,33 @@ func New(nodes []Node, tenants map[string]Tenant) *Grid {
 		g.byName[n.Name] = &backing[i]
 	}
 	for level, count := range numberDomains(g.nodes) {
-		g.open[level] = make([]bool, count)
+		g.open[level] = make([]int, count)
 	}
+	g.weighLoads()
 	g.cells = assignCells(g.nodes, tenants)
+	classes := assignClasses(g.nodes, tenants, g.cells)
 	for _, n := range g.nodes {
-		n.cell, n.busy = g.cells[n.Tenant], tenants[n.Tenant].Busy
+		n.cell, n.class, n.busy = g.cells[n.Tenant], classes[n.Tenant], tenants[n.Tenant].Busy
 		if !n.Available {
 			continue
 		}
 		g.pools[n.cell.index()].add(n)
 		for level, d := range n.domain {
-			if !g.open[level][d] {
-				g.open[level][d] = true
+			if g.open[level][d]++; g.open[level][d] == 1 {
 				g.opened[level]++
 			}
 		}
 	}
-	return g
+	return &Grid{snapshot: g}
+}
+
+// Coded returns a view of the grid for the shards of blocks that bear the loss
+// of parity of them. There, the widest spread puts no more than parity shards in
+// any environment, tenant or rack, or else exceeds that as little and as evenly
+// as it can, in that order of levels. Among such sets it is the most even.
+func (g *Grid) Coded(parity int) *Grid {
+	// Without parity no domain may be lost, and one shard in each is the aim.
+	return &Grid{g.snapshot, rule{bearable: max(parity, 1)}}
 }
 
 // Cell returns the cell of a tenant, or false if the tenant owns no node.

@@ -20,7 +20,8 @@ type Request struct {
 	Size   int64 // bytes per copy
 
 	// Writer gets the first copy of a block that has none, unless it cannot
-	// take one or the spread would suffer. It may be empty or unknown.
+	// take one, is strained, or the spread would suffer. It may be empty or
+	// unknown.
 	Writer string
 
 	Have  []string // nodes that hold a copy already
@@ -34,6 +35,9 @@ type Request struct {
 // Place returns nodes for the missing copies, spread as widely as the available
 // nodes allow, with the writer first if it is among them. It returns fewer than
 // asked if too few nodes are available, and fault.ErrUnavailable if none is.
+//
+// Where the spread leaves a choice, it passes over strained nodes: those with a
+// long queue and, but for a repair, those that are nearly full.
 //
 // Diversity comes before space. A new write fails with fault.ErrNoSpace if full
 // nodes would give it more copies or a wider spread, and unavailable nodes with
@@ -102,11 +106,17 @@ func (g *Grid) Fits(name string, size int64) bool {
 
 func (p *plan) usable(n *node) bool { return p.available(n) && p.hasRoom(n) }
 
+// strained lets a repair go to a nearly full node, in proportion to its free
+// space: the last of a disk is kept for that.
+func (p *plan) strained(n *node) bool { return n.backlogged || n.nearlyFull && !p.Repair }
+
+func (p *plan) welcome(n *node) bool { return p.usable(n) && !p.strained(n) }
+
 // search considers every node, where sample only tries its luck.
 func (p *plan) search() ([]*node, error) {
 	// The choice if space were no object. It holds a full node only if the
 	// nodes with room cannot match it.
-	ideal := choose(p.have, p.candidates(p.available), p.missing)
+	ideal := p.grid.choose(p.have, p.candidates(p.available), p.missing)
 	if len(ideal) == 0 {
 		return nil, fault.Newf(fault.ErrUnavailable, "no node is available for a copy: %d live, of which %d hold one already and the rest are busy or failing",
 			len(p.grid.nodes), len(p.have))
@@ -121,7 +131,7 @@ func (p *plan) search() ([]*node, error) {
 		}
 	}
 
-	nodes := choose(p.have, p.candidates(p.usable), p.missing)
+	nodes := p.grid.choose(p.have, p.candidates(p.usable), p.missing)
 	switch {
 	case len(nodes) > 0:
 		return nodes, nil
@@ -135,29 +145,36 @@ func (p *plan) search() ([]*node, error) {
 // checkSpace returns an error unless the nodes with room, available or not, can
 // match ideal, which includes the node full.
 func (p *plan) checkSpace(ideal []*node, full *node) error {
-	roomy := choose(p.have, p.candidates(p.hasRoom), len(ideal))
+	roomy := p.grid.choose(p.have, p.candidates(p.hasRoom), len(ideal))
 	const advice = "delete files or lend more space"
 	if len(roomy) < len(ideal) {
 		return fault.Newf(fault.ErrNoSpace, "no space for %d copies of %s: there is room for %d, and node %q is full; %s",
 			p.Copies, p.size(), p.Copies-p.missing+len(roomy), full.Name, advice)
 	}
 	roomy = slices.Concat(p.have, roomy)
-	got, want := spreadOf(roomy), spreadOf(slices.Concat(p.have, ideal))
+	got, want := p.grid.spreadOf(roomy), p.grid.spreadOf(slices.Concat(p.have, ideal))
 	if !got.narrower(want) {
 		return nil
 	}
-	level := 0
-	for got[level] == want[level] {
-		level++
+	tier := 0
+	for got[tier] == want[tier] {
+		tier++
 	}
-	// Name a full node that would add a domain, where there is one.
+	level := tier % levels
+	// Name a full node whose domain is short of copies, where there is one.
+	wanted := slices.Concat(p.have, ideal)
 	for _, n := range ideal {
-		if !p.hasRoom(n) && !shares(roomy, n, level) {
+		if held := sharing(roomy, n, level); !p.hasRoom(n) && (held == 0 || p.grid.coded() && held < sharing(wanted, n, level)) {
 			full = n
 		}
 	}
+	domains := [levels]string{"environments", "tenants", "racks"}[level]
+	if p.grid.coded() {
+		return fault.Newf(fault.ErrNoSpace, "no space to spread %d shards of %s evenly over the %s: %s is full; %s",
+			p.Copies, p.size(), domains, describe(full, level), advice)
+	}
 	return fault.Newf(fault.ErrNoSpace, "no space for copies of %s in %d different %s: the nodes with room reach %d, and %s is full; %s",
-		p.size(), want[level], [levels]string{"environments", "tenants", "racks"}[level], got[level], describe(full, level), advice)
+		p.size(), want[tier], domains, got[tier], describe(full, level), advice)
 }
 
 func (p *plan) size() string { return humanize.IBytes(uint64(p.Size)) }
@@ -190,6 +207,9 @@ func (p *plan) candidates(keep func(*node) bool) []candidate {
 		c := candidate{node: n}
 		if p.hasRoom(n) {
 			c.merit[roomTier] = 1
+		}
+		if !p.strained(n) {
+			c.merit[easeTier] = 1
 		}
 		if n == p.writer {
 			c.merit[favourTier] = 1

@@ -72,8 +72,8 @@ func TestEachRoundUsesEveryRowAndColumn(t *testing.T) {
 	check := func(names []string) {
 		t.Helper()
 		copies, _ := g.resolve(names)
-		if k := len(names); spreadOf(copies) != (spread{k, k, k}) {
-			t.Fatalf("%v has spread %v", names, spreadOf(copies))
+		if k := len(names); g.spreadOf(copies) != (spread{levels: k, k, k}) {
+			t.Fatalf("%v has spread %v", names, g.spreadOf(copies))
 		}
 		for round := range slices.Chunk(copies, 3) {
 			for i, n := range round {

@@ -46,7 +46,7 @@ func (p *plan) sample() []*node {
 		return nil
 	}
 	start := p.have
-	if p.writer != nil && p.usable(p.writer) {
+	if p.writer != nil && p.welcome(p.writer) {
 		start = []*node{p.writer}
 	}
 	var best []*node
@@ -81,17 +81,17 @@ func (p *plan) drawAll(start []*node) (copies []*node, excess int) {
 	return copies, excess
 }
 
-// drawNext returns a node that adds a domain at every level that has one left,
+// drawNext returns a node that adds at every level as much spread as any could,
 // or nil, and by how much its cell is more crowded than the best one.
 func (p *plan) drawNext(copies []*node) (*node, int) {
 	var crowding [side * side]int
 	for i := range crowding {
 		crowding[i] = Cell{i / side, i % side}.crowding(copies)
 	}
-	left := p.grid.domainsLeft(copies)
+	fewest := p.grid.fewest(copies)
 	widens := func(n *node) bool {
 		for level := range levels {
-			if left[level] > 0 && shares(copies, n, level) {
+			if sharing(copies, n, level) > fewest[level] {
 				return false
 			}
 		}
@@ -108,7 +108,7 @@ func (p *plan) drawNext(copies []*node) (*node, int) {
 			}
 		}
 		for try := 0; try < drawsPerCopy && total > 0; try++ {
-			if n := nodeAt(pools, p.rng.Float64()*total); widens(n) && p.usable(n) {
+			if n := nodeAt(pools, p.rng.Float64()*total); widens(n) && p.welcome(n) {
 				return n, allowed - least
 			}
 		}
@@ -116,15 +116,34 @@ func (p *plan) drawNext(copies []*node) (*node, int) {
 	return nil, 0
 }
 
-// domainsLeft counts the domains with an available node and none of copies.
-func (g *Grid) domainsLeft(copies []*node) spread {
-	left := g.opened
-	for i, n := range copies {
-		for level, d := range n.domain {
-			if g.open[level][d] && !shares(copies[:i], n, level) {
-				left[level]--
+// fewest returns, for each level, how many of copies a domain may hold and still
+// be among the best for one more.
+func (g *Grid) fewest(copies []*node) (fewest [levels]int) {
+	for level, open := range g.open {
+		unused := g.opened[level]
+		for i, n := range copies {
+			if open[n.domain[level]] > 0 && sharing(copies[:i], n, level) == 0 {
+				unused--
+			}
+		}
+		if unused > 0 {
+			continue
+		}
+		fewest[level] = len(copies)
+		if !g.coded() {
+			continue
+		}
+		for _, n := range copies {
+			spare := open[n.domain[level]]
+			for _, o := range copies {
+				if o.Available && o.domain[level] == n.domain[level] {
+					spare--
+				}
+			}
+			if spare > 0 {
+				fewest[level] = min(fewest[level], sharing(copies, n, level))
 			}
 		}
 	}
-	return left
+	return fewest
 }
