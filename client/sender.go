@@ -35,12 +35,13 @@ const (
 
 // A sender makes a writer's bytes durable, one segment at a time.
 type sender struct {
-	ctx     context.Context
-	c       *Client
-	lease   *wire.Lease
-	size    int64 // committed
-	shunned map[string]shunning
-	shards  [][]byte // of the last coded segment, to be reused
+	ctx      context.Context
+	c        *Client
+	lease    *wire.Lease
+	size     int64 // committed
+	shunned  map[string]shunning
+	steering steering
+	shards   [][]byte // of the last coded segment, to be reused
 }
 
 type shunning struct {
@@ -49,20 +50,25 @@ type shunning struct {
 }
 
 func newSender(ctx context.Context, c *Client, opened *wire.Opened) *sender {
-	return &sender{ctx: ctx, c: c, lease: opened.Lease, size: opened.Size, shunned: map[string]shunning{}}
+	return &sender{ctx: ctx, c: c, lease: opened.Lease, size: opened.Size, shunned: map[string]shunning{}, steering: steering{tail: &c.tail}}
 }
 
 // send stores and commits data. The server says where each part goes; when a
-// node fails, the part is sent again to wherever the server says next.
+// node fails or is stuck, the part is sent again to wherever the server says next.
 func (s *sender) send(data []byte, then ending) error {
 	if len(data) == 0 {
 		return s.commit(0, then)
 	}
 	maps.DeleteFunc(s.shunned, func(_ string, why shunning) bool { return time.Now().After(why.until) })
 	for wait := backoff.For(s.c.patience); len(data) > 0; {
-		a, err := s.allocate(len(data))
+		a, err := s.allocate(len(data), then == closeFile)
 		if err != nil {
 			return err
+		}
+		route := routeOf(a)
+		if !s.steering.accept(route) {
+			s.steering.tries++
+			continue
 		}
 		part, end := data[:a.Length], carryOn
 		if len(part) == len(data) {
@@ -71,14 +77,27 @@ func (s *sender) send(data []byte, then ending) error {
 		began := time.Now()
 		var checksums []uint32
 		if a.Coding != nil {
-			checksums, err = s.uploadShards(a, part)
-		} else {
-			err = s.upload(s.ctx, a.Pipeline, part)
+			if checksums, err = s.encode(a, part); err != nil {
+				return err
+			}
+		}
+		gaveUp, err := s.steering.watch(s.ctx, route, a.Length, func(ctx context.Context, w *watcher) error {
+			if a.Coding != nil {
+				return s.uploadShards(ctx, a, w)
+			}
+			return s.upload(ctx, a.Pipeline, part, w.acks(0))
+		})
+		if gaveUp || route.rebuilds() {
+			s.steering.tries++
+		}
+		if gaveUp {
+			continue
 		}
 		if err == nil {
 			err = s.commit(a.Gen, end, checksums...)
 		}
 		if err == nil {
+			s.steering.advance(route)
 			data, s.size, wait = data[len(part):], s.size+a.Length, backoff.For(s.c.patience)
 			continue
 		}
@@ -104,7 +123,7 @@ func (s *sender) shun(hop *transfer.HopError, took time.Duration) {
 	s.shunned[hop.Node] = shunning{time.Now().Add(period), errors.Is(hop, ErrNoSpace)}
 }
 
-func (s *sender) allocate(length int) (*wire.Allocation, error) {
+func (s *sender) allocate(length int, last bool) (*wire.Allocation, error) {
 	req := &wire.AllocateRequest{Lease: s.lease, Offset: s.size, Length: int64(length), Near: s.c.node}
 	for node, why := range s.shunned {
 		if why.full {
@@ -113,6 +132,7 @@ func (s *sender) allocate(length int) (*wire.Allocation, error) {
 			req.Failed = append(req.Failed, node)
 		}
 	}
+	s.steering.ask(req, last)
 	a, err := s.c.files.Allocate(s.ctx, req)
 	if err == nil && (a.Length <= 0 || a.Length > req.Length || len(a.Pipeline)+len(a.Shards) == 0 || len(a.Shards) != a.Coding.Scheme().Shards()) {
 		err = errors.New("the server's allocation makes no sense")
@@ -120,8 +140,8 @@ func (s *sender) allocate(length int) (*wire.Allocation, error) {
 	return a, err
 }
 
-func (s *sender) upload(ctx context.Context, pipeline []*wire.Peer, data []byte) error {
-	u, err := s.c.data.Upload(ctx, pipeline)
+func (s *sender) upload(ctx context.Context, pipeline []*wire.Peer, data []byte, acked func(transfer.Ack)) error {
+	u, err := s.c.data.Upload(ctx, pipeline, acked)
 	if err != nil {
 		return err
 	}
@@ -132,21 +152,33 @@ func (s *sender) upload(ctx context.Context, pipeline []*wire.Peer, data []byte)
 	return u.Finish()
 }
 
-// uploadShards codes data, sends the shards side by side, and returns their checksums.
-func (s *sender) uploadShards(a *wire.Allocation, data []byte) (checksums []uint32, err error) {
+// encode codes data into s.shards, and returns their checksums.
+func (s *sender) encode(a *wire.Allocation, data []byte) (checksums []uint32, err error) {
 	if s.shards, err = a.Coding.Scheme().Encode(data, s.shards); err != nil {
 		return nil, err
-	}
-	uploads, ctx := errgroup.WithContext(s.ctx)
-	for i, target := range a.Shards {
-		if target.Peer != nil {
-			uploads.Go(func() error { return s.upload(ctx, []*wire.Peer{target.Peer}, s.shards[i]) })
-		}
 	}
 	for i, target := range a.Shards {
 		checksums = append(checksums, erasure.Checksum(target.Checksum, s.shards[i]))
 	}
-	return checksums, uploads.Wait()
+	return checksums, nil
+}
+
+// uploadShards sends s.shards side by side.
+func (s *sender) uploadShards(ctx context.Context, a *wire.Allocation, w *watcher) error {
+	uploads, ctx := errgroup.WithContext(ctx)
+	started := 0
+	for i, target := range a.Shards {
+		if target.Peer == nil {
+			continue
+		}
+		node := started
+		started++
+		uploads.Go(func() error {
+			defer w.done(node)
+			return s.upload(ctx, []*wire.Peer{target.Peer}, s.shards[i], w.acks(node))
+		})
+	}
+	return uploads.Wait()
 }
 
 func (s *sender) commit(gen uint64, then ending, checksums ...uint32) error {

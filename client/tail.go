@@ -15,6 +15,10 @@ func WithoutHedging() Option { return func(c *Client) { c.tail.noHedging = true 
 // the outcome. If d is not positive, it has no effect.
 func WithStaticHedging(d time.Duration) Option { return func(c *Client) { c.tail.static = d } }
 
+// WithoutFailFast makes a write keep its nodes until one fails. By default it
+// leaves one that is slow or frozen, if another can take its place.
+func WithoutFailFast() Option { return func(c *Client) { c.tail.noFailFast = true } }
+
 // TailStats counts what a Client has done about slow nodes.
 type TailStats struct {
 	Reads      int64 `json:"reads"`       // that a node answered in full
@@ -22,6 +26,12 @@ type TailStats struct {
 	Hedges     int64 `json:"hedges"`      // sent
 	HedgesWon  int64 `json:"hedges_won"`  // reads that they ended sooner
 	HedgeBytes int64 `json:"hedge_bytes"` // asked for by hedges
+
+	Rebuilds     int64 `json:"rebuilds"`      // tries at replacing a slow node in a block
+	Replacements int64 `json:"replacements"`  // those that succeeded
+	RebuiltBytes int64 `json:"rebuilt_bytes"` // that all tries were to copy
+	Resends      int64 `json:"resends"`       // segments given up for a stuck node
+	ResentBytes  int64 `json:"resent_bytes"`  // in those
 }
 
 // TailStats returns the counts since the client was made.
@@ -34,10 +44,12 @@ func (c *Client) TailStats() TailStats {
 // tailState is what all of a client's files know about slow nodes. The zero
 // value is ready.
 type tailState struct {
-	noHedging bool
-	static    time.Duration
+	noHedging  bool
+	noFailFast bool
+	static     time.Duration
 
-	mu    sync.Mutex
-	reads tail.Reads
-	stats TailStats
+	mu     sync.Mutex
+	reads  tail.Reads
+	writes tail.Writes
+	stats  TailStats
 }

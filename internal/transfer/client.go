@@ -97,16 +97,41 @@ func (x exchange) receive(p []byte) (n int, err error) {
 type Upload struct {
 	x        exchange
 	pipeline []*wire.Peer
+	meter    *Meter // of the write that this one passes on
 	answered chan struct{}
 	result   wire.TransferResult
 	readErr  error
 }
 
+// An Ack says how long one node of a pipeline has itself spent on a frame.
+type Ack struct {
+	Hop      int
+	Took     time.Duration
+	Finished bool // otherwise Took is the time so far
+}
+
 // Upload starts to send the segment that the pipeline's tokens name. The
-// caller must write all of it and call Finish, or else call Abort.
-func (c *Client) Upload(ctx context.Context, pipeline []*wire.Peer) (*Upload, error) {
+// caller must write all of it and call Finish, or else call Abort. Until then
+// acked, unless it is nil, gets the nodes' acks.
+func (c *Client) Upload(ctx context.Context, pipeline []*wire.Peer, acked func(Ack)) (*Upload, error) {
+	return c.upload(ctx, pipeline, acked, new(Meter))
+}
+
+// Forward is Upload for a node that passes on the write that m times.
+func (c *Client) Forward(ctx context.Context, pipeline []*wire.Peer, m *Meter) (*Upload, error) {
+	if m.send == nil {
+		return c.upload(ctx, pipeline, nil, m)
+	}
+	return c.upload(ctx, pipeline, func(ack Ack) {
+		m.send(&wire.TransferAck{Hop: uint32(ack.Hop + 1), Nanos: int64(ack.Took), Finished: ack.Finished})
+	}, m)
+}
+
+func (c *Client) upload(ctx context.Context, pipeline []*wire.Peer, acked func(Ack), m *Meter) (*Upload, error) {
+	m.pause()
+	defer m.resume(0)
 	head := pipeline[0]
-	x, err := c.begin(ctx, head.Addr, &wire.TransferRequest{Token: head.Token, Downstream: pipeline[1:]})
+	x, err := c.begin(ctx, head.Addr, &wire.TransferRequest{Token: head.Token, Downstream: pipeline[1:], Acks: acked != nil})
 	if err == nil {
 		if err = x.SetReadDeadline(time.Time{}); err != nil {
 			x.end(false)
@@ -115,23 +140,42 @@ func (c *Client) Upload(ctx context.Context, pipeline []*wire.Peer) (*Upload, er
 	if err != nil {
 		return nil, &HopError{Node: head.Node, Err: err}
 	}
-	u := &Upload{x: x, pipeline: pipeline, answered: make(chan struct{})}
+	u := &Upload{x: x, pipeline: pipeline, meter: m, answered: make(chan struct{})}
 	// A refusal may come at any time, and must interrupt the sending.
 	go func() {
 		defer close(u.answered)
-		h, err := x.readHeader()
-		if err == nil {
-			err = x.readMessage(h, resultFrame, &u.result)
-		}
-		if u.readErr = err; err != nil || u.result.Fault != nil {
+		if u.readErr = u.listen(acked); u.readErr != nil || u.result.Fault != nil {
 			_ = x.Close()
 		}
 	}()
 	return u, nil
 }
 
+// listen reads acks up to the result.
+func (u *Upload) listen(acked func(Ack)) error {
+	for {
+		h, err := u.x.readHeader()
+		if err != nil {
+			return err
+		}
+		if h.kind != ackFrame || acked == nil {
+			return u.x.readMessage(h, resultFrame, &u.result)
+		}
+		var ack wire.TransferAck
+		if err := u.x.readMessage(h, ackFrame, &ack); err != nil {
+			return err
+		}
+		if ack.Hop >= uint32(len(u.pipeline)) {
+			return fmt.Errorf("got an ack from hop %d of a pipeline of %d", ack.Hop, len(u.pipeline))
+		}
+		acked(Ack{int(ack.Hop), time.Duration(ack.Nanos), ack.Finished})
+	}
+}
+
 // Write implements io.Writer.
 func (u *Upload) Write(p []byte) (int, error) {
+	u.meter.pause()
+	defer u.meter.resume(0)
 	n, err := u.x.sendData(p)
 	if err != nil {
 		// The reason may be on its way.
@@ -142,6 +186,8 @@ func (u *Upload) Write(p []byte) (int, error) {
 
 // Finish waits until every node of the pipeline has the segment on disk.
 func (u *Upload) Finish() error {
+	u.meter.pause()
+	defer u.meter.resume(0)
 	err := u.await(u.x.timeout, nil)
 	u.x.end(err == nil)
 	return err

@@ -2,7 +2,8 @@
 //
 // A connection opens with Preamble and then carries exchanges, one at a time.
 // An exchange is a request frame, data frames in one direction, and a result
-// frame. A frame is its kind (one byte), its payload's length and CRC32C (four
+// frame. A write that asks for them gets ack frames before its result.
+// A frame is its kind (one byte), its payload's length and CRC32C (four
 // bytes each, big-endian), and the payload.
 package transfer
 
@@ -26,6 +27,7 @@ const Preamble = "FLW\x01"
 const (
 	requestFrame = 'Q'
 	dataFrame    = 'D'
+	ackFrame     = 'A'
 	resultFrame  = 'R'
 
 	headerSize = 9

@@ -32,11 +32,7 @@ func Serve(ctx context.Context, c net.Conn, handle Handler) {
 			return
 		}
 		conn.timeout = clientStall
-		b := body{conn: conn}
-		failure := handle(ctx, &req, &b)
-		if b.frame != nil {
-			frames.Put(b.frame)
-		}
+		failure := serve(ctx, conn, &req, handle)
 		if conn.sendMessage(resultFrame, resultOf(failure)) != nil {
 			return
 		}
@@ -50,7 +46,26 @@ func Serve(ctx context.Context, c net.Conn, handle Handler) {
 	}
 }
 
+func serve(ctx context.Context, conn *conn, req *wire.TransferRequest, handle Handler) error {
+	b := body{conn: conn, meter: new(Meter)}
+	if req.Acks && req.Length == 0 {
+		// A handler that is blocked on the next node would not notice that its
+		// writer has left, and would keep the block from that writer's next try.
+		var cancel, stop func()
+		ctx, cancel = context.WithCancel(ctx)
+		defer cancel()
+		b.meter, stop = startMeter(conn, cancel)
+		defer stop()
+	}
+	err := handle(ctx, req, &b)
+	if b.frame != nil {
+		frames.Put(b.frame)
+	}
+	return err
+}
+
 type body struct {
+	meter  *Meter
 	conn   *conn
 	frame  *[maxData]byte
 	unread []byte // of frame
@@ -60,6 +75,13 @@ func (b *body) Write(p []byte) (int, error) { return b.conn.sendData(p) }
 
 // Read returns only bytes whose frame has been checked.
 func (b *body) Read(p []byte) (int, error) {
+	b.meter.hungry()
+	n, err := b.read(p)
+	b.meter.resume(n)
+	return n, err
+}
+
+func (b *body) read(p []byte) (int, error) {
 	if len(b.unread) == 0 {
 		h, err := b.conn.next()
 		if err != nil {

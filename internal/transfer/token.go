@@ -34,6 +34,15 @@ func Verify(key, token []byte) (*wire.Grant, error) {
 	return g, nil
 }
 
+// Describe returns what a token says, which proves nothing, or nil if it is none.
+func Describe(token []byte) *wire.Grant {
+	g := new(wire.Grant)
+	if len(token) < sha256.Size || proto.Unmarshal(token[:len(token)-sha256.Size], g) != nil {
+		return nil
+	}
+	return g
+}
+
 func signature(key, payload []byte) []byte {
 	mac := hmac.New(sha256.New, key)
 	mac.Write(payload)

@@ -55,7 +55,7 @@ func newClient(t *testing.T) *Client {
 }
 
 func upload(ctx context.Context, c *Client, data []byte, pipeline ...*wire.Peer) error {
-	u, err := c.Upload(ctx, pipeline)
+	u, err := c.Upload(ctx, pipeline, nil)
 	if err != nil {
 		return err
 	}

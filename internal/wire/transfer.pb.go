@@ -178,7 +178,9 @@ type WriteGrant struct {
 	Gen           uint64                 `protobuf:"varint,2,opt,name=gen,proto3" json:"gen,omitempty"`
 	Offset        int64                  `protobuf:"varint,3,opt,name=offset,proto3" json:"offset,omitempty"`
 	Length        int64                  `protobuf:"varint,4,opt,name=length,proto3" json:"length,omitempty"`
-	Next          string                 `protobuf:"bytes,5,opt,name=next,proto3" json:"next,omitempty"` // the only address that the node may forward to
+	Next          string                 `protobuf:"bytes,5,opt,name=next,proto3" json:"next,omitempty"`     // the only address that the node may forward to
+	Source        *Peer                  `protobuf:"bytes,6,opt,name=source,proto3" json:"source,omitempty"` // from which the node first copies the block up to offset
+	Room          int64                  `protobuf:"varint,7,opt,name=room,proto3" json:"room,omitempty"`    // how much more the block may take, for the writer's planning
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -248,12 +250,27 @@ func (x *WriteGrant) GetNext() string {
 	return ""
 }
 
+func (x *WriteGrant) GetSource() *Peer {
+	if x != nil {
+		return x.Source
+	}
+	return nil
+}
+
+func (x *WriteGrant) GetRoom() int64 {
+	if x != nil {
+		return x.Room
+	}
+	return 0
+}
+
 type TransferRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Token         []byte                 `protobuf:"bytes,1,opt,name=token,proto3" json:"token,omitempty"`
 	Offset        int64                  `protobuf:"varint,2,opt,name=offset,proto3" json:"offset,omitempty"`        // reads only
 	Length        int64                  `protobuf:"varint,3,opt,name=length,proto3" json:"length,omitempty"`        // reads only
 	Downstream    []*Peer                `protobuf:"bytes,4,rep,name=downstream,proto3" json:"downstream,omitempty"` // writes only
+	Acks          bool                   `protobuf:"varint,5,opt,name=acks,proto3" json:"acks,omitempty"`            // writes only
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -316,6 +333,74 @@ func (x *TransferRequest) GetDownstream() []*Peer {
 	return nil
 }
 
+func (x *TransferRequest) GetAcks() bool {
+	if x != nil {
+		return x.Acks
+	}
+	return false
+}
+
+// A TransferAck says how long a node has spent on the current frame of a write.
+type TransferAck struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Hop           uint32                 `protobuf:"varint,1,opt,name=hop,proto3" json:"hop,omitempty"` // 0 is the sender of this ack, 1 the next node
+	Nanos         int64                  `protobuf:"varint,2,opt,name=nanos,proto3" json:"nanos,omitempty"`
+	Finished      bool                   `protobuf:"varint,3,opt,name=finished,proto3" json:"finished,omitempty"` // with the frame; otherwise this is only a sign of life
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *TransferAck) Reset() {
+	*x = TransferAck{}
+	mi := &file_internal_wire_transfer_proto_msgTypes[4]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *TransferAck) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*TransferAck) ProtoMessage() {}
+
+func (x *TransferAck) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_transfer_proto_msgTypes[4]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use TransferAck.ProtoReflect.Descriptor instead.
+func (*TransferAck) Descriptor() ([]byte, []int) {
+	return file_internal_wire_transfer_proto_rawDescGZIP(), []int{4}
+}
+
+func (x *TransferAck) GetHop() uint32 {
+	if x != nil {
+		return x.Hop
+	}
+	return 0
+}
+
+func (x *TransferAck) GetNanos() int64 {
+	if x != nil {
+		return x.Nanos
+	}
+	return 0
+}
+
+func (x *TransferAck) GetFinished() bool {
+	if x != nil {
+		return x.Finished
+	}
+	return false
+}
+
 // A TransferResult ends an exchange.
 type TransferResult struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -327,7 +412,7 @@ type TransferResult struct {
 
 func (x *TransferResult) Reset() {
 	*x = TransferResult{}
-	mi := &file_internal_wire_transfer_proto_msgTypes[4]
+	mi := &file_internal_wire_transfer_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -339,7 +424,7 @@ func (x *TransferResult) String() string {
 func (*TransferResult) ProtoMessage() {}
 
 func (x *TransferResult) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_transfer_proto_msgTypes[4]
+	mi := &file_internal_wire_transfer_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -352,7 +437,7 @@ func (x *TransferResult) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use TransferResult.ProtoReflect.Descriptor instead.
 func (*TransferResult) Descriptor() ([]byte, []int) {
-	return file_internal_wire_transfer_proto_rawDescGZIP(), []int{4}
+	return file_internal_wire_transfer_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *TransferResult) GetFault() *Fault {
@@ -382,21 +467,28 @@ const file_internal_wire_transfer_proto_rawDesc = "" +
 	"\x05right\"5\n" +
 	"\tReadGrant\x12\x10\n" +
 	"\x03gen\x18\x01 \x01(\x04R\x03gen\x12\x16\n" +
-	"\x06length\x18\x02 \x01(\x03R\x06length\"}\n" +
+	"\x06length\x18\x02 \x01(\x03R\x06length\"\xba\x01\n" +
 	"\n" +
 	"WriteGrant\x12\x19\n" +
 	"\bbase_gen\x18\x01 \x01(\x04R\abaseGen\x12\x10\n" +
 	"\x03gen\x18\x02 \x01(\x04R\x03gen\x12\x16\n" +
 	"\x06offset\x18\x03 \x01(\x03R\x06offset\x12\x16\n" +
 	"\x06length\x18\x04 \x01(\x03R\x06length\x12\x12\n" +
-	"\x04next\x18\x05 \x01(\tR\x04next\"\x88\x01\n" +
+	"\x04next\x18\x05 \x01(\tR\x04next\x12'\n" +
+	"\x06source\x18\x06 \x01(\v2\x0f.fallow.v1.PeerR\x06source\x12\x12\n" +
+	"\x04room\x18\a \x01(\x03R\x04room\"\x9c\x01\n" +
 	"\x0fTransferRequest\x12\x14\n" +
 	"\x05token\x18\x01 \x01(\fR\x05token\x12\x16\n" +
 	"\x06offset\x18\x02 \x01(\x03R\x06offset\x12\x16\n" +
 	"\x06length\x18\x03 \x01(\x03R\x06length\x12/\n" +
 	"\n" +
 	"downstream\x18\x04 \x03(\v2\x0f.fallow.v1.PeerR\n" +
-	"downstream\"J\n" +
+	"downstream\x12\x12\n" +
+	"\x04acks\x18\x05 \x01(\bR\x04acks\"Q\n" +
+	"\vTransferAck\x12\x10\n" +
+	"\x03hop\x18\x01 \x01(\rR\x03hop\x12\x14\n" +
+	"\x05nanos\x18\x02 \x01(\x03R\x05nanos\x12\x1a\n" +
+	"\bfinished\x18\x03 \x01(\bR\bfinished\"J\n" +
 	"\x0eTransferResult\x12&\n" +
 	"\x05fault\x18\x01 \x01(\v2\x10.fallow.v1.FaultR\x05fault\x12\x10\n" +
 	"\x03hop\x18\x02 \x01(\rR\x03hopB/Z-github.com/fallow/fallow/internal/wireb\x06proto3"
@@ -413,26 +505,28 @@ func file_internal_wire_transfer_proto_rawDescGZIP() []byte {
 	return file_internal_wire_transfer_proto_rawDescData
 }
 
-var file_internal_wire_transfer_proto_msgTypes = make([]protoimpl.MessageInfo, 5)
+var file_internal_wire_transfer_proto_msgTypes = make([]protoimpl.MessageInfo, 6)
 var file_internal_wire_transfer_proto_goTypes = []any{
 	(*Grant)(nil),           // 0: fallow.v1.Grant
 	(*ReadGrant)(nil),       // 1: fallow.v1.ReadGrant
 	(*WriteGrant)(nil),      // 2: fallow.v1.WriteGrant
 	(*TransferRequest)(nil), // 3: fallow.v1.TransferRequest
-	(*TransferResult)(nil),  // 4: fallow.v1.TransferResult
-	(*Peer)(nil),            // 5: fallow.v1.Peer
-	(*Fault)(nil),           // 6: fallow.v1.Fault
+	(*TransferAck)(nil),     // 4: fallow.v1.TransferAck
+	(*TransferResult)(nil),  // 5: fallow.v1.TransferResult
+	(*Peer)(nil),            // 6: fallow.v1.Peer
+	(*Fault)(nil),           // 7: fallow.v1.Fault
 }
 var file_internal_wire_transfer_proto_depIdxs = []int32{
 	1, // 0: fallow.v1.Grant.read:type_name -> fallow.v1.ReadGrant
 	2, // 1: fallow.v1.Grant.write:type_name -> fallow.v1.WriteGrant
-	5, // 2: fallow.v1.TransferRequest.downstream:type_name -> fallow.v1.Peer
-	6, // 3: fallow.v1.TransferResult.fault:type_name -> fallow.v1.Fault
-	4, // [4:4] is the sub-list for method output_type
-	4, // [4:4] is the sub-list for method input_type
-	4, // [4:4] is the sub-list for extension type_name
-	4, // [4:4] is the sub-list for extension extendee
-	0, // [0:4] is the sub-list for field type_name
+	6, // 2: fallow.v1.WriteGrant.source:type_name -> fallow.v1.Peer
+	6, // 3: fallow.v1.TransferRequest.downstream:type_name -> fallow.v1.Peer
+	7, // 4: fallow.v1.TransferResult.fault:type_name -> fallow.v1.Fault
+	5, // [5:5] is the sub-list for method output_type
+	5, // [5:5] is the sub-list for method input_type
+	5, // [5:5] is the sub-list for extension type_name
+	5, // [5:5] is the sub-list for extension extendee
+	0, // [0:5] is the sub-list for field type_name
 }
 
 func init() { file_internal_wire_transfer_proto_init() }
@@ -451,7 +545,7 @@ func file_internal_wire_transfer_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_wire_transfer_proto_rawDesc), len(file_internal_wire_transfer_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   5,
+			NumMessages:   6,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -4,6 +4,7 @@ package blockserver
 
 import (
 	"context"
+	"errors"
 	"io"
 	"io/fs"
 	"net"
@@ -75,7 +76,7 @@ func (s *Server) handle(ctx context.Context, req *wire.TransferRequest, body io.
 		return fault.Newf(fault.ErrBusy, "node has %d transfers in progress", maxTransfers)
 	}
 	if write := grant.GetWrite(); write != nil {
-		return s.write(ctx, grant.Block, write, req.Downstream, pacedReader{ctx, s, body})
+		return s.write(ctx, grant.Block, write, req.Downstream, pacedReader{ctx, s, body}, transfer.MeterOf(body))
 	}
 	read := grant.GetRead()
 	if req.Offset < 0 || req.Length < 0 || req.Length > read.GetLength()-req.Offset {
@@ -86,7 +87,7 @@ func (s *Server) handle(ctx context.Context, req *wire.TransferRequest, body io.
 
 // write stores a segment while passing it on, so that the nodes of a pipeline
 // write and sync side by side.
-func (s *Server) write(ctx context.Context, block uint64, g *wire.WriteGrant, downstream []*wire.Peer, body io.Reader) error {
+func (s *Server) write(ctx context.Context, block uint64, g *wire.WriteGrant, downstream []*wire.Peer, body io.Reader, meter *transfer.Meter) error {
 	segment := blockstore.Segment{ID: block, BaseGen: g.BaseGen, Gen: g.Gen, Offset: g.Offset, Length: g.Length}
 	var next string
 	if len(downstream) > 0 {
@@ -95,10 +96,17 @@ func (s *Server) write(ctx context.Context, block uint64, g *wire.WriteGrant, do
 	if next != g.Next {
 		return fault.Newf(fs.ErrPermission, "the token is for another pipeline")
 	}
+	meter.Throttled(float64(s.bandwidth.Limit()))
+	if g.Source != nil {
+		if err := s.catchUp(ctx, block, g); err != nil {
+			return err
+		}
+		meter.Reset()
+	}
 	if len(downstream) == 0 {
 		return s.store.Write(ctx, segment, body)
 	}
-	upload, err := s.peers.Upload(ctx, downstream)
+	upload, err := s.peers.Forward(ctx, downstream, meter)
 	if err != nil {
 		return err
 	}
@@ -107,6 +115,16 @@ func (s *Server) write(ctx context.Context, block uint64, g *wire.WriteGrant, do
 		return err
 	}
 	return upload.Finish()
+}
+
+// catchUp copies what is committed of a block whose pipeline this node joins.
+func (s *Server) catchUp(ctx context.Context, block uint64, g *wire.WriteGrant) error {
+	source := &fetcher{ctx: ctx, server: s, sources: []*wire.Peer{g.Source}, length: g.Offset, awaited: true}
+	err := s.store.Replace(ctx, block, g.BaseGen, g.Offset, source)
+	if errors.Is(err, fault.ErrStale) {
+		return nil // it has a later replica, from an earlier try, which the write will check
+	}
+	return err
 }
 
 // relay is io.TeeReader, but returns no bytes along with an error, which

@@ -81,6 +81,7 @@ type fetcher struct {
 	sources []*wire.Peer
 	offset  int64
 	length  int64
+	awaited bool // by a writer, so that the rate for repairs does not apply
 
 	shard    *wire.Shard // if the block is one
 	checksum uint32      // of the shard so far
@@ -92,8 +93,10 @@ func (f *fetcher) Read(p []byte) (int, error) {
 	if len(p) == 0 {
 		return 0, io.EOF
 	}
-	if err := f.server.repairs.WaitN(f.ctx, len(p)); err != nil {
-		return 0, err
+	if !f.awaited {
+		if err := f.server.repairs.WaitN(f.ctx, len(p)); err != nil {
+			return 0, err
+		}
 	}
 	if err := f.server.pace(f.ctx, len(p)); err != nil {
 		return 0, err

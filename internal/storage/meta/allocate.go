@@ -23,7 +23,8 @@ var errSettling = fault.Newf(fault.ErrUnavailable, "the server has just started,
 // Allocate implements wire.FilesServer. It gives the file's next segment a new
 // generation stamp and a pipeline: that of the last block if all is well with
 // it, else that of a new block. So a writer that loses a node, or all of them,
-// just asks again, and what it had committed keeps all its copies.
+// just asks again, and what it had committed keeps all its copies. A node
+// that the writer finds slow is left out only where that costs no copy and no spread.
 func (m *Manager) Allocate(ctx context.Context, req *wire.AllocateRequest) (*wire.Allocation, error) {
 	if req.Length <= 0 || req.Length > wire.MaxSegment {
 		return nil, fault.Newf(fs.ErrInvalid, "a segment has 1 to %d bytes, not %d", wire.MaxSegment, req.Length)
@@ -63,16 +64,26 @@ func (m *Manager) allocateReplicas(tx *journal.Tx, cluster *topology.Map, file n
 		ask.Size = min(req.Length, file.BlockSize-e.Length)
 		nodes = extension(cluster, e.Block, ask, rng)
 	}
-	if nodes == nil {
-		ask.Size = min(req.Length, file.BlockSize)
-		if nodes, err = cluster.Place(ask, rng); errors.Is(err, fault.ErrUnavailable) {
-			ask.Avoid = nil // a node that has failed once is better than none
-			nodes, err = cluster.Place(ask, rng)
+	var source *wire.Peer
+	if slices.Contains(nodes, req.Replace) {
+		if swapped := replacement(cluster, e.Block, req, ask, rng); swapped != nil {
+			read := &wire.Grant_Read{Read: &wire.ReadGrant{Gen: e.Gen, Length: e.Length}}
+			nodes, source = swapped, cluster.Peer(cluster.Named(req.Source), &wire.Grant{Block: e.ID, Right: read})
 		}
-		if err != nil {
-			return nil, err
+	}
+	if nodes == nil || slices.Contains(nodes, req.Replace) {
+		anew := ask
+		anew.Size = min(req.Length, file.BlockSize)
+		fresh := placeAround(req.Replace, cluster, anew, rng)
+		if fresh == nil && nodes == nil {
+			if fresh, err = placeReplicas(cluster, anew, rng); err != nil {
+				return nil, err
+			}
 		}
-		e = blockmap.Extent{File: file.Id, Offset: file.Size, Block: &record.Block{Replicas: file.Replicas}}
+		if fresh != nil {
+			nodes, ask = fresh, anew
+			e = blockmap.Extent{File: file.Id, Offset: file.Size, Block: &record.Block{Replicas: file.Replicas}}
+		}
 	}
 	if cluster.Settling && cluster.Silent > 0 && (len(nodes) < ask.Copies || cluster.Narrow(nodes)) {
 		return nil, errSettling
@@ -88,7 +99,16 @@ func (m *Manager) allocateReplicas(tx *journal.Tx, cluster *topology.Map, file n
 	} else {
 		blockmap.Put(tx, m.upkeep, e.ID, e.Block)
 	}
-	return allocationOf(cluster, e), nil
+	return allocationOf(cluster, e, file.BlockSize-e.Length-ask.Size, source), nil
+}
+
+func placeReplicas(cluster *topology.Map, ask placement.Request, rng *rand.Rand) ([]string, error) {
+	nodes, err := cluster.Place(ask, rng)
+	if errors.Is(err, fault.ErrUnavailable) {
+		ask.Avoid = nil // a node that has failed once is better than none
+		return cluster.Place(ask, rng)
+	}
+	return nodes, err
 }
 
 // extension returns the nodes on which b can grow without losing a copy, or nil.
@@ -105,12 +125,15 @@ func extension(cluster *topology.Map, b *record.Block, ask placement.Request, rn
 	return ask.Have
 }
 
-func allocationOf(cluster *topology.Map, e blockmap.Extent) *wire.Allocation {
+// allocationOf signs e's pending segment. source is for a last node that is new to e.
+func allocationOf(cluster *topology.Map, e blockmap.Extent, room int64, source *wire.Peer) *wire.Allocation {
 	a := &wire.Allocation{Gen: e.Pending.Gen, Length: e.Pending.Length}
 	for i, id := range e.Pending.Nodes {
-		write := &wire.WriteGrant{BaseGen: e.Gen, Gen: a.Gen, Offset: e.Length, Length: a.Length}
+		write := &wire.WriteGrant{BaseGen: e.Gen, Gen: a.Gen, Offset: e.Length, Length: a.Length, Room: room}
 		if i+1 < len(e.Pending.Nodes) {
 			write.Next = cluster.Node(e.Pending.Nodes[i+1]).Addr
+		} else {
+			write.Source = source
 		}
 		a.Pipeline = append(a.Pipeline, cluster.Peer(cluster.Node(id), &wire.Grant{Block: e.ID, Right: &wire.Grant_Write{Write: write}}))
 	}

@@ -3,6 +3,7 @@ package meta
 import (
 	"io/fs"
 	"math/rand/v2"
+	"slices"
 
 	"github.com/fallow/fallow/internal/fault"
 	"github.com/fallow/fallow/internal/journal"
@@ -33,15 +34,24 @@ func (m *Manager) allocateShards(tx *journal.Tx, cluster *topology.Map, file nam
 		parts, ask.Size = blockmap.Parts(tx.View, last.ID, last.Block), s.ShardLength(size)
 		nodes = shardExtension(cluster, parts, ask, rng)
 	}
-	if nodes == nil {
-		if size = min(req.Length, file.BlockSize); !s.Worthwhile(size) {
+	// A slow shard ends its block, since rebuilding it would read all the others.
+	var fresh []string
+	anew, freshSize := ask, min(req.Length, file.BlockSize)
+	anew.Size = s.ShardLength(freshSize)
+	if s.Worthwhile(freshSize) && (nodes == nil || slices.Contains(nodes, req.Replace)) {
+		fresh = placeAround(req.Replace, cluster.Coded(s.Parity), anew, rng)
+	}
+	if nodes == nil && fresh == nil {
+		if !s.Worthwhile(freshSize) {
 			return nil, nil
 		}
-		ask.Size = s.ShardLength(size)
 		var err error
-		if nodes, err = placeShards(cluster, file.Coding, ask, rng); err != nil {
+		if fresh, err = placeShards(cluster, file.Coding, anew, rng); err != nil {
 			return nil, err
 		}
+	}
+	if fresh != nil {
+		nodes, ask, size = fresh, anew, freshSize
 		last, parts = blockmap.Extent{File: file.Id, Offset: file.Size}, make([]*record.Block, s.Shards())
 		for i := range parts {
 			parts[i] = &record.Block{Replicas: 1, Shard: &record.Shard{Coding: file.Coding, Index: uint32(i)}}
@@ -66,7 +76,7 @@ func (m *Manager) allocateShards(tx *journal.Tx, cluster *topology.Map, file nam
 	for i, b := range parts {
 		target := &wire.ShardTarget{Checksum: b.Shard.Checksum}
 		if nodes[i] != "" {
-			target.Peer = allocationOf(cluster, blockmap.Extent{ID: last.ID + uint64(i), Block: b}).Pipeline[0]
+			target.Peer = allocationOf(cluster, blockmap.Extent{ID: last.ID + uint64(i), Block: b}, 0, nil).Pipeline[0]
 		}
 		a.Shards = append(a.Shards, target)
 	}
