@@ -28,7 +28,8 @@ var (
 	ErrNotDir   = fault.ErrNotDir
 	ErrIsDir    = fault.ErrIsDir
 	ErrNotEmpty = fault.ErrNotEmpty
-	// ErrNoSpace means that the space that would keep the copies apart is full.
+	// ErrNoSpace means that the space that would keep the copies apart is full,
+	// or that a folder's quota would be exceeded.
 	ErrNoSpace = fault.ErrNoSpace
 	// ErrLeased means that another writer has the file open.
 	ErrLeased = fault.ErrLeased
@@ -97,7 +98,7 @@ func newClient(cred *auth.Credential, opts []Option) (c *Client, err error) {
 	if c.leader, err = rpc.DialLeader(cred, c.patience); err != nil {
 		return nil, err
 	}
-	c.files, c.jobs = wire.NewFilesClient(c.leader), wire.NewJobsClient(c.leader)
+	c.files, c.jobs = reclaiming{wire.NewFilesClient(c.leader)}, wire.NewJobsClient(c.leader)
 
 	var ctx context.Context
 	ctx, c.stop = context.WithCancel(context.Background())

@@ -133,19 +133,29 @@ func (c *Client) rename(ctx context.Context, from, to string, overwrite bool) er
 }
 
 // Remove removes a file or an empty folder.
-func (c *Client) Remove(ctx context.Context, name string) error { return c.remove(ctx, name, false) }
+func (c *Client) Remove(ctx context.Context, name string) error {
+	return c.remove(ctx, name, &wire.RemoveRequest{})
+}
 
 // RemoveAll removes name and all under it in one step. It need not exist.
 func (c *Client) RemoveAll(ctx context.Context, name string) error {
-	if err := c.remove(ctx, name, true); !errors.Is(err, fs.ErrNotExist) {
+	if err := c.remove(ctx, name, &wire.RemoveRequest{Recursive: true}); !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
 	return nil
 }
 
-func (c *Client) remove(ctx context.Context, name string, recursive bool) error {
+// Trash removes a file, an empty folder or, if recursive, any folder. Unlike
+// with Remove, `fallow fs trash restore` can bring it back for a while, provided
+// that an admin has turned the trash on.
+func (c *Client) Trash(ctx context.Context, name string, recursive bool) error {
+	return c.remove(ctx, name, &wire.RemoveRequest{Recursive: recursive, Trash: true})
+}
+
+func (c *Client) remove(ctx context.Context, name string, req *wire.RemoveRequest) error {
 	return onPath("remove", name, func(abs string) error {
-		_, err := c.files.Remove(ctx, &wire.RemoveRequest{Path: abs, Recursive: recursive})
+		req.Path = abs
+		_, err := c.files.Remove(ctx, req)
 		return err
 	})
 }

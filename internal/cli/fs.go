@@ -19,7 +19,7 @@ func (a *app) fsCommand() *cobra.Command {
 		a.putCommand(), a.getCommand(), a.catCommand(), a.cpCommand(), a.appendCommand(),
 		a.lsCommand(), a.statCommand(), a.duCommand(), a.blocksCommand(), a.checkCommand(),
 		a.mkdirCommand(), a.mvCommand(), a.rmCommand(), a.chmodCommand(), a.chownCommand(), a.setrepCommand(),
-		a.quotaCommand(), a.setecCommand())
+		a.quotaCommand(), a.trashCommand(), a.setecCommand())
 	for _, sub := range cmd.Commands() {
 		sub.Aliases = hadoopNames[sub.Name()]
 	}

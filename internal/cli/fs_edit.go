@@ -52,31 +52,33 @@ func (a *app) mvCommand() *cobra.Command {
 }
 
 func (a *app) rmCommand() *cobra.Command {
-	var recursive, force bool
-	cmd := command("rm PATH...", "Remove files or folders, for good", "fallow fs rm -r '/tmp/run-*'",
+	var recursive, force, skipTrash bool
+	cmd := command("rm PATH...", "Remove files or folders, to the trash if that is on", "fallow fs rm -r '/tmp/run-*'",
 		a.withClient(func(ctx context.Context, c *client.Client, args []string) error {
 			return each(args, func(pattern string) error {
 				paths, err := expand(ctx, c, pattern)
 				slices.Reverse(paths) // what is in a folder goes before the folder
 				return errors.Join(unlessAbsent(err, force), each(paths, func(name string) error {
-					return unlessAbsent(remove(ctx, c, name, recursive), force)
+					return unlessAbsent(remove(ctx, c, name, recursive, skipTrash), force)
 				}))
 			})
 		}))
 	recursiveFlag(cmd, &recursive, "remove folders and all that is in them")
 	cmd.Flags().BoolVarP(&force, "force", "f", false, "do not mind paths that do not exist")
+	cmd.Flags().BoolVar(&skipTrash, "skip-trash", false, "remove for good, even if the trash is on")
 	return cmd
 }
 
-func remove(ctx context.Context, c *client.Client, name string, recursive bool) error {
-	err := c.Remove(ctx, name)
-	switch {
-	case !errors.Is(err, client.ErrNotEmpty):
-		return err
-	case recursive:
-		return c.RemoveAll(ctx, name)
+func remove(ctx context.Context, c *client.Client, name string, recursive, skipTrash bool) (err error) {
+	if !skipTrash {
+		err = c.Trash(ctx, name, recursive)
+	} else if err = c.Remove(ctx, name); recursive && errors.Is(err, client.ErrNotEmpty) {
+		err = c.RemoveAll(ctx, name)
 	}
-	return fmt.Errorf("%w; use -r to remove all that is in it", err)
+	if errors.Is(err, client.ErrNotEmpty) {
+		return fmt.Errorf("%w; use -r to remove all that is in it", err)
+	}
+	return err
 }
 
 func unlessAbsent(err error, force bool) error {

@@ -25,6 +25,9 @@ var (
 	Tallies = table('q') // folder's inode: Tally
 	Claims  = table('c') // path, inode of a file that is meant for it: Number, space
 
+	Trash       = table('t') // number, in order of removal: Trashed
+	TrashConfig = table('p') // no fields: TrashPolicy
+
 	Extents  = table('f') // inode, offset: Number, a block
 	Blocks   = table('b') // block: Block
 	Holdings = table('n') // node, block: Mark

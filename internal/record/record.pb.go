@@ -122,7 +122,7 @@ func (x Job_State) Number() protoreflect.EnumNumber {
 
 // Deprecated: Use Job_State.Descriptor instead.
 func (Job_State) EnumDescriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{15, 0}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{17, 0}
 }
 
 type Attempt_State int32
@@ -180,7 +180,7 @@ func (x Attempt_State) Number() protoreflect.EnumNumber {
 
 // Deprecated: Use Attempt_State.Descriptor instead.
 func (Attempt_State) EnumDescriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{20, 0}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{22, 0}
 }
 
 // An Entry is one value in the journal. A batch of edits too large for one
@@ -687,6 +687,119 @@ func (x *Tally) GetMaxSpace() int64 {
 	return 0
 }
 
+// Trashed says where something in the trash came from.
+type Trashed struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	User          string                 `protobuf:"bytes,1,opt,name=user,proto3" json:"user,omitempty"` // who removed it
+	Path          string                 `protobuf:"bytes,2,opt,name=path,proto3" json:"path,omitempty"`
+	Removed       int64                  `protobuf:"varint,3,opt,name=removed,proto3" json:"removed,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Trashed) Reset() {
+	*x = Trashed{}
+	mi := &file_internal_record_record_proto_msgTypes[8]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Trashed) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Trashed) ProtoMessage() {}
+
+func (x *Trashed) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_record_record_proto_msgTypes[8]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Trashed.ProtoReflect.Descriptor instead.
+func (*Trashed) Descriptor() ([]byte, []int) {
+	return file_internal_record_record_proto_rawDescGZIP(), []int{8}
+}
+
+func (x *Trashed) GetUser() string {
+	if x != nil {
+		return x.User
+	}
+	return ""
+}
+
+func (x *Trashed) GetPath() string {
+	if x != nil {
+		return x.Path
+	}
+	return ""
+}
+
+func (x *Trashed) GetRemoved() int64 {
+	if x != nil {
+		return x.Removed
+	}
+	return 0
+}
+
+type TrashPolicy struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	On            bool                   `protobuf:"varint,1,opt,name=on,proto3" json:"on,omitempty"`
+	Keep          int64                  `protobuf:"varint,2,opt,name=keep,proto3" json:"keep,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *TrashPolicy) Reset() {
+	*x = TrashPolicy{}
+	mi := &file_internal_record_record_proto_msgTypes[9]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *TrashPolicy) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*TrashPolicy) ProtoMessage() {}
+
+func (x *TrashPolicy) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_record_record_proto_msgTypes[9]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use TrashPolicy.ProtoReflect.Descriptor instead.
+func (*TrashPolicy) Descriptor() ([]byte, []int) {
+	return file_internal_record_record_proto_rawDescGZIP(), []int{9}
+}
+
+func (x *TrashPolicy) GetOn() bool {
+	if x != nil {
+		return x.On
+	}
+	return false
+}
+
+func (x *TrashPolicy) GetKeep() int64 {
+	if x != nil {
+		return x.Keep
+	}
+	return 0
+}
+
 // A Link says where an inode is.
 type Link struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -698,7 +811,7 @@ type Link struct {
 
 func (x *Link) Reset() {
 	*x = Link{}
-	mi := &file_internal_record_record_proto_msgTypes[8]
+	mi := &file_internal_record_record_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -710,7 +823,7 @@ func (x *Link) String() string {
 func (*Link) ProtoMessage() {}
 
 func (x *Link) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[8]
+	mi := &file_internal_record_record_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -723,7 +836,7 @@ func (x *Link) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Link.ProtoReflect.Descriptor instead.
 func (*Link) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{8}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *Link) GetParent() uint64 {
@@ -753,7 +866,7 @@ type Lease struct {
 
 func (x *Lease) Reset() {
 	*x = Lease{}
-	mi := &file_internal_record_record_proto_msgTypes[9]
+	mi := &file_internal_record_record_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -765,7 +878,7 @@ func (x *Lease) String() string {
 func (*Lease) ProtoMessage() {}
 
 func (x *Lease) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[9]
+	mi := &file_internal_record_record_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -778,7 +891,7 @@ func (x *Lease) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Lease.ProtoReflect.Descriptor instead.
 func (*Lease) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{9}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *Lease) GetId() uint64 {
@@ -833,7 +946,7 @@ type Block struct {
 
 func (x *Block) Reset() {
 	*x = Block{}
-	mi := &file_internal_record_record_proto_msgTypes[10]
+	mi := &file_internal_record_record_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -845,7 +958,7 @@ func (x *Block) String() string {
 func (*Block) ProtoMessage() {}
 
 func (x *Block) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[10]
+	mi := &file_internal_record_record_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -858,7 +971,7 @@ func (x *Block) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Block.ProtoReflect.Descriptor instead.
 func (*Block) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{10}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *Block) GetGen() uint64 {
@@ -922,7 +1035,7 @@ type Shard struct {
 
 func (x *Shard) Reset() {
 	*x = Shard{}
-	mi := &file_internal_record_record_proto_msgTypes[11]
+	mi := &file_internal_record_record_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -934,7 +1047,7 @@ func (x *Shard) String() string {
 func (*Shard) ProtoMessage() {}
 
 func (x *Shard) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[11]
+	mi := &file_internal_record_record_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -947,7 +1060,7 @@ func (x *Shard) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Shard.ProtoReflect.Descriptor instead.
 func (*Shard) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{11}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *Shard) GetCoding() *Coding {
@@ -991,7 +1104,7 @@ type Pending struct {
 
 func (x *Pending) Reset() {
 	*x = Pending{}
-	mi := &file_internal_record_record_proto_msgTypes[12]
+	mi := &file_internal_record_record_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1003,7 +1116,7 @@ func (x *Pending) String() string {
 func (*Pending) ProtoMessage() {}
 
 func (x *Pending) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[12]
+	mi := &file_internal_record_record_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1016,7 +1129,7 @@ func (x *Pending) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Pending.ProtoReflect.Descriptor instead.
 func (*Pending) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{12}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *Pending) GetGen() uint64 {
@@ -1067,7 +1180,7 @@ type Node struct {
 
 func (x *Node) Reset() {
 	*x = Node{}
-	mi := &file_internal_record_record_proto_msgTypes[13]
+	mi := &file_internal_record_record_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1079,7 +1192,7 @@ func (x *Node) String() string {
 func (*Node) ProtoMessage() {}
 
 func (x *Node) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[13]
+	mi := &file_internal_record_record_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1092,7 +1205,7 @@ func (x *Node) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Node.ProtoReflect.Descriptor instead.
 func (*Node) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{13}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *Node) GetId() uint64 {
@@ -1191,7 +1304,7 @@ type Day struct {
 
 func (x *Day) Reset() {
 	*x = Day{}
-	mi := &file_internal_record_record_proto_msgTypes[14]
+	mi := &file_internal_record_record_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1203,7 +1316,7 @@ func (x *Day) String() string {
 func (*Day) ProtoMessage() {}
 
 func (x *Day) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[14]
+	mi := &file_internal_record_record_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1216,7 +1329,7 @@ func (x *Day) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Day.ProtoReflect.Descriptor instead.
 func (*Day) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{14}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *Day) GetCpu() []uint32 {
@@ -1257,7 +1370,7 @@ type Job struct {
 
 func (x *Job) Reset() {
 	*x = Job{}
-	mi := &file_internal_record_record_proto_msgTypes[15]
+	mi := &file_internal_record_record_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1269,7 +1382,7 @@ func (x *Job) String() string {
 func (*Job) ProtoMessage() {}
 
 func (x *Job) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[15]
+	mi := &file_internal_record_record_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1282,7 +1395,7 @@ func (x *Job) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Job.ProtoReflect.Descriptor instead.
 func (*Job) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{15}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *Job) GetVersion() uint64 {
@@ -1412,7 +1525,7 @@ type Stage struct {
 
 func (x *Stage) Reset() {
 	*x = Stage{}
-	mi := &file_internal_record_record_proto_msgTypes[16]
+	mi := &file_internal_record_record_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1424,7 +1537,7 @@ func (x *Stage) String() string {
 func (*Stage) ProtoMessage() {}
 
 func (x *Stage) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[16]
+	mi := &file_internal_record_record_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1437,7 +1550,7 @@ func (x *Stage) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Stage.ProtoReflect.Descriptor instead.
 func (*Stage) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{16}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *Stage) GetName() string {
@@ -1499,7 +1612,7 @@ type Spec struct {
 
 func (x *Spec) Reset() {
 	*x = Spec{}
-	mi := &file_internal_record_record_proto_msgTypes[17]
+	mi := &file_internal_record_record_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1511,7 +1624,7 @@ func (x *Spec) String() string {
 func (*Spec) ProtoMessage() {}
 
 func (x *Spec) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[17]
+	mi := &file_internal_record_record_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1524,7 +1637,7 @@ func (x *Spec) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Spec.ProtoReflect.Descriptor instead.
 func (*Spec) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{17}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *Spec) GetFile() string {
@@ -1552,7 +1665,7 @@ type Split struct {
 
 func (x *Split) Reset() {
 	*x = Split{}
-	mi := &file_internal_record_record_proto_msgTypes[18]
+	mi := &file_internal_record_record_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1564,7 +1677,7 @@ func (x *Split) String() string {
 func (*Split) ProtoMessage() {}
 
 func (x *Split) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[18]
+	mi := &file_internal_record_record_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1577,7 +1690,7 @@ func (x *Split) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Split.ProtoReflect.Descriptor instead.
 func (*Split) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{18}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *Split) GetPieces() []*Piece {
@@ -1607,7 +1720,7 @@ type Piece struct {
 
 func (x *Piece) Reset() {
 	*x = Piece{}
-	mi := &file_internal_record_record_proto_msgTypes[19]
+	mi := &file_internal_record_record_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1619,7 +1732,7 @@ func (x *Piece) String() string {
 func (*Piece) ProtoMessage() {}
 
 func (x *Piece) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[19]
+	mi := &file_internal_record_record_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1632,7 +1745,7 @@ func (x *Piece) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Piece.ProtoReflect.Descriptor instead.
 func (*Piece) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{19}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *Piece) GetPath() string {
@@ -1689,7 +1802,7 @@ type Attempt struct {
 
 func (x *Attempt) Reset() {
 	*x = Attempt{}
-	mi := &file_internal_record_record_proto_msgTypes[20]
+	mi := &file_internal_record_record_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1701,7 +1814,7 @@ func (x *Attempt) String() string {
 func (*Attempt) ProtoMessage() {}
 
 func (x *Attempt) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[20]
+	mi := &file_internal_record_record_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1714,7 +1827,7 @@ func (x *Attempt) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Attempt.ProtoReflect.Descriptor instead.
 func (*Attempt) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{20}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *Attempt) GetStage() uint32 {
@@ -1803,7 +1916,7 @@ type Text struct {
 
 func (x *Text) Reset() {
 	*x = Text{}
-	mi := &file_internal_record_record_proto_msgTypes[21]
+	mi := &file_internal_record_record_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1815,7 +1928,7 @@ func (x *Text) String() string {
 func (*Text) ProtoMessage() {}
 
 func (x *Text) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[21]
+	mi := &file_internal_record_record_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1828,7 +1941,7 @@ func (x *Text) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Text.ProtoReflect.Descriptor instead.
 func (*Text) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{21}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *Text) GetText() []byte {
@@ -1849,7 +1962,7 @@ type LastRun struct {
 
 func (x *LastRun) Reset() {
 	*x = LastRun{}
-	mi := &file_internal_record_record_proto_msgTypes[22]
+	mi := &file_internal_record_record_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1861,7 +1974,7 @@ func (x *LastRun) String() string {
 func (*LastRun) ProtoMessage() {}
 
 func (x *LastRun) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[22]
+	mi := &file_internal_record_record_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1874,7 +1987,7 @@ func (x *LastRun) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use LastRun.ProtoReflect.Descriptor instead.
 func (*LastRun) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{22}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{24}
 }
 
 func (x *LastRun) GetJob() uint64 {
@@ -1911,7 +2024,7 @@ type Queue struct {
 
 func (x *Queue) Reset() {
 	*x = Queue{}
-	mi := &file_internal_record_record_proto_msgTypes[23]
+	mi := &file_internal_record_record_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1923,7 +2036,7 @@ func (x *Queue) String() string {
 func (*Queue) ProtoMessage() {}
 
 func (x *Queue) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[23]
+	mi := &file_internal_record_record_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1936,7 +2049,7 @@ func (x *Queue) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Queue.ProtoReflect.Descriptor instead.
 func (*Queue) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{23}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{25}
 }
 
 func (x *Queue) GetWeight() float64 {
@@ -1986,7 +2099,7 @@ type Amount struct {
 
 func (x *Amount) Reset() {
 	*x = Amount{}
-	mi := &file_internal_record_record_proto_msgTypes[24]
+	mi := &file_internal_record_record_proto_msgTypes[26]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1998,7 +2111,7 @@ func (x *Amount) String() string {
 func (*Amount) ProtoMessage() {}
 
 func (x *Amount) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[24]
+	mi := &file_internal_record_record_proto_msgTypes[26]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2011,7 +2124,7 @@ func (x *Amount) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Amount.ProtoReflect.Descriptor instead.
 func (*Amount) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{24}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{26}
 }
 
 func (x *Amount) GetMilliCores() int64 {
@@ -2080,7 +2193,14 @@ const file_internal_record_record_proto_rawDesc = "" +
 	"\x05names\x18\x01 \x01(\x03R\x05names\x12\x14\n" +
 	"\x05space\x18\x02 \x01(\x03R\x05space\x12\x1b\n" +
 	"\tmax_names\x18\x03 \x01(\x03R\bmaxNames\x12\x1b\n" +
-	"\tmax_space\x18\x04 \x01(\x03R\bmaxSpace\"2\n" +
+	"\tmax_space\x18\x04 \x01(\x03R\bmaxSpace\"K\n" +
+	"\aTrashed\x12\x12\n" +
+	"\x04user\x18\x01 \x01(\tR\x04user\x12\x12\n" +
+	"\x04path\x18\x02 \x01(\tR\x04path\x12\x18\n" +
+	"\aremoved\x18\x03 \x01(\x03R\aremoved\"1\n" +
+	"\vTrashPolicy\x12\x0e\n" +
+	"\x02on\x18\x01 \x01(\bR\x02on\x12\x12\n" +
+	"\x04keep\x18\x02 \x01(\x03R\x04keep\"2\n" +
 	"\x04Link\x12\x16\n" +
 	"\x06parent\x18\x01 \x01(\x04R\x06parent\x12\x12\n" +
 	"\x04name\x18\x02 \x01(\tR\x04name\"\x85\x01\n" +
@@ -2228,52 +2348,54 @@ func file_internal_record_record_proto_rawDescGZIP() []byte {
 }
 
 var file_internal_record_record_proto_enumTypes = make([]protoimpl.EnumInfo, 3)
-var file_internal_record_record_proto_msgTypes = make([]protoimpl.MessageInfo, 26)
+var file_internal_record_record_proto_msgTypes = make([]protoimpl.MessageInfo, 28)
 var file_internal_record_record_proto_goTypes = []any{
-	(Edit_Op)(0),       // 0: fallow.record.Edit.Op
-	(Job_State)(0),     // 1: fallow.record.Job.State
-	(Attempt_State)(0), // 2: fallow.record.Attempt.State
-	(*Entry)(nil),      // 3: fallow.record.Entry
-	(*Batch)(nil),      // 4: fallow.record.Batch
-	(*Edit)(nil),       // 5: fallow.record.Edit
-	(*Number)(nil),     // 6: fallow.record.Number
-	(*Mark)(nil),       // 7: fallow.record.Mark
-	(*Inode)(nil),      // 8: fallow.record.Inode
-	(*Coding)(nil),     // 9: fallow.record.Coding
-	(*Tally)(nil),      // 10: fallow.record.Tally
-	(*Link)(nil),       // 11: fallow.record.Link
-	(*Lease)(nil),      // 12: fallow.record.Lease
-	(*Block)(nil),      // 13: fallow.record.Block
-	(*Shard)(nil),      // 14: fallow.record.Shard
-	(*Pending)(nil),    // 15: fallow.record.Pending
-	(*Node)(nil),       // 16: fallow.record.Node
-	(*Day)(nil),        // 17: fallow.record.Day
-	(*Job)(nil),        // 18: fallow.record.Job
-	(*Stage)(nil),      // 19: fallow.record.Stage
-	(*Spec)(nil),       // 20: fallow.record.Spec
-	(*Split)(nil),      // 21: fallow.record.Split
-	(*Piece)(nil),      // 22: fallow.record.Piece
-	(*Attempt)(nil),    // 23: fallow.record.Attempt
-	(*Text)(nil),       // 24: fallow.record.Text
-	(*LastRun)(nil),    // 25: fallow.record.LastRun
-	(*Queue)(nil),      // 26: fallow.record.Queue
-	(*Amount)(nil),     // 27: fallow.record.Amount
-	nil,                // 28: fallow.record.LastRun.StagesEntry
+	(Edit_Op)(0),        // 0: fallow.record.Edit.Op
+	(Job_State)(0),      // 1: fallow.record.Job.State
+	(Attempt_State)(0),  // 2: fallow.record.Attempt.State
+	(*Entry)(nil),       // 3: fallow.record.Entry
+	(*Batch)(nil),       // 4: fallow.record.Batch
+	(*Edit)(nil),        // 5: fallow.record.Edit
+	(*Number)(nil),      // 6: fallow.record.Number
+	(*Mark)(nil),        // 7: fallow.record.Mark
+	(*Inode)(nil),       // 8: fallow.record.Inode
+	(*Coding)(nil),      // 9: fallow.record.Coding
+	(*Tally)(nil),       // 10: fallow.record.Tally
+	(*Trashed)(nil),     // 11: fallow.record.Trashed
+	(*TrashPolicy)(nil), // 12: fallow.record.TrashPolicy
+	(*Link)(nil),        // 13: fallow.record.Link
+	(*Lease)(nil),       // 14: fallow.record.Lease
+	(*Block)(nil),       // 15: fallow.record.Block
+	(*Shard)(nil),       // 16: fallow.record.Shard
+	(*Pending)(nil),     // 17: fallow.record.Pending
+	(*Node)(nil),        // 18: fallow.record.Node
+	(*Day)(nil),         // 19: fallow.record.Day
+	(*Job)(nil),         // 20: fallow.record.Job
+	(*Stage)(nil),       // 21: fallow.record.Stage
+	(*Spec)(nil),        // 22: fallow.record.Spec
+	(*Split)(nil),       // 23: fallow.record.Split
+	(*Piece)(nil),       // 24: fallow.record.Piece
+	(*Attempt)(nil),     // 25: fallow.record.Attempt
+	(*Text)(nil),        // 26: fallow.record.Text
+	(*LastRun)(nil),     // 27: fallow.record.LastRun
+	(*Queue)(nil),       // 28: fallow.record.Queue
+	(*Amount)(nil),      // 29: fallow.record.Amount
+	nil,                 // 30: fallow.record.LastRun.StagesEntry
 }
 var file_internal_record_record_proto_depIdxs = []int32{
 	5,  // 0: fallow.record.Batch.edits:type_name -> fallow.record.Edit
 	0,  // 1: fallow.record.Edit.op:type_name -> fallow.record.Edit.Op
 	9,  // 2: fallow.record.Inode.coding:type_name -> fallow.record.Coding
-	15, // 3: fallow.record.Block.pending:type_name -> fallow.record.Pending
-	14, // 4: fallow.record.Block.shard:type_name -> fallow.record.Shard
+	17, // 3: fallow.record.Block.pending:type_name -> fallow.record.Pending
+	16, // 4: fallow.record.Block.shard:type_name -> fallow.record.Shard
 	9,  // 5: fallow.record.Shard.coding:type_name -> fallow.record.Coding
 	1,  // 6: fallow.record.Job.state:type_name -> fallow.record.Job.State
-	19, // 7: fallow.record.Job.stages:type_name -> fallow.record.Stage
-	22, // 8: fallow.record.Split.pieces:type_name -> fallow.record.Piece
+	21, // 7: fallow.record.Job.stages:type_name -> fallow.record.Stage
+	24, // 8: fallow.record.Split.pieces:type_name -> fallow.record.Piece
 	2,  // 9: fallow.record.Attempt.state:type_name -> fallow.record.Attempt.State
-	28, // 10: fallow.record.LastRun.stages:type_name -> fallow.record.LastRun.StagesEntry
-	27, // 11: fallow.record.Queue.guarantee:type_name -> fallow.record.Amount
-	27, // 12: fallow.record.Queue.limit:type_name -> fallow.record.Amount
+	30, // 10: fallow.record.LastRun.stages:type_name -> fallow.record.LastRun.StagesEntry
+	29, // 11: fallow.record.Queue.guarantee:type_name -> fallow.record.Amount
+	29, // 12: fallow.record.Queue.limit:type_name -> fallow.record.Amount
 	13, // [13:13] is the sub-list for method output_type
 	13, // [13:13] is the sub-list for method input_type
 	13, // [13:13] is the sub-list for extension type_name
@@ -2292,7 +2414,7 @@ func file_internal_record_record_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_record_record_proto_rawDesc), len(file_internal_record_record_proto_rawDesc)),
 			NumEnums:      3,
-			NumMessages:   26,
+			NumMessages:   28,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -954,6 +954,7 @@ type RemoveRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Path          string                 `protobuf:"bytes,1,opt,name=path,proto3" json:"path,omitempty"`
 	Recursive     bool                   `protobuf:"varint,2,opt,name=recursive,proto3" json:"recursive,omitempty"`
+	Trash         bool                   `protobuf:"varint,3,opt,name=trash,proto3" json:"trash,omitempty"` // if that is on
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -998,6 +999,13 @@ func (x *RemoveRequest) GetPath() string {
 func (x *RemoveRequest) GetRecursive() bool {
 	if x != nil {
 		return x.Recursive
+	}
+	return false
+}
+
+func (x *RemoveRequest) GetTrash() bool {
+	if x != nil {
+		return x.Trash
 	}
 	return false
 }
@@ -1239,6 +1247,350 @@ func (x *SetQuotaRequest) GetMaxSpace() int64 {
 	return 0
 }
 
+type ListTrashRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Everyone      bool                   `protobuf:"varint,1,opt,name=everyone,proto3" json:"everyone,omitempty"` // for admins
+	After         uint64                 `protobuf:"varint,2,opt,name=after,proto3" json:"after,omitempty"`       // the last id of the page before
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ListTrashRequest) Reset() {
+	*x = ListTrashRequest{}
+	mi := &file_internal_wire_files_proto_msgTypes[17]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ListTrashRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ListTrashRequest) ProtoMessage() {}
+
+func (x *ListTrashRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_files_proto_msgTypes[17]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ListTrashRequest.ProtoReflect.Descriptor instead.
+func (*ListTrashRequest) Descriptor() ([]byte, []int) {
+	return file_internal_wire_files_proto_rawDescGZIP(), []int{17}
+}
+
+func (x *ListTrashRequest) GetEveryone() bool {
+	if x != nil {
+		return x.Everyone
+	}
+	return false
+}
+
+func (x *ListTrashRequest) GetAfter() uint64 {
+	if x != nil {
+		return x.After
+	}
+	return 0
+}
+
+type ListTrashResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Items         []*Trashed             `protobuf:"bytes,1,rep,name=items,proto3" json:"items,omitempty"` // the oldest first
+	More          bool                   `protobuf:"varint,2,opt,name=more,proto3" json:"more,omitempty"`
+	On            bool                   `protobuf:"varint,3,opt,name=on,proto3" json:"on,omitempty"`
+	Keep          int64                  `protobuf:"varint,4,opt,name=keep,proto3" json:"keep,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ListTrashResponse) Reset() {
+	*x = ListTrashResponse{}
+	mi := &file_internal_wire_files_proto_msgTypes[18]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ListTrashResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ListTrashResponse) ProtoMessage() {}
+
+func (x *ListTrashResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_files_proto_msgTypes[18]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ListTrashResponse.ProtoReflect.Descriptor instead.
+func (*ListTrashResponse) Descriptor() ([]byte, []int) {
+	return file_internal_wire_files_proto_rawDescGZIP(), []int{18}
+}
+
+func (x *ListTrashResponse) GetItems() []*Trashed {
+	if x != nil {
+		return x.Items
+	}
+	return nil
+}
+
+func (x *ListTrashResponse) GetMore() bool {
+	if x != nil {
+		return x.More
+	}
+	return false
+}
+
+func (x *ListTrashResponse) GetOn() bool {
+	if x != nil {
+		return x.On
+	}
+	return false
+}
+
+func (x *ListTrashResponse) GetKeep() int64 {
+	if x != nil {
+		return x.Keep
+	}
+	return 0
+}
+
+type Trashed struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Id            uint64                 `protobuf:"varint,1,opt,name=id,proto3" json:"id,omitempty"`
+	User          string                 `protobuf:"bytes,2,opt,name=user,proto3" json:"user,omitempty"`
+	Path          string                 `protobuf:"bytes,3,opt,name=path,proto3" json:"path,omitempty"`
+	Removed       int64                  `protobuf:"varint,4,opt,name=removed,proto3" json:"removed,omitempty"`
+	Dir           bool                   `protobuf:"varint,5,opt,name=dir,proto3" json:"dir,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Trashed) Reset() {
+	*x = Trashed{}
+	mi := &file_internal_wire_files_proto_msgTypes[19]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Trashed) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Trashed) ProtoMessage() {}
+
+func (x *Trashed) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_files_proto_msgTypes[19]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Trashed.ProtoReflect.Descriptor instead.
+func (*Trashed) Descriptor() ([]byte, []int) {
+	return file_internal_wire_files_proto_rawDescGZIP(), []int{19}
+}
+
+func (x *Trashed) GetId() uint64 {
+	if x != nil {
+		return x.Id
+	}
+	return 0
+}
+
+func (x *Trashed) GetUser() string {
+	if x != nil {
+		return x.User
+	}
+	return ""
+}
+
+func (x *Trashed) GetPath() string {
+	if x != nil {
+		return x.Path
+	}
+	return ""
+}
+
+func (x *Trashed) GetRemoved() int64 {
+	if x != nil {
+		return x.Removed
+	}
+	return 0
+}
+
+func (x *Trashed) GetDir() bool {
+	if x != nil {
+		return x.Dir
+	}
+	return false
+}
+
+type RestoreRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Id            uint64                 `protobuf:"varint,1,opt,name=id,proto3" json:"id,omitempty"`
+	To            string                 `protobuf:"bytes,2,opt,name=to,proto3" json:"to,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *RestoreRequest) Reset() {
+	*x = RestoreRequest{}
+	mi := &file_internal_wire_files_proto_msgTypes[20]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *RestoreRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*RestoreRequest) ProtoMessage() {}
+
+func (x *RestoreRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_files_proto_msgTypes[20]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use RestoreRequest.ProtoReflect.Descriptor instead.
+func (*RestoreRequest) Descriptor() ([]byte, []int) {
+	return file_internal_wire_files_proto_rawDescGZIP(), []int{20}
+}
+
+func (x *RestoreRequest) GetId() uint64 {
+	if x != nil {
+		return x.Id
+	}
+	return 0
+}
+
+func (x *RestoreRequest) GetTo() string {
+	if x != nil {
+		return x.To
+	}
+	return ""
+}
+
+type EmptyTrashRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Everyone      bool                   `protobuf:"varint,1,opt,name=everyone,proto3" json:"everyone,omitempty"` // for admins
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *EmptyTrashRequest) Reset() {
+	*x = EmptyTrashRequest{}
+	mi := &file_internal_wire_files_proto_msgTypes[21]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *EmptyTrashRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*EmptyTrashRequest) ProtoMessage() {}
+
+func (x *EmptyTrashRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_files_proto_msgTypes[21]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use EmptyTrashRequest.ProtoReflect.Descriptor instead.
+func (*EmptyTrashRequest) Descriptor() ([]byte, []int) {
+	return file_internal_wire_files_proto_rawDescGZIP(), []int{21}
+}
+
+func (x *EmptyTrashRequest) GetEveryone() bool {
+	if x != nil {
+		return x.Everyone
+	}
+	return false
+}
+
+type SetTrashRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	On            bool                   `protobuf:"varint,1,opt,name=on,proto3" json:"on,omitempty"`
+	Keep          *int64                 `protobuf:"varint,2,opt,name=keep,proto3,oneof" json:"keep,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *SetTrashRequest) Reset() {
+	*x = SetTrashRequest{}
+	mi := &file_internal_wire_files_proto_msgTypes[22]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *SetTrashRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*SetTrashRequest) ProtoMessage() {}
+
+func (x *SetTrashRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_files_proto_msgTypes[22]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use SetTrashRequest.ProtoReflect.Descriptor instead.
+func (*SetTrashRequest) Descriptor() ([]byte, []int) {
+	return file_internal_wire_files_proto_rawDescGZIP(), []int{22}
+}
+
+func (x *SetTrashRequest) GetOn() bool {
+	if x != nil {
+		return x.On
+	}
+	return false
+}
+
+func (x *SetTrashRequest) GetKeep() int64 {
+	if x != nil && x.Keep != nil {
+		return *x.Keep
+	}
+	return 0
+}
+
 type CreateRequest struct {
 	state     protoimpl.MessageState `protogen:"open.v1"`
 	Path      string                 `protobuf:"bytes,1,opt,name=path,proto3" json:"path,omitempty"`
@@ -1256,7 +1608,7 @@ type CreateRequest struct {
 
 func (x *CreateRequest) Reset() {
 	*x = CreateRequest{}
-	mi := &file_internal_wire_files_proto_msgTypes[17]
+	mi := &file_internal_wire_files_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1268,7 +1620,7 @@ func (x *CreateRequest) String() string {
 func (*CreateRequest) ProtoMessage() {}
 
 func (x *CreateRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_files_proto_msgTypes[17]
+	mi := &file_internal_wire_files_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1281,7 +1633,7 @@ func (x *CreateRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CreateRequest.ProtoReflect.Descriptor instead.
 func (*CreateRequest) Descriptor() ([]byte, []int) {
-	return file_internal_wire_files_proto_rawDescGZIP(), []int{17}
+	return file_internal_wire_files_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *CreateRequest) GetPath() string {
@@ -1342,7 +1694,7 @@ type AppendRequest struct {
 
 func (x *AppendRequest) Reset() {
 	*x = AppendRequest{}
-	mi := &file_internal_wire_files_proto_msgTypes[18]
+	mi := &file_internal_wire_files_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1354,7 +1706,7 @@ func (x *AppendRequest) String() string {
 func (*AppendRequest) ProtoMessage() {}
 
 func (x *AppendRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_files_proto_msgTypes[18]
+	mi := &file_internal_wire_files_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1367,7 +1719,7 @@ func (x *AppendRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AppendRequest.ProtoReflect.Descriptor instead.
 func (*AppendRequest) Descriptor() ([]byte, []int) {
-	return file_internal_wire_files_proto_rawDescGZIP(), []int{18}
+	return file_internal_wire_files_proto_rawDescGZIP(), []int{24}
 }
 
 func (x *AppendRequest) GetPath() string {
@@ -1387,7 +1739,7 @@ type Lease struct {
 
 func (x *Lease) Reset() {
 	*x = Lease{}
-	mi := &file_internal_wire_files_proto_msgTypes[19]
+	mi := &file_internal_wire_files_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1399,7 +1751,7 @@ func (x *Lease) String() string {
 func (*Lease) ProtoMessage() {}
 
 func (x *Lease) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_files_proto_msgTypes[19]
+	mi := &file_internal_wire_files_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1412,7 +1764,7 @@ func (x *Lease) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Lease.ProtoReflect.Descriptor instead.
 func (*Lease) Descriptor() ([]byte, []int) {
-	return file_internal_wire_files_proto_rawDescGZIP(), []int{19}
+	return file_internal_wire_files_proto_rawDescGZIP(), []int{25}
 }
 
 func (x *Lease) GetFile() uint64 {
@@ -1442,7 +1794,7 @@ type Opened struct {
 
 func (x *Opened) Reset() {
 	*x = Opened{}
-	mi := &file_internal_wire_files_proto_msgTypes[20]
+	mi := &file_internal_wire_files_proto_msgTypes[26]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1454,7 +1806,7 @@ func (x *Opened) String() string {
 func (*Opened) ProtoMessage() {}
 
 func (x *Opened) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_files_proto_msgTypes[20]
+	mi := &file_internal_wire_files_proto_msgTypes[26]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1467,7 +1819,7 @@ func (x *Opened) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Opened.ProtoReflect.Descriptor instead.
 func (*Opened) Descriptor() ([]byte, []int) {
-	return file_internal_wire_files_proto_rawDescGZIP(), []int{20}
+	return file_internal_wire_files_proto_rawDescGZIP(), []int{26}
 }
 
 func (x *Opened) GetLease() *Lease {
@@ -1523,7 +1875,7 @@ type AllocateRequest struct {
 
 func (x *AllocateRequest) Reset() {
 	*x = AllocateRequest{}
-	mi := &file_internal_wire_files_proto_msgTypes[21]
+	mi := &file_internal_wire_files_proto_msgTypes[27]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1535,7 +1887,7 @@ func (x *AllocateRequest) String() string {
 func (*AllocateRequest) ProtoMessage() {}
 
 func (x *AllocateRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_files_proto_msgTypes[21]
+	mi := &file_internal_wire_files_proto_msgTypes[27]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1548,7 +1900,7 @@ func (x *AllocateRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AllocateRequest.ProtoReflect.Descriptor instead.
 func (*AllocateRequest) Descriptor() ([]byte, []int) {
-	return file_internal_wire_files_proto_rawDescGZIP(), []int{21}
+	return file_internal_wire_files_proto_rawDescGZIP(), []int{27}
 }
 
 func (x *AllocateRequest) GetLease() *Lease {
@@ -1621,7 +1973,7 @@ type Allocation struct {
 
 func (x *Allocation) Reset() {
 	*x = Allocation{}
-	mi := &file_internal_wire_files_proto_msgTypes[22]
+	mi := &file_internal_wire_files_proto_msgTypes[28]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1633,7 +1985,7 @@ func (x *Allocation) String() string {
 func (*Allocation) ProtoMessage() {}
 
 func (x *Allocation) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_files_proto_msgTypes[22]
+	mi := &file_internal_wire_files_proto_msgTypes[28]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1646,7 +1998,7 @@ func (x *Allocation) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Allocation.ProtoReflect.Descriptor instead.
 func (*Allocation) Descriptor() ([]byte, []int) {
-	return file_internal_wire_files_proto_rawDescGZIP(), []int{22}
+	return file_internal_wire_files_proto_rawDescGZIP(), []int{28}
 }
 
 func (x *Allocation) GetGen() uint64 {
@@ -1694,7 +2046,7 @@ type ShardTarget struct {
 
 func (x *ShardTarget) Reset() {
 	*x = ShardTarget{}
-	mi := &file_internal_wire_files_proto_msgTypes[23]
+	mi := &file_internal_wire_files_proto_msgTypes[29]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1706,7 +2058,7 @@ func (x *ShardTarget) String() string {
 func (*ShardTarget) ProtoMessage() {}
 
 func (x *ShardTarget) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_files_proto_msgTypes[23]
+	mi := &file_internal_wire_files_proto_msgTypes[29]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1719,7 +2071,7 @@ func (x *ShardTarget) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ShardTarget.ProtoReflect.Descriptor instead.
 func (*ShardTarget) Descriptor() ([]byte, []int) {
-	return file_internal_wire_files_proto_rawDescGZIP(), []int{23}
+	return file_internal_wire_files_proto_rawDescGZIP(), []int{29}
 }
 
 func (x *ShardTarget) GetPeer() *Peer {
@@ -1749,7 +2101,7 @@ type CommitRequest struct {
 
 func (x *CommitRequest) Reset() {
 	*x = CommitRequest{}
-	mi := &file_internal_wire_files_proto_msgTypes[24]
+	mi := &file_internal_wire_files_proto_msgTypes[30]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1761,7 +2113,7 @@ func (x *CommitRequest) String() string {
 func (*CommitRequest) ProtoMessage() {}
 
 func (x *CommitRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_files_proto_msgTypes[24]
+	mi := &file_internal_wire_files_proto_msgTypes[30]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1774,7 +2126,7 @@ func (x *CommitRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CommitRequest.ProtoReflect.Descriptor instead.
 func (*CommitRequest) Descriptor() ([]byte, []int) {
-	return file_internal_wire_files_proto_rawDescGZIP(), []int{24}
+	return file_internal_wire_files_proto_rawDescGZIP(), []int{30}
 }
 
 func (x *CommitRequest) GetLease() *Lease {
@@ -1821,7 +2173,7 @@ type RenewRequest struct {
 
 func (x *RenewRequest) Reset() {
 	*x = RenewRequest{}
-	mi := &file_internal_wire_files_proto_msgTypes[25]
+	mi := &file_internal_wire_files_proto_msgTypes[31]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1833,7 +2185,7 @@ func (x *RenewRequest) String() string {
 func (*RenewRequest) ProtoMessage() {}
 
 func (x *RenewRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_files_proto_msgTypes[25]
+	mi := &file_internal_wire_files_proto_msgTypes[31]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1846,7 +2198,7 @@ func (x *RenewRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RenewRequest.ProtoReflect.Descriptor instead.
 func (*RenewRequest) Descriptor() ([]byte, []int) {
-	return file_internal_wire_files_proto_rawDescGZIP(), []int{25}
+	return file_internal_wire_files_proto_rawDescGZIP(), []int{31}
 }
 
 func (x *RenewRequest) GetLeases() []*Lease {
@@ -1935,10 +2287,11 @@ const file_internal_wire_files_proto_rawDesc = "" +
 	"\rRenameRequest\x12\x12\n" +
 	"\x04from\x18\x01 \x01(\tR\x04from\x12\x0e\n" +
 	"\x02to\x18\x02 \x01(\tR\x02to\x12\x1c\n" +
-	"\toverwrite\x18\x03 \x01(\bR\toverwrite\"A\n" +
+	"\toverwrite\x18\x03 \x01(\bR\toverwrite\"W\n" +
 	"\rRemoveRequest\x12\x12\n" +
 	"\x04path\x18\x01 \x01(\tR\x04path\x12\x1c\n" +
-	"\trecursive\x18\x02 \x01(\bR\trecursive\"\xc4\x02\n" +
+	"\trecursive\x18\x02 \x01(\bR\trecursive\x12\x14\n" +
+	"\x05trash\x18\x03 \x01(\bR\x05trash\"\xc4\x02\n" +
 	"\x14SetAttributesRequest\x12\x12\n" +
 	"\x04path\x18\x01 \x01(\tR\x04path\x12\x17\n" +
 	"\x04mode\x18\x02 \x01(\rH\x00R\x04mode\x88\x01\x01\x12\x19\n" +
@@ -1966,7 +2319,30 @@ const file_internal_wire_files_proto_rawDesc = "" +
 	"\n" +
 	"_max_namesB\f\n" +
 	"\n" +
-	"_max_space\"\xd3\x01\n" +
+	"_max_space\"D\n" +
+	"\x10ListTrashRequest\x12\x1a\n" +
+	"\beveryone\x18\x01 \x01(\bR\beveryone\x12\x14\n" +
+	"\x05after\x18\x02 \x01(\x04R\x05after\"u\n" +
+	"\x11ListTrashResponse\x12(\n" +
+	"\x05items\x18\x01 \x03(\v2\x12.fallow.v1.TrashedR\x05items\x12\x12\n" +
+	"\x04more\x18\x02 \x01(\bR\x04more\x12\x0e\n" +
+	"\x02on\x18\x03 \x01(\bR\x02on\x12\x12\n" +
+	"\x04keep\x18\x04 \x01(\x03R\x04keep\"m\n" +
+	"\aTrashed\x12\x0e\n" +
+	"\x02id\x18\x01 \x01(\x04R\x02id\x12\x12\n" +
+	"\x04user\x18\x02 \x01(\tR\x04user\x12\x12\n" +
+	"\x04path\x18\x03 \x01(\tR\x04path\x12\x18\n" +
+	"\aremoved\x18\x04 \x01(\x03R\aremoved\x12\x10\n" +
+	"\x03dir\x18\x05 \x01(\bR\x03dir\"0\n" +
+	"\x0eRestoreRequest\x12\x0e\n" +
+	"\x02id\x18\x01 \x01(\x04R\x02id\x12\x0e\n" +
+	"\x02to\x18\x02 \x01(\tR\x02to\"/\n" +
+	"\x11EmptyTrashRequest\x12\x1a\n" +
+	"\beveryone\x18\x01 \x01(\bR\beveryone\"C\n" +
+	"\x0fSetTrashRequest\x12\x0e\n" +
+	"\x02on\x18\x01 \x01(\bR\x02on\x12\x17\n" +
+	"\x04keep\x18\x02 \x01(\x03H\x00R\x04keep\x88\x01\x01B\a\n" +
+	"\x05_keep\"\xd3\x01\n" +
 	"\rCreateRequest\x12\x12\n" +
 	"\x04path\x18\x01 \x01(\tR\x04path\x12\x12\n" +
 	"\x04mode\x18\x02 \x01(\rR\x04mode\x12\x1a\n" +
@@ -2014,7 +2390,7 @@ const file_internal_wire_files_proto_rawDesc = "" +
 	"\x05close\x18\x04 \x01(\bR\x05close\x12\x1c\n" +
 	"\tchecksums\x18\x05 \x03(\rR\tchecksums\"8\n" +
 	"\fRenewRequest\x12(\n" +
-	"\x06leases\x18\x01 \x03(\v2\x10.fallow.v1.LeaseR\x06leases2\xc1\a\n" +
+	"\x06leases\x18\x01 \x03(\v2\x10.fallow.v1.LeaseR\x06leases2\xf7\t\n" +
 	"\x05Files\x123\n" +
 	"\x04Stat\x12\x16.fallow.v1.PathRequest\x1a\x13.fallow.v1.FileInfo\x127\n" +
 	"\x04List\x12\x16.fallow.v1.ListRequest\x1a\x17.fallow.v1.ListResponse\x127\n" +
@@ -2026,7 +2402,13 @@ const file_internal_wire_files_proto_rawDesc = "" +
 	"\x06Remove\x12\x18.fallow.v1.RemoveRequest\x1a\x10.fallow.v1.Empty\x12B\n" +
 	"\rSetAttributes\x12\x1f.fallow.v1.SetAttributesRequest\x1a\x10.fallow.v1.Empty\x124\n" +
 	"\bGetQuota\x12\x16.fallow.v1.PathRequest\x1a\x10.fallow.v1.Quota\x128\n" +
-	"\bSetQuota\x12\x1a.fallow.v1.SetQuotaRequest\x1a\x10.fallow.v1.Empty\x125\n" +
+	"\bSetQuota\x12\x1a.fallow.v1.SetQuotaRequest\x1a\x10.fallow.v1.Empty\x12F\n" +
+	"\tListTrash\x12\x1b.fallow.v1.ListTrashRequest\x1a\x1c.fallow.v1.ListTrashResponse\x126\n" +
+	"\aRestore\x12\x19.fallow.v1.RestoreRequest\x1a\x10.fallow.v1.Empty\x12<\n" +
+	"\n" +
+	"EmptyTrash\x12\x1c.fallow.v1.EmptyTrashRequest\x1a\x10.fallow.v1.Empty\x128\n" +
+	"\bSetTrash\x12\x1a.fallow.v1.SetTrashRequest\x1a\x10.fallow.v1.Empty\x12<\n" +
+	"\aReclaim\x12\x1a.fallow.v1.AllocateRequest\x1a\x15.fallow.v1.Allocation\x125\n" +
 	"\x06Create\x12\x18.fallow.v1.CreateRequest\x1a\x11.fallow.v1.Opened\x125\n" +
 	"\x06Append\x12\x18.fallow.v1.AppendRequest\x1a\x11.fallow.v1.Opened\x12=\n" +
 	"\bAllocate\x12\x1a.fallow.v1.AllocateRequest\x1a\x15.fallow.v1.Allocation\x124\n" +
@@ -2047,7 +2429,7 @@ func file_internal_wire_files_proto_rawDescGZIP() []byte {
 }
 
 var file_internal_wire_files_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_internal_wire_files_proto_msgTypes = make([]protoimpl.MessageInfo, 26)
+var file_internal_wire_files_proto_msgTypes = make([]protoimpl.MessageInfo, 32)
 var file_internal_wire_files_proto_goTypes = []any{
 	(Copy_State)(0),              // 0: fallow.v1.Copy.State
 	(*PathRequest)(nil),          // 1: fallow.v1.PathRequest
@@ -2067,78 +2449,95 @@ var file_internal_wire_files_proto_goTypes = []any{
 	(*SetAttributesRequest)(nil), // 15: fallow.v1.SetAttributesRequest
 	(*Quota)(nil),                // 16: fallow.v1.Quota
 	(*SetQuotaRequest)(nil),      // 17: fallow.v1.SetQuotaRequest
-	(*CreateRequest)(nil),        // 18: fallow.v1.CreateRequest
-	(*AppendRequest)(nil),        // 19: fallow.v1.AppendRequest
-	(*Lease)(nil),                // 20: fallow.v1.Lease
-	(*Opened)(nil),               // 21: fallow.v1.Opened
-	(*AllocateRequest)(nil),      // 22: fallow.v1.AllocateRequest
-	(*Allocation)(nil),           // 23: fallow.v1.Allocation
-	(*ShardTarget)(nil),          // 24: fallow.v1.ShardTarget
-	(*CommitRequest)(nil),        // 25: fallow.v1.CommitRequest
-	(*RenewRequest)(nil),         // 26: fallow.v1.RenewRequest
-	(*Coding)(nil),               // 27: fallow.v1.Coding
-	(*Peer)(nil),                 // 28: fallow.v1.Peer
-	(*Empty)(nil),                // 29: fallow.v1.Empty
+	(*ListTrashRequest)(nil),     // 18: fallow.v1.ListTrashRequest
+	(*ListTrashResponse)(nil),    // 19: fallow.v1.ListTrashResponse
+	(*Trashed)(nil),              // 20: fallow.v1.Trashed
+	(*RestoreRequest)(nil),       // 21: fallow.v1.RestoreRequest
+	(*EmptyTrashRequest)(nil),    // 22: fallow.v1.EmptyTrashRequest
+	(*SetTrashRequest)(nil),      // 23: fallow.v1.SetTrashRequest
+	(*CreateRequest)(nil),        // 24: fallow.v1.CreateRequest
+	(*AppendRequest)(nil),        // 25: fallow.v1.AppendRequest
+	(*Lease)(nil),                // 26: fallow.v1.Lease
+	(*Opened)(nil),               // 27: fallow.v1.Opened
+	(*AllocateRequest)(nil),      // 28: fallow.v1.AllocateRequest
+	(*Allocation)(nil),           // 29: fallow.v1.Allocation
+	(*ShardTarget)(nil),          // 30: fallow.v1.ShardTarget
+	(*CommitRequest)(nil),        // 31: fallow.v1.CommitRequest
+	(*RenewRequest)(nil),         // 32: fallow.v1.RenewRequest
+	(*Coding)(nil),               // 33: fallow.v1.Coding
+	(*Peer)(nil),                 // 34: fallow.v1.Peer
+	(*Empty)(nil),                // 35: fallow.v1.Empty
 }
 var file_internal_wire_files_proto_depIdxs = []int32{
-	27, // 0: fallow.v1.FileInfo.coding:type_name -> fallow.v1.Coding
+	33, // 0: fallow.v1.FileInfo.coding:type_name -> fallow.v1.Coding
 	2,  // 1: fallow.v1.ListResponse.entries:type_name -> fallow.v1.FileInfo
 	2,  // 2: fallow.v1.LocateResponse.info:type_name -> fallow.v1.FileInfo
 	8,  // 3: fallow.v1.LocateResponse.blocks:type_name -> fallow.v1.Block
 	9,  // 4: fallow.v1.Block.copies:type_name -> fallow.v1.Copy
-	27, // 5: fallow.v1.Block.coding:type_name -> fallow.v1.Coding
-	28, // 6: fallow.v1.Copy.peer:type_name -> fallow.v1.Peer
+	33, // 5: fallow.v1.Block.coding:type_name -> fallow.v1.Coding
+	34, // 6: fallow.v1.Copy.peer:type_name -> fallow.v1.Peer
 	0,  // 7: fallow.v1.Copy.state:type_name -> fallow.v1.Copy.State
-	27, // 8: fallow.v1.SetAttributesRequest.coding:type_name -> fallow.v1.Coding
-	27, // 9: fallow.v1.CreateRequest.coding:type_name -> fallow.v1.Coding
-	20, // 10: fallow.v1.Opened.lease:type_name -> fallow.v1.Lease
-	27, // 11: fallow.v1.Opened.coding:type_name -> fallow.v1.Coding
-	20, // 12: fallow.v1.AllocateRequest.lease:type_name -> fallow.v1.Lease
-	28, // 13: fallow.v1.Allocation.pipeline:type_name -> fallow.v1.Peer
-	27, // 14: fallow.v1.Allocation.coding:type_name -> fallow.v1.Coding
-	24, // 15: fallow.v1.Allocation.shards:type_name -> fallow.v1.ShardTarget
-	28, // 16: fallow.v1.ShardTarget.peer:type_name -> fallow.v1.Peer
-	20, // 17: fallow.v1.CommitRequest.lease:type_name -> fallow.v1.Lease
-	20, // 18: fallow.v1.RenewRequest.leases:type_name -> fallow.v1.Lease
-	1,  // 19: fallow.v1.Files.Stat:input_type -> fallow.v1.PathRequest
-	3,  // 20: fallow.v1.Files.List:input_type -> fallow.v1.ListRequest
-	1,  // 21: fallow.v1.Files.Summarize:input_type -> fallow.v1.PathRequest
-	6,  // 22: fallow.v1.Files.Locate:input_type -> fallow.v1.LocateRequest
-	10, // 23: fallow.v1.Files.Check:input_type -> fallow.v1.CheckRequest
-	12, // 24: fallow.v1.Files.Mkdir:input_type -> fallow.v1.MkdirRequest
-	13, // 25: fallow.v1.Files.Rename:input_type -> fallow.v1.RenameRequest
-	14, // 26: fallow.v1.Files.Remove:input_type -> fallow.v1.RemoveRequest
-	15, // 27: fallow.v1.Files.SetAttributes:input_type -> fallow.v1.SetAttributesRequest
-	1,  // 28: fallow.v1.Files.GetQuota:input_type -> fallow.v1.PathRequest
-	17, // 29: fallow.v1.Files.SetQuota:input_type -> fallow.v1.SetQuotaRequest
-	18, // 30: fallow.v1.Files.Create:input_type -> fallow.v1.CreateRequest
-	19, // 31: fallow.v1.Files.Append:input_type -> fallow.v1.AppendRequest
-	22, // 32: fallow.v1.Files.Allocate:input_type -> fallow.v1.AllocateRequest
-	25, // 33: fallow.v1.Files.Commit:input_type -> fallow.v1.CommitRequest
-	20, // 34: fallow.v1.Files.Abort:input_type -> fallow.v1.Lease
-	26, // 35: fallow.v1.Files.Renew:input_type -> fallow.v1.RenewRequest
-	2,  // 36: fallow.v1.Files.Stat:output_type -> fallow.v1.FileInfo
-	4,  // 37: fallow.v1.Files.List:output_type -> fallow.v1.ListResponse
-	5,  // 38: fallow.v1.Files.Summarize:output_type -> fallow.v1.Summary
-	7,  // 39: fallow.v1.Files.Locate:output_type -> fallow.v1.LocateResponse
-	11, // 40: fallow.v1.Files.Check:output_type -> fallow.v1.CheckResponse
-	29, // 41: fallow.v1.Files.Mkdir:output_type -> fallow.v1.Empty
-	29, // 42: fallow.v1.Files.Rename:output_type -> fallow.v1.Empty
-	29, // 43: fallow.v1.Files.Remove:output_type -> fallow.v1.Empty
-	29, // 44: fallow.v1.Files.SetAttributes:output_type -> fallow.v1.Empty
-	16, // 45: fallow.v1.Files.GetQuota:output_type -> fallow.v1.Quota
-	29, // 46: fallow.v1.Files.SetQuota:output_type -> fallow.v1.Empty
-	21, // 47: fallow.v1.Files.Create:output_type -> fallow.v1.Opened
-	21, // 48: fallow.v1.Files.Append:output_type -> fallow.v1.Opened
-	23, // 49: fallow.v1.Files.Allocate:output_type -> fallow.v1.Allocation
-	29, // 50: fallow.v1.Files.Commit:output_type -> fallow.v1.Empty
-	29, // 51: fallow.v1.Files.Abort:output_type -> fallow.v1.Empty
-	29, // 52: fallow.v1.Files.Renew:output_type -> fallow.v1.Empty
-	36, // [36:53] is the sub-list for method output_type
-	19, // [19:36] is the sub-list for method input_type
-	19, // [19:19] is the sub-list for extension type_name
-	19, // [19:19] is the sub-list for extension extendee
-	0,  // [0:19] is the sub-list for field type_name
+	33, // 8: fallow.v1.SetAttributesRequest.coding:type_name -> fallow.v1.Coding
+	20, // 9: fallow.v1.ListTrashResponse.items:type_name -> fallow.v1.Trashed
+	33, // 10: fallow.v1.CreateRequest.coding:type_name -> fallow.v1.Coding
+	26, // 11: fallow.v1.Opened.lease:type_name -> fallow.v1.Lease
+	33, // 12: fallow.v1.Opened.coding:type_name -> fallow.v1.Coding
+	26, // 13: fallow.v1.AllocateRequest.lease:type_name -> fallow.v1.Lease
+	34, // 14: fallow.v1.Allocation.pipeline:type_name -> fallow.v1.Peer
+	33, // 15: fallow.v1.Allocation.coding:type_name -> fallow.v1.Coding
+	30, // 16: fallow.v1.Allocation.shards:type_name -> fallow.v1.ShardTarget
+	34, // 17: fallow.v1.ShardTarget.peer:type_name -> fallow.v1.Peer
+	26, // 18: fallow.v1.CommitRequest.lease:type_name -> fallow.v1.Lease
+	26, // 19: fallow.v1.RenewRequest.leases:type_name -> fallow.v1.Lease
+	1,  // 20: fallow.v1.Files.Stat:input_type -> fallow.v1.PathRequest
+	3,  // 21: fallow.v1.Files.List:input_type -> fallow.v1.ListRequest
+	1,  // 22: fallow.v1.Files.Summarize:input_type -> fallow.v1.PathRequest
+	6,  // 23: fallow.v1.Files.Locate:input_type -> fallow.v1.LocateRequest
+	10, // 24: fallow.v1.Files.Check:input_type -> fallow.v1.CheckRequest
+	12, // 25: fallow.v1.Files.Mkdir:input_type -> fallow.v1.MkdirRequest
+	13, // 26: fallow.v1.Files.Rename:input_type -> fallow.v1.RenameRequest
+	14, // 27: fallow.v1.Files.Remove:input_type -> fallow.v1.RemoveRequest
+	15, // 28: fallow.v1.Files.SetAttributes:input_type -> fallow.v1.SetAttributesRequest
+	1,  // 29: fallow.v1.Files.GetQuota:input_type -> fallow.v1.PathRequest
+	17, // 30: fallow.v1.Files.SetQuota:input_type -> fallow.v1.SetQuotaRequest
+	18, // 31: fallow.v1.Files.ListTrash:input_type -> fallow.v1.ListTrashRequest
+	21, // 32: fallow.v1.Files.Restore:input_type -> fallow.v1.RestoreRequest
+	22, // 33: fallow.v1.Files.EmptyTrash:input_type -> fallow.v1.EmptyTrashRequest
+	23, // 34: fallow.v1.Files.SetTrash:input_type -> fallow.v1.SetTrashRequest
+	28, // 35: fallow.v1.Files.Reclaim:input_type -> fallow.v1.AllocateRequest
+	24, // 36: fallow.v1.Files.Create:input_type -> fallow.v1.CreateRequest
+	25, // 37: fallow.v1.Files.Append:input_type -> fallow.v1.AppendRequest
+	28, // 38: fallow.v1.Files.Allocate:input_type -> fallow.v1.AllocateRequest
+	31, // 39: fallow.v1.Files.Commit:input_type -> fallow.v1.CommitRequest
+	26, // 40: fallow.v1.Files.Abort:input_type -> fallow.v1.Lease
+	32, // 41: fallow.v1.Files.Renew:input_type -> fallow.v1.RenewRequest
+	2,  // 42: fallow.v1.Files.Stat:output_type -> fallow.v1.FileInfo
+	4,  // 43: fallow.v1.Files.List:output_type -> fallow.v1.ListResponse
+	5,  // 44: fallow.v1.Files.Summarize:output_type -> fallow.v1.Summary
+	7,  // 45: fallow.v1.Files.Locate:output_type -> fallow.v1.LocateResponse
+	11, // 46: fallow.v1.Files.Check:output_type -> fallow.v1.CheckResponse
+	35, // 47: fallow.v1.Files.Mkdir:output_type -> fallow.v1.Empty
+	35, // 48: fallow.v1.Files.Rename:output_type -> fallow.v1.Empty
+	35, // 49: fallow.v1.Files.Remove:output_type -> fallow.v1.Empty
+	35, // 50: fallow.v1.Files.SetAttributes:output_type -> fallow.v1.Empty
+	16, // 51: fallow.v1.Files.GetQuota:output_type -> fallow.v1.Quota
+	35, // 52: fallow.v1.Files.SetQuota:output_type -> fallow.v1.Empty
+	19, // 53: fallow.v1.Files.ListTrash:output_type -> fallow.v1.ListTrashResponse
+	35, // 54: fallow.v1.Files.Restore:output_type -> fallow.v1.Empty
+	35, // 55: fallow.v1.Files.EmptyTrash:output_type -> fallow.v1.Empty
+	35, // 56: fallow.v1.Files.SetTrash:output_type -> fallow.v1.Empty
+	29, // 57: fallow.v1.Files.Reclaim:output_type -> fallow.v1.Allocation
+	27, // 58: fallow.v1.Files.Create:output_type -> fallow.v1.Opened
+	27, // 59: fallow.v1.Files.Append:output_type -> fallow.v1.Opened
+	29, // 60: fallow.v1.Files.Allocate:output_type -> fallow.v1.Allocation
+	35, // 61: fallow.v1.Files.Commit:output_type -> fallow.v1.Empty
+	35, // 62: fallow.v1.Files.Abort:output_type -> fallow.v1.Empty
+	35, // 63: fallow.v1.Files.Renew:output_type -> fallow.v1.Empty
+	42, // [42:64] is the sub-list for method output_type
+	20, // [20:42] is the sub-list for method input_type
+	20, // [20:20] is the sub-list for extension type_name
+	20, // [20:20] is the sub-list for extension extendee
+	0,  // [0:20] is the sub-list for field type_name
 }
 
 func init() { file_internal_wire_files_proto_init() }
@@ -2149,13 +2548,14 @@ func file_internal_wire_files_proto_init() {
 	file_internal_wire_common_proto_init()
 	file_internal_wire_files_proto_msgTypes[14].OneofWrappers = []any{}
 	file_internal_wire_files_proto_msgTypes[16].OneofWrappers = []any{}
+	file_internal_wire_files_proto_msgTypes[22].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_wire_files_proto_rawDesc), len(file_internal_wire_files_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   26,
+			NumMessages:   32,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -30,6 +30,11 @@ const (
 	Files_SetAttributes_FullMethodName = "/fallow.v1.Files/SetAttributes"
 	Files_GetQuota_FullMethodName      = "/fallow.v1.Files/GetQuota"
 	Files_SetQuota_FullMethodName      = "/fallow.v1.Files/SetQuota"
+	Files_ListTrash_FullMethodName     = "/fallow.v1.Files/ListTrash"
+	Files_Restore_FullMethodName       = "/fallow.v1.Files/Restore"
+	Files_EmptyTrash_FullMethodName    = "/fallow.v1.Files/EmptyTrash"
+	Files_SetTrash_FullMethodName      = "/fallow.v1.Files/SetTrash"
+	Files_Reclaim_FullMethodName       = "/fallow.v1.Files/Reclaim"
 	Files_Create_FullMethodName        = "/fallow.v1.Files/Create"
 	Files_Append_FullMethodName        = "/fallow.v1.Files/Append"
 	Files_Allocate_FullMethodName      = "/fallow.v1.Files/Allocate"
@@ -55,6 +60,13 @@ type FilesClient interface {
 	SetAttributes(ctx context.Context, in *SetAttributesRequest, opts ...grpc.CallOption) (*Empty, error)
 	GetQuota(ctx context.Context, in *PathRequest, opts ...grpc.CallOption) (*Quota, error)
 	SetQuota(ctx context.Context, in *SetQuotaRequest, opts ...grpc.CallOption) (*Empty, error)
+	ListTrash(ctx context.Context, in *ListTrashRequest, opts ...grpc.CallOption) (*ListTrashResponse, error)
+	Restore(ctx context.Context, in *RestoreRequest, opts ...grpc.CallOption) (*Empty, error)
+	EmptyTrash(ctx context.Context, in *EmptyTrashRequest, opts ...grpc.CallOption) (*Empty, error)
+	SetTrash(ctx context.Context, in *SetTrashRequest, opts ...grpc.CallOption) (*Empty, error)
+	// Reclaim is for a writer whom Allocate has refused for lack of space. It is
+	// Allocate again, but gives up trash to make room, and meanwhile is unavailable.
+	Reclaim(ctx context.Context, in *AllocateRequest, opts ...grpc.CallOption) (*Allocation, error)
 	// A writer takes a lease with Create or Append. For each segment it calls
 	// Allocate, sends the bytes down the pipeline, and calls Commit.
 	Create(ctx context.Context, in *CreateRequest, opts ...grpc.CallOption) (*Opened, error)
@@ -183,6 +195,56 @@ func (c *filesClient) SetQuota(ctx context.Context, in *SetQuotaRequest, opts ..
 	return out, nil
 }
 
+func (c *filesClient) ListTrash(ctx context.Context, in *ListTrashRequest, opts ...grpc.CallOption) (*ListTrashResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(ListTrashResponse)
+	err := c.cc.Invoke(ctx, Files_ListTrash_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *filesClient) Restore(ctx context.Context, in *RestoreRequest, opts ...grpc.CallOption) (*Empty, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(Empty)
+	err := c.cc.Invoke(ctx, Files_Restore_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *filesClient) EmptyTrash(ctx context.Context, in *EmptyTrashRequest, opts ...grpc.CallOption) (*Empty, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(Empty)
+	err := c.cc.Invoke(ctx, Files_EmptyTrash_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *filesClient) SetTrash(ctx context.Context, in *SetTrashRequest, opts ...grpc.CallOption) (*Empty, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(Empty)
+	err := c.cc.Invoke(ctx, Files_SetTrash_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *filesClient) Reclaim(ctx context.Context, in *AllocateRequest, opts ...grpc.CallOption) (*Allocation, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(Allocation)
+	err := c.cc.Invoke(ctx, Files_Reclaim_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 func (c *filesClient) Create(ctx context.Context, in *CreateRequest, opts ...grpc.CallOption) (*Opened, error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	out := new(Opened)
@@ -260,6 +322,13 @@ type FilesServer interface {
 	SetAttributes(context.Context, *SetAttributesRequest) (*Empty, error)
 	GetQuota(context.Context, *PathRequest) (*Quota, error)
 	SetQuota(context.Context, *SetQuotaRequest) (*Empty, error)
+	ListTrash(context.Context, *ListTrashRequest) (*ListTrashResponse, error)
+	Restore(context.Context, *RestoreRequest) (*Empty, error)
+	EmptyTrash(context.Context, *EmptyTrashRequest) (*Empty, error)
+	SetTrash(context.Context, *SetTrashRequest) (*Empty, error)
+	// Reclaim is for a writer whom Allocate has refused for lack of space. It is
+	// Allocate again, but gives up trash to make room, and meanwhile is unavailable.
+	Reclaim(context.Context, *AllocateRequest) (*Allocation, error)
 	// A writer takes a lease with Create or Append. For each segment it calls
 	// Allocate, sends the bytes down the pipeline, and calls Commit.
 	Create(context.Context, *CreateRequest) (*Opened, error)
@@ -310,6 +379,21 @@ func (UnimplementedFilesServer) GetQuota(context.Context, *PathRequest) (*Quota,
 }
 func (UnimplementedFilesServer) SetQuota(context.Context, *SetQuotaRequest) (*Empty, error) {
 	return nil, status.Error(codes.Unimplemented, "method SetQuota not implemented")
+}
+func (UnimplementedFilesServer) ListTrash(context.Context, *ListTrashRequest) (*ListTrashResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method ListTrash not implemented")
+}
+func (UnimplementedFilesServer) Restore(context.Context, *RestoreRequest) (*Empty, error) {
+	return nil, status.Error(codes.Unimplemented, "method Restore not implemented")
+}
+func (UnimplementedFilesServer) EmptyTrash(context.Context, *EmptyTrashRequest) (*Empty, error) {
+	return nil, status.Error(codes.Unimplemented, "method EmptyTrash not implemented")
+}
+func (UnimplementedFilesServer) SetTrash(context.Context, *SetTrashRequest) (*Empty, error) {
+	return nil, status.Error(codes.Unimplemented, "method SetTrash not implemented")
+}
+func (UnimplementedFilesServer) Reclaim(context.Context, *AllocateRequest) (*Allocation, error) {
+	return nil, status.Error(codes.Unimplemented, "method Reclaim not implemented")
 }
 func (UnimplementedFilesServer) Create(context.Context, *CreateRequest) (*Opened, error) {
 	return nil, status.Error(codes.Unimplemented, "method Create not implemented")
@@ -548,6 +632,96 @@ func _Files_SetQuota_Handler(srv interface{}, ctx context.Context, dec func(inte
 	return interceptor(ctx, in, info, handler)
 }
 
+func _Files_ListTrash_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(ListTrashRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(FilesServer).ListTrash(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Files_ListTrash_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(FilesServer).ListTrash(ctx, req.(*ListTrashRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _Files_Restore_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(RestoreRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(FilesServer).Restore(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Files_Restore_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(FilesServer).Restore(ctx, req.(*RestoreRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _Files_EmptyTrash_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(EmptyTrashRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(FilesServer).EmptyTrash(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Files_EmptyTrash_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(FilesServer).EmptyTrash(ctx, req.(*EmptyTrashRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _Files_SetTrash_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(SetTrashRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(FilesServer).SetTrash(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Files_SetTrash_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(FilesServer).SetTrash(ctx, req.(*SetTrashRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _Files_Reclaim_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(AllocateRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(FilesServer).Reclaim(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Files_Reclaim_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(FilesServer).Reclaim(ctx, req.(*AllocateRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 func _Files_Create_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
 	in := new(CreateRequest)
 	if err := dec(in); err != nil {
@@ -706,6 +880,26 @@ var Files_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "SetQuota",
 			Handler:    _Files_SetQuota_Handler,
+		},
+		{
+			MethodName: "ListTrash",
+			Handler:    _Files_ListTrash_Handler,
+		},
+		{
+			MethodName: "Restore",
+			Handler:    _Files_Restore_Handler,
+		},
+		{
+			MethodName: "EmptyTrash",
+			Handler:    _Files_EmptyTrash_Handler,
+		},
+		{
+			MethodName: "SetTrash",
+			Handler:    _Files_SetTrash_Handler,
+		},
+		{
+			MethodName: "Reclaim",
+			Handler:    _Files_Reclaim_Handler,
 		},
 		{
 			MethodName: "Create",

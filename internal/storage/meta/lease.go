@@ -107,7 +107,10 @@ func (m *Manager) endLease(tx *journal.Tx, id uint64) {
 	tx.Delete(record.Leases.Num(id))
 	file, path, err := namespace.Find(tx.View, id)
 	switch {
-	case err != nil: // removed, and so in the reaper's hands
+	case err != nil: // removed, but it may come back from the trash
+		if file = namespace.FindAnywhere(tx.View, id); file.Exists() {
+			m.dropPending(tx, file)
+		}
 	case path == "":
 		namespace.Discard(tx, file)
 	default:

@@ -43,6 +43,8 @@ type Manager struct {
 	cluster func() *topology.Map
 	upkeep  Upkeep
 	leases  leaseTimers
+
+	shortage shortage
 }
 
 // Open begins a term, making an empty namespace if there is none.
@@ -55,8 +57,8 @@ func Open(ctx context.Context, j *journal.Journal, cluster func() *topology.Map,
 	return &Manager{journal: j, cluster: cluster, upkeep: upkeep}, err
 }
 
-// Run frees what has been removed and ends the leases of writers that have
-// gone, until ctx ends.
+// Run frees what has been removed, purges the trash and ends the leases of
+// writers that have gone, until ctx ends.
 func (m *Manager) Run(ctx context.Context) error {
 	reap, expire := time.NewTicker(reapInterval), time.NewTicker(leaseTick)
 	defer reap.Stop()
@@ -69,7 +71,7 @@ func (m *Manager) Run(ctx context.Context) error {
 		case <-reap.C:
 			err = m.reap(ctx)
 		case <-expire.C:
-			err = m.expireLeases(ctx)
+			err = errors.Join(m.expireLeases(ctx), m.purgeTrash(ctx))
 		}
 	}
 	if errors.Is(err, ctx.Err()) {
@@ -130,6 +132,9 @@ func (m *Manager) Rename(ctx context.Context, req *wire.RenameRequest) (*wire.Em
 // Remove implements wire.FilesServer.
 func (m *Manager) Remove(ctx context.Context, req *wire.RemoveRequest) (*wire.Empty, error) {
 	return m.change(ctx, func(tx *journal.Tx, who auth.Identity) error {
+		if req.Trash && trashPolicy(tx.View).On {
+			return namespace.Trash(tx, who, req.Path, req.Recursive)
+		}
 		return namespace.Remove(tx, who, req.Path, req.Recursive)
 	}, req.Path)
 }

@@ -13,6 +13,7 @@ import (
 const (
 	listPage   = 1000
 	locatePage = 64
+	trashPage  = 500 // of paths, which may be 4 KiB each
 )
 
 func infoOf(e namespace.Entry) *wire.FileInfo {

@@ -121,6 +121,10 @@ func Rename(tx *journal.Tx, who auth.Identity, from, to string, policy Policy) e
 // Remove removes a file, an empty folder or, if recursive, any folder. However
 // large that is, it goes at once; Reap frees what it held.
 func Remove(tx *journal.Tx, who auth.Identity, p string, recursive bool) error {
+	return remove(tx, who, p, recursive, Discard)
+}
+
+func remove(tx *journal.Tx, who auth.Identity, p string, recursive bool, dispose func(*journal.Tx, Entry)) error {
 	at, err := resolveExisting(tx.View, who, p)
 	if err != nil {
 		return err
@@ -128,7 +132,7 @@ func Remove(tx *journal.Tx, who auth.Identity, p string, recursive bool) error {
 	if err := checkRemoval(tx.View, who, at, recursive); err != nil {
 		return err
 	}
-	Discard(tx, at.found)
+	dispose(tx, at.found)
 	touch(tx, at.parent)
 	return nil
 }

@@ -136,6 +136,7 @@ func (m model) makeParents(p, owner string) string {
 type machine struct {
 	model
 	j        *journal.Journal
+	trash    map[uint64]trashed
 	unreaped map[uint64]int // file to the units of work that freeing it takes
 }
 
@@ -325,18 +326,24 @@ func TestModel(outer *testing.T) {
 		j, stop := journaltest.Start(outer, vfs.NewMem(), new(journaltest.Log))
 		defer stop()
 		root := node{dir: true, mode: rapid.SampledFrom([]uint32{0o777, 0o1777}).Draw(t, "root"), owner: "alice", group: "staff"}
-		m := &machine{model{"/": root}, j, map[uint64]int{}}
+		m := &machine{model{"/": root}, j, map[uint64]trashed{}, map[uint64]int{}}
 		m.try(t, new(verdict), func(tx *journal.Tx) error {
 			Init(tx)
 			return SetAttributes(tx, auth.Admin, "/", Attributes{Mode: &root.mode, Owner: &root.owner, Group: &root.group})
 		})
 		t.Repeat(map[string]func(*rapid.T){
 			"mkdir": m.mkdir, "create": m.create, "rename": m.rename, "remove": m.remove, "set": m.setAttributes, "open": m.open,
-			"quota": m.setQuota, "resize": m.resize,
+			"quota": m.setQuota, "resize": m.resize, "trash": m.toTrash, "restore": m.restore,
 			"reap": func(t *rapid.T) { m.reap(t) },
 			"":     func(t *rapid.T) { m.check(t) },
 		})
 
+		m.try(t, new(verdict), func(tx *journal.Tx) error {
+			for item := range Trashed(tx.View, 0) {
+				Purge(tx, item.ID)
+			}
+			return nil
+		})
 		for rounds := 0; m.reap(t); rounds++ {
 			if rounds > 10000 {
 				t.Fatal("reaping does not end")

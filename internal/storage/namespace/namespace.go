@@ -25,6 +25,8 @@ const (
 	unnamedID = 2
 	// removedID is the parent of removed trees that have yet to be reaped.
 	removedID = 3
+	// trashID is the parent of removed trees that can still be restored.
+	trashID = 4
 )
 
 // idsPerMillisecond keeps inode numbers exact in JSON for two centuries.
@@ -203,7 +205,7 @@ var errRemoved = fault.Newf(fs.ErrNotExist, "the file has been removed or replac
 func Find(v *journal.View, id uint64) (e Entry, p string, err error) {
 	for id != rootID && id != unnamedID {
 		var l record.Link
-		if !v.Get(record.Links.Num(id), &l) || l.Parent == removedID {
+		if !v.Get(record.Links.Num(id), &l) || l.Parent == removedID || l.Parent == trashID {
 			return Entry{}, "", errRemoved
 		}
 		if !e.Exists() {
@@ -218,6 +220,16 @@ func Find(v *journal.View, id uint64) (e Entry, p string, err error) {
 		p = ""
 	}
 	return e, p, nil
+}
+
+// FindAnywhere returns the inode with the given id even if it has been removed,
+// and the zero Entry once it has been reaped.
+func FindAnywhere(v *journal.View, id uint64) Entry {
+	var l record.Link
+	if !v.Get(record.Links.Num(id), &l) {
+		return Entry{}
+	}
+	return child(v, l.Parent, l.Name)
 }
 
 // Children yields, by name, the entries of dir whose names are above after.
