@@ -124,3 +124,41 @@ func TestHibernate(t *testing.T) {
 	c.must(c.StopNode(holders[1]))
 	c.stores(3)
 }
+
+func (c cluster) fill(files int) {
+	for i := range files {
+		c.put(fmt.Sprint("f", i), random(8*chunk-100), &client.CreateOptions{Replicas: 2})
+	}
+}
+
+func TestSpaceIsBalancedOntoNewNodes(t *testing.T) {
+	c := start(t, 0)
+	add := func(name, env string) { c.Add(daemon.AgentConfig{Name: name, Env: env, Space: 400 * chunk}) }
+	add("a1", "a")
+	add("b1", "b")
+	c.fill(40)
+	add("a2", "a")
+	add("b2", "b")
+	c.eventually(func() error {
+		if a, b, all := len(c.replicas("a2")), len(c.replicas("b2")), len(c.replicas("*")); min(a, b) < 12 || all != 80 {
+			return fmt.Errorf("the new nodes have %d and %d of %d copies", a, b, all)
+		}
+		return nil
+	})
+	c.healed()
+}
+
+func TestSpaceIsGivenBack(t *testing.T) {
+	c := start(t, 2)
+	c.fill(20)
+	c.Add(daemon.AgentConfig{Name: "n3"})
+	c.must(c.StopNode("n1"))
+	c.Add(daemon.AgentConfig{Name: "n1", Space: 5 * 8 * chunk})
+	c.eventually(func() error {
+		if n := len(c.replicas("n1")); n > 5 {
+			return fmt.Errorf("n1 still has %d copies", n)
+		}
+		return nil
+	})
+	c.healed()
+}

@@ -22,7 +22,8 @@ var layers = map[string][]string{
 	"jobs":      {"scheduler", "client"},
 	"daemon":    {"storage", "jobs"},
 	"sim":       {"placement", "jobs"},
-	"cli":       {"daemon", "sim"},
+	"bench":     {"daemon"},
+	"cli":       {"bench", "sim"},
 }
 
 func layerOf(pkg string) string {

@@ -13,10 +13,11 @@ import (
 type urgency int
 
 const (
-	lastCopy  urgency = iota // one whole copy, or only damaged ones
-	twoCopies                // and more are wanted
-	short                    // of copies, but with three or more
-	untidy                   // too narrowly spread, or with copies to move or drop
+	lastCopy   urgency = iota // one whole copy, or only damaged ones
+	twoCopies                 // and more are wanted
+	short                     // of copies, but with three or more
+	untidy                    // too narrowly spread, or with copies to move or drop
+	improvable                // healthy, but for a move that a sweep has thought of
 	healthy
 )
 

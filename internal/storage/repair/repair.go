@@ -27,7 +27,10 @@ const (
 	// are more than retryBatch of them.
 	retryInterval = time.Second
 	retryBatch    = 10000
-	sweepInterval = time.Hour
+	// A sweep finds copies to move after classes have changed. There are more of
+	// them while some nodes are much fuller than others.
+	sweepInterval   = time.Hour
+	balanceInterval = 10 * time.Second
 )
 
 // A Repairer serves one term.
@@ -125,12 +128,22 @@ func (r *Repairer) steward(node uint64) *steward {
 }
 
 func (r *Repairer) consider(cluster *topology.Map, id uint64, parts ...*record.Block) {
-	if u := assess(cluster, parts...); u != healthy {
+	r.enqueue(id, assess(cluster, parts...))
+}
+
+func (r *Repairer) enqueue(id uint64, u urgency) {
+	if u != healthy {
 		r.mu.Lock()
 		r.queue.add(id, u)
 		r.mu.Unlock()
 		signal(r.wake)
 	}
+}
+
+func (r *Repairer) urgencyOf(id uint64) urgency {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.queue.tickets[id].urgency
 }
 
 // Run repairs until ctx ends.
@@ -143,7 +156,7 @@ func (r *Repairer) Run(ctx context.Context) error {
 	sweep := make(chan struct{}, 1)
 	workers.Go(func() { r.sweeper(ctx, sweep) })
 	rng := rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64()))
-	for retry := time.After(retryInterval); ; {
+	for retry, balanced := time.After(retryInterval), (time.Time{}); ; {
 		r.mu.Lock()
 		n := r.news
 		r.news = news{}
@@ -176,7 +189,11 @@ func (r *Repairer) Run(ctx context.Context) error {
 			return nil
 		case <-r.wake:
 		case <-retry:
+			unbalanced := time.Since(balanced) > balanceInterval && r.cluster().Unbalanced()
 			r.mu.Lock()
+			if unbalanced && r.steps == 0 {
+				r.news.sweep, balanced = true, time.Now()
+			}
 			retry = time.After(retryInterval * time.Duration(1+len(r.queue.parked)/retryBatch))
 			r.queue.unpark()
 			r.news.sweep = r.news.sweep || r.queue.overflowed
@@ -219,6 +236,7 @@ func (r *Repairer) considerAll(ids func(*journal.View) iter.Seq[uint64]) error {
 // sweeper looks at every block when asked to, and now and then. It rests for
 // much longer than it works.
 func (r *Repairer) sweeper(ctx context.Context, asked <-chan struct{}) {
+	rng := rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64()))
 	for {
 		select {
 		case <-ctx.Done():
@@ -230,7 +248,12 @@ func (r *Repairer) sweeper(ctx context.Context, asked <-chan struct{}) {
 		err := r.journal.View(func(v *journal.View) error {
 			for key, b := range journal.Scan[record.Block](v, record.Blocks) {
 				if id := key.NumAfter(record.Blocks); id == blockmap.First(id, b) {
-					r.consider(cluster, id, blockmap.Parts(v, id, b)...)
+					parts := blockmap.Parts(v, id, b)
+					u := assess(cluster, parts...)
+					if u == healthy && !cluster.Settling && improve(cluster, parts, nil, rng).copyTo != "" {
+						u = improvable
+					}
+					r.enqueue(id, u)
 				}
 				if ctx.Err() != nil {
 					break
@@ -257,14 +280,19 @@ func (r *Repairer) dispatch(ctx context.Context, workers *sync.WaitGroup, rng *r
 			return err
 		}
 		cluster := r.cluster()
-		if assess(cluster, parts...) == healthy {
-			r.endTurn(func() { r.queue.done(id) })
-			continue
-		}
 		var s step
-		if parts[0].Shard != nil {
+		switch {
+		case assess(cluster, parts...) == healthy:
+			if r.urgencyOf(id) == improvable {
+				s = improve(cluster, parts, failed, rng)
+			}
+			if s.copyTo == "" {
+				r.endTurn(func() { r.queue.done(id) })
+				continue
+			}
+		case parts[0].Shard != nil:
 			s = planShards(cluster, parts, failed, rng)
-		} else {
+		default:
 			s = plan(cluster, parts[0], failed, rng)
 		}
 		if s.copyTo == "" && s.keep == nil {

@@ -92,7 +92,7 @@ func NewMap(nodes []inventory.Node, tenants *catalog.Edition, tokenKey func(node
 		if n.SpaceUsed+free > 0 && !n.Draining {
 			sites = append(sites, placement.Node{
 				Name: n.Name, Tenant: n.Tenant, Env: n.Env, Rack: n.Rack,
-				Capacity: n.SpaceUsed + free, Free: free, Available: n.Available() && !n.Hibernating(),
+				Capacity: n.SpaceUsed + free, Free: free, Queue: n.DiskQueue, Available: n.Available() && !n.Hibernating(),
 			})
 		}
 	}

@@ -1,0 +1,62 @@
+package cli
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/spf13/cobra"
+
+	"github.com/fallow/fallow/internal/bench"
+	"github.com/fallow/fallow/internal/size"
+)
+
+func (a *app) benchCommand() *cobra.Command {
+	var dir string
+	cmd := group("bench", "Measure a cluster of nine nodes that runs in this process", a.benchCoding(&dir), a.benchMemory(&dir))
+	cmd.PersistentFlags().StringVar(&dir, "dir", "", "a `folder` on the disk to use (default the temporary folder)")
+	return cmd
+}
+
+func rate(bytesPerSecond float64) string { return size.Format(int64(bytesPerSecond)) + "/s" }
+
+func (a *app) benchCoding(dir *string) *cobra.Command {
+	length, rounds := sizeFlag(1<<30), 0
+	cmd := command("coding", "Compare the space and speed of 6+3 with three replicas", "fallow bench coding --size 4GiB --dir /data",
+		func(ctx context.Context, _ []string) error {
+			if length < 1 || rounds < 1 {
+				return usagef("--size and --rounds must be positive")
+			}
+			results, err := bench.Coding(ctx, *dir, int64(length), rounds)
+			if err != nil {
+				return err
+			}
+			return printList(a, results, "KEPT-AS SPACE WRITE READ", func(k bench.Keeping) []any {
+				return []any{
+					k.Name, fmt.Sprintf("%.3fx", k.Space),
+					fmt.Sprintf("%s (%.2fx)", rate(k.Write), k.Write/results[0].Write), fmt.Sprintf("%s (%.2fx)", rate(k.Read), k.Read/results[0].Read),
+				}
+			})
+		})
+	cmd.Flags().Var(&length, "size", "the file's size")
+	cmd.Flags().IntVar(&rounds, "rounds", 5, "how many runs of each to take the median of")
+	return a.listing(cmd)
+}
+
+func (a *app) benchMemory(dir *string) *cobra.Command {
+	length := sizeFlag(1 << 30)
+	cmd := command("memory", "Compare a client's memory on a coded file and on one ten times its size", "fallow bench memory",
+		func(ctx context.Context, _ []string) error {
+			if length < 1 || length > 1<<50 {
+				return usagef("--size must be positive, and within reason")
+			}
+			results, err := bench.Memory(ctx, *dir, []int64{int64(length), 10 * int64(length)})
+			if err != nil {
+				return err
+			}
+			return printList(a, results, "FILE PUT CAT", func(f bench.Footprint) []any {
+				return []any{size.Format(f.Size), size.Format(f.Put), size.Format(f.Cat)}
+			})
+		})
+	cmd.Flags().Var(&length, "size", "the smaller file's size; the disk needs 15 times as much")
+	return a.listing(cmd)
+}
