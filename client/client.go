@@ -44,8 +44,9 @@ var (
 
 // A Client acts as one user of one cluster. It is safe for concurrent use.
 type Client struct {
-	patience time.Duration
-	node     string
+	patience     time.Duration
+	node         string
+	attributeAge time.Duration
 
 	leader *rpc.Leader
 	files  wire.FilesClient
@@ -98,7 +99,8 @@ func newClient(cred *auth.Credential, opts []Option) (c *Client, err error) {
 	if c.leader, err = rpc.DialLeader(cred, c.patience); err != nil {
 		return nil, err
 	}
-	c.files, c.jobs = reclaiming{wire.NewFilesClient(c.leader)}, wire.NewJobsClient(c.leader)
+	c.files = reclaiming{wire.NewFilesClient(cacheAttributes(c.leader, c.attributeAge))}
+	c.jobs = wire.NewJobsClient(c.leader)
 
 	var ctx context.Context
 	ctx, c.stop = context.WithCancel(context.Background())
