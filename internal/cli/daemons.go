@@ -9,6 +9,8 @@ import (
 	"log/slog"
 	"os"
 	"path/filepath"
+	"slices"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -95,6 +97,10 @@ func (a *app) agentCommand() *cobra.Command {
 				return usagef("--reserve is a fraction from 0 up to 1, such as 0.33")
 			case !(cores >= 0 && cores <= 1<<20):
 				return usagef("--cores must be a positive number")
+			case slices.Contains(cfg.Disks, ""):
+				return usagef("--disk needs a folder")
+			case cfg.ScrubEvery != 0 && cfg.ScrubEvery < time.Second:
+				return usagef("--scrub-every must be at least 1s, or 0 for never")
 			case cfg.RepairRate == 0:
 				return usagef("--repair-rate must be positive")
 			case cfg.Bandwidth != 0 && cfg.Bandwidth < 1<<20:
@@ -121,6 +127,7 @@ func (a *app) agentCommand() *cobra.Command {
 		})
 	f := cmd.Flags()
 	f.StringVar(&cfg.Dir, "data", "", "`folder` for the node's blocks and credential")
+	f.StringArrayVar(&cfg.Disks, "disk", nil, "a `folder` on another disk, for blocks besides those in --data; may be repeated")
 	f.StringVar(&cfg.Scratch, "scratch", "", "`folder` for tasks' files (default in --data, or in the temporary folder if tasks cannot reach that)")
 	f.StringVar(&cfg.Join, "join", "", "the agent.join `file` from a server's data folder")
 	f.StringVar(&cfg.Listen, "listen", "127.0.0.1:7710", "`HOST[:PORT]` to listen on")
@@ -130,7 +137,9 @@ func (a *app) agentCommand() *cobra.Command {
 	f.StringVar(&cfg.Rack, "rack", "", "the node's rack (default one of its own)")
 	f.Float64Var(&cores, "cores", 0, "the node's cores (default the machine's)")
 	f.Var((*sizeFlag)(&cfg.Capacity.Memory), "memory", "the node's memory (default the machine's)")
-	f.Var((*sizeFlag)(&cfg.Space), "space", "the disk space that the tenant lends (default half of what is free)")
+	f.Var((*sizeFlag)(&cfg.Space), "space", "the disk space that the tenant lends, on all disks together (default half of what is free)")
+	f.DurationVar(&cfg.ScrubEvery, "scrub-every", daemon.DefaultScrubEvery, "how often every block is read and checked; 0 for never")
+	f.BoolVar(&cfg.KeepCache, "keep-cache", false, "leave blocks in the page cache, where they compete with the tenant's files")
 	f.Float64Var(&cfg.Reserve, "reserve", daemon.DefaultReserve, "the share of CPU and memory kept free for the tenant to burst into")
 	f.Var((*sizeFlag)(&cfg.RepairRate), "repair-rate", "bytes a second at which the node takes in rebuilt copies")
 	f.Var((*sizeFlag)(&cfg.Bandwidth), "bandwidth", "bytes a second of blocks served, stored and checked, and as much again for tasks' own disk use; 0 for no limit")
@@ -175,6 +184,7 @@ func (a *app) dev(ctx context.Context, cfg daemon.ServerConfig, nodes int) (err 
 	defer func() { err = errors.Join(err, cluster.Close()) }()
 	for i := 1; i <= nodes; i++ {
 		node := daemon.AgentConfig{Name: fmt.Sprint("node-", i), Tenant: fmt.Sprint("tenant-", i), Rack: fmt.Sprint("rack-", i)}
+		node.ScrubEvery = daemon.DefaultScrubEvery
 		if err := cluster.AddNode(ctx, node); err != nil {
 			return err
 		}

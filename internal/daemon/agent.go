@@ -3,25 +3,19 @@ package daemon
 import (
 	"bytes"
 	"context"
-	"crypto/rand"
 	"errors"
 	"fmt"
 	"io"
-	"io/fs"
 	"log/slog"
-	"math"
 	"net"
-	"os"
 	"time"
 
-	"github.com/cockroachdb/pebble/v2/vfs"
 	"golang.org/x/sync/errgroup"
 
 	"github.com/fallow/fallow/internal/auth"
 	"github.com/fallow/fallow/internal/jobs/runner"
 	"github.com/fallow/fallow/internal/rpc"
 	"github.com/fallow/fallow/internal/storage/blockserver"
-	"github.com/fallow/fallow/internal/storage/blockstore"
 	"github.com/fallow/fallow/internal/tenancy"
 	"github.com/fallow/fallow/internal/tenancy/container"
 	"github.com/fallow/fallow/internal/tenancy/inventory"
@@ -38,7 +32,8 @@ const (
 	DefaultBandwidth     = 256 << 20
 	DefaultTaskProcesses = 1024
 	DefaultTaskScratch   = container.DefaultScratch
-	// DefaultSpace stands for half of what the disk has free for Fallow.
+	DefaultScrubEvery    = 21 * 24 * time.Hour
+	// DefaultSpace stands for half of what the disks have free for Fallow.
 	DefaultSpace = -1
 )
 
@@ -53,12 +48,15 @@ type AgentConfig struct {
 	Name, Tenant, Env, Rack    string
 	Capacity                   tenancy.Resources
 	Reserve                    float64
-	Space                      int64 // bytes lent
-	RepairRate                 int64 // bytes a second
-	Bandwidth                  int64 // bytes a second, for blocks and again for tasks; 0 for no limit
-	TaskScratch                int64 // bytes; 0 for no limit
-	TaskProcesses              int   // 0 for no limit
-	NoTenant                   bool  // there is no one for tasks to yield to
+	Disks                      []string      // folders for blocks besides Dir
+	Space                      int64         // bytes lent, on all disks together
+	ScrubEvery                 time.Duration // 0 for never
+	KeepCache                  bool          // leave blocks in the page cache
+	RepairRate                 int64         // bytes a second
+	Bandwidth                  int64         // bytes a second, for blocks and again for tasks; 0 for no limit
+	TaskScratch                int64         // bytes; 0 for no limit
+	TaskProcesses              int           // 0 for no limit
+	NoTenant                   bool          // there is no one for tasks to yield to
 	Meter                      meter.Meter
 	Log                        *slog.Logger
 	// Ready, if set, is called whenever a server has welcomed the node.
@@ -101,10 +99,11 @@ func runAgent(ctx context.Context, cfg AgentConfig) (err error) {
 	if err != nil {
 		return err
 	}
-	d, err := openDisk(dir, cfg.Space)
+	d, err := openDisks(cfg, dir, fmt.Sprintf("node %s of cluster %s", cfg.Name, cred.Cluster()))
 	if err != nil {
 		return err
 	}
+	defer func() { err = errors.Join(err, d.close()) }()
 	// The name outlasts a wipe, so the next run still finds this one's strays.
 	runtime, err := container.NewRuntime(container.Config{
 		Dir: dir.dir, Scratch: cfg.Scratch, ID: runtimeID(cred, dir), NoTenant: cfg.NoTenant,
@@ -134,7 +133,17 @@ func runAgent(ctx context.Context, cfg AgentConfig) (err error) {
 	}
 	control := rpc.NewListener(l.Addr())
 	parts, ctx := errgroup.WithContext(ctx)
-	parts.Go(func() error { return d.watch(ctx, cfg.Log) })
+	parts.Go(func() error { return d.watchID(ctx) })
+	for _, disk := range d.store.Disks() {
+		gauge := new(queueGauge)
+		if !cfg.NoTenant { // or else the device's other requests are other nodes'
+			gauge.waited = waitedOn("/proc", deviceOf(disk.Dir()))
+		}
+		parts.Go(func() error { d.watch(ctx, disk, gauge); return nil })
+	}
+	if cfg.ScrubEvery > 0 {
+		parts.Go(func() error { runScrubber(ctx, cfg, dir.path("scrub.json"), w); return nil })
+	}
 	parts.Go(func() error { return w.run(ctx) })
 	parts.Go(func() error { return attend(ctx, cfg, cred, self, w, blocks) })
 	parts.Go(func() error { return calls.Serve(control) })
@@ -172,44 +181,3 @@ type rewound struct {
 }
 
 func (c rewound) Read(p []byte) (int, error) { return c.r.Read(p) }
-
-// A disk is the node's block store, and the id that is lost with it.
-type disk struct {
-	store  *blockstore.Store
-	id     string
-	idPath string
-}
-
-func openDisk(dir *folder, space int64) (d *disk, err error) {
-	d = &disk{idPath: dir.path("blocks", "DISK")}
-	if d.store, err = blockstore.Open(blockserver.Yielding(vfs.Default), dir.path("blocks"), math.MaxInt64); err != nil {
-		return nil, err
-	}
-	if space == DefaultSpace {
-		used, free := d.store.Space()
-		space = (used + free) / 2
-	}
-	d.store.SetLimit(space)
-	id, err := readOrMake(d.idPath, func() ([]byte, error) { return []byte(rand.Text()), nil })
-	d.id = string(bytes.TrimSpace(id))
-	return d, err
-}
-
-// watch does the looking at the disk that heartbeats must not wait for.
-func (d *disk) watch(ctx context.Context, log *slog.Logger) error {
-	ticker := time.NewTicker(diskInterval)
-	defer ticker.Stop()
-	for {
-		select {
-		case <-ctx.Done():
-			return nil
-		case <-ticker.C:
-		}
-		if _, err := os.Stat(d.idPath); errors.Is(err, fs.ErrNotExist) {
-			return errWiped
-		}
-		if err := d.store.Disks()[0].Check(); err != nil {
-			log.Warn("cannot measure the disk", "error", err)
-		}
-	}
-}

@@ -88,6 +88,7 @@ func (w *watch) step(now time.Time) {
 
 	s.Usage, s.Headroom, s.Busy, s.Damage = w.usage, verdict.Headroom, verdict.Busy, w.store.Damage()
 	s.SpaceUsed, s.SpaceFree = w.store.Space()
+	s.SpaceOver, s.DiskQueue = w.store.Over(), w.store.Queue()
 	old := w.status.Swap(&s)
 	if s.Trouble != old.Trouble && s.Trouble != "" {
 		w.log.Error("cannot measure the tenant, so leaving it the whole node", "error", s.Trouble)

@@ -27,10 +27,10 @@ func openAll(t *testing.T, disks ...vfs.FS) *Store {
 }
 
 // putOn steers a new replica to one disk.
-func putOn(t *testing.T, s *Store, disk int, id, gen uint64, data string) {
+func putOn(t *testing.T, s *Store, disk int, id uint64, data string) {
 	t.Helper()
 	steer(s, disk)
-	put(t, s, id, gen, []byte(data))
+	put(t, s, id, 1, []byte(data))
 }
 
 func steer(s *Store, disk int) {
@@ -103,7 +103,7 @@ func TestChoiceOfDisk(t *testing.T) {
 func TestReplicaStaysOnItsDiskUntilReplaced(t *testing.T) {
 	a, b := vfs.NewMem(), vfs.NewMem()
 	s := openAll(t, a, b)
-	putOn(t, s, 1, 1, 1, "data")
+	putOn(t, s, 1, 1, "data")
 	steer(s, 0)
 	must(t, write(t, s, 1, 2, 2, []byte("more")))
 	expect(t, openAll(t, a, b), 1, 2, []byte("damore"))
@@ -122,9 +122,9 @@ func TestFailedDiskCostsOnlyItsOwn(t *testing.T) {
 			mem := vfs.NewMem()
 			bad, toggle := failing(mem, syscall.EIO, func(op errorfs.Op) bool { return how == "gives errors" || isWrite(op) })
 			s := openAll(t, vfs.NewMem(), bad)
-			putOn(t, s, 0, 1, 1, "kept")
-			putOn(t, s, 1, 2, 1, "lost")
-			putOn(t, s, 1, 300, 1, "lost")
+			putOn(t, s, 0, 1, "kept")
+			putOn(t, s, 1, 2, "lost")
+			putOn(t, s, 1, 300, "lost")
 			must(t, s.Disks()[1].Check())
 
 			if how == "vanishes" {
@@ -249,7 +249,7 @@ func TestOver(t *testing.T) {
 	s := openAll(t, a, sized(50*mib))
 	each := footprint(mib)
 	for id := range uint64(4) {
-		putOn(t, s, int(id/3), id, 1, string(random(id, mib)))
+		putOn(t, s, int(id/3), id, string(random(id, mib)))
 	}
 	over := func(want int64) {
 		t.Helper()
