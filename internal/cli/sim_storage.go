@@ -12,6 +12,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/fallow/fallow/client"
 	"github.com/fallow/fallow/internal/daemon"
 	"github.com/fallow/fallow/internal/sim/availability"
 	"github.com/fallow/fallow/internal/sim/durability"
@@ -38,12 +39,34 @@ func shapeFlags(cmd *cobra.Command, s *fleet.Shape) {
 	cmd.Flags().IntVar(&s.Adjacent, "adjacent", fleet.RackSize/4, "nodes of an environment that stand side by side in a rack; 1 scatters them")
 }
 
+// codingsFlag adds --coding, and returns a function that reads it for a fleet of
+// the given size.
+func codingsFlag(cmd *cobra.Command) func(nodes int) ([]fleet.Coding, error) {
+	names := cmd.Flags().StringSlice("coding", []string{"6+3"}, "erasure `codings` to compare beside replicas, as data+parity shards; \"replicas\" adds none")
+	return func(nodes int) (codings []fleet.Coding, _ error) {
+		for _, name := range *names {
+			parsed, err := client.ParseCoding(name)
+			if err != nil {
+				return nil, usageError{err}
+			}
+			c := fleet.Coding{Data: parsed.Data, Parity: parsed.Parity}
+			// A fleet too small for the default is still good for replicas.
+			wanted := cmd.Flags().Changed("coding") || c.Data+c.Parity <= nodes
+			if wanted && c.Data > 0 && !slices.Contains(codings, c) {
+				codings = append(codings, c)
+			}
+		}
+		return codings, nil
+	}
+}
+
 func (a *app) durabilityCommand() *cobra.Command {
 	var (
-		flags  simFlags
-		cfg    durability.Config
-		faults string
-		cmd    *cobra.Command
+		flags   simFlags
+		cfg     durability.Config
+		faults  string
+		codings func(nodes int) ([]fleet.Coding, error)
+		cmd     *cobra.Command
 	)
 	unlessGiven := func(flag string, value *int, otherwise int) {
 		if !cmd.Flags().Changed(flag) {
@@ -71,6 +94,9 @@ func (a *app) durabilityCommand() *cobra.Command {
 			}
 			unlessGiven("tenants", &cfg.Tenants, max(cfg.Nodes/nodesPerTenant, min(cfg.Nodes, leastTenants)))
 			unlessGiven("blocks", &cfg.Blocks, blocksPerNode*cfg.Nodes)
+			if cfg.Codings, err = codings(cfg.Nodes); err != nil {
+				return err
+			}
 			cfg.Seed = flags.seed
 			report, err := durability.Run(ctx, cfg)
 			if err != nil {
@@ -82,6 +108,7 @@ func (a *app) durabilityCommand() *cobra.Command {
 			return flags.plot(plot.Bars, durabilityChart(report))
 		})
 	shapeFlags(cmd, &cfg.Shape)
+	codings = codingsFlag(cmd)
 	f := cmd.Flags()
 	f.StringVar(&faults, "faults", "", "replay this `file`, with the columns time, server and event, instead of modelled reimages; --nodes and --days then default to its own")
 	f.IntVar(&cfg.Tenants, "tenants", 0, fmt.Sprintf("tenants (default one for %d nodes, and at least %d)", nodesPerTenant, leastTenants))
@@ -109,8 +136,8 @@ func printDurability(w io.Writer, r *durability.Report) {
 	} else {
 		fmt.Fprintf(w, "%s from the log, each taken to wipe its node; what it does not say of tenants and racks is modelled.\n\n", count(r.Wipes, "outage"))
 	}
-	table(w, r.Results, "PLACEMENT REPLICAS LOST SHARE LAST-COPY REBUILT", func(x durability.Result) []any {
-		return []any{x.Policy, x.Replicas, x.Lost, smallPercent(float64(x.Lost) / float64(r.Blocks)), x.LastCopy, x.Rebuilt}
+	table(w, r.Results, "PLACEMENT SCHEME LOST SHARE LAST-COPY REBUILT", func(x durability.Result) []any {
+		return []any{x.Policy, x.Form(), x.Lost, smallPercent(float64(x.Lost) / float64(r.Blocks)), x.LastCopy, x.Rebuilt}
 	})
 }
 
@@ -124,7 +151,7 @@ func durabilityChart(r *durability.Report) plot.Chart {
 		XLabel: fmt.Sprintf("%s on %s", count(r.Blocks, "block"), count(r.Nodes, "node")), YLabel: "blocks lost", Log: true,
 	}
 	for _, x := range r.Results {
-		chart.X = slices.Compact(append(chart.X, count(x.Replicas, "replica")))
+		chart.X = slices.Compact(append(chart.X, x.LongForm()))
 		addPoint(&chart, string(x.Policy), float64(x.Lost))
 	}
 	return chart
@@ -135,8 +162,9 @@ func (a *app) availabilityCommand() *cobra.Command {
 		flags    simFlags
 		cfg      availability.Config
 		scalings []string
+		codings  func(nodes int) ([]fleet.Coding, error)
 	)
-	cmd := command("availability", "Find the share of reads that meet only busy copies, under HDFS's placement and Fallow's",
+	cmd := command("availability", "Find the share of reads that fail on busy nodes, under HDFS's placement and Fallow's",
 		"fallow sim availability --traces cpu.csv.gz --svg reads.svg\nfallow sim availability --traces cpu.csv.gz --mean 0.4 --scaling root",
 		func(ctx context.Context, _ []string) error {
 			series, err := a.readTraces(ctx, &flags)
@@ -145,6 +173,9 @@ func (a *app) availabilityCommand() *cobra.Command {
 			}
 			for _, s := range scalings {
 				cfg.Scalings = append(cfg.Scalings, trace.Scaling(s))
+			}
+			if cfg.Codings, err = codings(cfg.Nodes); err != nil {
+				return err
 			}
 			cfg.Seed = flags.seed
 			report, err := availability.Run(ctx, series, cfg)
@@ -157,6 +188,7 @@ func (a *app) availabilityCommand() *cobra.Command {
 			return flags.plot(plot.Lines, availabilityCharts(report, len(cfg.Means))...)
 		})
 	shapeFlags(cmd, &cfg.Shape)
+	codings = codingsFlag(cmd)
 	f := cmd.Flags()
 	f.IntVar(&cfg.Blocks, "blocks", 100_000, "blocks, each read every two minutes")
 	f.Float64Var(&cfg.Reserve, "reserve", daemon.DefaultReserve, "the share of a node's CPU that is kept free; a node is busy while its tenant is into it")
@@ -172,10 +204,10 @@ func printAvailability(w io.Writer, r *availability.Report) {
 	if r.Skipped > 0 {
 		fmt.Fprintf(w, "Left out %s with too short a series.\n", count(r.Skipped, "tenant"))
 	}
-	fmt.Fprintf(w, "The share of %s that found every copy busy, by placement and replicas:\n\n", count(r.Reads, "read"))
+	fmt.Fprintf(w, "The share of %s that found every replica busy, or more shards than the parity:\n\n", count(r.Reads, "read"))
 	header := "SCALING MEAN BUSY"
-	for _, s := range fleet.Schemes() {
-		header += strings.ToUpper(fmt.Sprintf(" %s-%d", s.Policy, s.Replicas))
+	for _, x := range r.Levels[0].Results {
+		header += strings.ToUpper(fmt.Sprintf(" %s-%s", x.Policy, x.Form()))
 	}
 	table(w, r.Levels, header, func(l availability.Level) []any {
 		cells := []any{l.Scaling, percent(l.Mean), smallPercent(l.Busy)}
@@ -190,7 +222,7 @@ func availabilityCharts(r *availability.Report, means int) []plot.Chart {
 	var charts []plot.Chart
 	for levels := range slices.Chunk(r.Levels, means) {
 		chart := plot.Chart{
-			Title:  fmt.Sprintf("Reads that find every copy busy, %s scaling", levels[0].Scaling),
+			Title:  fmt.Sprintf("Reads that fail on busy nodes, %s scaling", levels[0].Scaling),
 			XLabel: "tenants' mean CPU use", YLabel: "% of reads", Log: true,
 		}
 		for _, l := range levels {

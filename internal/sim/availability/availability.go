@@ -1,5 +1,5 @@
-// Package availability simulates how often a read finds every copy of its block
-// on a busy node, under each way of placing copies.
+// Package availability simulates how often a read finds too much of its block on
+// busy nodes, under each way of placing replicas and shards.
 package availability
 
 import (
@@ -23,6 +23,7 @@ type Config struct {
 	Means    []float64 // of CPU use; 0 is the traces as they are
 	Scalings []trace.Scaling
 	Seed     uint64
+	Codings  []fleet.Coding // to compare beside replicas
 }
 
 // A Report is what was simulated, and what came of it.
@@ -72,6 +73,10 @@ func Run(ctx context.Context, series []tenancy.Series, c Config) (*Report, error
 	if err != nil {
 		return nil, err
 	}
+	schemes, err := f.Schemes(c.Codings)
+	if err != nil {
+		return nil, err
+	}
 	report := &Report{
 		Nodes: len(f), Tenants: len(names), Skipped: set.Skipped, Blocks: c.Blocks,
 		Days: float64(set.End-set.Begin) / (24 * 60 * 60), Reads: int64(c.Blocks) * int64(steps(set)),
@@ -90,14 +95,14 @@ func Run(ctx context.Context, series []tenancy.Series, c Config) (*Report, error
 			if err != nil {
 				return err
 			}
-			report.Levels[i], err = c.level(ctx, f, set, scaling)
+			report.Levels[i], err = c.level(ctx, f, schemes, set, scaling)
 			return err
 		})
 	}
 	return report, runs.Wait()
 }
 
-func (c Config) level(ctx context.Context, f fleet.Fleet, set *trace.Set, scaling trace.Scaling) (Level, error) {
+func (c Config) level(ctx context.Context, f fleet.Fleet, schemes []fleet.Scheme, set *trace.Set, scaling trace.Scaling) (Level, error) {
 	level := Level{Scaling: scaling, Mean: set.Mean}
 	busyOf := map[string]moments{}
 	for _, s := range set.Tenants {
@@ -106,19 +111,19 @@ func (c Config) level(ctx context.Context, f fleet.Fleet, set *trace.Set, scalin
 	}
 
 	habits := fleet.Habits(set)
-	for _, scheme := range fleet.Schemes() {
+	for _, scheme := range schemes {
 		store, err := fleet.NewStore(f, scheme, c.Blocks, c.Seed)
 		if err != nil {
 			return level, err
 		}
 		result := Result{Scheme: scheme}
-		var all moments
+		fatal := newTally(scheme.Pieces()-scheme.Needed()+1, steps(set))
+		busy := make([]moments, scheme.Pieces())
 		err = store.Fill(ctx, habits, func(_ int32, nodes []int32) {
-			all = append(all[:0], busyOf[f[nodes[0]].Tenant]...)
-			for _, n := range nodes[1:] {
-				all.intersect(busyOf[f[n].Tenant])
+			for i, n := range nodes {
+				busy[i] = busyOf[f[n].Tenant]
 			}
-			result.Failed += int64(all.count())
+			result.Failed += int64(fatal.reached(busy).count())
 		})
 		if err != nil {
 			return level, err

@@ -28,6 +28,7 @@ func simulate(t *testing.T, busy func(tenant, hour int) bool) (*Report, Level) {
 	report, err := Run(t.Context(), series, Config{
 		Shape: fleet.Shape{Nodes: 360, Adjacent: 10}, Blocks: 3000, Reserve: 0.33,
 		Means: []float64{0}, Scalings: []trace.Scaling{trace.Linear}, Seed: 1,
+		Codings: []fleet.Coding{{Data: 2, Parity: 4}},
 	})
 	if err != nil {
 		t.Fatal(err)
@@ -49,6 +50,25 @@ func TestCalmThirdKeepsBlocksReadable(t *testing.T) {
 	for _, r := range level.Results {
 		if (r.Failed == 0) != (r.Policy == fleet.Fallow) {
 			t.Errorf("%+v", r)
+		}
+	}
+}
+
+func TestTallyCountsEverySubset(t *testing.T) {
+	// Step s is in the sets whose bits it has.
+	sets := make([]moments, 7)
+	for i := range sets {
+		sets[i] = newMoments(128)
+		for s := range 128 {
+			sets[i][s/64] |= uint64(s>>i&1) << (s % 64)
+		}
+	}
+	for i, want := range []int{127, 120, 99, 64, 29, 8, 1} {
+		tally := newTally(i+1, 128)
+		for range 2 {
+			if got := tally.reached(sets).count(); got != want {
+				t.Errorf("%d steps are in at least %d sets, want %d", got, i+1, want)
+			}
 		}
 	}
 }

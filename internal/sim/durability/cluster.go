@@ -17,30 +17,20 @@ const (
 	roundsPerHour = int(time.Hour / round)
 )
 
-// A block lists the nodes that the server believes to hold it, then none.
-type block [fleet.MaxCopies]int32
-
 const none = -1
-
-func (b *block) nodes() []int32 {
-	if i := slices.Index(b[:], none); i >= 0 {
-		return b[:i]
-	}
-	return b[:]
-}
 
 type node struct {
 	held []int32
 	// wanting holds those of its blocks that lack copies, by how many they have.
 	// Each waits at all its nodes, so an entry may be out of date.
-	wanting [fleet.MaxCopies][]int32
+	wanting [][]int32
 }
 
-// A cluster is one scheme's blocks on a fleet.
+// A cluster is one scheme's blocks on a fleet. A shard counts as a copy.
 type cluster struct {
 	Result
 	store  *fleet.Store
-	blocks []block
+	places []int32 // for each block in turn, its holders and then none
 	nodes  []node
 	active []bool // the node has blocks wanting
 	wiped  []bool // and it has not been noticed yet
@@ -54,9 +44,13 @@ type cluster struct {
 
 func newCluster(f fleet.Fleet, store *fleet.Store, blocks int, habits map[string]placement.Tenant) *cluster {
 	tenants := f.Tenants()
+	nodes := make([]node, len(f))
+	for i := range nodes {
+		nodes[i].wanting = make([][]int32, store.Pieces())
+	}
 	return &cluster{
 		Result: Result{Scheme: store.Scheme}, store: store,
-		blocks: make([]block, blocks), nodes: make([]node, len(f)),
+		places: make([]int32, blocks*store.Pieces()), nodes: nodes,
 		active: make([]bool, len(f)), wiped: make([]bool, len(f)),
 		tenants: tenants, tenantOf: f.GroupOf(tenants), habits: maps.Clone(habits),
 	}
@@ -106,9 +100,21 @@ func (c *cluster) replay(ctx context.Context, events []event, repairRate int) er
 	return ctx.Err()
 }
 
+// block returns a place for each copy that a block should have.
+func (c *cluster) block(id int32) []int32 { return c.places[int(id)*c.Pieces():][:c.Pieces()] }
+
+// holders returns the nodes that the server believes to hold a block.
+func (c *cluster) holders(id int32) []int32 {
+	b := c.block(id)
+	if i := slices.Index(b, none); i >= 0 {
+		return b[:i]
+	}
+	return b
+}
+
 func (c *cluster) add(id int32, nodes []int32) {
-	b := &c.blocks[id]
-	for i := copy(b[:], nodes); i < len(b); i++ {
+	b := c.block(id)
+	for i := copy(b, nodes); i < len(b); i++ {
 		b[i] = none
 	}
 	for _, n := range nodes {
@@ -119,21 +125,20 @@ func (c *cluster) add(id int32, nodes []int32) {
 func (c *cluster) wipe(n int32) {
 	c.store.Wipe(n)
 	c.wiped[n], c.active[n] = true, false
-	clear(c.nodes[n].wanting[:])
+	clear(c.nodes[n].wanting)
 }
 
 // notice drops a wiped node's copies, and counts the wipe against its tenant.
 func (c *cluster) notice(n int32) {
 	for _, id := range c.nodes[n].held {
-		b := &c.blocks[id]
-		copies := b.nodes()
-		left := len(copies) - 1
-		b[slices.Index(copies, n)] = b[left]
+		b := c.holders(id)
+		left := len(b) - 1
+		b[slices.Index(b, n)] = b[left]
 		b[left] = none
 		switch left {
-		case 0:
+		case c.Needed() - 1:
 			c.Lost++
-		case 1:
+		case c.Needed():
 			c.LastCopy++
 		}
 		c.enqueue(id)
@@ -148,8 +153,8 @@ func (c *cluster) notice(n int32) {
 
 // enqueue makes a block that lacks copies wait at each node that can send it.
 func (c *cluster) enqueue(id int32) {
-	copies := c.blocks[id].nodes()
-	if len(copies) == c.Replicas {
+	copies := c.holders(id)
+	if len(copies) == c.Pieces() || len(copies) < c.Needed() {
 		return
 	}
 	for _, n := range copies {
@@ -160,7 +165,8 @@ func (c *cluster) enqueue(id int32) {
 	}
 }
 
-// repair has each node send up to quota copies.
+// repair has each node send up to quota copies. Rebuilding a shard reads as many
+// others as make up a block, which is all charged to the holder that takes it on.
 func (c *cluster) repair(quota int) {
 	var again []int32
 	for n, active := range c.active {
@@ -169,8 +175,7 @@ func (c *cluster) repair(quota int) {
 			if !ok {
 				break
 			}
-			b := &c.blocks[id]
-			have := b.nodes()
+			have := c.holders(id)
 			to, ok := c.store.Repair(have, int32(n))
 			if !ok {
 				queue := &c.nodes[n].wanting[len(have)]
@@ -178,9 +183,9 @@ func (c *cluster) repair(quota int) {
 				c.stalled, c.active[n] = append(c.stalled, int32(n)), false
 				break
 			}
-			b[len(have)], c.nodes[to].held = to, append(c.nodes[to].held, id)
+			c.block(id)[len(have)], c.nodes[to].held = to, append(c.nodes[to].held, id)
 			c.Rebuilt++
-			if len(have)+1 < c.Replicas {
+			if len(have)+1 < c.Pieces() {
 				again = append(again, id)
 			}
 		}
@@ -192,15 +197,26 @@ func (c *cluster) repair(quota int) {
 
 // next takes the node's block that has the fewest copies, if any lacks some.
 func (c *cluster) next(n int32) (int32, bool) {
-	for copies := 1; copies < c.Replicas; copies++ {
+	for copies := c.Needed(); copies < c.Pieces(); copies++ {
 		for queue := &c.nodes[n].wanting[copies]; len(*queue) > 0; {
 			id := (*queue)[0]
 			*queue = (*queue)[1:]
-			if len(c.blocks[id].nodes()) == copies {
+			if len(c.holders(id)) == copies && c.readable(id) {
 				return id, true
 			}
 		}
 	}
 	c.active[n] = false
 	return 0, false
+}
+
+// readable reports whether enough of a block's holders really have their copies.
+func (c *cluster) readable(id int32) bool {
+	intact := 0
+	for _, n := range c.holders(id) {
+		if !c.wiped[n] {
+			intact++
+		}
+	}
+	return intact >= c.Needed()
 }

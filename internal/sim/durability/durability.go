@@ -32,6 +32,7 @@ type Config struct {
 	RepairRate            int           // copies that a node sends in an hour
 	DeadAfter             time.Duration // until the copies of an absent node are rebuilt
 	Seed                  uint64
+	Codings               []fleet.Coding // to compare beside replicas
 
 	Faults *outage.Log // nil to model reimages
 	Traces *trace.Set  // whose tenants lend the fleet's their peaks; may be nil
@@ -54,8 +55,8 @@ type Report struct {
 type Result struct {
 	fleet.Scheme
 	Lost     int `json:"lost_blocks"`
-	LastCopy int `json:"last_copy"` // how often a block was down to one copy
-	Rebuilt  int `json:"rebuilt_copies"`
+	LastCopy int `json:"last_copy"`      // how often a block was down to one copy, or to no spare shard
+	Rebuilt  int `json:"rebuilt_copies"` // or shards
 }
 
 func (c Config) check() error {
@@ -82,7 +83,10 @@ func Run(ctx context.Context, c Config) (*Report, error) {
 		return nil, err
 	}
 	source, outages := c.outages(f)
-	schemes := fleet.Schemes()
+	schemes, err := f.Schemes(c.Codings)
+	if err != nil {
+		return nil, err
+	}
 	report := &Report{
 		Events: source, Days: c.Days, Blocks: c.Blocks, Wipes: len(outages), Results: make([]Result, len(schemes)),
 		Nodes: len(f), Tenants: len(f.Tenants()), Envs: len(f.Envs()), Racks: len(f.Racks()),

@@ -46,7 +46,7 @@ func TestRepairRacesWipes(t *testing.T) {
 		{"a return shows the loss early", 30, []outage.Outage{wipe(0, 0, 2), wipe(1, 0, 2), wipe(2, 5, late)}, 9, 3},
 	} {
 		for _, policy := range []fleet.Policy{fleet.Stock, fleet.Fallow} {
-			cluster := smallCluster(t, policy, 10)
+			cluster := smallCluster(t, fleet.Scheme{Policy: policy, Replicas: 3}, 10)
 			for id := range int32(10) {
 				cluster.add(id, []int32{0, 1, 2})
 			}
@@ -58,12 +58,38 @@ func TestRepairRacesWipes(t *testing.T) {
 	}
 }
 
-func smallCluster(t *testing.T, policy fleet.Policy, blocks int) *cluster {
+// Ten blocks coded 2+2 lie on nodes 0 to 3.
+func TestRebuildingShardsRacesWipes(t *testing.T) {
+	const late = 1000
+	for _, c := range []struct {
+		name          string
+		outages       []outage.Outage
+		lost, rebuilt int
+	}{
+		{"as many as the parity", []outage.Outage{wipe(0, 0, late), wipe(1, 0, late)}, 0, 20},
+		{"one more", []outage.Outage{wipe(0, 0, late), wipe(1, 0, late), wipe(2, 0, late)}, 10, 0},
+		{"one more, not yet noticed", []outage.Outage{wipe(0, 0, late), wipe(1, 0, late), wipe(2, 9, late)}, 10, 0},
+		{"one more after two rounds", []outage.Outage{wipe(0, 0, late), wipe(1, 0, late), wipe(2, 15, late)}, 6, 4 * 3},
+	} {
+		for _, policy := range []fleet.Policy{fleet.Stock, fleet.Fallow} {
+			cluster := smallCluster(t, fleet.Scheme{Policy: policy, Coding: fleet.Coding{Data: 2, Parity: 2}}, 10)
+			for id := range int32(10) {
+				cluster.add(id, []int32{0, 1, 2, 3})
+			}
+			err := cluster.replay(t.Context(), timeline(c.outages, 10*time.Minute), 30)
+			if err != nil || cluster.Lost != c.lost || cluster.Rebuilt != c.rebuilt {
+				t.Errorf("%s: %+v, %v; want %d lost and %d rebuilt", c.name, cluster.Result, err, c.lost, c.rebuilt)
+			}
+		}
+	}
+}
+
+func smallCluster(t *testing.T, scheme fleet.Scheme, blocks int) *cluster {
 	f, err := fleet.Shape{Nodes: 8, Adjacent: 1}.Even(strings.Split("abcdefgh", ""), fleet.Random(1, ""))
 	if err != nil {
 		t.Fatal(err)
 	}
-	store, err := fleet.NewStore(f, fleet.Scheme{Policy: policy, Replicas: 3}, blocks, 1)
+	store, err := fleet.NewStore(f, scheme, blocks, 1)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -71,7 +97,7 @@ func smallCluster(t *testing.T, policy fleet.Policy, blocks int) *cluster {
 }
 
 func TestLastCopyGoesFirst(t *testing.T) {
-	c := smallCluster(t, fleet.Stock, 2)
+	c := smallCluster(t, fleet.Scheme{Policy: fleet.Stock, Replicas: 3}, 2)
 	c.add(0, []int32{0, 1, 2})
 	c.add(1, []int32{0, 1, 3})
 	for _, n := range []int32{1, 3} {
@@ -84,7 +110,7 @@ func TestLastCopyGoesFirst(t *testing.T) {
 }
 
 func TestRatesAreLearntWhenNoticed(t *testing.T) {
-	c := smallCluster(t, fleet.Fallow, 1)
+	c := smallCluster(t, fleet.Scheme{Policy: fleet.Fallow, Replicas: 3}, 1)
 	tenant := c.tenants[c.tenantOf[5]].Name
 	c.wipe(5)
 	before := c.habits[tenant].ReimageRate
@@ -113,6 +139,7 @@ func TestWipingEveryNodeLosesEveryBlock(t *testing.T) {
 	for i := range c.Nodes {
 		text += "1700000000," + strings.Repeat("n", i+1) + ",down\n"
 	}
+	c.Codings = []fleet.Coding{{Data: 6, Parity: 3}, {Data: 2}}
 	var err error
 	if c.Faults, err = outage.ReadLog(strings.NewReader(text), "log", historyfile.Options{}); err != nil {
 		t.Fatal(err)

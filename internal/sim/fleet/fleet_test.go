@@ -17,6 +17,15 @@ func modelled(t *testing.T, s Shape, tenants int) Fleet {
 	return f
 }
 
+func schemes(t *testing.T, f Fleet, codings ...Coding) []Scheme {
+	t.Helper()
+	all, err := f.Schemes(codings)
+	if err != nil {
+		t.Fatal(err)
+	}
+	return all
+}
+
 func TestShape(t *testing.T) {
 	for adjacent, alike := range map[int][2]float64{1: {0, 0.05}, 10: {0.8, 0.9}} {
 		f := modelled(t, Shape{4000, adjacent}, 400)
@@ -55,7 +64,7 @@ func TestStockFollowsRacks(t *testing.T) {
 		return names
 	}
 	besideFirst := 0
-	fill(t, f, Scheme{Stock, 4}, func(s *Store, nodes []int32) {
+	fill(t, f, Scheme{Policy: Stock, Replicas: 4}, func(s *Store, nodes []int32) {
 		r := racks(nodes...)
 		if r[0] == r[1] || r[1] != r[2] || r[3] == r[1] || len(slices.Compact(slices.Sorted(slices.Values(nodes)))) != 4 {
 			t.Fatalf("nodes %v in racks %v", nodes, r)
@@ -75,10 +84,27 @@ func TestStockFollowsRacks(t *testing.T) {
 	}
 }
 
+func TestStockSpreadsShardsOverRacks(t *testing.T) {
+	for racks, most := range map[int]int{3: 3, 4: 3, 5: 2, 20: 1} {
+		f := modelled(t, Shape{racks * RackSize, 10}, 60)
+		fill(t, f, Scheme{Policy: Stock, Coding: Coding{6, 3}}, func(_ *Store, nodes []int32) {
+			held := map[string]int{}
+			for _, n := range nodes {
+				if held[f[n].Rack]++; held[f[n].Rack] > most {
+					t.Fatalf("%d racks: %v", racks, held)
+				}
+			}
+			if len(nodes) != 9 || len(held) != min(racks, 9) {
+				t.Fatalf("%d racks: %v", racks, held)
+			}
+		})
+	}
+}
+
 func TestSchemesHaveTheSameWriters(t *testing.T) {
 	f := modelled(t, Shape{400, 10}, 100)
 	var first []int32
-	for _, scheme := range Schemes() {
+	for _, scheme := range schemes(t, f, Coding{3, 2}) {
 		var writers []int32
 		fill(t, f, scheme, func(_ *Store, nodes []int32) { writers = append(writers, nodes[0]) })
 		if first == nil {
@@ -92,7 +118,7 @@ func TestSchemesHaveTheSameWriters(t *testing.T) {
 
 func TestRepairFindsOutWhoIsAway(t *testing.T) {
 	f := modelled(t, Shape{8, 1}, 8)
-	for _, scheme := range Schemes() {
+	for _, scheme := range schemes(t, f, Coding{1, 2}) {
 		s, err := NewStore(f, scheme, 1, 1)
 		if err != nil {
 			t.Fatal(err)
@@ -117,7 +143,7 @@ func TestLopsidedFleetIsRefused(t *testing.T) {
 	for i := range f {
 		f[i].Env = []string{"a", "b", "c"}[min(i, 2)]
 	}
-	s, err := NewStore(f, Scheme{Fallow, 3}, 1000, 1)
+	s, err := NewStore(f, Scheme{Policy: Fallow, Replicas: 3}, 1000, 1)
 	if err == nil {
 		err = s.Fill(t.Context(), nil, func(int32, []int32) {})
 	}

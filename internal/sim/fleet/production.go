@@ -31,10 +31,13 @@ func (p *production) survey(habits map[string]placement.Tenant) {
 		n.Capacity, n.Free, n.Available = int64(p.room)*blockSize, int64(p.room-p.held[i])*blockSize, !p.away[i]
 	}
 	p.grid = placement.New(p.nodes, habits)
+	if p.Coded() {
+		p.grid = p.grid.Coded(p.Parity)
+	}
 }
 
 func (p *production) write(nodes []int32, writer int32) ([]int32, error) {
-	return p.place(nodes, placement.Request{Copies: p.Replicas, Size: blockSize, Writer: p.nodes[writer].Name})
+	return p.place(nodes, placement.Request{Copies: p.Pieces(), Size: blockSize, Writer: p.nodes[writer].Name})
 }
 
 func (p *production) repair(have []int32, _ int32) (int32, bool) {
@@ -43,7 +46,7 @@ func (p *production) repair(have []int32, _ int32) (int32, bool) {
 		p.have = append(p.have, p.nodes[n].Name)
 	}
 	var buf [MaxCopies]int32
-	nodes, err := p.place(buf[:0], placement.Request{Copies: p.Replicas, Size: blockSize, Have: p.have, Repair: true})
+	nodes, err := p.place(buf[:0], placement.Request{Copies: p.Pieces(), Size: blockSize, Have: p.have, Repair: true})
 	if err != nil {
 		return 0, false
 	}

@@ -39,7 +39,7 @@ func (p *stock) write(nodes []int32, writer int32) ([]int32, error) {
 	if p.accepts(writer) {
 		nodes = append(nodes, writer)
 	}
-	for len(nodes) < p.Replicas {
+	for len(nodes) < p.Pieces() {
 		n, ok := p.repair(nodes, last)
 		if !ok {
 			return nil, fault.Newf(fault.ErrNoSpace, "no node has room for copy %d", len(nodes)+1)
@@ -52,6 +52,9 @@ func (p *stock) write(nodes []int32, writer int32) ([]int32, error) {
 // repair puts a second copy in another rack than the first. The third joins
 // source in its rack, unless the first two share one. Others go anywhere.
 func (p *stock) repair(have []int32, source int32) (int32, bool) {
+	if p.Coded() {
+		return p.acrossRacks(have)
+	}
 	perRack := maxPerRack
 	switch {
 	case len(have) == 1:
@@ -65,6 +68,25 @@ func (p *stock) repair(have []int32, source int32) (int32, bool) {
 		return n, true
 	}
 	return p.draw(p.all, have, MaxCopies) // there are too few racks
+}
+
+// acrossRacks puts a shard in a rack that has as few as any with room, as HDFS's
+// BlockPlacementPolicyRackFaultTolerant sets out to.
+func (p *stock) acrossRacks(have []int32) (int32, bool) {
+	fewest := 0
+	if len(have) >= len(p.racks) {
+		held := make([]int, len(p.racks))
+		for _, n := range have {
+			held[p.rackOf[n]]++
+		}
+		fewest = slices.Min(held)
+	}
+	for held := fewest; held <= len(have); held++ {
+		if n, ok := p.draw(p.all, have, held+1); ok {
+			return n, true
+		}
+	}
+	return 0, false
 }
 
 // draw returns one of the nodes, at random, that can join have without putting

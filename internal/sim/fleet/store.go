@@ -14,33 +14,13 @@ const (
 	// MaxCopies is the most replicas that a simulated block has.
 	MaxCopies = 4
 
-	maxBlocks = 1 << 28
+	maxPieces = 1 << 30 // of all blocks together
 	blockSize = 128 << 20
 	// leastRoom keeps rounding from filling the nodes of a tiny simulation.
 	leastRoom = 20
 	// surveysPerFill is how often a policy learns of free space while the blocks are written.
 	surveysPerFill = 50
 )
-
-// A Policy is a way to place copies.
-type Policy string
-
-// The policies.
-const (
-	Stock  Policy = "stock"  // HDFS's default
-	Fallow Policy = "fallow" // package placement
-)
-
-// A Scheme is one of the things that the simulations compare.
-type Scheme struct {
-	Policy   Policy `json:"placement"`
-	Replicas int    `json:"replicas"`
-}
-
-// Schemes returns each policy at three and at four replicas.
-func Schemes() []Scheme { return []Scheme{{Stock, 3}, {Fallow, 3}, {Stock, 4}, {Fallow, 4}} }
-
-func (s Scheme) String() string { return fmt.Sprintf("%s, %d replicas", s.Policy, s.Replicas) }
 
 // A placer is a Policy at work.
 type placer interface {
@@ -53,7 +33,7 @@ type placer interface {
 }
 
 // A Store counts the copies on each node of a fleet, and places new ones. All
-// nodes lend the same space, twice what the blocks need.
+// nodes lend the same space, twice what the blocks need. A shard counts as a copy.
 type Store struct {
 	Scheme
 	fleet  Fleet
@@ -67,12 +47,12 @@ type Store struct {
 
 // NewStore returns an empty store for the given number of blocks.
 func NewStore(f Fleet, scheme Scheme, blocks int, seed uint64) (*Store, error) {
-	if blocks < 1 || blocks > maxBlocks {
-		return nil, fault.Newf(fs.ErrInvalid, "--blocks must be from 1 to %d, not %d", maxBlocks, blocks)
+	if most := maxPieces / max(scheme.Pieces(), MaxCopies); blocks < 1 || blocks > most {
+		return nil, fault.Newf(fs.ErrInvalid, "--blocks must be from 1 to %d, not %d", most, blocks)
 	}
 	s := &Store{
 		Scheme: scheme, fleet: f, blocks: blocks, seed: seed,
-		room: int32(max(2*blocks*scheme.Replicas/len(f), leastRoom)),
+		room: int32(max(2*blocks*scheme.Pieces()/len(f), leastRoom)),
 		held: make([]int32, len(f)), away: make([]bool, len(f)),
 	}
 	if rng := Random(seed, "placement"); scheme.Policy == Stock {
@@ -96,7 +76,7 @@ func Random(seed uint64, purpose string) *rand.Rand {
 // Writers are drawn evenly from all nodes, the same for every scheme.
 func (s *Store) Fill(ctx context.Context, habits map[string]placement.Tenant, placed func(block int32, nodes []int32)) error {
 	writers := Random(s.seed, "writers")
-	var buf [MaxCopies]int32
+	buf := make([]int32, s.Pieces())
 	for block := range s.blocks {
 		if block%(s.blocks/surveysPerFill+1) == 0 {
 			if err := ctx.Err(); err != nil {
@@ -106,7 +86,11 @@ func (s *Store) Fill(ctx context.Context, habits map[string]placement.Tenant, pl
 		}
 		nodes, err := s.placer.write(buf[:0], writers.Int32N(int32(len(s.fleet))))
 		if err != nil {
-			return fmt.Errorf("%v: the fleet has too few tenants to hold block %d of %d: %w", s.Scheme, block+1, s.blocks, err)
+			advice := ""
+			if s.Coded() {
+				advice = " (--coding replicas leaves shards out)"
+			}
+			return fmt.Errorf("%v: the fleet has too few tenants to hold block %d of %d%s: %w", s.Scheme, block+1, s.blocks, advice, err)
 		}
 		for _, n := range nodes {
 			s.held[n]++
