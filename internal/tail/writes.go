@@ -13,6 +13,8 @@ const (
 	writeWindow = 100
 	// A node that has been slow is judged again on fewer samples.
 	relapseSamples = 4
+	// A few late syncs make a high percentile, but hardly slow a write.
+	meanFactor = 2
 
 	leastRebuild = time.Second
 )
@@ -57,10 +59,10 @@ func (w *Writes) Observe(node string, took time.Duration) {
 // Check finds the nodes that are slow beside the fastest of those that have just
 // taken a segment together.
 func (w *Writes) Check(nodes []string, now time.Time) {
-	var tails []time.Duration
+	var tails, means []time.Duration
 	for _, node := range nodes {
 		if n := entry(&w.nodes, node); len(n.samples) == writeWindow {
-			tails = append(tails, n.p95())
+			tails, means = append(tails, n.p95()), append(means, n.mean())
 		}
 	}
 	if len(tails) == 0 {
@@ -70,7 +72,7 @@ func (w *Writes) Check(nodes []string, now time.Time) {
 		n := w.nodes[node]
 		switch {
 		case n.slow(now) || len(n.samples) < relapseSamples || n.verdicts == 0 && len(n.samples) < writeWindow:
-		case n.p95() > max(factor*slices.Min(tails), noise):
+		case n.p95() > max(factor*slices.Min(tails), noise) && n.mean() > meanFactor*slices.Min(means):
 			n.condemn(n.mean(), now)
 		default:
 			n.verdicts = 0
@@ -81,16 +83,17 @@ func (w *Writes) Check(nodes []string, now time.Time) {
 // Stuck records that node has stopped in the middle of a segment.
 func (w *Writes) Stuck(node string, now time.Time) { entry(&w.nodes, node).condemn(0, now) }
 
-// Avoid returns the slow node that a writer had best do without, or "". One of
-// nodes comes before any other, and then the last to have been found slow.
+// Avoid returns the slow node that a writer had best do without, or "". That is
+// the slowest, unless one of nodes is about as slow.
 func (w *Writes) Avoid(nodes []string, now time.Time) (worst string) {
+	var most time.Duration
 	for node, n := range w.nodes {
-		if !n.slow(now) {
-			continue
+		harm := cmp.Or(n.foundMean, leastStuck)
+		if slices.Contains(nodes, node) {
+			harm *= factor
 		}
-		in, worstIn := slices.Contains(nodes, node), slices.Contains(nodes, worst)
-		if worst == "" || in && !worstIn || in == worstIn && n.foundAt.After(w.nodes[worst].foundAt) {
-			worst = node
+		if n.slow(now) && (harm > most || harm == most && node < worst) {
+			worst, most = node, harm
 		}
 	}
 	return worst

@@ -55,12 +55,22 @@ func TestSlowNodeGetsAnotherChance(t *testing.T) {
 	}
 }
 
+func TestFewLateFramesAreForgiven(t *testing.T) {
+	var w Writes
+	w.segment(90, epoch, 5*ms, 5*ms, 5*ms)
+	if w.segment(10, epoch, 5*ms, 30*ms, 5*ms); w.Avoid(nil, epoch) != "" {
+		t.Error("a node that is 1.5 times slower on average is avoided")
+	}
+}
+
 func TestAvoidPrefersTheWritersOwnNodes(t *testing.T) {
 	var w Writes
-	w.Stuck("a", epoch)
-	w.Stuck("z", epoch.Add(ms))
-	if own, other := w.Avoid(pipeline, epoch), w.Avoid(nil, epoch); own != "a" || other != "z" {
-		t.Errorf("avoids %q and %q, want a and z", own, other)
+	w.segment(100, epoch, ms, 20*ms, 30*ms)
+	if own, other := w.Avoid([]string{"b"}, epoch), w.Avoid(nil, epoch); own != "b" || other != "c" {
+		t.Errorf("avoids %q and %q, want b and c", own, other)
+	}
+	if w.Stuck("z", epoch); w.Avoid(pipeline, epoch) != "z" {
+		t.Error("a slow node would be swapped for a stuck one")
 	}
 }
 
