@@ -46,7 +46,7 @@ func (r *blockReader) readSome(p []byte, offset int64) (int, error) {
 		if b.Coding != nil {
 			read, what = r.readShards, "too few shards of the block with bytes %d to %d can be read: %v"
 		}
-		n, failed := read(b, p, offset-b.Offset)
+		n, failed := read(b, p, b.Start+offset-b.Offset)
 		switch {
 		case n > 0:
 			return n, nil

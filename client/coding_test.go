@@ -41,8 +41,9 @@ func (c cluster) onDisk() map[string][]byte {
 	return contents
 }
 
-func (c cluster) shardNode(name string, shard int) string {
-	return c.blocks(name)[0].Copies[shard].Node
+// shardNode returns the node of a shard of the file f.
+func (c cluster) shardNode(shard int) string {
+	return c.blocks("f")[0].Copies[shard].Node
 }
 
 func TestCodedFiles(t *testing.T) {
@@ -192,7 +193,7 @@ func TestShardsAreRebuiltAsTheyWere(t *testing.T) {
 
 	// Data and parity, two at a time, until none of the first is left.
 	for _, pair := range [][2]int{{0, 4}, {1, 2}, {3, 4}} {
-		a, b := c.shardNode("f", pair[0]), c.shardNode("f", pair[1])
+		a, b := c.shardNode(pair[0]), c.shardNode(pair[1])
 		c.must(c.StopNode(b))
 		c.must(c.Reimage(t.Context(), a))
 		c.must(c.Reimage(t.Context(), b))
@@ -219,7 +220,7 @@ func TestCodedWriteOutlivesANode(t *testing.T) {
 	data, w := random(12*cell), c.create("f", threePlusTwo())
 	c.write(w, data[:6*cell])
 	c.must(w.Sync())
-	victim := c.shardNode("f", 1)
+	victim := c.shardNode(1)
 	c.must(c.StopNode(victim))
 	c.write(w, data[6*cell:])
 	c.must(w.Close())

@@ -71,7 +71,7 @@ func TestDrainWhileAnotherNodeIsLost(t *testing.T) {
 	c := startWith(t, 7, daemon.ServerConfig{DeadAfter: time.Second})
 	data := random(20*cell + 1)
 	c.put("f", data, threePlusTwo())
-	want, drained, lost := c.onDisk(), c.shardNode("f", 0), c.shardNode("f", 1)
+	want, drained, lost := c.onDisk(), c.shardNode(0), c.shardNode(1)
 	c.must(c.StopNode(lost))
 	c.drain(drained)
 	c.healed()

@@ -24,9 +24,9 @@ type CreateOptions struct {
 	Overwrite bool
 }
 
-// A Writer adds to one file, which nobody else can write meanwhile. It holds up
-// to 32 MiB in memory, and for a coded file the shards of 16 MiB,
-// and carries on when nodes fail. After any error it takes
+// A Writer adds to one file, which nobody else can write meanwhile unless it is
+// from AppendShared. It holds up to 32 MiB in memory, and for a coded file the
+// shards of 16 MiB, and carries on when nodes fail. After any error it takes
 // no more, and the file stays as it was at some point since the last Sync.
 // A Writer is not safe for concurrent use.
 type Writer struct {
@@ -64,6 +64,17 @@ func (c *Client) create(ctx context.Context, op, name string, opts *CreateOption
 func (c *Client) Append(ctx context.Context, name string) (*Writer, error) {
 	return c.openWriter(ctx, "append", name, func(abs string) (*wire.Opened, error) {
 		return c.files.Append(ctx, &wire.AppendRequest{Path: abs})
+	})
+}
+
+// AppendShared opens a file that any number of writers add records to at once,
+// and makes it if need be. A record is all that is written before a Sync or Close,
+// and may be of any length. When that call succeeds, the record is in the file
+// once and whole, after the writer's earlier ones. When it fails, the record is
+// there whole or not at all. Nothing marks where records end but what they hold.
+func (c *Client) AppendShared(ctx context.Context, name string) (*Writer, error) {
+	return c.openWriter(ctx, "append", name, func(abs string) (*wire.Opened, error) {
+		return c.files.Append(ctx, &wire.AppendRequest{Path: abs, Shared: true})
 	})
 }
 

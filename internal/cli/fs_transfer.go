@@ -118,7 +118,8 @@ func (a *app) cat(ctx context.Context, c *client.Client, patterns []string, offs
 }
 
 func (a *app) appendCommand() *cobra.Command {
-	return command("append LOCAL... PATH", "Add local files to the end of a file, making it if need be", "date | fallow fs append - /logs/runs",
+	var shared bool
+	cmd := command("append LOCAL... PATH", "Add local files to the end of a file, making it if need be", "date | fallow fs append - /logs/runs",
 		a.withClient(func(ctx context.Context, c *client.Client, args []string) error {
 			// All are opened first, so that a missing one appends nothing.
 			var sources []io.Reader
@@ -131,8 +132,12 @@ func (a *app) appendCommand() *cobra.Command {
 				sources = append(sources, r)
 			}
 			target := args[len(args)-1]
-			w, err := c.Append(ctx, target)
-			if errors.Is(err, fs.ErrNotExist) {
+			open := c.Append
+			if shared {
+				open = c.AppendShared
+			}
+			w, err := open(ctx, target)
+			if errors.Is(err, fs.ErrNotExist) && !shared {
 				w, err = c.Create(ctx, target, nil)
 			}
 			if err != nil {
@@ -144,4 +149,6 @@ func (a *app) appendCommand() *cobra.Command {
 			}
 			return w.Close()
 		}))
+	cmd.Flags().BoolVar(&shared, "shared", false, "add it all as one record, whole or not at all, while others add theirs")
+	return cmd
 }

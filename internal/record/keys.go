@@ -22,13 +22,14 @@ var (
 	Entries = table('e') // parent inode, name: Inode
 	Links   = table('i') // inode: Link
 	Leases  = table('l') // inode: Lease
+	Feeders = table('a') // inode, inode whose lease feeds it: Mark
 	Tallies = table('q') // folder's inode: Tally
 	Claims  = table('c') // path, inode of a file that is meant for it: Number, space
 
 	Trash       = table('t') // number, in order of removal: Trashed
 	TrashConfig = table('p') // no fields: TrashPolicy
 
-	Extents  = table('f') // inode, offset: Number, a block
+	Extents  = table('f') // inode, offset: Extent
 	Blocks   = table('b') // block: Block
 	Holdings = table('n') // node, block: Mark
 	Issued   = table('x') // the first block of a run of ids: Number, the last

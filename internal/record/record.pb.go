@@ -122,7 +122,7 @@ func (x Job_State) Number() protoreflect.EnumNumber {
 
 // Deprecated: Use Job_State.Descriptor instead.
 func (Job_State) EnumDescriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{17, 0}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{18, 0}
 }
 
 type Attempt_State int32
@@ -180,7 +180,7 @@ func (x Attempt_State) Number() protoreflect.EnumNumber {
 
 // Deprecated: Use Attempt_State.Descriptor instead.
 func (Attempt_State) EnumDescriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{22, 0}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{23, 0}
 }
 
 // An Entry is one value in the journal. A batch of edits too large for one
@@ -860,6 +860,8 @@ type Lease struct {
 	Destination   string                 `protobuf:"bytes,3,opt,name=destination,proto3" json:"destination,omitempty"` // the path that a new file has yet to take
 	Overwrite     bool                   `protobuf:"varint,4,opt,name=overwrite,proto3" json:"overwrite,omitempty"`
 	Recodes       uint64                 `protobuf:"varint,5,opt,name=recodes,proto3" json:"recodes,omitempty"` // the file whose blocks this one's will replace
+	Feeds         uint64                 `protobuf:"varint,6,opt,name=feeds,proto3" json:"feeds,omitempty"`     // the file to which this one's bytes are appended as records
+	Fed           int64                  `protobuf:"varint,7,opt,name=fed,proto3" json:"fed,omitempty"`         // how many of them have been
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -929,6 +931,82 @@ func (x *Lease) GetRecodes() uint64 {
 	return 0
 }
 
+func (x *Lease) GetFeeds() uint64 {
+	if x != nil {
+		return x.Feeds
+	}
+	return 0
+}
+
+func (x *Lease) GetFed() int64 {
+	if x != nil {
+		return x.Fed
+	}
+	return 0
+}
+
+// An Extent is a file's use of a block: all of it, or a piece that records were
+// appended in. A block's pieces are in one file, and the first starts at 0.
+type Extent struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Block         uint64                 `protobuf:"varint,1,opt,name=block,proto3" json:"block,omitempty"`
+	Start         int64                  `protobuf:"varint,2,opt,name=start,proto3" json:"start,omitempty"`
+	Piece         int64                  `protobuf:"varint,3,opt,name=piece,proto3" json:"piece,omitempty"` // its length, or 0 for the whole block
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Extent) Reset() {
+	*x = Extent{}
+	mi := &file_internal_record_record_proto_msgTypes[12]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Extent) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Extent) ProtoMessage() {}
+
+func (x *Extent) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_record_record_proto_msgTypes[12]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Extent.ProtoReflect.Descriptor instead.
+func (*Extent) Descriptor() ([]byte, []int) {
+	return file_internal_record_record_proto_rawDescGZIP(), []int{12}
+}
+
+func (x *Extent) GetBlock() uint64 {
+	if x != nil {
+		return x.Block
+	}
+	return 0
+}
+
+func (x *Extent) GetStart() int64 {
+	if x != nil {
+		return x.Start
+	}
+	return 0
+}
+
+func (x *Extent) GetPiece() int64 {
+	if x != nil {
+		return x.Piece
+	}
+	return 0
+}
+
 // A Block is a replicated block, or one shard of a coded one. A block's shards
 // have consecutive ids, the same generation and length, and one copy each.
 type Block struct {
@@ -946,7 +1024,7 @@ type Block struct {
 
 func (x *Block) Reset() {
 	*x = Block{}
-	mi := &file_internal_record_record_proto_msgTypes[12]
+	mi := &file_internal_record_record_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -958,7 +1036,7 @@ func (x *Block) String() string {
 func (*Block) ProtoMessage() {}
 
 func (x *Block) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[12]
+	mi := &file_internal_record_record_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -971,7 +1049,7 @@ func (x *Block) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Block.ProtoReflect.Descriptor instead.
 func (*Block) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{12}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *Block) GetGen() uint64 {
@@ -1035,7 +1113,7 @@ type Shard struct {
 
 func (x *Shard) Reset() {
 	*x = Shard{}
-	mi := &file_internal_record_record_proto_msgTypes[13]
+	mi := &file_internal_record_record_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1047,7 +1125,7 @@ func (x *Shard) String() string {
 func (*Shard) ProtoMessage() {}
 
 func (x *Shard) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[13]
+	mi := &file_internal_record_record_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1060,7 +1138,7 @@ func (x *Shard) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Shard.ProtoReflect.Descriptor instead.
 func (*Shard) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{13}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *Shard) GetCoding() *Coding {
@@ -1104,7 +1182,7 @@ type Pending struct {
 
 func (x *Pending) Reset() {
 	*x = Pending{}
-	mi := &file_internal_record_record_proto_msgTypes[14]
+	mi := &file_internal_record_record_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1116,7 +1194,7 @@ func (x *Pending) String() string {
 func (*Pending) ProtoMessage() {}
 
 func (x *Pending) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[14]
+	mi := &file_internal_record_record_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1129,7 +1207,7 @@ func (x *Pending) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Pending.ProtoReflect.Descriptor instead.
 func (*Pending) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{14}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *Pending) GetGen() uint64 {
@@ -1180,7 +1258,7 @@ type Node struct {
 
 func (x *Node) Reset() {
 	*x = Node{}
-	mi := &file_internal_record_record_proto_msgTypes[15]
+	mi := &file_internal_record_record_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1192,7 +1270,7 @@ func (x *Node) String() string {
 func (*Node) ProtoMessage() {}
 
 func (x *Node) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[15]
+	mi := &file_internal_record_record_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1205,7 +1283,7 @@ func (x *Node) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Node.ProtoReflect.Descriptor instead.
 func (*Node) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{15}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *Node) GetId() uint64 {
@@ -1304,7 +1382,7 @@ type Day struct {
 
 func (x *Day) Reset() {
 	*x = Day{}
-	mi := &file_internal_record_record_proto_msgTypes[16]
+	mi := &file_internal_record_record_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1316,7 +1394,7 @@ func (x *Day) String() string {
 func (*Day) ProtoMessage() {}
 
 func (x *Day) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[16]
+	mi := &file_internal_record_record_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1329,7 +1407,7 @@ func (x *Day) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Day.ProtoReflect.Descriptor instead.
 func (*Day) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{16}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *Day) GetCpu() []uint32 {
@@ -1370,7 +1448,7 @@ type Job struct {
 
 func (x *Job) Reset() {
 	*x = Job{}
-	mi := &file_internal_record_record_proto_msgTypes[17]
+	mi := &file_internal_record_record_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1382,7 +1460,7 @@ func (x *Job) String() string {
 func (*Job) ProtoMessage() {}
 
 func (x *Job) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[17]
+	mi := &file_internal_record_record_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1395,7 +1473,7 @@ func (x *Job) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Job.ProtoReflect.Descriptor instead.
 func (*Job) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{17}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *Job) GetVersion() uint64 {
@@ -1525,7 +1603,7 @@ type Stage struct {
 
 func (x *Stage) Reset() {
 	*x = Stage{}
-	mi := &file_internal_record_record_proto_msgTypes[18]
+	mi := &file_internal_record_record_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1537,7 +1615,7 @@ func (x *Stage) String() string {
 func (*Stage) ProtoMessage() {}
 
 func (x *Stage) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[18]
+	mi := &file_internal_record_record_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1550,7 +1628,7 @@ func (x *Stage) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Stage.ProtoReflect.Descriptor instead.
 func (*Stage) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{18}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *Stage) GetName() string {
@@ -1612,7 +1690,7 @@ type Spec struct {
 
 func (x *Spec) Reset() {
 	*x = Spec{}
-	mi := &file_internal_record_record_proto_msgTypes[19]
+	mi := &file_internal_record_record_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1624,7 +1702,7 @@ func (x *Spec) String() string {
 func (*Spec) ProtoMessage() {}
 
 func (x *Spec) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[19]
+	mi := &file_internal_record_record_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1637,7 +1715,7 @@ func (x *Spec) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Spec.ProtoReflect.Descriptor instead.
 func (*Spec) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{19}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *Spec) GetFile() string {
@@ -1665,7 +1743,7 @@ type Split struct {
 
 func (x *Split) Reset() {
 	*x = Split{}
-	mi := &file_internal_record_record_proto_msgTypes[20]
+	mi := &file_internal_record_record_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1677,7 +1755,7 @@ func (x *Split) String() string {
 func (*Split) ProtoMessage() {}
 
 func (x *Split) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[20]
+	mi := &file_internal_record_record_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1690,7 +1768,7 @@ func (x *Split) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Split.ProtoReflect.Descriptor instead.
 func (*Split) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{20}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *Split) GetPieces() []*Piece {
@@ -1720,7 +1798,7 @@ type Piece struct {
 
 func (x *Piece) Reset() {
 	*x = Piece{}
-	mi := &file_internal_record_record_proto_msgTypes[21]
+	mi := &file_internal_record_record_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1732,7 +1810,7 @@ func (x *Piece) String() string {
 func (*Piece) ProtoMessage() {}
 
 func (x *Piece) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[21]
+	mi := &file_internal_record_record_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1745,7 +1823,7 @@ func (x *Piece) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Piece.ProtoReflect.Descriptor instead.
 func (*Piece) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{21}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *Piece) GetPath() string {
@@ -1802,7 +1880,7 @@ type Attempt struct {
 
 func (x *Attempt) Reset() {
 	*x = Attempt{}
-	mi := &file_internal_record_record_proto_msgTypes[22]
+	mi := &file_internal_record_record_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1814,7 +1892,7 @@ func (x *Attempt) String() string {
 func (*Attempt) ProtoMessage() {}
 
 func (x *Attempt) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[22]
+	mi := &file_internal_record_record_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1827,7 +1905,7 @@ func (x *Attempt) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Attempt.ProtoReflect.Descriptor instead.
 func (*Attempt) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{22}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *Attempt) GetStage() uint32 {
@@ -1916,7 +1994,7 @@ type Text struct {
 
 func (x *Text) Reset() {
 	*x = Text{}
-	mi := &file_internal_record_record_proto_msgTypes[23]
+	mi := &file_internal_record_record_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1928,7 +2006,7 @@ func (x *Text) String() string {
 func (*Text) ProtoMessage() {}
 
 func (x *Text) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[23]
+	mi := &file_internal_record_record_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1941,7 +2019,7 @@ func (x *Text) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Text.ProtoReflect.Descriptor instead.
 func (*Text) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{23}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{24}
 }
 
 func (x *Text) GetText() []byte {
@@ -1962,7 +2040,7 @@ type LastRun struct {
 
 func (x *LastRun) Reset() {
 	*x = LastRun{}
-	mi := &file_internal_record_record_proto_msgTypes[24]
+	mi := &file_internal_record_record_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1974,7 +2052,7 @@ func (x *LastRun) String() string {
 func (*LastRun) ProtoMessage() {}
 
 func (x *LastRun) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[24]
+	mi := &file_internal_record_record_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1987,7 +2065,7 @@ func (x *LastRun) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use LastRun.ProtoReflect.Descriptor instead.
 func (*LastRun) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{24}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{25}
 }
 
 func (x *LastRun) GetJob() uint64 {
@@ -2024,7 +2102,7 @@ type Queue struct {
 
 func (x *Queue) Reset() {
 	*x = Queue{}
-	mi := &file_internal_record_record_proto_msgTypes[25]
+	mi := &file_internal_record_record_proto_msgTypes[26]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2036,7 +2114,7 @@ func (x *Queue) String() string {
 func (*Queue) ProtoMessage() {}
 
 func (x *Queue) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[25]
+	mi := &file_internal_record_record_proto_msgTypes[26]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2049,7 +2127,7 @@ func (x *Queue) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Queue.ProtoReflect.Descriptor instead.
 func (*Queue) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{25}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{26}
 }
 
 func (x *Queue) GetWeight() float64 {
@@ -2099,7 +2177,7 @@ type Amount struct {
 
 func (x *Amount) Reset() {
 	*x = Amount{}
-	mi := &file_internal_record_record_proto_msgTypes[26]
+	mi := &file_internal_record_record_proto_msgTypes[27]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2111,7 +2189,7 @@ func (x *Amount) String() string {
 func (*Amount) ProtoMessage() {}
 
 func (x *Amount) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[26]
+	mi := &file_internal_record_record_proto_msgTypes[27]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2124,7 +2202,7 @@ func (x *Amount) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Amount.ProtoReflect.Descriptor instead.
 func (*Amount) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{26}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{27}
 }
 
 func (x *Amount) GetMilliCores() int64 {
@@ -2203,13 +2281,19 @@ const file_internal_record_record_proto_rawDesc = "" +
 	"\x04keep\x18\x02 \x01(\x03R\x04keep\"2\n" +
 	"\x04Link\x12\x16\n" +
 	"\x06parent\x18\x01 \x01(\x04R\x06parent\x12\x12\n" +
-	"\x04name\x18\x02 \x01(\tR\x04name\"\x85\x01\n" +
+	"\x04name\x18\x02 \x01(\tR\x04name\"\xad\x01\n" +
 	"\x05Lease\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x04R\x02id\x12\x12\n" +
 	"\x04user\x18\x02 \x01(\tR\x04user\x12 \n" +
 	"\vdestination\x18\x03 \x01(\tR\vdestination\x12\x1c\n" +
 	"\toverwrite\x18\x04 \x01(\bR\toverwrite\x12\x18\n" +
-	"\arecodes\x18\x05 \x01(\x04R\arecodes\"\xdb\x01\n" +
+	"\arecodes\x18\x05 \x01(\x04R\arecodes\x12\x14\n" +
+	"\x05feeds\x18\x06 \x01(\x04R\x05feeds\x12\x10\n" +
+	"\x03fed\x18\a \x01(\x03R\x03fed\"J\n" +
+	"\x06Extent\x12\x14\n" +
+	"\x05block\x18\x01 \x01(\x04R\x05block\x12\x14\n" +
+	"\x05start\x18\x02 \x01(\x03R\x05start\x12\x14\n" +
+	"\x05piece\x18\x03 \x01(\x03R\x05piece\"\xdb\x01\n" +
 	"\x05Block\x12\x10\n" +
 	"\x03gen\x18\x01 \x01(\x04R\x03gen\x12\x16\n" +
 	"\x06length\x18\x02 \x01(\x03R\x06length\x12\x1a\n" +
@@ -2348,7 +2432,7 @@ func file_internal_record_record_proto_rawDescGZIP() []byte {
 }
 
 var file_internal_record_record_proto_enumTypes = make([]protoimpl.EnumInfo, 3)
-var file_internal_record_record_proto_msgTypes = make([]protoimpl.MessageInfo, 28)
+var file_internal_record_record_proto_msgTypes = make([]protoimpl.MessageInfo, 29)
 var file_internal_record_record_proto_goTypes = []any{
 	(Edit_Op)(0),        // 0: fallow.record.Edit.Op
 	(Job_State)(0),      // 1: fallow.record.Job.State
@@ -2365,37 +2449,38 @@ var file_internal_record_record_proto_goTypes = []any{
 	(*TrashPolicy)(nil), // 12: fallow.record.TrashPolicy
 	(*Link)(nil),        // 13: fallow.record.Link
 	(*Lease)(nil),       // 14: fallow.record.Lease
-	(*Block)(nil),       // 15: fallow.record.Block
-	(*Shard)(nil),       // 16: fallow.record.Shard
-	(*Pending)(nil),     // 17: fallow.record.Pending
-	(*Node)(nil),        // 18: fallow.record.Node
-	(*Day)(nil),         // 19: fallow.record.Day
-	(*Job)(nil),         // 20: fallow.record.Job
-	(*Stage)(nil),       // 21: fallow.record.Stage
-	(*Spec)(nil),        // 22: fallow.record.Spec
-	(*Split)(nil),       // 23: fallow.record.Split
-	(*Piece)(nil),       // 24: fallow.record.Piece
-	(*Attempt)(nil),     // 25: fallow.record.Attempt
-	(*Text)(nil),        // 26: fallow.record.Text
-	(*LastRun)(nil),     // 27: fallow.record.LastRun
-	(*Queue)(nil),       // 28: fallow.record.Queue
-	(*Amount)(nil),      // 29: fallow.record.Amount
-	nil,                 // 30: fallow.record.LastRun.StagesEntry
+	(*Extent)(nil),      // 15: fallow.record.Extent
+	(*Block)(nil),       // 16: fallow.record.Block
+	(*Shard)(nil),       // 17: fallow.record.Shard
+	(*Pending)(nil),     // 18: fallow.record.Pending
+	(*Node)(nil),        // 19: fallow.record.Node
+	(*Day)(nil),         // 20: fallow.record.Day
+	(*Job)(nil),         // 21: fallow.record.Job
+	(*Stage)(nil),       // 22: fallow.record.Stage
+	(*Spec)(nil),        // 23: fallow.record.Spec
+	(*Split)(nil),       // 24: fallow.record.Split
+	(*Piece)(nil),       // 25: fallow.record.Piece
+	(*Attempt)(nil),     // 26: fallow.record.Attempt
+	(*Text)(nil),        // 27: fallow.record.Text
+	(*LastRun)(nil),     // 28: fallow.record.LastRun
+	(*Queue)(nil),       // 29: fallow.record.Queue
+	(*Amount)(nil),      // 30: fallow.record.Amount
+	nil,                 // 31: fallow.record.LastRun.StagesEntry
 }
 var file_internal_record_record_proto_depIdxs = []int32{
 	5,  // 0: fallow.record.Batch.edits:type_name -> fallow.record.Edit
 	0,  // 1: fallow.record.Edit.op:type_name -> fallow.record.Edit.Op
 	9,  // 2: fallow.record.Inode.coding:type_name -> fallow.record.Coding
-	17, // 3: fallow.record.Block.pending:type_name -> fallow.record.Pending
-	16, // 4: fallow.record.Block.shard:type_name -> fallow.record.Shard
+	18, // 3: fallow.record.Block.pending:type_name -> fallow.record.Pending
+	17, // 4: fallow.record.Block.shard:type_name -> fallow.record.Shard
 	9,  // 5: fallow.record.Shard.coding:type_name -> fallow.record.Coding
 	1,  // 6: fallow.record.Job.state:type_name -> fallow.record.Job.State
-	21, // 7: fallow.record.Job.stages:type_name -> fallow.record.Stage
-	24, // 8: fallow.record.Split.pieces:type_name -> fallow.record.Piece
+	22, // 7: fallow.record.Job.stages:type_name -> fallow.record.Stage
+	25, // 8: fallow.record.Split.pieces:type_name -> fallow.record.Piece
 	2,  // 9: fallow.record.Attempt.state:type_name -> fallow.record.Attempt.State
-	30, // 10: fallow.record.LastRun.stages:type_name -> fallow.record.LastRun.StagesEntry
-	29, // 11: fallow.record.Queue.guarantee:type_name -> fallow.record.Amount
-	29, // 12: fallow.record.Queue.limit:type_name -> fallow.record.Amount
+	31, // 10: fallow.record.LastRun.stages:type_name -> fallow.record.LastRun.StagesEntry
+	30, // 11: fallow.record.Queue.guarantee:type_name -> fallow.record.Amount
+	30, // 12: fallow.record.Queue.limit:type_name -> fallow.record.Amount
 	13, // [13:13] is the sub-list for method output_type
 	13, // [13:13] is the sub-list for method input_type
 	13, // [13:13] is the sub-list for extension type_name
@@ -2414,7 +2499,7 @@ func file_internal_record_record_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_record_record_proto_rawDesc), len(file_internal_record_record_proto_rawDesc)),
 			NumEnums:      3,
-			NumMessages:   28,
+			NumMessages:   29,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -533,6 +533,7 @@ type Block struct {
 	Length        int64                  `protobuf:"varint,3,opt,name=length,proto3" json:"length,omitempty"`
 	Copies        []*Copy                `protobuf:"bytes,4,rep,name=copies,proto3" json:"copies,omitempty"`
 	Coding        *Coding                `protobuf:"bytes,5,opt,name=coding,proto3" json:"coding,omitempty"` // if the copies are shards
+	Start         int64                  `protobuf:"varint,6,opt,name=start,proto3" json:"start,omitempty"`  // where in the block the file's byte at offset lies
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -600,6 +601,13 @@ func (x *Block) GetCoding() *Coding {
 		return x.Coding
 	}
 	return nil
+}
+
+func (x *Block) GetStart() int64 {
+	if x != nil {
+		return x.Start
+	}
+	return 0
 }
 
 type Copy struct {
@@ -1686,8 +1694,12 @@ func (x *CreateRequest) GetRecode() bool {
 }
 
 type AppendRequest struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Path          string                 `protobuf:"bytes,1,opt,name=path,proto3" json:"path,omitempty"`
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Path  string                 `protobuf:"bytes,1,opt,name=path,proto3" json:"path,omitempty"`
+	// Share the file with other writers, and make it if need be. The lease is then
+	// on an empty file without a name, whose new bytes are appended to this one as
+	// a whole by each commit that publishes.
+	Shared        bool `protobuf:"varint,2,opt,name=shared,proto3" json:"shared,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1727,6 +1739,13 @@ func (x *AppendRequest) GetPath() string {
 		return x.Path
 	}
 	return ""
+}
+
+func (x *AppendRequest) GetShared() bool {
+	if x != nil {
+		return x.Shared
+	}
+	return false
 }
 
 type Lease struct {
@@ -2246,13 +2265,14 @@ const file_internal_wire_files_proto_rawDesc = "" +
 	"\x06offset\x18\x03 \x01(\x03R\x06offset\"c\n" +
 	"\x0eLocateResponse\x12'\n" +
 	"\x04info\x18\x01 \x01(\v2\x13.fallow.v1.FileInfoR\x04info\x12(\n" +
-	"\x06blocks\x18\x02 \x03(\v2\x10.fallow.v1.BlockR\x06blocks\"\x9b\x01\n" +
+	"\x06blocks\x18\x02 \x03(\v2\x10.fallow.v1.BlockR\x06blocks\"\xb1\x01\n" +
 	"\x05Block\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x04R\x02id\x12\x16\n" +
 	"\x06offset\x18\x02 \x01(\x03R\x06offset\x12\x16\n" +
 	"\x06length\x18\x03 \x01(\x03R\x06length\x12'\n" +
 	"\x06copies\x18\x04 \x03(\v2\x0f.fallow.v1.CopyR\x06copies\x12)\n" +
-	"\x06coding\x18\x05 \x01(\v2\x11.fallow.v1.CodingR\x06coding\"\xe3\x01\n" +
+	"\x06coding\x18\x05 \x01(\v2\x11.fallow.v1.CodingR\x06coding\x12\x14\n" +
+	"\x05start\x18\x06 \x01(\x03R\x05start\"\xe3\x01\n" +
 	"\x04Copy\x12#\n" +
 	"\x04peer\x18\x01 \x01(\v2\x0f.fallow.v1.PeerR\x04peer\x12+\n" +
 	"\x05state\x18\x02 \x01(\x0e2\x15.fallow.v1.Copy.StateR\x05state\x12\x16\n" +
@@ -2351,9 +2371,10 @@ const file_internal_wire_files_proto_rawDesc = "" +
 	"block_size\x18\x04 \x01(\x03R\tblockSize\x12\x1c\n" +
 	"\toverwrite\x18\x05 \x01(\bR\toverwrite\x12)\n" +
 	"\x06coding\x18\x06 \x01(\v2\x11.fallow.v1.CodingR\x06coding\x12\x16\n" +
-	"\x06recode\x18\a \x01(\bR\x06recode\"#\n" +
+	"\x06recode\x18\a \x01(\bR\x06recode\";\n" +
 	"\rAppendRequest\x12\x12\n" +
-	"\x04path\x18\x01 \x01(\tR\x04path\"+\n" +
+	"\x04path\x18\x01 \x01(\tR\x04path\x12\x16\n" +
+	"\x06shared\x18\x02 \x01(\bR\x06shared\"+\n" +
 	"\x05Lease\x12\x12\n" +
 	"\x04file\x18\x01 \x01(\x04R\x04file\x12\x0e\n" +
 	"\x02id\x18\x02 \x01(\x04R\x02id\"\xaa\x01\n" +

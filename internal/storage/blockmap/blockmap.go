@@ -90,71 +90,10 @@ func Parts(v *journal.View, id uint64, b *record.Block) []*record.Block {
 	return parts
 }
 
-// An Extent is a block in its file. For a coded block it holds the first shard.
-type Extent struct {
-	File   uint64
-	Offset int64
-	ID     uint64
-	*record.Block
-}
-
-func (e Extent) key() record.Key { return record.Extents.Num(e.File).Num(uint64(e.Offset)) }
-
-// Add stores e as a new block at the end of its file, under a new id, along with
-// any shards after the first.
-func Add(tx *journal.Tx, w Watcher, e *Extent, rest ...*record.Block) {
-	e.ID = issue(tx, 1+len(rest))
-	tx.Put(e.key(), &record.Number{Value: e.ID})
-	PutParts(tx, w, e.ID, append([]*record.Block{e.Block}, rest...))
-}
-
 // PutParts is Put for all the parts of a block.
 func PutParts(tx *journal.Tx, w Watcher, first uint64, parts []*record.Block) {
 	for i, b := range parts {
 		Put(tx, w, first+uint64(i), b)
-	}
-}
-
-// Swap gives each of two files the other's blocks.
-func Swap(tx *journal.Tx, a, b uint64) {
-	extents := slices.AppendSeq(slices.Collect(From(tx.View, a, 0)), From(tx.View, b, 0))
-	for _, e := range extents {
-		tx.Delete(e.key())
-	}
-	other := map[uint64]uint64{a: b, b: a}
-	for _, e := range extents {
-		e.File = other[e.File]
-		tx.Put(e.key(), &record.Number{Value: e.ID})
-	}
-}
-
-// Remove deletes e's block.
-func Remove(tx *journal.Tx, w Watcher, e Extent) {
-	tx.Delete(e.key())
-	PutParts(tx, w, e.ID, make([]*record.Block, max(e.Scheme().Shards(), 1)))
-}
-
-// At returns the last block of a file that starts at or before offset.
-func At(v *journal.View, file uint64, offset int64) (Extent, bool) {
-	prefix := record.Extents.Num(file)
-	for key, id := range journal.Backward[record.Number](v, prefix, prefix.Num(uint64(offset)).Next()) {
-		b := Get(v, id.Value)
-		return Extent{file, int64(key.NumAfter(prefix)), id.Value, b}, b != nil
-	}
-	return Extent{}, false
-}
-
-// From yields the blocks of a file that start at or after offset. The last may
-// be empty, while its first segment is being written.
-func From(v *journal.View, file uint64, offset int64) iter.Seq[Extent] {
-	return func(yield func(Extent) bool) {
-		prefix := record.Extents.Num(file)
-		for key, id := range journal.Range[record.Number](v, prefix.Num(uint64(offset)), prefix.End()) {
-			b := Get(v, id.Value)
-			if b == nil || !yield(Extent{file, int64(key.NumAfter(prefix)), id.Value, b}) {
-				return
-			}
-		}
 	}
 }
 

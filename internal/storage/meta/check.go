@@ -41,7 +41,7 @@ func (m *Manager) Check(ctx context.Context, req *wire.CheckRequest) (*wire.Chec
 			}
 			files++
 			for e := range blockmap.From(v, file.Id, 0) {
-				if e.Length == 0 {
+				if e.Length == 0 || e.Start > 0 {
 					continue
 				}
 				parts := blockmap.Parts(v, e.ID, e.Block)

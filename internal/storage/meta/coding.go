@@ -88,12 +88,10 @@ func beginRecoding(tx *journal.Tx, who auth.Identity, path string, inode *record
 // which is about to be discarded, the original's.
 func finishRecoding(tx *journal.Tx, copied namespace.Entry, id uint64) error {
 	original, _, err := namespace.Find(tx.View, id)
-	switch {
-	case err != nil:
+	if err := cmp.Or(err, checkNoWriter(tx.View, id), checkNoFeeders(tx.View, id)); err != nil {
 		return err
-	case tx.Has(record.Leases.Num(id)):
-		return fault.Newf(fault.ErrLeased, "a writer has the file open; try again when it has finished")
-	case original.Size != copied.Size:
+	}
+	if original.Size != copied.Size {
 		return fault.Newf(fault.ErrLeased, "the file has been appended to meanwhile; try again")
 	}
 	blockmap.Swap(tx, id, copied.Id)

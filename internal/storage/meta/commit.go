@@ -54,6 +54,11 @@ func (m *Manager) Commit(ctx context.Context, req *wire.CommitRequest) (*wire.Em
 				return nil, err
 			}
 		}
+		if lease.Feeds != 0 {
+			if err := m.feed(tx, file, lease, req.Publish || req.Close); err != nil {
+				return nil, err
+			}
+		}
 		if req.Close && lease.Recodes != 0 {
 			m.dropPending(tx, file)
 			if err := finishRecoding(tx, file, lease.Recodes); err != nil {

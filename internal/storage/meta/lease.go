@@ -1,6 +1,7 @@
 package meta
 
 import (
+	"cmp"
 	"context"
 	"io/fs"
 	"sync"
@@ -58,16 +59,27 @@ func (m *Manager) Append(ctx context.Context, req *wire.AppendRequest) (*wire.Op
 	}
 	who := auth.Caller(ctx)
 	return journal.Once(ctx, m.journal, func(tx *journal.Tx) (*wire.Opened, error) {
+		if req.Shared {
+			return beginFeeding(tx, who, m.cluster(), req.Path)
+		}
 		file, err := openFile(tx.View, who, req.Path, namespace.Write)
 		if err != nil {
 			return nil, err
 		}
-		if held := new(record.Lease); tx.Get(record.Leases.Num(file.Id), held) {
-			return nil, fault.Newf(fault.ErrLeased, "a writer of %s's has the file open; if that one has died, the file is free within %v",
-				held.User, (leaseTicks+1)*leaseTick)
+		if err := cmp.Or(checkNoWriter(tx.View, file.Id), checkNoFeeders(tx.View, file.Id)); err != nil {
+			return nil, err
 		}
 		return grantLease(tx, who, file, new(record.Lease)), nil
 	})
+}
+
+// checkNoWriter reports the writer that has a file to itself, if there is one.
+func checkNoWriter(v *journal.View, file uint64) error {
+	if held := new(record.Lease); v.Get(record.Leases.Num(file), held) {
+		return fault.Newf(fault.ErrLeased, "a writer of %s's has the file open; if that one has died, the file is free within %v",
+			held.User, (leaseTicks+1)*leaseTick)
+	}
+	return nil
 }
 
 func grantLease(tx *journal.Tx, who auth.Identity, file namespace.Entry, lease *record.Lease) *wire.Opened {
@@ -103,6 +115,8 @@ func (m *Manager) Abort(ctx context.Context, l *wire.Lease) (*wire.Empty, error)
 func (m *Manager) endLease(tx *journal.Tx, id uint64) {
 	if l := new(record.Lease); tx.Get(record.Leases.Num(id), l) && l.Destination != "" {
 		namespace.Unclaim(tx, id, l.Destination)
+	} else if l.Feeds != 0 {
+		m.endFeeding(tx, id, l)
 	}
 	tx.Delete(record.Leases.Num(id))
 	file, path, err := namespace.Find(tx.View, id)

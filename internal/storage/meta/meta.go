@@ -85,14 +85,8 @@ func (m *Manager) reap(ctx context.Context) error {
 	for more, began := true, time.Now(); more && time.Since(began) < reapInterval; {
 		err := m.journal.Update(ctx, func(tx *journal.Tx) error {
 			more = namespace.Reap(tx, reapBudget, func(file uint64, budget int) int {
-				for e := range blockmap.From(tx.View, file, 0) {
-					blockmap.Remove(tx, m.upkeep, e)
-					if budget -= max(e.Scheme().Shards(), 1); budget <= 0 {
-						break
-					}
-				}
 				tx.Delete(record.Leases.Num(file))
-				return budget
+				return blockmap.Clear(tx, m.upkeep, file, budget)
 			})
 			return nil
 		})
@@ -178,8 +172,10 @@ func (m *Manager) setReplicas(tx *journal.Tx, who auth.Identity, path string, n 
 		return err
 	}
 	for e := range blockmap.From(tx.View, file.Id, 0) {
-		e.Replicas = n
-		blockmap.Put(tx, m.upkeep, e.ID, e.Block)
+		if e.Start == 0 {
+			e.Replicas = n
+			blockmap.Put(tx, m.upkeep, e.ID, e.Block)
+		}
 	}
 	return nil
 }

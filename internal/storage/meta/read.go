@@ -106,7 +106,7 @@ func (m *Manager) Locate(ctx context.Context, req *wire.LocateRequest) (*wire.Lo
 				break
 			}
 			resp.Blocks = append(resp.Blocks, &wire.Block{
-				Id: e.ID, Offset: e.Offset, Length: e.Size(), Coding: wire.NewCoding(e.Scheme()),
+				Id: e.ID, Offset: e.Offset, Start: e.Start, Length: e.Size(), Coding: wire.NewCoding(e.Scheme()),
 				Copies: cluster.Copies(e.ID, blockmap.Parts(v, e.ID, e.Block)...),
 			})
 		}

@@ -25,7 +25,8 @@ type Files struct {
 }
 
 // Blocks returns one split for each block of the files that match pattern or lie
-// under a folder that does. It fails if nothing matches.
+// under a folder that does, or for each block's worth of appended records. It
+// fails if nothing matches.
 func (f Files) Blocks(v *journal.View, who auth.Identity, pattern string) ([]*record.Split, error) {
 	matches, err := glob.Expand(lister{v, who}, pattern)
 	if err != nil {
@@ -44,10 +45,17 @@ func (f Files) Blocks(v *journal.View, who auth.Identity, pattern string) ([]*re
 			return nil
 		}
 		seen[file.Id] = true
+		var records *record.Piece // the last split, if that is of appended records
 		for e := range blockmap.From(v, file.Id, 0) {
-			if e.Length > 0 {
+			switch {
+			case e.Piece > 0 && records != nil && records.Length+e.Piece <= file.BlockSize:
+				records.Length += e.Piece
+			case e.Length > 0:
 				piece := &record.Piece{Path: p, File: file.Id, Offset: e.Offset, Length: e.Size(), FileSize: file.Size}
 				splits = append(splits, &record.Split{Pieces: []*record.Piece{piece}, Near: near(cluster, e)})
+				if records = nil; e.Piece > 0 {
+					records = piece
+				}
 			}
 		}
 		return namespace.Allow(who, file, p, namespace.Read)

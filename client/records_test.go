@@ -1,0 +1,111 @@
+package client_test
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"strings"
+	"sync/atomic"
+	"testing"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/fallow/fallow/client"
+)
+
+func (c cluster) share(name string) *client.Writer {
+	c.t.Helper()
+	w, err := c.Client.AppendShared(c.t.Context(), name)
+	c.must(err)
+	return w
+}
+
+func TestAThousandAppendersOutliveANodeAndTheServer(t *testing.T) {
+	const writers, each = 1000, 3
+	c := start(t, 5)
+	line := func(writer, n int) string { return fmt.Sprintln(writer, n, strings.Repeat("x", writer*(n+1)%700)) }
+	open := make([]*client.Writer, writers)
+	var opening, appending errgroup.Group
+	for i := range open {
+		opening.Go(func() (err error) {
+			open[i], err = c.Client.AppendShared(t.Context(), "/logs/all")
+			return err
+		})
+	}
+	c.must(opening.Wait())
+
+	var done atomic.Int64
+	for i, w := range open {
+		appending.Go(func() error {
+			for n := range each {
+				_, err := w.Write([]byte(line(i, n)))
+				if err := errors.Join(err, w.Sync()); err != nil {
+					return err
+				}
+				switch done.Add(1) {
+				case writers:
+					err = c.StopNode("n1")
+				case 2 * writers:
+					err = errors.Join(c.StopServer(), c.StartServer(t.Context()))
+				}
+				if err != nil {
+					return err
+				}
+			}
+			return w.Close()
+		})
+	}
+	c.must(appending.Wait())
+
+	got, err := c.read("logs/all")
+	c.must(err)
+	next, lines := make([]int, writers), 0
+	for l := range strings.Lines(string(got)) {
+		var writer int
+		if _, err := fmt.Sscan(l, &writer); err != nil || l != line(writer, next[writer]) {
+			t.Fatalf("record %d is %q: torn, repeated or out of its writer's order", lines, l)
+		}
+		next[writer]++
+		lines++
+	}
+	if lines != writers*each {
+		t.Fatalf("the file has %d records, want %d", lines, writers*each)
+	}
+}
+
+func TestRecordsMixWithOtherWrites(t *testing.T) {
+	c := start(t, 5)
+	for name, opts := range map[string]*client.CreateOptions{"replicas": {BlockSize: 64 << 10}, "coded": threePlusTwo()} {
+		c.run(name, func(c cluster) {
+			first, long := random(200_000), random(17<<20)
+			if opts.Coding == nil {
+				long = long[:300_000]
+			}
+			c.put(name, first, opts)
+			a, b, dropped := c.share(name), c.share(name), c.share(name)
+			c.write(a, long)
+			c.write(dropped, long)
+			c.write(b, []byte("short"))
+			c.must(b.Sync())
+			c.expect(name, append(bytes.Clone(first), "short"...))
+			c.must(a.Close())
+			dropped.Abort()
+			c.fails(c.Client.Recode(t.Context(), name, &client.CreateOptions{Replicas: 3}), client.ErrLeased)
+			c.write(b, []byte("again"))
+			c.must(b.Close())
+
+			w, err := c.Client.Append(t.Context(), name)
+			c.must(err)
+			c.write(w, []byte("alone"))
+			c.must(w.Close())
+			want := bytes.Join([][]byte{first, []byte("short"), long, []byte("againalone")}, nil)
+			c.expect(name, want)
+			c.healed()
+
+			c.must(c.Client.Recode(t.Context(), name, &client.CreateOptions{Replicas: 3}))
+			c.expect(name, want)
+			c.must(c.Client.RemoveAll(t.Context(), name))
+			c.stores(0)
+		})
+	}
+}
