@@ -153,6 +153,11 @@ func (p *plan) checkSpace(ideal []*node, full *node) error {
 	}
 	roomy = slices.Concat(p.have, roomy)
 	got, want := p.grid.spreadOf(roomy), p.grid.spreadOf(slices.Concat(p.have, ideal))
+	if p.grid.coded() {
+		// One small, full environment must not stop writes that are safe without it.
+		clear(got[levels:])
+		clear(want[levels:])
+	}
 	if !got.narrower(want) {
 		return nil
 	}
