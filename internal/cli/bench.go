@@ -3,6 +3,7 @@ package cli
 import (
 	"context"
 	"fmt"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -12,7 +13,7 @@ import (
 
 func (a *app) benchCommand() *cobra.Command {
 	var dir string
-	cmd := group("bench", "Measure a cluster of nine nodes that runs in this process", a.benchCoding(&dir), a.benchMemory(&dir))
+	cmd := group("bench", "Measure a cluster of nine nodes that runs in this process", a.benchCoding(&dir), a.benchTail(&dir), a.benchMemory(&dir))
 	cmd.PersistentFlags().StringVar(&dir, "dir", "", "a `folder` on the disk to use (default the temporary folder)")
 	return cmd
 }
@@ -39,6 +40,30 @@ func (a *app) benchCoding(dir *string) *cobra.Command {
 		})
 	cmd.Flags().Var(&length, "size", "the file's size")
 	cmd.Flags().IntVar(&rounds, "rounds", 5, "how many runs of each to take the median of")
+	return a.listing(cmd)
+}
+
+func (a *app) benchTail(dir *string) *cobra.Command {
+	blocks, limit := 0, time.Duration(0)
+	cmd := command("tail", "Compare the slowest blocks with and without hedging and fail-fast writes", "fallow bench tail",
+		func(ctx context.Context, _ []string) error {
+			if blocks < 1 || limit <= 0 {
+				return usagef("--blocks and --limit must be positive")
+			}
+			results, err := bench.Tails(ctx, *dir, blocks, limit)
+			if err != nil {
+				return err
+			}
+			ms := func(seconds float64) string { return fmt.Sprintf("%.0f ms", 1000*seconds) }
+			return printList(a, results, "SCENE OPERATION P99-WITHOUT LEARNING WITH RATIO ADDED-TRAFFIC", func(t bench.Tail) []any {
+				return []any{
+					t.Scene, t.Operation, ms(t.Without), ms(t.Learning), ms(t.With),
+					fmt.Sprintf("%.1fx", t.Without/t.With), fmt.Sprintf("%.1f%%", 100*t.Added),
+				}
+			})
+		})
+	cmd.Flags().IntVar(&blocks, "blocks", 300, "how many blocks of 1 MiB to time for each figure")
+	cmd.Flags().DurationVar(&limit, "limit", 15*time.Second, "the time after which no more blocks are begun for a figure")
 	return a.listing(cmd)
 }
 

@@ -36,6 +36,7 @@ type app struct {
 	stderr   io.Writer
 	config   string
 	patience time.Duration
+	tail     tailFlags
 	json     bool
 }
 
@@ -141,7 +142,7 @@ func (a *app) listing(cmd *cobra.Command) *cobra.Command {
 // withClient adapts a command that works on files or jobs.
 func (a *app) withClient(run func(ctx context.Context, c *client.Client, args []string) error) func(context.Context, []string) error {
 	return func(ctx context.Context, args []string) error {
-		c, err := client.Dial(a.config, client.WithPatience(a.patience), client.WithNode(os.Getenv("FALLOW_NODE")))
+		c, err := client.Dial(a.config, append(a.tail.options(), client.WithPatience(a.patience), client.WithNode(os.Getenv("FALLOW_NODE")))...)
 		if err != nil {
 			return err
 		}

@@ -24,7 +24,7 @@ func (a *app) fsCommand() *cobra.Command {
 		sub.Aliases = hadoopNames[sub.Name()]
 	}
 	cmd.PersistentPreRunE = refuseURLs
-	return cmd
+	return a.tail.addTo(cmd)
 }
 
 // recursiveFlag takes -r and -R, since commands differ on which it is.

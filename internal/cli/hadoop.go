@@ -12,7 +12,7 @@ var hadoopNames = map[string][]string{"put": {"copyFromLocal"}, "get": {"copyToL
 
 var hadoopCommand = regexp.MustCompile(`^-[a-zA-Z]{2,}$`)
 
-// acceptHadoopForm turns "fs -rm -skipTrash" into "fs rm": there is no trash.
+// acceptHadoopForm turns "fs -rm -skipTrash" into "fs rm --skip-trash".
 func acceptHadoopForm(root *cobra.Command, args []string) []string {
 	at := slices.Index(args, "fs") + 1
 	if cmd, _, _ := root.Find(args[:at]); cmd.Name() != "fs" {
@@ -24,7 +24,7 @@ func acceptHadoopForm(root *cobra.Command, args []string) []string {
 		case arg == "--":
 			return append(accepted, args[at+i:]...)
 		case arg == "-skipTrash":
-			continue
+			arg = "--skip-trash"
 		case arg == "-help":
 			arg = "--help"
 		case i == 0 && hadoopCommand.MatchString(arg):
