@@ -50,8 +50,8 @@ type conn struct {
 	timeout time.Duration // for each frame
 }
 
-func newConn(c net.Conn, timeout time.Duration) *conn {
-	return &conn{Conn: c, r: bufio.NewReader(c), timeout: timeout}
+func newConn(c net.Conn) *conn {
+	return &conn{Conn: c, r: bufio.NewReader(c), timeout: stall}
 }
 
 type header struct {

@@ -52,7 +52,7 @@ func (p *pool) get(ctx context.Context, addr string) (*conn, error) {
 	if _, err := io.WriteString(c, Preamble); err != nil {
 		return nil, errors.Join(err, c.Close())
 	}
-	return newConn(c, stall), nil
+	return newConn(c), nil
 }
 
 // take removes and returns the newest idle connection that matches, or nil.

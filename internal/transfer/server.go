@@ -24,7 +24,7 @@ func Serve(ctx context.Context, c net.Conn, handle Handler) {
 	defer context.AfterFunc(ctx, func() { _ = c.Close() })()
 
 	// A peer gets little time until it has shown a valid token.
-	conn := newConn(c, stall)
+	conn := newConn(c)
 	for {
 		var req wire.TransferRequest
 		h, err := conn.next()

@@ -164,7 +164,7 @@ func (*tape) SetWriteDeadline(time.Time) error { return nil }
 // encode returns a request that announces data, and a frame for each part.
 func encode(parts ...string) []byte {
 	var recording tape
-	c, length := newConn(&recording, stall), 0
+	c, length := newConn(&recording), 0
 	for _, p := range parts {
 		length += len(p)
 	}
