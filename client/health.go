@@ -91,9 +91,19 @@ type Health struct {
 	// Narrow counts blocks whose copies share an environment, tenant or rack
 	// although the cluster allows better.
 	Narrow int64 `json:"narrow"`
+	// AtRisk counts blocks that one failure would lose, whatever the cluster allows.
+	AtRisk Risks `json:"at_risk"`
 	// Unverified counts copies that Verify could not read for now.
 	Unverified int64    `json:"unverified,omitempty"`
 	LostFiles  []string `json:"lost_files,omitempty"` // the first hundred
+}
+
+// Risks count the blocks that would be lost with all nodes of one environment,
+// one tenant, or one rack.
+type Risks struct {
+	Environment int64 `json:"environment"`
+	Tenant      int64 `json:"tenant"`
+	Rack        int64 `json:"rack"`
 }
 
 // Check reports on name and all under it from what the server knows.
@@ -111,7 +121,7 @@ func (c *Client) check(ctx context.Context, name string, verify bool) (health He
 	err = onPath("check", name, func(abs string) error {
 		r, err := c.files.Check(ctx, &wire.CheckRequest{Path: abs, Verify: verify})
 		if err == nil {
-			health = Health{r.Files, r.Blocks, r.Degraded, r.Lost, r.Narrow, r.Unverified, r.LostFiles}
+			health = Health{r.Files, r.Blocks, r.Degraded, r.Lost, r.Narrow, Risks{r.AtRiskEnvironment, r.AtRiskTenant, r.AtRiskRack}, r.Unverified, r.LostFiles}
 		}
 		return err
 	})

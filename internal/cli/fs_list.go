@@ -191,7 +191,8 @@ func (a *app) checkCommand() *cobra.Command {
 				fmt.Fprintf(a.stderr, "%d of the copies are on busy nodes and were not verified.\n", h.Unverified)
 			}
 			return errors.Join(err, a.print(h, func() {
-				fields(a.stdout, "Files", h.Files, "Blocks", h.Blocks, "Degraded", h.Degraded, "Lost", h.Lost, "Too narrowly spread", h.Narrow)
+				fields(a.stdout, "Files", h.Files, "Blocks", h.Blocks, "Degraded", h.Degraded, "Lost", h.Lost, "Too narrowly spread", h.Narrow,
+					"At risk from one environment", h.AtRisk.Environment, "At risk from one tenant", h.AtRisk.Tenant, "At risk from one rack", h.AtRisk.Rack)
 				table(a.stdout, h.LostFiles, "", func(path string) []any { return []any{"lost:", path} })
 			}))
 		}))

@@ -87,3 +87,16 @@ func numberDomains(nodes []*node) [levels]int {
 	}
 	return counts
 }
+
+// Heaviest returns the most of the named nodes that any one environment, tenant
+// and rack has.
+func (g *Grid) Heaviest(have []string) (environment, tenant, rack int) {
+	copies, _ := g.resolve(have)
+	var most [levels]int
+	for _, n := range copies {
+		for level := range levels {
+			most[level] = max(most[level], sharing(copies, n, level))
+		}
+	}
+	return most[envLevel], most[tenantLevel], most[rackLevel]
+}

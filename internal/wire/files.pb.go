@@ -747,16 +747,20 @@ func (x *CheckRequest) GetVerify() bool {
 }
 
 type CheckResponse struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Files         int64                  `protobuf:"varint,1,opt,name=files,proto3" json:"files,omitempty"`
-	Blocks        int64                  `protobuf:"varint,2,opt,name=blocks,proto3" json:"blocks,omitempty"`
-	Degraded      int64                  `protobuf:"varint,3,opt,name=degraded,proto3" json:"degraded,omitempty"`
-	Lost          int64                  `protobuf:"varint,4,opt,name=lost,proto3" json:"lost,omitempty"`
-	Narrow        int64                  `protobuf:"varint,5,opt,name=narrow,proto3" json:"narrow,omitempty"`
-	LostFiles     []string               `protobuf:"bytes,6,rep,name=lost_files,json=lostFiles,proto3" json:"lost_files,omitempty"` // the first few
-	Unverified    int64                  `protobuf:"varint,7,opt,name=unverified,proto3" json:"unverified,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	state      protoimpl.MessageState `protogen:"open.v1"`
+	Files      int64                  `protobuf:"varint,1,opt,name=files,proto3" json:"files,omitempty"`
+	Blocks     int64                  `protobuf:"varint,2,opt,name=blocks,proto3" json:"blocks,omitempty"`
+	Degraded   int64                  `protobuf:"varint,3,opt,name=degraded,proto3" json:"degraded,omitempty"`
+	Lost       int64                  `protobuf:"varint,4,opt,name=lost,proto3" json:"lost,omitempty"`
+	Narrow     int64                  `protobuf:"varint,5,opt,name=narrow,proto3" json:"narrow,omitempty"`
+	LostFiles  []string               `protobuf:"bytes,6,rep,name=lost_files,json=lostFiles,proto3" json:"lost_files,omitempty"` // the first few
+	Unverified int64                  `protobuf:"varint,7,opt,name=unverified,proto3" json:"unverified,omitempty"`
+	// Blocks that would be lost with one environment, one tenant, or one rack.
+	AtRiskEnvironment int64 `protobuf:"varint,8,opt,name=at_risk_environment,json=atRiskEnvironment,proto3" json:"at_risk_environment,omitempty"`
+	AtRiskTenant      int64 `protobuf:"varint,9,opt,name=at_risk_tenant,json=atRiskTenant,proto3" json:"at_risk_tenant,omitempty"`
+	AtRiskRack        int64 `protobuf:"varint,10,opt,name=at_risk_rack,json=atRiskRack,proto3" json:"at_risk_rack,omitempty"`
+	unknownFields     protoimpl.UnknownFields
+	sizeCache         protoimpl.SizeCache
 }
 
 func (x *CheckResponse) Reset() {
@@ -834,6 +838,27 @@ func (x *CheckResponse) GetLostFiles() []string {
 func (x *CheckResponse) GetUnverified() int64 {
 	if x != nil {
 		return x.Unverified
+	}
+	return 0
+}
+
+func (x *CheckResponse) GetAtRiskEnvironment() int64 {
+	if x != nil {
+		return x.AtRiskEnvironment
+	}
+	return 0
+}
+
+func (x *CheckResponse) GetAtRiskTenant() int64 {
+	if x != nil {
+		return x.AtRiskTenant
+	}
+	return 0
+}
+
+func (x *CheckResponse) GetAtRiskRack() int64 {
+	if x != nil {
+		return x.AtRiskRack
 	}
 	return 0
 }
@@ -2288,7 +2313,7 @@ const file_internal_wire_files_proto_rawDesc = "" +
 	"\aDAMAGED\x10\x03\":\n" +
 	"\fCheckRequest\x12\x12\n" +
 	"\x04path\x18\x01 \x01(\tR\x04path\x12\x16\n" +
-	"\x06verify\x18\x02 \x01(\bR\x06verify\"\xc4\x01\n" +
+	"\x06verify\x18\x02 \x01(\bR\x06verify\"\xbc\x02\n" +
 	"\rCheckResponse\x12\x14\n" +
 	"\x05files\x18\x01 \x01(\x03R\x05files\x12\x16\n" +
 	"\x06blocks\x18\x02 \x01(\x03R\x06blocks\x12\x1a\n" +
@@ -2299,7 +2324,12 @@ const file_internal_wire_files_proto_rawDesc = "" +
 	"lost_files\x18\x06 \x03(\tR\tlostFiles\x12\x1e\n" +
 	"\n" +
 	"unverified\x18\a \x01(\x03R\n" +
-	"unverified\"P\n" +
+	"unverified\x12.\n" +
+	"\x13at_risk_environment\x18\b \x01(\x03R\x11atRiskEnvironment\x12$\n" +
+	"\x0eat_risk_tenant\x18\t \x01(\x03R\fatRiskTenant\x12 \n" +
+	"\fat_risk_rack\x18\n" +
+	" \x01(\x03R\n" +
+	"atRiskRack\"P\n" +
 	"\fMkdirRequest\x12\x12\n" +
 	"\x04path\x18\x01 \x01(\tR\x04path\x12\x12\n" +
 	"\x04mode\x18\x02 \x01(\rR\x04mode\x12\x18\n" +

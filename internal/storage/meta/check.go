@@ -110,4 +110,10 @@ func (c *checker) count(path string, parts []*record.Block, verify func(node str
 	case len(good) == wanted && grid.Narrow(good):
 		r.Narrow++
 	}
+	environment, tenant, rack := grid.Heaviest(good)
+	for count, together := range map[*int64]int{&r.AtRiskEnvironment: environment, &r.AtRiskTenant: tenant, &r.AtRiskRack: rack} {
+		if len(good) >= least && len(good)-together < least {
+			*count++
+		}
+	}
 }
