@@ -29,8 +29,9 @@ type rig struct {
 	client *client.Client
 }
 
-// withRig runs measure on a new cluster in a temporary folder under dir.
-func withRig(ctx context.Context, dir string, measure func(*rig) error) (err error) {
+// withRig runs measure on a new cluster in a temporary folder under dir. Each node
+// moves bandwidth bytes a second, or with 0 as many as it can.
+func withRig(ctx context.Context, dir string, bandwidth int64, measure func(*rig) error) (err error) {
 	if dir, err = os.MkdirTemp(dir, "fallow-bench-"); err != nil {
 		return err
 	}
@@ -41,7 +42,7 @@ func withRig(ctx context.Context, dir string, measure func(*rig) error) (err err
 	}
 	defer func() { err = errors.Join(err, r.Close()) }()
 	for i := range nodes {
-		if err := r.AddNode(ctx, daemon.AgentConfig{Name: nodeName(i)}); err != nil {
+		if err := r.AddNode(ctx, daemon.AgentConfig{Name: nodeName(i), Bandwidth: bandwidth}); err != nil {
 			return err
 		}
 	}

@@ -22,10 +22,10 @@ type Keeping struct {
 }
 
 // Coding writes and reads a file as three replicas and as 6+3, by turns.
-func Coding(ctx context.Context, dir string, size int64, rounds int) (results []Keeping, err error) {
+func Coding(ctx context.Context, dir string, size, bandwidth int64, rounds int) (results []Keeping, err error) {
 	ways := []client.Coding{{}, sixPlusThree}
 	samples := make([]struct{ space, write, read []float64 }, len(ways))
-	err = withRig(ctx, dir, func(r *rig) error {
+	err = withRig(ctx, dir, bandwidth, func(r *rig) error {
 		for i := range rounds * len(ways) {
 			way, s := &ways[i%len(ways)], &samples[i%len(ways)]
 			began := time.Now()

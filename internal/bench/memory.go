@@ -7,7 +7,6 @@ import (
 	"io"
 	"os"
 	"os/exec"
-
 	"strings"
 
 	"github.com/prometheus/procfs"
@@ -26,7 +25,7 @@ func Memory(ctx context.Context, dir string, sizes []int64) (results []Footprint
 	if err != nil {
 		return nil, err
 	}
-	err = withRig(ctx, dir, func(r *rig) error {
+	err = withRig(ctx, dir, 0, func(r *rig) error {
 		for _, size := range sizes {
 			put := watched{Cmd: exec.CommandContext(ctx, self, "fs", "put", "--config", r.Admin(), "--ec", sixPlusThree.String(), "-", "/f")}
 			stdin, err := put.StdinPipe()

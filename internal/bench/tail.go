@@ -47,7 +47,7 @@ type Tail struct {
 // within limit.
 func Tails(ctx context.Context, dir string, blocks int, limit time.Duration) (results []Tail, err error) {
 	for _, s := range scenes {
-		err := withRig(ctx, dir, func(r *rig) error {
+		err := withRig(ctx, dir, usualBandwidth, func(r *rig) error {
 			if err := r.stage(ctx, s); err != nil {
 				return err
 			}
@@ -80,7 +80,7 @@ var operations = []struct {
 	{"write", func(ctx context.Context, c *client.Client, _ int) error { return writeBlock(ctx, c) }},
 }
 
-// stage stores the files to be read, and then gives the nodes their bandwidths.
+// stage stores the files to be read, and then slows the scene's nodes.
 func (r *rig) stage(ctx context.Context, s scene) error {
 	for i := range tailFiles {
 		err := errors.Join(
@@ -91,11 +91,8 @@ func (r *rig) stage(ctx context.Context, s scene) error {
 			return err
 		}
 	}
-	for i := range nodes {
-		cfg := daemon.AgentConfig{Name: nodeName(i), Bandwidth: usualBandwidth}
-		if i < s.nodes {
-			cfg.Bandwidth = s.bandwidth
-		}
+	for i := range s.nodes {
+		cfg := daemon.AgentConfig{Name: nodeName(i), Bandwidth: s.bandwidth}
 		if err := errors.Join(r.StopNode(cfg.Name), r.AddNode(ctx, cfg)); err != nil {
 			return err
 		}

@@ -8,6 +8,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/fallow/fallow/internal/bench"
+	"github.com/fallow/fallow/internal/daemon"
 	"github.com/fallow/fallow/internal/size"
 )
 
@@ -21,13 +22,13 @@ func (a *app) benchCommand() *cobra.Command {
 func rate(bytesPerSecond float64) string { return size.Format(int64(bytesPerSecond)) + "/s" }
 
 func (a *app) benchCoding(dir *string) *cobra.Command {
-	length, rounds := sizeFlag(1<<30), 0
+	length, bandwidth, rounds := sizeFlag(1<<30), sizeFlag(daemon.DefaultBandwidth), 0
 	cmd := command("coding", "Compare the space and speed of 6+3 with three replicas", "fallow bench coding --size 4GiB --dir /data",
 		func(ctx context.Context, _ []string) error {
 			if length < 1 || rounds < 1 {
 				return usagef("--size and --rounds must be positive")
 			}
-			results, err := bench.Coding(ctx, *dir, int64(length), rounds)
+			results, err := bench.Coding(ctx, *dir, int64(length), int64(bandwidth), rounds)
 			if err != nil {
 				return err
 			}
@@ -39,6 +40,7 @@ func (a *app) benchCoding(dir *string) *cobra.Command {
 			})
 		})
 	cmd.Flags().Var(&length, "size", "the file's size")
+	cmd.Flags().Var(&bandwidth, "bandwidth", "each node's limit in bytes a second, as an agent's; 0 is none")
 	cmd.Flags().IntVar(&rounds, "rounds", 5, "how many runs of each to take the median of")
 	return a.listing(cmd)
 }
