@@ -27,7 +27,7 @@ func parseCoding(scheme string, stripe sizeFlag) (*client.Coding, error) {
 
 func (a *app) setecCommand() *cobra.Command {
 	var stripe sizeFlag
-	var recursive bool
+	var recursive, force bool
 	cmd := command("setec CODING PATH...", "Convert files to a coding such as 6+3 or to replicas, or set it for a folder's new files",
 		"fallow fs setec 6+3 /archive         # for new files\nfallow fs setec -r 6+3 /archive      # and for those that are there\nfallow fs setec replicas /archive/hot.parquet\nfallow fs setec inherit /archive",
 		a.withClient(func(ctx context.Context, c *client.Client, args []string) (err error) {
@@ -44,7 +44,7 @@ func (a *app) setecCommand() *cobra.Command {
 						return c.SetCoding(ctx, path, coding)
 					case info.IsDir() && info.Coding() != nil:
 						return c.SetCoding(ctx, path, nil)
-					case info.IsDir() || coding != nil && *coding == *has:
+					case info.IsDir() || !force && coding != nil && *coding == *has:
 						return nil
 					}
 					return c.Recode(ctx, path, &client.CreateOptions{Coding: coding, BlockSize: info.BlockSize()})
@@ -53,5 +53,6 @@ func (a *app) setecCommand() *cobra.Command {
 		}))
 	stripeFlag(cmd, &stripe)
 	recursiveFlag(cmd, &recursive, "convert the files in folders too")
+	cmd.Flags().BoolVarP(&force, "force", "f", false, "also rewrite files that have the coding already, which packs appended records into whole blocks")
 	return cmd
 }

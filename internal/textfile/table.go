@@ -57,8 +57,10 @@ func ReadTable(r io.Reader, name string, columns []Column) (header Row, rows []R
 		cells, err := table.Read()
 		if bad, ok := errors.AsType[*csv.ParseError](err); ok {
 			return Row{}, nil, fmt.Errorf("%s:%d: %w", name, h.line+bad.StartLine, bad.Err)
-		} else if err != nil { // the end, since the text is in memory
+		} else if errors.Is(err, io.EOF) {
 			break
+		} else if err != nil {
+			return Row{}, nil, fmt.Errorf("%s: %w", name, err)
 		}
 		if cells = cleaned(cells); len(cells) == 0 || strings.HasPrefix(cells[0], "#") || slices.Equal(cells, h.names) {
 			continue

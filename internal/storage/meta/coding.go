@@ -73,7 +73,7 @@ func (m *Manager) folderCoding(c *wire.Coding) (*record.Coding, error) {
 // beginRecoding opens a file to be filled with the contents of the one at path.
 // That one is not touched before finishRecoding, so a failure loses nothing.
 func beginRecoding(tx *journal.Tx, who auth.Identity, path string, inode *record.Inode) (*wire.Opened, error) {
-	original, err := openFile(tx.View, who, path, namespace.Write)
+	original, err := openToWrite(tx.View, who, path)
 	if err != nil {
 		return nil, err
 	}

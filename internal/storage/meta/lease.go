@@ -62,7 +62,7 @@ func (m *Manager) Append(ctx context.Context, req *wire.AppendRequest) (*wire.Op
 		if req.Shared {
 			return beginFeeding(tx, who, m.cluster(), req.Path)
 		}
-		file, err := openFile(tx.View, who, req.Path, namespace.Write)
+		file, err := openToWrite(tx.View, who, req.Path)
 		if err != nil {
 			return nil, err
 		}

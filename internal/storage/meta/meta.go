@@ -160,7 +160,7 @@ func (m *Manager) setReplicas(tx *journal.Tx, who auth.Identity, path string, n 
 	if err := checkReplicas(n); err != nil {
 		return err
 	}
-	file, err := openFile(tx.View, who, path, namespace.Write)
+	file, err := openToWrite(tx.View, who, path)
 	if err != nil {
 		return err
 	}
@@ -187,8 +187,8 @@ func checkReplicas(n uint32) error {
 	return nil
 }
 
-func openFile(v *journal.View, who auth.Identity, path string, need namespace.Access) (namespace.Entry, error) {
-	e, err := namespace.Open(v, who, path, need)
+func openToWrite(v *journal.View, who auth.Identity, path string) (namespace.Entry, error) {
+	e, err := namespace.Open(v, who, path, namespace.Write)
 	if err == nil && e.Dir {
 		err = fault.ErrIsDir
 	}

@@ -92,8 +92,8 @@ func (r *rig) sync(l *wire.Lease, gen uint64) error {
 	return err
 }
 
-func (r *rig) reopen(path string) error {
-	_, err := r.Append(r.ctx, &wire.AppendRequest{Path: path})
+func (r *rig) reopenLog() error {
+	_, err := r.Append(r.ctx, &wire.AppendRequest{Path: "/log"})
 	return err
 }
 
@@ -144,16 +144,16 @@ func TestDeadWritersFileClosesWithEverySyncedByte(t *testing.T) {
 					gen = r.allocate(l, c.synced, 50)
 				}
 				time.Sleep(30 * time.Second)
-				r.expect(r.reopen("/log"), fault.ErrLeased)
+				r.expect(r.reopenLog(), fault.ErrLeased)
 				time.Sleep(6 * time.Second)
 				r.expectRecords(1, 1)
 
 				// The next writer's lease is of no use to the first.
-				r.expect(r.reopen("/log"), nil)
+				r.expect(r.reopenLog(), nil)
 				r.expect(r.sync(l, gen), fs.ErrNotExist)
 				_, err := r.Abort(r.ctx, l)
 				r.expect(err, nil)
-				r.expect(r.reopen("/log"), fault.ErrLeased)
+				r.expect(r.reopenLog(), fault.ErrLeased)
 				r.expectBlocks("/log", c.synced)
 			})
 		})

@@ -23,7 +23,7 @@ import (
 
 // beginFeeding opens a feeder for the file at path.
 func beginFeeding(tx *journal.Tx, who auth.Identity, cluster *topology.Map, path string) (*wire.Opened, error) {
-	file, err := openFile(tx.View, who, path, namespace.Write)
+	file, err := openToWrite(tx.View, who, path)
 	if errors.Is(err, fs.ErrNotExist) {
 		file, err = createEmpty(tx, who, cluster, path)
 	}

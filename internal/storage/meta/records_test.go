@@ -9,9 +9,9 @@ import (
 	"github.com/fallow/fallow/internal/wire"
 )
 
-func (r *rig) share(path string) *wire.Lease {
+func (r *rig) shareLog() *wire.Lease {
 	r.t.Helper()
-	opened, err := r.Append(r.ctx, &wire.AppendRequest{Path: path, Shared: true})
+	opened, err := r.Append(r.ctx, &wire.AppendRequest{Path: "/log", Shared: true})
 	r.expect(err, nil)
 	return opened.Lease
 }
@@ -38,7 +38,7 @@ func (r *rig) makeEmpty(path string) {
 func TestDeadAppendersLeaveWholeRecordsOnly(t *testing.T) {
 	withRig(t, func(r *rig) {
 		r.makeEmpty("/log")
-		a, b := r.share("/log"), r.share("/log")
+		a, b := r.shareLog(), r.shareLog()
 		r.expect(r.sync(a, r.allocate(a, 0, 10)), nil)
 		r.expect(r.sync(a, r.allocate(a, 10, 5)), nil)
 		r.carryOn(b, r.allocate(b, 0, minBlockSize))
@@ -51,12 +51,12 @@ func TestDeadAppendersLeaveWholeRecordsOnly(t *testing.T) {
 		r.carryOn(a, r.allocate(a, 22, minBlockSize-22))
 		r.carryOn(a, r.allocate(a, minBlockSize, 9))
 		r.allocate(b, minBlockSize+1, 30)
-		r.expect(r.reopen("/log"), fault.ErrLeased)
+		r.expect(r.reopenLog(), fault.ErrLeased)
 		time.Sleep(36 * time.Second)
 		r.expectBlocks("/log", 22, minBlockSize, 1)
 		r.expectRecords(1, 3)
 
-		r.expect(r.reopen("/log"), nil)
+		r.expect(r.reopenLog(), nil)
 		_, err := r.Append(r.ctx, &wire.AppendRequest{Path: "/log", Shared: true})
 		r.expect(err, fault.ErrLeased)
 	})
@@ -65,7 +65,7 @@ func TestDeadAppendersLeaveWholeRecordsOnly(t *testing.T) {
 func TestRemovedSharedFileLeavesNothing(t *testing.T) {
 	withRig(t, func(r *rig) {
 		r.makeEmpty("/log")
-		a, b := r.share("/log"), r.share("/log")
+		a, b := r.shareLog(), r.shareLog()
 		for offset := range int64(3) {
 			r.expect(r.sync(a, r.allocate(a, offset, 1)), nil)
 			r.expect(r.sync(b, r.allocate(b, offset, 1)), nil)
