@@ -52,6 +52,7 @@ type Client struct {
 	files  wire.FilesClient
 	jobs   wire.JobsClient
 	data   transfer.Client
+	slots  chan struct{} // one for each segment on its way
 	leases leaseSet
 	tail   tailState
 
@@ -92,7 +93,7 @@ func New(credential []byte, opts ...Option) (*Client, error) {
 }
 
 func newClient(cred *auth.Credential, opts []Option) (c *Client, err error) {
-	c = &Client{patience: time.Minute}
+	c = &Client{patience: time.Minute, slots: make(chan struct{}, maxSending)}
 	for _, opt := range opts {
 		opt(c)
 	}

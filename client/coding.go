@@ -99,5 +99,9 @@ func (c *Client) Recode(ctx context.Context, name string, opts *CreateOptions) e
 	if _, err := io.Copy(w, f); err != nil {
 		return err
 	}
+	// Repair can then add what the nodes that are away have missed, while Close waits.
+	if err := w.Sync(); err != nil {
+		return err
+	}
 	return w.Close()
 }

@@ -10,7 +10,9 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"sync"
 	"testing"
+	"time"
 
 	"github.com/fallow/fallow/client"
 	"github.com/fallow/fallow/internal/wire"
@@ -251,4 +253,25 @@ func TestRecodeBrokenOffAtEachStep(t *testing.T) {
 		c.stores(3)
 		c.expect("f", data)
 	}
+}
+
+func TestRecodeKeepsTheOriginalUntilTheCopyIsWhole(t *testing.T) {
+	c := start(t, 5)
+	data, opts := random(9*cell), threePlusTwo()
+	opts.BlockSize = 3 * cell
+	c.put("f", data, nil)
+	away := c.holders("f")[0]
+	c.must(c.StopNode(away))
+	c.sees("f", "silent", 1)
+	c.fails(c.Dial(client.WithPatience(3*time.Second)).Recode(t.Context(), "f", opts), client.ErrUnavailable)
+	if c.blocks("f")[0].Coding != nil {
+		t.Fatal("three replicas were given up for four shards of five")
+	}
+
+	// The node returns after the copy has begun, and repair makes that whole.
+	patient, start := c.Dial(), sync.OnceValue(func() error { return c.StartNode(t.Context(), away) })
+	client.BeforeCommit(patient, start)
+	c.must(patient.Recode(t.Context(), "f", opts))
+	c.expect("f", data)
+	c.stores(3 * 5)
 }

@@ -11,6 +11,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/fallow/fallow/client"
+	"github.com/fallow/fallow/internal/wire"
 )
 
 func (c cluster) share(name string) *client.Writer {
@@ -108,4 +109,18 @@ func TestRecordsMixWithOtherWrites(t *testing.T) {
 			c.stores(0)
 		})
 	}
+}
+
+func TestRecordsKeepToTheQuota(t *testing.T) {
+	c := start(t, 5)
+	c.put("d/f", random(300*cell), threePlusTwo())
+	space := int64((500 + 3*100) * cell) // the shards, and three replicas of 100 cells
+	_, err := client.FilesOf(c.Client).SetQuota(t.Context(), &wire.SetQuotaRequest{Path: "/d", MaxSpace: &space})
+	c.must(err)
+	w := c.share("d/f")
+	c.write(w, random(100*cell))
+	c.must(w.Sync())
+	c.write(w, []byte("x"))
+	c.fails(w.Close(), client.ErrNoSpace)
+	c.expect("d/f", append(random(300*cell), random(100*cell)...))
 }

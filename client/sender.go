@@ -24,6 +24,10 @@ const (
 	longestShun  = time.Minute
 )
 
+// maxSending bounds the segments that a client has on their way. With many more,
+// its own writers would make healthy nodes look frozen to each other.
+const maxSending = 64
+
 // An ending is what a commit does besides recording data.
 type ending int
 
@@ -39,6 +43,7 @@ type sender struct {
 	c        *Client
 	lease    *wire.Lease
 	size     int64 // committed
+	anew     bool  // the last block cannot grow
 	shunned  map[string]shunning
 	steering steering
 	shards   [][]byte // of the last coded segment, to be reused
@@ -74,19 +79,25 @@ func (s *sender) send(data []byte, then ending) error {
 		if len(part) == len(data) {
 			end = then
 		}
-		began := time.Now()
 		var checksums []uint32
 		if a.Coding != nil {
 			if checksums, err = s.encode(a, part); err != nil {
 				return err
 			}
 		}
+		select {
+		case s.c.slots <- struct{}{}:
+		case <-s.ctx.Done():
+			return context.Cause(s.ctx)
+		}
+		began := time.Now()
 		gaveUp, err := s.steering.watch(s.ctx, route, a.Length, func(ctx context.Context, w *watcher) error {
 			if a.Coding != nil {
 				return s.uploadShards(ctx, a, w)
 			}
 			return s.upload(ctx, a.Pipeline, part, w.acks(0))
 		})
+		<-s.c.slots
 		if gaveUp || route.rebuilds() {
 			s.steering.tries++
 		}
@@ -98,12 +109,12 @@ func (s *sender) send(data []byte, then ending) error {
 		}
 		if err == nil {
 			s.steering.advance(route)
-			data, s.size, wait = data[len(part):], s.size+a.Length, backoff.For(s.c.patience)
+			data, s.size, s.anew, wait = data[len(part):], s.size+a.Length, false, backoff.For(s.c.patience)
 			continue
 		}
 
 		if hop, ok := errors.AsType[*transfer.HopError](err); ok {
-			s.shun(hop, time.Since(began))
+			s.blame(hop, time.Since(began))
 		} else if !errors.Is(err, fault.ErrStale) {
 			return err
 		}
@@ -117,6 +128,17 @@ func (s *sender) send(data []byte, then ending) error {
 	return nil
 }
 
+// blame shuns a node that has failed, unless it may well take the next try.
+func (s *sender) blame(hop *transfer.HopError, took time.Duration) {
+	switch {
+	case errors.Is(hop, fault.ErrCrowded):
+	case errors.Is(hop, ErrNoSpace) && !s.anew:
+		s.anew = true // a new block can go to another of its disks
+	default:
+		s.shun(hop, took)
+	}
+}
+
 // shun avoids a node for the rest of this segment at least.
 func (s *sender) shun(hop *transfer.HopError, took time.Duration) {
 	period := min(max(shunFactor*took, shortestShun), longestShun)
@@ -124,7 +146,7 @@ func (s *sender) shun(hop *transfer.HopError, took time.Duration) {
 }
 
 func (s *sender) allocate(length int, last bool) (*wire.Allocation, error) {
-	req := &wire.AllocateRequest{Lease: s.lease, Offset: s.size, Length: int64(length), Near: s.c.node}
+	req := &wire.AllocateRequest{Lease: s.lease, Offset: s.size, Length: int64(length), Near: s.c.node, Anew: s.anew}
 	for node, why := range s.shunned {
 		if why.full {
 			req.Full = append(req.Full, node)

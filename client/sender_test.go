@@ -10,6 +10,7 @@ import (
 
 	"google.golang.org/grpc"
 
+	"github.com/fallow/fallow/internal/fault"
 	"github.com/fallow/fallow/internal/transfer"
 	"github.com/fallow/fallow/internal/wire"
 )
@@ -41,4 +42,16 @@ func TestNodeThatFailedQuicklyIsSoonUsedAgain(t *testing.T) {
 			}
 		}
 	})
+}
+
+func TestCrowdedNodeOrOneFullDiskCostsNoCopy(t *testing.T) {
+	s := newSender(t.Context(), new(Client), new(wire.Opened))
+	s.blame(&transfer.HopError{Node: "a", Err: wire.NewFault(fault.ErrCrowded).Err()}, 0)
+	full := &transfer.HopError{Node: "b", Err: ErrNoSpace}
+	if s.blame(full, 0); len(s.shunned) > 0 || !s.anew {
+		t.Fatalf("shunned %v, and wants a new block: %v", s.shunned, s.anew)
+	}
+	if s.blame(full, 0); !s.shunned["b"].full {
+		t.Error("a node that refused a new block too does not count as full")
+	}
 }

@@ -162,3 +162,17 @@ func TestSpaceIsGivenBack(t *testing.T) {
 	})
 	c.healed()
 }
+
+func TestLostBlockHoldsUpNoMaintenance(t *testing.T) {
+	c := start(t, 6)
+	c.put("f", random(1<<20), &client.CreateOptions{Coding: &client.Coding{Data: 3}})
+	wiped, sleeper, leaver := c.shardNode(0), c.shardNode(1), c.shardNode(2)
+	hibernate := &wire.OrderRequest{Node: sleeper, Hibernate: int64(time.Hour)}
+	c.fails(c.order(hibernate), fs.ErrInvalid)
+	c.must(c.Reimage(t.Context(), wiped))
+	c.must(c.order(hibernate))
+	c.drain(leaver)
+	if copies := c.blocks("f")[0].Copies; len(copies) != 2 {
+		t.Errorf("the copies are %v, want the two shards that were left", copies)
+	}
+}

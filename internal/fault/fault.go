@@ -20,8 +20,9 @@ var (
 	ErrLost            = errors.New("no readable copy")
 	ErrUnauthenticated = errors.New("credential not accepted")
 
-	// These two pass: the same call may succeed later.
+	// These pass: the same call may succeed later.
 	ErrBusy        = errors.New("node is busy with its tenant")
+	ErrCrowded     = Newf(ErrBusy, "node has too many transfers in progress")
 	ErrUnavailable = errors.New("unavailable")
 )
 

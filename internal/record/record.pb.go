@@ -453,6 +453,7 @@ type Inode struct {
 	// A file's, if it is coded; replicas is then for blocks too small to code. A
 	// folder's is for new files under it: unset to inherit, zero for replicas.
 	Coding        *Coding `protobuf:"bytes,10,opt,name=coding,proto3" json:"coding,omitempty"`
+	Uncoded       int64   `protobuf:"varint,11,opt,name=uncoded,proto3" json:"uncoded,omitempty"` // of a coded file's bytes, those that are kept as replicas
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -555,6 +556,13 @@ func (x *Inode) GetCoding() *Coding {
 		return x.Coding
 	}
 	return nil
+}
+
+func (x *Inode) GetUncoded() int64 {
+	if x != nil {
+		return x.Uncoded
+	}
+	return 0
 }
 
 type Coding struct {
@@ -2249,7 +2257,7 @@ const file_internal_record_record_proto_rawDesc = "" +
 	"\fDELETE_RANGE\x10\x02\"\x1e\n" +
 	"\x06Number\x12\x14\n" +
 	"\x05value\x18\x01 \x01(\x04R\x05value\"\x06\n" +
-	"\x04Mark\"\x83\x02\n" +
+	"\x04Mark\"\x9d\x02\n" +
 	"\x05Inode\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x04R\x02id\x12\x10\n" +
 	"\x03dir\x18\x02 \x01(\bR\x03dir\x12\x12\n" +
@@ -2262,7 +2270,8 @@ const file_internal_record_record_proto_rawDesc = "" +
 	"\n" +
 	"block_size\x18\t \x01(\x03R\tblockSize\x12-\n" +
 	"\x06coding\x18\n" +
-	" \x01(\v2\x15.fallow.record.CodingR\x06coding\"H\n" +
+	" \x01(\v2\x15.fallow.record.CodingR\x06coding\x12\x18\n" +
+	"\auncoded\x18\v \x01(\x03R\auncoded\"H\n" +
 	"\x06Coding\x12\x12\n" +
 	"\x04data\x18\x01 \x01(\rR\x04data\x12\x16\n" +
 	"\x06parity\x18\x02 \x01(\rR\x06parity\x12\x12\n" +

@@ -26,6 +26,7 @@ var kinds = []struct {
 	{Fault_CORRUPT, fault.ErrCorrupt},
 	{Fault_LOST, fault.ErrLost},
 	{Fault_UNAUTHENTICATED, fault.ErrUnauthenticated},
+	{Fault_CROWDED, fault.ErrCrowded},
 	{Fault_BUSY, fault.ErrBusy},
 	{Fault_UNAVAILABLE, fault.ErrUnavailable},
 }

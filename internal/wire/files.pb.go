@@ -1913,6 +1913,7 @@ type AllocateRequest struct {
 	// its replacement is to copy what has been committed.
 	Replace       string `protobuf:"bytes,7,opt,name=replace,proto3" json:"replace,omitempty"`
 	Source        string `protobuf:"bytes,8,opt,name=source,proto3" json:"source,omitempty"`
+	Anew          bool   `protobuf:"varint,9,opt,name=anew,proto3" json:"anew,omitempty"` // start a block, since the last one's disk is full
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -2001,6 +2002,13 @@ func (x *AllocateRequest) GetSource() string {
 		return x.Source
 	}
 	return ""
+}
+
+func (x *AllocateRequest) GetAnew() bool {
+	if x != nil {
+		return x.Anew
+	}
+	return false
 }
 
 type Allocation struct {
@@ -2414,7 +2422,7 @@ const file_internal_wire_files_proto_rawDesc = "" +
 	"\n" +
 	"block_size\x18\x03 \x01(\x03R\tblockSize\x12)\n" +
 	"\x06coding\x18\x04 \x01(\v2\x11.fallow.v1.CodingR\x06coding\x12\x1a\n" +
-	"\boriginal\x18\x05 \x01(\x04R\boriginal\"\xdb\x01\n" +
+	"\boriginal\x18\x05 \x01(\x04R\boriginal\"\xef\x01\n" +
 	"\x0fAllocateRequest\x12&\n" +
 	"\x05lease\x18\x01 \x01(\v2\x10.fallow.v1.LeaseR\x05lease\x12\x16\n" +
 	"\x06offset\x18\x02 \x01(\x03R\x06offset\x12\x16\n" +
@@ -2423,7 +2431,8 @@ const file_internal_wire_files_proto_rawDesc = "" +
 	"\x06failed\x18\x05 \x03(\tR\x06failed\x12\x12\n" +
 	"\x04full\x18\x06 \x03(\tR\x04full\x12\x18\n" +
 	"\areplace\x18\a \x01(\tR\areplace\x12\x16\n" +
-	"\x06source\x18\b \x01(\tR\x06source\"\xbe\x01\n" +
+	"\x06source\x18\b \x01(\tR\x06source\x12\x12\n" +
+	"\x04anew\x18\t \x01(\bR\x04anew\"\xbe\x01\n" +
 	"\n" +
 	"Allocation\x12\x10\n" +
 	"\x03gen\x18\x01 \x01(\x04R\x03gen\x12\x16\n" +

@@ -73,7 +73,7 @@ func (s *Server) handle(ctx context.Context, req *wire.TransferRequest, body io.
 	}
 	defer s.transfers.Add(-1)
 	if s.transfers.Add(1) > maxTransfers {
-		return fault.Newf(fault.ErrBusy, "node has %d transfers in progress", maxTransfers)
+		return fault.ErrCrowded
 	}
 	if write := grant.GetWrite(); write != nil {
 		return s.write(ctx, grant.Block, write, req.Downstream, pacedReader{ctx, s, body}, transfer.MeterOf(body))

@@ -41,7 +41,7 @@ func (m *Manager) Allocate(ctx context.Context, req *wire.AllocateRequest) (*wir
 			return fault.Newf(fault.ErrStale, "the file has %d bytes, not %d", file.Size, req.Offset)
 		}
 		last, _ := blockmap.At(tx.View, file.Id, max(file.Size-1, 0))
-		if last.Size() == 0 || last.Piece > 0 {
+		if last.Size() == 0 || last.Piece > 0 || req.Anew {
 			last = blockmap.Extent{}
 		}
 		if file.Coding != nil {

@@ -3,6 +3,7 @@ package meta
 import (
 	"cmp"
 	"io/fs"
+	"slices"
 
 	"github.com/fallow/fallow/internal/auth"
 	"github.com/fallow/fallow/internal/erasure"
@@ -13,8 +14,12 @@ import (
 	"github.com/fallow/fallow/internal/storage/blockmap"
 	"github.com/fallow/fallow/internal/storage/namespace"
 	"github.com/fallow/fallow/internal/storage/topology"
+	"github.com/fallow/fallow/internal/tenancy/inventory"
 	"github.com/fallow/fallow/internal/wire"
 )
+
+// maxRecoded bounds the transaction that swaps the blocks of a file.
+const maxRecoded = 200_000
 
 // newInode settles how a new file is kept: as asked, else as its folder says,
 // else by default.
@@ -77,6 +82,12 @@ func beginRecoding(tx *journal.Tx, who auth.Identity, path string, inode *record
 	if err != nil {
 		return nil, err
 	}
+	extents := 0
+	for range blockmap.From(tx.View, original.Id, 0) {
+		if extents++; extents > maxRecoded {
+			return nil, fault.Newf(fs.ErrInvalid, "the file is in over %d blocks or runs of records, too many to convert in place; copy it instead", maxRecoded)
+		}
+	}
 	recoded := &record.Inode{Size: original.Size, Replicas: inode.Replicas, Coding: inode.Coding}
 	if err := original.CheckResize(tx.View, recoded); err != nil {
 		return nil, err
@@ -86,7 +97,7 @@ func beginRecoding(tx *journal.Tx, who auth.Identity, path string, inode *record
 
 // finishRecoding gives the original file the blocks of its copy, and the copy,
 // which is about to be discarded, the original's.
-func finishRecoding(tx *journal.Tx, copied namespace.Entry, id uint64) error {
+func finishRecoding(tx *journal.Tx, cluster *topology.Map, copied namespace.Entry, id uint64) error {
 	original, _, err := namespace.Find(tx.View, id)
 	if err := cmp.Or(err, checkNoWriter(tx.View, id), checkNoFeeders(tx.View, id)); err != nil {
 		return err
@@ -94,7 +105,23 @@ func finishRecoding(tx *journal.Tx, copied namespace.Entry, id uint64) error {
 	if original.Size != copied.Size {
 		return fault.Newf(fault.ErrLeased, "the file has been appended to meanwhile; try again")
 	}
+	if err := checkWhole(tx.View, cluster, copied.Id); err != nil {
+		return err
+	}
 	blockmap.Swap(tx, id, copied.Id)
-	original.Coding, original.Replicas, original.BlockSize = copied.Coding, copied.Replicas, copied.BlockSize
+	original.Coding, original.Replicas, original.BlockSize, original.Uncoded = copied.Coding, copied.Replicas, copied.BlockSize, copied.Uncoded
 	return original.Resize(tx)
+}
+
+// checkWhole reports a block of the file that lacks a copy or shard on a live node.
+func checkWhole(v *journal.View, cluster *topology.Map, file uint64) error {
+	away := func(name string) bool { return cluster.Named(name).State != inventory.Live }
+	for e := range blockmap.From(v, file, 0) {
+		for _, b := range blockmap.Parts(v, e.ID, e.Block) {
+			if live := slices.DeleteFunc(cluster.Names(b.Nodes), away); len(live) < max(min(int(b.Replicas), cluster.Known()), 1) {
+				return fault.Newf(fault.ErrUnavailable, "the new block at byte %d lacks copies or shards, so the old ones stay; try again when the nodes are back", e.Offset)
+			}
+		}
+	}
+	return nil
 }

@@ -61,7 +61,7 @@ func (m *Manager) Commit(ctx context.Context, req *wire.CommitRequest) (*wire.Em
 		}
 		if req.Close && lease.Recodes != 0 {
 			m.dropPending(tx, file)
-			if err := finishRecoding(tx, file, lease.Recodes); err != nil {
+			if err := finishRecoding(tx, cluster, file, lease.Recodes); err != nil {
 				return nil, err
 			}
 		}
@@ -87,6 +87,8 @@ func (m *Manager) commitSegment(tx *journal.Tx, cluster *topology.Map, file name
 		if err := commitShards(parts, req.Checksums); err != nil {
 			return err
 		}
+	} else if file.Coding != nil {
+		file.Uncoded += e.Pending.Length
 	}
 	for _, b := range parts {
 		b.Gen, b.Length, b.Nodes, b.Pending = req.Gen, b.Length+b.Pending.Length, b.Pending.Nodes, nil

@@ -1,22 +1,26 @@
 package meta
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"slices"
 	"sync"
 	"time"
 
+	"github.com/fallow/fallow/internal/auth"
 	"github.com/fallow/fallow/internal/fault"
 	"github.com/fallow/fallow/internal/journal"
 	"github.com/fallow/fallow/internal/record"
+	"github.com/fallow/fallow/internal/storage/blockmap"
 	"github.com/fallow/fallow/internal/storage/namespace"
+	"github.com/fallow/fallow/internal/storage/topology"
 	"github.com/fallow/fallow/internal/wire"
 )
 
 const (
 	// Trash goes before its time when less than one part in purgeShare of the
-	// lent space is free, or a write finds no room, and that much goes at once.
+	// lent space is free, and that much goes at once.
 	purgeShare = 10
 	// purgePause lets the nodes delete and report before more trash is given up.
 	purgePause = 3 * time.Second
@@ -26,7 +30,7 @@ const (
 
 var (
 	errPurging = fault.Newf(fault.ErrUnavailable, "the cluster is full, and is purging its trash to make room")
-	errNoTrash = fault.Newf(fault.ErrNoSpace, "there is no trash to purge")
+	errNoTrash = fault.Newf(fault.ErrNoSpace, "there is no trash whose purging would help")
 )
 
 // purge purges the items that choose returns. Choosing holds up no update.
@@ -66,7 +70,7 @@ func (m *Manager) purgeTrash(ctx context.Context) error {
 		return ids
 	})
 	if err == nil && short {
-		err = m.makeRoom(ctx)
+		err = m.makeRoom(ctx, m.oldest)
 	}
 	return err
 }
@@ -88,31 +92,84 @@ type shortage struct {
 	purged time.Time
 }
 
-// makeRoom purges the oldest trash, unless it has only just done so.
-func (m *Manager) makeRoom(ctx context.Context) error {
+// makeRoom purges what choose returns, unless it has only just purged.
+func (m *Manager) makeRoom(ctx context.Context, choose func(*journal.View) []uint64) error {
 	m.shortage.mu.Lock()
 	defer m.shortage.mu.Unlock()
 	if time.Since(m.shortage.purged) < purgePause {
 		return nil
 	}
-	return m.purge(ctx, func(v *journal.View) (ids []uint64) {
-		lent, _ := m.space(v)
-		var freed int64
-		for i := range namespace.Trashed(v, 0) {
-			ids, m.shortage.purged = append(ids, i.ID), time.Now()
-			if freed += i.Space(v); freed > lent/purgeShare {
-				break
-			}
+	return m.purge(ctx, func(v *journal.View) []uint64 {
+		ids := choose(v)
+		if len(ids) > 0 {
+			m.shortage.purged = time.Now()
 		}
 		return ids
 	})
 }
 
-// mayFindRoom reports whether there is trash, or was until a moment ago.
-func (m *Manager) mayFindRoom() (may bool, err error) {
+// oldest returns the oldest items that add up to a share of the lent space.
+func (m *Manager) oldest(v *journal.View) (ids []uint64) {
+	lent, _ := m.space(v)
+	var freed int64
+	for i := range namespace.Trashed(v, 0) {
+		ids = append(ids, i.ID)
+		if freed += i.Space(v); freed > lent/purgeShare {
+			break
+		}
+	}
+	return ids
+}
+
+// inTheWay returns the oldest items without which a node that has no room for
+// size bytes would have it, and a share of its space to spare if it can.
+func inTheWay(v *journal.View, cluster *topology.Map, size int64) []uint64 {
+	freed, items := map[string]int64{}, map[string][]uint64{}
+	for i := range namespace.Trashed(v, 0) {
+		for name, held := range holdings(v, cluster, i.Files(v)) {
+			n := cluster.Named(name)
+			if spare := (n.SpaceUsed + n.SpaceFree) / purgeShare; !cluster.Fits(name, size) && !cluster.Fits(name, size+spare-freed[name]) {
+				freed[name], items[name] = freed[name]+held, append(items[name], i.ID)
+			}
+		}
+	}
+	var ids []uint64
+	for name := range freed {
+		if cluster.Fits(name, size+cluster.Named(name).SpaceOver-freed[name]) {
+			ids = append(ids, items[name]...)
+		}
+	}
+	return ids
+}
+
+// holdings returns how many bytes of the files each node has.
+func holdings(v *journal.View, cluster *topology.Map, files []uint64) map[string]int64 {
+	held := map[string]int64{}
+	for _, file := range files {
+		for e := range blockmap.From(v, file, 0) {
+			if e.Start > 0 {
+				continue
+			}
+			for _, b := range blockmap.Parts(v, e.ID, e.Block) {
+				for _, name := range cluster.Names(b.Nodes) {
+					held[name] += b.Length
+				}
+			}
+		}
+	}
+	return held
+}
+
+// justPurged reports whether space that was given up may be yet to appear.
+func (m *Manager) justPurged() bool {
 	m.shortage.mu.Lock()
 	defer m.shortage.mu.Unlock()
-	may = time.Since(m.shortage.purged) < purgeGrace
+	return time.Since(m.shortage.purged) < purgeGrace
+}
+
+// mayFindRoom reports whether there is trash, or was until a moment ago.
+func (m *Manager) mayFindRoom() (may bool, err error) {
+	may = m.justPurged()
 	err = m.journal.View(func(v *journal.View) error {
 		for range namespace.Trashed(v, 0) {
 			may = true
@@ -137,8 +194,19 @@ func (m *Manager) Reclaim(ctx context.Context, req *wire.AllocateRequest) (*wire
 	if !errors.Is(err, fault.ErrNoSpace) {
 		return a, err
 	}
-	if err := m.makeRoom(ctx); err != nil {
-		return nil, err
+	err = m.makeRoom(ctx, func(v *journal.View) []uint64 {
+		file, _, err := leased(v, auth.Caller(ctx), req.Lease)
+		if err != nil {
+			return nil
+		}
+		size := min(req.Length, file.BlockSize)
+		if s := file.Coding.Scheme(); s.Worthwhile(size) {
+			size = s.ShardLength(size)
+		}
+		return inTheWay(v, m.cluster(), size)
+	})
+	if err == nil && m.justPurged() {
+		err = errPurging
 	}
-	return nil, errPurging
+	return nil, cmp.Or(err, errNoTrash)
 }

@@ -66,8 +66,12 @@ func (m *Manager) feed(tx *journal.Tx, feeder namespace.Entry, lease *record.Lea
 	if err != nil || lease.Fed == feeder.Size {
 		return err
 	}
+	added, uncoded := feeder.Size-lease.Fed, file.Uncoded
+	if file.Coding != nil {
+		uncoded += added
+	}
 	if !whole {
-		return file.CheckResize(tx.View, &record.Inode{Size: file.Size + feeder.Size - lease.Fed, Replicas: file.Replicas, Coding: file.Coding})
+		return file.CheckResize(tx.View, &record.Inode{Size: file.Size + added, Replicas: file.Replicas, Coding: file.Coding, Uncoded: uncoded})
 	}
 	for lease.Fed < feeder.Size {
 		e, _ := blockmap.At(tx.View, feeder.Id, lease.Fed)
@@ -85,7 +89,7 @@ func (m *Manager) feed(tx *journal.Tx, feeder namespace.Entry, lease *record.Lea
 		file.Size, lease.Fed = file.Size+piece.Piece, lease.Fed+piece.Piece
 	}
 	tx.Put(record.Leases.Num(feeder.Id), lease)
-	file.Modified = time.Now().UnixNano()
+	file.Uncoded, file.Modified = uncoded, time.Now().UnixNano()
 	return file.Resize(tx)
 }
 

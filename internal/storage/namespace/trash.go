@@ -32,6 +32,24 @@ func (i Item) Space(v *journal.View) int64 {
 	return 0
 }
 
+// Files returns the ids of the item's files.
+func (i Item) Files(v *journal.View) (ids []uint64) {
+	var visit func(e Entry)
+	visit = func(e Entry) {
+		if !e.Dir {
+			ids = append(ids, e.Id)
+			return
+		}
+		for c := range Children(v, e.Id, "") {
+			visit(c)
+		}
+	}
+	if e := child(v, trashID, trashName(i.ID)); e.Exists() {
+		visit(e)
+	}
+	return ids
+}
+
 // Trash is Remove, but keeps what it removes until Restore or Purge.
 func Trash(tx *journal.Tx, who auth.Identity, p string, recursive bool) error {
 	return remove(tx, who, p, recursive, func(tx *journal.Tx, e Entry) {

@@ -51,7 +51,8 @@ func (r *Repairer) Hibernate(ctx context.Context, name string, d time.Duration) 
 	cluster := r.cluster()
 	err := r.journal.View(func(v *journal.View) error {
 		for id := range blockmap.HeldBy(v, n.ID) {
-			if !readableAwake(cluster, blockmap.Parts(v, id, blockmap.Get(v, id))) {
+			// A block that is lost already is no reason to keep a node awake.
+			if parts := blockmap.Parts(v, id, blockmap.Get(v, id)); suffice(cluster, parts, func(*inventory.Node) bool { return true }) && !suffice(cluster, parts, awake) {
 				needed++
 			}
 		}
@@ -66,20 +67,18 @@ func (r *Repairer) Hibernate(ctx context.Context, name string, d time.Duration) 
 	return err
 }
 
-// readableAwake reports whether the live nodes that are not hibernating can supply
-// a block, counting in those to which its first segment is on its way.
-func readableAwake(cluster *topology.Map, parts []*record.Block) bool {
-	awake := func(name string) bool {
-		n := cluster.Named(name)
-		return n.State == inventory.Live && !n.Hibernating()
-	}
+func awake(n *inventory.Node) bool { return n.State == inventory.Live && !n.Hibernating() }
+
+// suffice reports whether the nodes that count can supply a block, with those to
+// which its first segment is on its way.
+func suffice(cluster *topology.Map, parts []*record.Block, counts func(*inventory.Node) bool) bool {
 	have := 0
 	for _, b := range parts {
 		nodes := b.GetNodes()
 		if b.GetLength() == 0 {
 			nodes = b.GetPending().GetNodes()
 		}
-		if slices.ContainsFunc(cluster.Names(nodes), awake) {
+		if slices.ContainsFunc(cluster.Names(nodes), func(name string) bool { return counts(cluster.Named(name)) }) {
 			have++
 		}
 	}

@@ -72,19 +72,22 @@ func planShards(cluster *topology.Map, shards []*record.Block, avoid []string, r
 	}
 	for i, b := range shards {
 		// Dropping a shard's second copy may be what frees a node for a missing one.
-		if names := cluster.Names(b.Nodes); hasSurplus(b) && len(names) > 0 && b.Pending == nil && len(have) >= s.Data {
+		if names := cluster.Names(b.Nodes); hasSurplus(b) && len(names) > 0 && b.Pending == nil && (len(have) >= s.Data || len(b.Damaged) == 0) {
 			keep := grid.Keep(holdersOf(cluster, shards, i), preferred(cluster, b))
 			if verify := len(names)+len(cluster.Names(b.Damaged)) > 1; !verify || available(keep) {
 				return step{part: i, keep: []string{keep}, verify: verify}
 			}
 		}
 	}
+	// A shard that is still there can be copied even if its block is lost.
+	for i, b := range shards {
+		if names := cluster.Names(b.Nodes); len(names) == 1 && cluster.Named(names[0]).Shedding() && (readable >= s.Data || available(names[0])) {
+			to, _ := grid.Place(placement.Request{Copies: len(have), Size: length, Have: holdersOf(cluster, shards, i), Avoid: avoid, Repair: true}, rng)
+			return step{part: i, copyTo: append(to, "")[0]}
+		}
+	}
 	if len(have) < s.Shards() || slices.ContainsFunc(shards, hasSurplus) || readable < s.Data {
 		return step{}
-	}
-	if i := slices.IndexFunc(have, func(name string) bool { return cluster.Named(name).Shedding() }); i >= 0 {
-		to, _ := grid.Place(placement.Request{Copies: s.Shards(), Size: length, Have: holdersOf(cluster, shards, i), Avoid: avoid, Repair: true}, rng)
-		return step{part: i, copyTo: append(to, "")[0]}
 	}
 	from, to, _ := grid.Move(have, length, avoid, rng)
 	return step{part: max(slices.Index(have, from), 0), copyTo: to}
