@@ -47,7 +47,7 @@ func TestAThousandAppendersOutliveANodeAndTheServer(t *testing.T) {
 				case writers:
 					err = c.StopNode("n1")
 				case 2 * writers:
-					err = errors.Join(c.StopServer(), c.StartServer(t.Context()))
+					err = c.restartServer()
 				}
 				if err != nil {
 					return err

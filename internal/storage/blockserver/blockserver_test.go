@@ -15,6 +15,7 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs"
 	"golang.org/x/sync/errgroup"
 
+	"github.com/fallow/fallow/internal/erasure"
 	"github.com/fallow/fallow/internal/fault"
 	"github.com/fallow/fallow/internal/storage/blockstore"
 	"github.com/fallow/fallow/internal/transfer"
@@ -69,8 +70,8 @@ func TestTokenBoundsARequest(t *testing.T) {
 	}
 }
 
-func TestBusySourceIsNotALostOne(t *testing.T) {
-	source, target := newServer(t, []byte("data")), newServer(t, nil)
+// peerOf serves one connection to the four bytes of source's block.
+func peerOf(t *testing.T, source *Server) *wire.Peer {
 	l, err := net.Listen("tcp", "127.0.0.1:0")
 	if err != nil {
 		t.Fatal(err)
@@ -87,10 +88,30 @@ func TestBusySourceIsNotALostOne(t *testing.T) {
 		_ = l.Close()
 		<-served
 	})
+	return &wire.Peer{Addr: l.Addr().String(), Token: readToken(key, 4)}
+}
+
+func TestRebuiltShardMustMatchItsWritersChecksum(t *testing.T) {
+	// With one data shard, the parity is a copy of it. "dada" has good chunks.
+	for parity, want := range map[string]error{"data": nil, "dada": fault.ErrLost} {
+		source, target := newServer(t, []byte(parity)), newServer(t, nil)
+		_, err := target.Fetch(t.Context(), &wire.FetchRequest{
+			Replica: &wire.Replica{Block: 2, Gen: 1, Length: 4},
+			Shard: &wire.Shard{
+				Coding: &wire.Coding{Data: 1, Parity: 1, Cell: erasure.DefaultCell}, Checksum: erasure.Checksum(0, []byte("data")),
+				Others: map[uint32]*wire.Peer{1: peerOf(t, source)},
+			},
+		})
+		if stored := target.store.Read(io.Discard, 2, 1, 0, 4) == nil; !errors.Is(err, want) || stored != (want == nil) {
+			t.Errorf("from %q: got error %v, and stored it: %v", parity, err, stored)
+		}
+	}
+}
+
+func TestBusySourceIsNotALostOne(t *testing.T) {
+	source, target := newServer(t, []byte("data")), newServer(t, nil)
 	source.SetBusy(true)
-	_, err = target.Fetch(t.Context(), &wire.FetchRequest{
-		Replica: &wire.Replica{Block: 1, Gen: 1, Length: 4}, Sources: []*wire.Peer{{Addr: l.Addr().String(), Token: readToken(key, 4)}},
-	})
+	_, err := target.Fetch(t.Context(), &wire.FetchRequest{Replica: &wire.Replica{Block: 1, Gen: 1, Length: 4}, Sources: []*wire.Peer{peerOf(t, source)}})
 	if !errors.Is(err, fault.ErrBusy) {
 		t.Errorf("got error %v", err)
 	}

@@ -239,3 +239,18 @@ func TestCommitNeedsItsWholePipeline(t *testing.T) {
 		r.expectBlocks("/file", 100, 10)
 	})
 }
+
+func TestDeadCodedWritersFileClosesWithEverySyncedByte(t *testing.T) {
+	withRig(t, func(r *rig) {
+		const stripe = 2 * 16 << 10
+		opened, err := r.Create(r.ctx, &wire.CreateRequest{Path: "/log", Mode: 0o666, Coding: &wire.Coding{Data: 2, Parity: 1, Cell: stripe / 2}})
+		r.expect(err, nil)
+		l := opened.Lease
+		_, err = r.Commit(r.ctx, &wire.CommitRequest{Lease: l, Gen: r.allocate(l, 0, stripe), Publish: true, Checksums: make([]uint32, 3)})
+		r.expect(err, nil)
+		r.allocate(l, stripe, stripe)
+		time.Sleep(36 * time.Second)
+		r.expect(r.reopenLog(), nil)
+		r.expectBlocks("/log", stripe)
+	})
+}
