@@ -110,10 +110,15 @@ func (c *checker) count(path string, parts []*record.Block, verify func(node str
 	case len(good) == wanted && grid.Narrow(good):
 		r.Narrow++
 	}
-	environment, tenant, rack := grid.Heaviest(good)
-	for count, together := range map[*int64]int{&r.AtRiskEnvironment: environment, &r.AtRiskTenant: tenant, &r.AtRiskRack: rack} {
-		if len(good) >= least && len(good)-together < least {
-			*count++
+	// atRisk is 1 if the block can be read now, but not after so many losses.
+	atRisk := func(losses int) int64 {
+		if len(good) >= least && len(good)-losses < least {
+			return 1
 		}
+		return 0
 	}
+	environment, tenant, rack := grid.Heaviest(good)
+	r.AtRiskEnvironment += atRisk(environment)
+	r.AtRiskTenant += atRisk(tenant)
+	r.AtRiskRack += atRisk(rack)
 }
