@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
+	"io/fs"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -123,4 +124,40 @@ func TestRecordsKeepToTheQuota(t *testing.T) {
 	c.write(w, []byte("x"))
 	c.fails(w.Close(), client.ErrNoSpace)
 	c.expect("d/f", append(random(300*cell), random(100*cell)...))
+}
+
+func TestRecordsOutliveADrainAWipeAndTheTrash(t *testing.T) {
+	c := start(t, 5)
+	ctx, files := t.Context(), client.FilesOf(c.Client)
+	_, err := files.SetTrash(ctx, &wire.SetTrashRequest{On: true})
+	c.must(err)
+	var want []byte
+	writers := []*client.Writer{c.share("log"), c.share("log")}
+	add := func() {
+		for i, w := range writers {
+			record := fmt.Appendln(nil, "writer", i, "at", len(want))
+			c.write(w, record)
+			c.must(w.Sync())
+			want = append(want, record...)
+		}
+	}
+	add()
+	c.drain(c.holders("log")[0])
+	add()
+	c.must(c.Reimage(ctx, c.holders("log")[0]))
+	add()
+	c.healed()
+	c.expect("log", want)
+
+	c.must(c.Client.Trash(ctx, "log", false))
+	c.write(writers[0], []byte("too late"))
+	c.fails(writers[0].Close(), fs.ErrNotExist)
+	writers[1].Abort()
+	trash, err := files.ListTrash(ctx, &wire.ListTrashRequest{})
+	c.must(err)
+	_, err = files.Restore(ctx, &wire.RestoreRequest{Id: trash.Items[0].Id, To: "/log"})
+	c.must(err)
+	c.expect("log", want)
+	c.must(c.Client.RemoveAll(ctx, "log"))
+	c.stores(0)
 }

@@ -46,7 +46,6 @@ type sender struct {
 	anew     bool  // the last block cannot grow
 	shunned  map[string]shunning
 	steering steering
-	shards   [][]byte // of the last coded segment, to be reused
 }
 
 type shunning struct {
@@ -58,15 +57,19 @@ func newSender(ctx context.Context, c *Client, opened *wire.Opened) *sender {
 	return &sender{ctx: ctx, c: c, lease: opened.Lease, size: opened.Size, shunned: map[string]shunning{}, steering: steering{tail: &c.tail}}
 }
 
-// send stores and commits data. The server says where each part goes; when a
+// send stores and commits a segment. The server says where each part goes; when a
 // node fails or is stuck, the part is sent again to wherever the server says next.
-func (s *sender) send(data []byte, then ending) error {
-	if len(data) == 0 {
+func (s *sender) send(g *segment, then ending) error {
+	if g.size == 0 {
 		return s.commit(0, then)
 	}
+	if err := g.code(); err != nil {
+		return err
+	}
 	maps.DeleteFunc(s.shunned, func(_ string, why shunning) bool { return time.Now().After(why.until) })
-	for wait := backoff.For(s.c.patience); len(data) > 0; {
-		a, err := s.allocate(len(data), then == closeFile)
+	sent, size := int64(0), int64(g.size)
+	for wait := backoff.For(s.c.patience); sent < size; {
+		a, err := s.allocate(g, sent, then == closeFile)
 		if err != nil {
 			return err
 		}
@@ -75,27 +78,23 @@ func (s *sender) send(data []byte, then ending) error {
 			s.steering.tries++
 			continue
 		}
-		part, end := data[:a.Length], carryOn
-		if len(part) == len(data) {
+		end := carryOn
+		if sent+a.Length == size {
 			end = then
 		}
 		var checksums []uint32
-		if a.Coding != nil {
-			if checksums, err = s.encode(a, part); err != nil {
-				return err
-			}
-		}
 		select {
 		case s.c.slots <- struct{}{}:
 		case <-s.ctx.Done():
 			return context.Cause(s.ctx)
 		}
 		began := time.Now()
-		gaveUp, err := s.steering.watch(s.ctx, route, a.Length, func(ctx context.Context, w *watcher) error {
+		gaveUp, err := s.steering.watch(s.ctx, route, a.Length, func(ctx context.Context, w *watcher) (err error) {
 			if a.Coding != nil {
-				return s.uploadShards(ctx, a, w)
+				checksums, err = s.uploadShards(ctx, a, g.shardsOf(sent, sent+a.Length), w)
+				return err
 			}
-			return s.upload(ctx, a.Pipeline, part, w.acks(0))
+			return s.upload(ctx, a.Pipeline, g.bytes(sent, sent+a.Length), w.acks(0))
 		})
 		<-s.c.slots
 		if gaveUp || route.rebuilds() {
@@ -109,7 +108,7 @@ func (s *sender) send(data []byte, then ending) error {
 		}
 		if err == nil {
 			s.steering.advance(route)
-			data, s.size, s.anew, wait = data[len(part):], s.size+a.Length, false, backoff.For(s.c.patience)
+			sent, s.size, s.anew, wait = sent+a.Length, s.size+a.Length, false, backoff.For(s.c.patience)
 			continue
 		}
 
@@ -145,8 +144,9 @@ func (s *sender) shun(hop *transfer.HopError, took time.Duration) {
 	s.shunned[hop.Node] = shunning{time.Now().Add(period), errors.Is(hop, ErrNoSpace)}
 }
 
-func (s *sender) allocate(length int, last bool) (*wire.Allocation, error) {
-	req := &wire.AllocateRequest{Lease: s.lease, Offset: s.size, Length: int64(length), Near: s.c.node, Anew: s.anew}
+// allocate asks where to put what follows the sent bytes of g.
+func (s *sender) allocate(g *segment, sent int64, last bool) (*wire.Allocation, error) {
+	req := &wire.AllocateRequest{Lease: s.lease, Offset: s.size, Length: int64(g.size) - sent, Near: s.c.node, Anew: s.anew}
 	for node, why := range s.shunned {
 		if why.full {
 			req.Full = append(req.Full, node)
@@ -156,10 +156,16 @@ func (s *sender) allocate(length int, last bool) (*wire.Allocation, error) {
 	}
 	s.steering.ask(req, last)
 	a, err := s.c.files.Allocate(s.ctx, req)
-	if err == nil && (a.Length <= 0 || a.Length > req.Length || len(a.Pipeline)+len(a.Shards) == 0 || len(a.Shards) != a.Coding.Scheme().Shards()) {
-		err = errors.New("the server's allocation makes no sense")
+	switch {
+	case err != nil:
+		return nil, err
+	case a.Length <= 0 || a.Length > req.Length:
+	case a.Coding == nil && len(a.Pipeline) > 0:
+		return a, nil
+	case g.scheme.Coded() && a.Coding.Scheme() == g.scheme && len(a.Shards) == len(g.shards) && g.shardsOf(sent, sent+a.Length) != nil:
+		return a, nil
 	}
-	return a, err
+	return nil, errors.New("the server's allocation makes no sense")
 }
 
 func (s *sender) upload(ctx context.Context, pipeline []*wire.Peer, data []byte, acked func(transfer.Ack)) error {
@@ -174,19 +180,8 @@ func (s *sender) upload(ctx context.Context, pipeline []*wire.Peer, data []byte,
 	return u.Finish()
 }
 
-// encode codes data into s.shards, and returns their checksums.
-func (s *sender) encode(a *wire.Allocation, data []byte) (checksums []uint32, err error) {
-	if s.shards, err = a.Coding.Scheme().Encode(data, s.shards); err != nil {
-		return nil, err
-	}
-	for i, target := range a.Shards {
-		checksums = append(checksums, erasure.Checksum(target.Checksum, s.shards[i]))
-	}
-	return checksums, nil
-}
-
-// uploadShards sends s.shards side by side.
-func (s *sender) uploadShards(ctx context.Context, a *wire.Allocation, w *watcher) error {
+// uploadShards sends shards side by side, and meanwhile works out their checksums.
+func (s *sender) uploadShards(ctx context.Context, a *wire.Allocation, shards [][]byte, w *watcher) (checksums []uint32, err error) {
 	uploads, ctx := errgroup.WithContext(ctx)
 	started := 0
 	for i, target := range a.Shards {
@@ -197,10 +192,13 @@ func (s *sender) uploadShards(ctx context.Context, a *wire.Allocation, w *watche
 		started++
 		uploads.Go(func() error {
 			defer w.done(node)
-			return s.upload(ctx, []*wire.Peer{target.Peer}, s.shards[i], w.acks(node))
+			return s.upload(ctx, []*wire.Peer{target.Peer}, shards[i], w.acks(node))
 		})
 	}
-	return uploads.Wait()
+	for i, target := range a.Shards {
+		checksums = append(checksums, erasure.Checksum(target.Checksum, shards[i]))
+	}
+	return checksums, uploads.Wait()
 }
 
 func (s *sender) commit(gen uint64, then ending, checksums ...uint32) error {

@@ -37,7 +37,7 @@ func TestNodeThatFailedQuicklyIsSoonUsedAgain(t *testing.T) {
 			avoided []string
 		}{{0, []string{"restarted", "stalled"}}, {2 * time.Second, []string{"stalled"}}, {time.Minute, nil}} {
 			time.Sleep(step.pause)
-			if err := s.send([]byte("data"), carryOn); !slices.Equal(server.avoided, step.avoided) {
+			if err := s.send(&segment{size: 4, plain: []byte("data")}, carryOn); !slices.Equal(server.avoided, step.avoided) {
 				t.Errorf("after %v more, avoided %v with error %v; want %v", step.pause, server.avoided, err, step.avoided)
 			}
 		}

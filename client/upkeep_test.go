@@ -176,3 +176,45 @@ func TestLostBlockHoldsUpNoMaintenance(t *testing.T) {
 		t.Errorf("the copies are %v, want the two shards that were left", copies)
 	}
 }
+
+func TestHibernationLeavesEnoughShards(t *testing.T) {
+	c := start(t, 5)
+	data := random(20 * cell)
+	c.put("f", data, threePlusTwo())
+	nodes := c.holders("f")
+	for _, node := range nodes[:2] {
+		c.must(c.order(&wire.OrderRequest{Node: node, Hibernate: int64(time.Hour)}))
+		c.must(c.StopNode(node))
+	}
+	c.fails(c.order(&wire.OrderRequest{Node: nodes[2], Hibernate: int64(time.Hour)}), fs.ErrInvalid)
+	c.expect("f", data)
+}
+
+func TestShardsAreBalancedWithinTheirEnvironments(t *testing.T) {
+	const files = 30
+	c := start(t, 0)
+	add := func(name string) { c.Add(daemon.AgentConfig{Name: name, Env: name[:1], Space: 300 * chunk}) }
+	add("a1")
+	add("b1")
+	add("c1")
+	data := random(16*chunk - 200)
+	for i := range files {
+		c.put(fmt.Sprint("f", i), data, &client.CreateOptions{Coding: &client.Coding{Data: 2, Parity: 1, StripeSize: cell}})
+	}
+	add("a2")
+	add("b2")
+	add("c2")
+	c.eventually(func() error {
+		if moved, all := len(c.replicas("?2")), len(c.replicas("*")); moved < files*2/3 || all != 3*files {
+			return fmt.Errorf("the new nodes have %d of %d shards", moved, all)
+		}
+		return nil
+	})
+	c.healed()
+	if h, err := c.Client.Check(t.Context(), "/"); err != nil || h.AtRisk.Environment > 0 {
+		t.Errorf("after balancing: %+v, %v", h, err)
+	}
+	for i := range files {
+		c.expect(fmt.Sprint("f", i), data)
+	}
+}

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"io/fs"
-	"slices"
 	"time"
 
 	"github.com/fallow/fallow/internal/wire"
@@ -25,18 +24,17 @@ type CreateOptions struct {
 }
 
 // A Writer adds to one file, which nobody else can write meanwhile unless it is
-// from AppendShared. It holds up to 32 MiB in memory, and for a coded file the
-// shards of 16 MiB, and carries on when nodes fail. After any error it takes
+// from AppendShared. It holds up to 32 MiB in memory, or for a coded file up to
+// 96 MiB of shards, and carries on when nodes fail. After any error it takes
 // no more, and the file stays as it was at some point since the last Sync.
 // A Writer is not safe for concurrent use.
 type Writer struct {
 	name     string
 	original uint64 // the file that is being recoded, if any
-	segment  int    // the length of a full one
 	sender   *sender
 	cancel   context.CancelFunc
-	filling  []byte
-	spare    []byte     // belongs to the sender while sending is set
+	filling  *segment
+	spare    *segment   // belongs to the sender while sending is set
 	sending  chan error // gets the outcome of the segment on its way
 	err      error
 	closed   bool
@@ -60,7 +58,7 @@ func (c *Client) create(ctx context.Context, op, name string, opts *CreateOption
 }
 
 // Append opens an existing file to add to its end. Readers see what is added
-// once it is durable: after a Sync or Close, and every 16 MiB.
+// once it is durable: after a Sync or Close, and every 16 to 32 MiB.
 func (c *Client) Append(ctx context.Context, name string) (*Writer, error) {
 	return c.openWriter(ctx, "append", name, func(abs string) (*wire.Opened, error) {
 		return c.files.Append(ctx, &wire.AppendRequest{Path: abs})
@@ -87,10 +85,8 @@ func (c *Client) openWriter(ctx context.Context, op, name string, open func(abs 
 		ctx, cancel := context.WithCancel(ctx)
 		c.leases.add(opened.Lease)
 		context.AfterFunc(ctx, func() { c.leases.remove(opened.Lease) })
-		w = &Writer{name: name, cancel: cancel, sender: newSender(ctx, c, opened), original: opened.Original, segment: wire.MaxSegment}
-		if s := opened.Coding.Scheme(); s.Coded() {
-			w.segment -= w.segment % int(s.Stripe())
-		}
+		w = &Writer{name: name, cancel: cancel, sender: newSender(ctx, c, opened), original: opened.Original}
+		w.filling, w.spare = newSegment(opened.Coding.Scheme()), newSegment(opened.Coding.Scheme())
 		return nil
 	})
 	return w, err
@@ -101,16 +97,13 @@ func (w *Writer) Write(p []byte) (n int, err error) {
 	for n < len(p) && w.err == nil {
 		// A full segment goes only when more follows, so that a file that ends
 		// with it is closed by the same commit.
-		if len(w.filling) == w.segment {
+		if w.filling.full() {
 			w.startSending()
 			continue
 		}
-		part := p[n:min(len(p), n+w.segment-len(w.filling))]
-		if need := len(w.filling) + len(part); need > cap(w.filling) {
-			w.filling = slices.Grow(w.filling, min(max(need, 4*cap(w.filling)), w.segment)-len(w.filling))
-		}
-		w.filling = append(w.filling, part...)
-		n += len(part)
+		var added int
+		added, w.err = w.filling.add(p[n:])
+		n += added
 	}
 	return n, pathError("write", w.name, w.err)
 }
@@ -120,7 +113,8 @@ func (w *Writer) startSending() {
 		return
 	}
 	segment, sending := w.filling, make(chan error, 1)
-	w.filling, w.spare, w.sending = w.spare[:0], segment, sending
+	w.filling, w.spare, w.sending = w.spare, segment, sending
+	w.filling.reset()
 	go func() { sending <- w.sender.send(segment, carryOn) }()
 }
 
@@ -133,7 +127,7 @@ func (w *Writer) finishSending() {
 func (w *Writer) flush(then ending) {
 	if w.finishSending(); w.err == nil {
 		w.err = w.sender.send(w.filling, then)
-		w.filling = w.filling[:0]
+		w.filling.reset()
 	}
 }
 

@@ -12,7 +12,9 @@ import (
 
 const (
 	tailBlock = 1 << 20
-	tailFiles = 45
+	// A coded block gives each of its nodes as much to move as a replica does.
+	codedBlock = 6 * tailBlock
+	tailFiles  = 45
 	// A client learns from its first blocks, and is timed on those that follow.
 	learningBlocks = 120
 	usualBandwidth = 64 << 20
@@ -53,7 +55,7 @@ func Tails(ctx context.Context, dir string, blocks int, limit time.Duration) (re
 			}
 			for _, op := range operations {
 				t := Tail{Scene: s.name, Operation: op.name}
-				if err := r.compare(&t, blocks, limit, func(c *client.Client, i int) error { return op.do(ctx, c, i) }); err != nil {
+				if err := r.compare(&t, op.size, blocks, limit, func(c *client.Client, i int) error { return op.do(ctx, c, i) }); err != nil {
 					return fmt.Errorf("%s, %s: %w", s.name, op.name, err)
 				}
 				results = append(results, t)
@@ -69,15 +71,20 @@ func Tails(ctx context.Context, dir string, blocks int, limit time.Duration) (re
 
 var operations = []struct {
 	name string
+	size int
 	do   func(ctx context.Context, c *client.Client, i int) error
 }{
-	{"read", func(ctx context.Context, c *client.Client, i int) error {
-		return readBlock(ctx, c, fmt.Sprint("/replicas/", i%tailFiles))
+	{"read", tailBlock, func(ctx context.Context, c *client.Client, i int) error {
+		return readBlock(ctx, c, fmt.Sprint("/replicas/", i%tailFiles), tailBlock)
 	}},
-	{"read 6+3", func(ctx context.Context, c *client.Client, i int) error {
-		return readBlock(ctx, c, fmt.Sprint("/coded/", i%tailFiles))
+	{"read 6+3", codedBlock, func(ctx context.Context, c *client.Client, i int) error {
+		return readBlock(ctx, c, fmt.Sprint("/coded/", i%tailFiles), codedBlock)
 	}},
-	{"write", func(ctx context.Context, c *client.Client, _ int) error { return writeBlock(ctx, c) }},
+	{"write", tailBlock, func(ctx context.Context, c *client.Client, _ int) error { return writeBlock(ctx, c, client.Coding{}) }},
+	// 6+3 would leave no node of the nine to turn to.
+	{"write 3+2", 3 * tailBlock, func(ctx context.Context, c *client.Client, _ int) error {
+		return writeBlock(ctx, c, client.Coding{Data: 3, Parity: 2})
+	}},
 }
 
 // stage stores the files to be read, and then slows the scene's nodes.
@@ -85,7 +92,7 @@ func (r *rig) stage(ctx context.Context, s scene) error {
 	for i := range tailFiles {
 		err := errors.Join(
 			write(ctx, r.client, fmt.Sprint("/replicas/", i), tailBlock, nil),
-			write(ctx, r.client, fmt.Sprint("/coded/", i), tailBlock, &client.CreateOptions{Coding: &sixPlusThree}),
+			write(ctx, r.client, fmt.Sprint("/coded/", i), codedBlock, &client.CreateOptions{Coding: &sixPlusThree}),
 		)
 		if err != nil {
 			return err
@@ -100,12 +107,12 @@ func (r *rig) stage(ctx context.Context, s scene) error {
 	return nil
 }
 
-func readBlock(ctx context.Context, c *client.Client, name string) error {
+func readBlock(ctx context.Context, c *client.Client, name string, size int) error {
 	f, err := c.Open(ctx, name)
 	if err != nil {
 		return err
 	}
-	block := make([]byte, tailBlock)
+	block := make([]byte, size)
 	if _, err := f.ReadAt(block, 0); err != nil {
 		return err
 	}
@@ -114,16 +121,17 @@ func readBlock(ctx context.Context, c *client.Client, name string) error {
 }
 
 // writeBlock syncs halfway, so that a node's replacement has something to copy.
-func writeBlock(ctx context.Context, c *client.Client) error {
-	w, err := c.Create(ctx, "/written", &client.CreateOptions{Overwrite: true})
+func writeBlock(ctx context.Context, c *client.Client, coding client.Coding) error {
+	w, err := c.Create(ctx, "/written", &client.CreateOptions{Coding: &coding, Overwrite: true})
 	if err != nil {
 		return err
 	}
-	return errors.Join(fill(w, tailBlock/2), w.Sync(), fill(w, tailBlock/2), w.Close())
+	half := int64(max(coding.Data, 1)) * tailBlock / 2
+	return errors.Join(fill(w, half), w.Sync(), fill(w, half), w.Close())
 }
 
 // compare fills in t from two new clients.
-func (r *rig) compare(t *Tail, blocks int, limit time.Duration, block func(*client.Client, int) error) (err error) {
+func (r *rig) compare(t *Tail, size, blocks int, limit time.Duration, block func(*client.Client, int) error) (err error) {
 	plain, err := client.Dial(r.Admin(), client.WithoutHedging(), client.WithoutFailFast())
 	if err != nil {
 		return err
@@ -150,7 +158,7 @@ func (r *rig) compare(t *Tail, blocks int, limit time.Duration, block func(*clie
 			times = append(times, time.Since(began).Seconds())
 		}
 		if *phase.p99 = quantile(times, 0.99); phase.client == smart {
-			moved += len(times) * tailBlock
+			moved += len(times) * size
 		}
 	}
 	stats := smart.TailStats()

@@ -64,7 +64,7 @@ func (a *app) benchTail(dir *string) *cobra.Command {
 				}
 			})
 		})
-	cmd.Flags().IntVar(&blocks, "blocks", 300, "how many blocks of 1 MiB to time for each figure")
+	cmd.Flags().IntVar(&blocks, "blocks", 300, "how many blocks to time for each figure")
 	cmd.Flags().DurationVar(&limit, "limit", 15*time.Second, "the time after which no more blocks are begun for a figure")
 	return a.listing(cmd)
 }

@@ -87,6 +87,7 @@ func (c *copier) run(ctx context.Context, args []string) error {
 	if err != nil {
 		return err
 	}
+	defer collectOften()()
 	c.budget = semaphore.NewWeighted(copyBudget)
 	for _, p := range pairs {
 		info, err := c.source.stat(p.from)

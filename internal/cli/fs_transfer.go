@@ -103,6 +103,7 @@ func (a *app) catCommand() *cobra.Command {
 }
 
 func (a *app) cat(ctx context.Context, c *client.Client, patterns []string, offset, length int64) error {
+	defer collectOften()()
 	return eachPath(ctx, c, patterns, func(path string) error {
 		f, err := c.Open(ctx, path)
 		if err != nil {
@@ -144,6 +145,7 @@ func (a *app) appendCommand() *cobra.Command {
 				return err
 			}
 			defer w.Abort()
+			defer collectOften()()
 			if _, err := io.Copy(w, io.MultiReader(sources...)); err != nil {
 				return err
 			}

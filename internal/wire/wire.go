@@ -11,5 +11,5 @@ const (
 	MaxMessage = 32 << 20
 	// MaxSegment bounds the bytes written between two commits, and so what a
 	// writer must hold to start again on other nodes.
-	MaxSegment = 16 << 20
+	MaxSegment = 32 << 20
 )

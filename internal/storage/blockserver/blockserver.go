@@ -8,7 +8,6 @@ import (
 	"io"
 	"io/fs"
 	"net"
-	"sync"
 	"sync/atomic"
 
 	"golang.org/x/time/rate"
@@ -33,9 +32,7 @@ type Server struct {
 	busy      atomic.Bool
 	moved     chan struct{}
 	transfers atomic.Int32
-
-	// deleting keeps a replica that is on its way out from being listed.
-	deleting sync.Mutex
+	leaving   departures
 }
 
 // New returns a server that reads and writes the store at up to bandwidth bytes a
@@ -43,7 +40,7 @@ type Server struct {
 // It accepts no token before SetTokenKey.
 func New(store *blockstore.Store, bandwidth, repairRate int64) *Server {
 	s := &Server{
-		store: store, moved: make(chan struct{}, 1),
+		store: store, moved: make(chan struct{}, 1), leaving: departures{byDisk: map[*blockstore.Disk]uint64{}},
 		bandwidth: newBandwidth(bandwidth), repairs: rate.NewLimiter(rate.Limit(repairRate), fetchWindow),
 	}
 	s.SetTokenKey(nil)
@@ -119,6 +116,9 @@ func (s *Server) write(ctx context.Context, block uint64, g *wire.WriteGrant, do
 
 // catchUp copies what is committed of a block whose pipeline this node joins.
 func (s *Server) catchUp(ctx context.Context, block uint64, g *wire.WriteGrant) error {
+	if err := s.leaving.check(block); err != nil {
+		return err
+	}
 	source := &fetcher{ctx: ctx, server: s, sources: []*wire.Peer{g.Source}, length: g.Offset, awaited: true}
 	err := s.store.Replace(ctx, block, g.BaseGen, g.Offset, source)
 	if errors.Is(err, fault.ErrStale) {

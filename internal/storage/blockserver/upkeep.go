@@ -18,10 +18,7 @@ const (
 
 // Inventory implements wire.ReplicasServer.
 func (s *Server) Inventory(_ *wire.Empty, stream wire.Replicas_InventoryServer) error {
-	s.deleting.Lock()
-	replicas := s.store.List()
-	s.deleting.Unlock()
-	for page := range slices.Chunk(replicas, inventoryPage) {
+	for page := range slices.Chunk(s.leaving.staying(s.store), inventoryPage) {
 		list := &wire.ReplicaList{Replicas: make([]*wire.Replica, len(page))}
 		for i, r := range page {
 			list.Replicas[i] = &wire.Replica{Block: r.ID, Gen: r.Gen, Length: r.Length, Damaged: r.Damaged}
@@ -41,28 +38,15 @@ func (s *Server) Verify(ctx context.Context, r *wire.Replica) (*wire.Empty, erro
 	return &wire.Empty{}, s.store.Read(pacedWriter{ctx, s, io.Discard}, r.Block, r.Gen, 0, r.Length)
 }
 
-// Delete implements wire.ReplicasServer.
-func (s *Server) Delete(ctx context.Context, list *wire.ReplicaList) (*wire.Empty, error) {
-	s.deleting.Lock()
-	defer s.deleting.Unlock()
-	for _, r := range list.Replicas {
-		// A server that has stopped waiting may want the replica again.
-		if err := ctx.Err(); err != nil {
-			return nil, err
-		}
-		if err := s.store.Delete(r.Block, r.Gen); err != nil {
-			return nil, err
-		}
-	}
-	return &wire.Empty{}, nil
-}
-
 // Fetch implements wire.ReplicasServer. It returns once the new replica has
 // been checked and is durable.
 func (s *Server) Fetch(ctx context.Context, req *wire.FetchRequest) (*wire.Empty, error) {
 	r := req.GetReplica()
 	if s.busy.Load() {
 		return nil, fault.ErrBusy
+	}
+	if err := s.leaving.check(r.GetBlock()); err != nil {
+		return nil, err
 	}
 	source := &fetcher{ctx: ctx, server: s, sources: req.Sources, length: r.GetLength()}
 	if source.shard = req.Shard; req.Shard != nil {

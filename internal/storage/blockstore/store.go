@@ -59,6 +59,16 @@ func (s *Store) List() []Replica {
 	return list
 }
 
+// DiskOf returns the disk that has a block's replica, or nil. It does not touch it.
+func (s *Store) DiskOf(id uint64) *Disk {
+	h := s.acquire(id)
+	defer h.release()
+	if e, _, ok := h.lookup(); ok {
+		return h.disk(e)
+	}
+	return nil
+}
+
 // Damage counts the replicas found damaged or missing since Open, each once.
 // It does not touch the disk.
 func (s *Store) Damage() uint64 { return s.damage.Load() }

@@ -1,0 +1,111 @@
+package client
+
+import (
+	"slices"
+
+	"github.com/fallow/fallow/internal/erasure"
+	"github.com/fallow/fallow/internal/wire"
+)
+
+const (
+	replicaSegment = 16 << 20
+	// A coded segment is as long as fits in shardMemory. Each of its many nodes
+	// syncs once for its share, so a short one would mostly be waiting for syncs.
+	shardMemory = 48 << 20
+	// codingBatch is about how much is coded at a time, while the CPU's cache has it.
+	codingBatch = 256 << 10
+)
+
+// A segment is the bytes that a Writer sends in one go. Those of a coded file are
+// coded as they come, and so while the segment before is on its way.
+type segment struct {
+	scheme erasure.Scheme
+	limit  int // of size
+	batch  int // the limit of plain
+
+	size   int
+	shards [][]byte
+	plain  []byte // what follows the bytes in shards
+}
+
+func newSegment(s erasure.Scheme) *segment {
+	if !s.Coded() {
+		return &segment{limit: replicaSegment, batch: replicaSegment}
+	}
+	stripes := func(n int) int { return max(n/int(s.Stripe()), 1) * int(s.Stripe()) }
+	return &segment{
+		scheme: s, limit: stripes(min(shardMemory/s.Shards()*s.Data, wire.MaxSegment)), batch: stripes(codingBatch), shards: make([][]byte, s.Shards()),
+	}
+}
+
+func (g *segment) full() bool { return g.size == g.limit }
+
+func (g *segment) reset() {
+	g.size, g.plain = 0, g.plain[:0]
+	for i := range g.shards {
+		g.shards[i] = g.shards[i][:0]
+	}
+}
+
+// add takes some of p, and says how much.
+func (g *segment) add(p []byte) (n int, err error) {
+	n = min(len(p), g.limit-g.size, g.batch-len(g.plain))
+	g.plain, g.size = append(grow(g.plain, n, g.batch), p[:n]...), g.size+n
+	if len(g.plain) == g.batch {
+		err = g.code()
+	}
+	return n, err
+}
+
+// code moves the plain bytes of a coded segment to its shards. If they end in a
+// short stripe, nothing may be added after it.
+func (g *segment) code() error {
+	if !g.scheme.Coded() || len(g.plain) == 0 {
+		return nil
+	}
+	n, ends := int(g.scheme.ShardLength(int64(len(g.plain)))), make([][]byte, len(g.shards))
+	for i, shard := range g.shards {
+		g.shards[i] = grow(shard, n, g.limit/g.scheme.Data)[:len(shard)+n]
+		ends[i] = g.shards[i][len(shard):]
+	}
+	_, err := g.scheme.Encode(g.plain, ends)
+	g.plain = g.plain[:0]
+	return err
+}
+
+// grow makes room for n more bytes in a buffer that never holds over limit. Small
+// files get small buffers, and large ones leave few behind.
+func grow(buf []byte, n, limit int) []byte {
+	if len(buf)+n <= cap(buf) {
+		return buf
+	}
+	size := 4 * (len(buf) + n)
+	if size > limit/8 {
+		size = limit
+	}
+	return append(make([]byte, 0, size), buf...)
+}
+
+// bytes returns the segment's bytes from start up to end, once code has been called.
+func (g *segment) bytes(start, end int64) []byte {
+	if !g.scheme.Coded() {
+		return g.plain[start:end]
+	}
+	data := make([]byte, 0, end-start)
+	for p := range g.scheme.Pieces(int64(g.size), start, end) {
+		data = append(data, g.shards[p.Shard][p.ShardOffset:][:p.Length]...)
+	}
+	return data
+}
+
+// shardsOf returns the shards of those bytes, or nil if they are not whole stripes.
+func (g *segment) shardsOf(start, end int64) [][]byte {
+	if stripe := g.scheme.Stripe(); start%stripe != 0 || end%stripe != 0 && end != int64(g.size) {
+		return nil
+	}
+	shards := slices.Clone(g.shards)
+	for i := range shards {
+		shards[i] = shards[i][g.scheme.ShardLength(start):g.scheme.ShardLength(end)]
+	}
+	return shards
+}

@@ -1,0 +1,51 @@
+package client
+
+import (
+	"bytes"
+	"slices"
+	"testing"
+
+	"pgregory.net/rapid"
+
+	"github.com/fallow/fallow/internal/erasure"
+	"github.com/fallow/fallow/internal/wire"
+)
+
+func TestSegmentIsCodedAsIfAtOnce(t *testing.T) {
+	noise := make([]byte, 3*codingBatch)
+	for i := range noise {
+		noise[i] = byte(i * i >> 7)
+	}
+	rapid.Check(t, func(t *rapid.T) {
+		s := erasure.Scheme{Data: rapid.IntRange(1, 7).Draw(t, "k"), Parity: rapid.IntRange(0, 3).Draw(t, "m"), Cell: rapid.Int64Range(1<<10, 64<<10).Draw(t, "cell")}
+		g := newSegment(s)
+		for range 2 { // the second time in used memory
+			data := noise[len(noise)-rapid.IntRange(1, len(noise)).Draw(t, "size"):]
+			g.reset()
+			for rest, step := data, rapid.IntRange(1000, len(noise)).Draw(t, "step"); len(rest) > 0; {
+				n, err := g.add(rest[:min(step, len(rest))])
+				if rest = rest[n:]; err != nil {
+					t.Fatal(err)
+				}
+			}
+			if err := g.code(); err != nil {
+				t.Fatal(err)
+			}
+			size := int64(len(data))
+			start := rapid.Int64Range(0, (size-1)/s.Stripe()).Draw(t, "stripe") * s.Stripe()
+			want, err := s.Encode(data[start:], nil)
+			if err != nil || !slices.EqualFunc(g.shardsOf(start, size), want, bytes.Equal) || !bytes.Equal(g.bytes(start, size), data[start:]) {
+				t.Fatalf("the shards or bytes from %d differ, or there is the error %v", start, err)
+			}
+		}
+	})
+}
+
+func TestSegmentIsBoundedForAnyCoding(t *testing.T) {
+	for _, s := range []erasure.Scheme{{Data: 6, Parity: 3}, {Data: 8}, {Data: 1, Parity: 20}, {Data: 200, Parity: 56}} {
+		s.Cell = erasure.DefaultCell
+		if g := newSegment(s); g.limit > wire.MaxSegment || g.limit/s.Data*s.Shards() > shardMemory || g.limit%int(s.Stripe()) != 0 {
+			t.Errorf("a segment coded %v has %d bytes", s, g.limit)
+		}
+	}
+}
