@@ -4,14 +4,10 @@ import (
 	"slices"
 
 	"github.com/fallow/fallow/internal/erasure"
-	"github.com/fallow/fallow/internal/wire"
 )
 
 const (
 	replicaSegment = 16 << 20
-	// A coded segment is as long as fits in shardMemory. Each of its many nodes
-	// syncs once for its share, so a short one would mostly be waiting for syncs.
-	shardMemory = 48 << 20
 	// codingBatch is about how much is coded at a time, while the CPU's cache has it.
 	codingBatch = 256 << 10
 )
@@ -32,10 +28,8 @@ func newSegment(s erasure.Scheme) *segment {
 	if !s.Coded() {
 		return &segment{limit: replicaSegment, batch: replicaSegment}
 	}
-	stripes := func(n int) int { return max(n/int(s.Stripe()), 1) * int(s.Stripe()) }
-	return &segment{
-		scheme: s, limit: stripes(min(shardMemory/s.Shards()*s.Data, wire.MaxSegment)), batch: stripes(codingBatch), shards: make([][]byte, s.Shards()),
-	}
+	batch := max(codingBatch/s.Stripe(), 1) * s.Stripe()
+	return &segment{scheme: s, limit: int(s.Segment()), batch: int(batch), shards: make([][]byte, s.Shards())}
 }
 
 func (g *segment) full() bool { return g.size == g.limit }

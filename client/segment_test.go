@@ -44,7 +44,7 @@ func TestSegmentIsCodedAsIfAtOnce(t *testing.T) {
 func TestSegmentIsBoundedForAnyCoding(t *testing.T) {
 	for _, s := range []erasure.Scheme{{Data: 6, Parity: 3}, {Data: 8}, {Data: 1, Parity: 20}, {Data: 200, Parity: 56}} {
 		s.Cell = erasure.DefaultCell
-		if g := newSegment(s); g.limit > wire.MaxSegment || g.limit/s.Data*s.Shards() > shardMemory || g.limit%int(s.Stripe()) != 0 {
+		if g := newSegment(s); g.limit > wire.MaxSegment || g.limit/s.Data*s.Shards() > 48<<20 || g.limit%int(s.Stripe()) != 0 {
 			t.Errorf("a segment coded %v has %d bytes", s, g.limit)
 		}
 	}

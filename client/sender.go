@@ -22,6 +22,8 @@ const (
 	shunFactor   = 10
 	shortestShun = time.Second
 	longestShun  = time.Minute
+	// A crowd of transfers mostly passes, so a node is not shunned for one this soon.
+	crowdWait = 10 * time.Second
 )
 
 // maxSending bounds the segments that a client has on their way. With many more,
@@ -42,8 +44,9 @@ type sender struct {
 	ctx      context.Context
 	c        *Client
 	lease    *wire.Lease
-	size     int64 // committed
-	anew     bool  // the last block cannot grow
+	size     int64     // committed
+	anew     bool      // the last block cannot grow
+	failing  time.Time // since when the part under way has; zero if it has not
 	shunned  map[string]shunning
 	steering steering
 }
@@ -68,7 +71,8 @@ func (s *sender) send(g *segment, then ending) error {
 	}
 	maps.DeleteFunc(s.shunned, func(_ string, why shunning) bool { return time.Now().After(why.until) })
 	sent, size := int64(0), int64(g.size)
-	for wait := backoff.For(s.c.patience); sent < size; {
+	var wait *backoff.Backoff // from the first failure, not from the wait for a slot
+	for sent < size {
 		a, err := s.allocate(g, sent, then == closeFile)
 		if err != nil {
 			return err
@@ -108,10 +112,13 @@ func (s *sender) send(g *segment, then ending) error {
 		}
 		if err == nil {
 			s.steering.advance(route)
-			sent, s.size, s.anew, wait = sent+a.Length, s.size+a.Length, false, backoff.For(s.c.patience)
+			sent, s.size, s.anew, s.failing = sent+a.Length, s.size+a.Length, false, time.Time{}
 			continue
 		}
 
+		if s.failing.IsZero() {
+			s.failing, wait = time.Now(), backoff.For(s.c.patience)
+		}
 		if hop, ok := errors.AsType[*transfer.HopError](err); ok {
 			s.blame(hop, time.Since(began))
 		} else if !errors.Is(err, fault.ErrStale) {
@@ -130,7 +137,7 @@ func (s *sender) send(g *segment, then ending) error {
 // blame shuns a node that has failed, unless it may well take the next try.
 func (s *sender) blame(hop *transfer.HopError, took time.Duration) {
 	switch {
-	case errors.Is(hop, fault.ErrCrowded):
+	case errors.Is(hop, fault.ErrCrowded) && time.Since(s.failing) < crowdWait:
 	case errors.Is(hop, ErrNoSpace) && !s.anew:
 		s.anew = true // a new block can go to another of its disks
 	default:

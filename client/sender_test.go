@@ -46,12 +46,18 @@ func TestNodeThatFailedQuicklyIsSoonUsedAgain(t *testing.T) {
 
 func TestCrowdedNodeOrOneFullDiskCostsNoCopy(t *testing.T) {
 	s := newSender(t.Context(), new(Client), new(wire.Opened))
-	s.blame(&transfer.HopError{Node: "a", Err: wire.NewFault(fault.ErrCrowded).Err()}, 0)
+	s.failing = time.Now().Add(time.Hour) // so that no pause of the test's matters
+	crowded := &transfer.HopError{Node: "a", Err: wire.NewFault(fault.ErrCrowded).Err()}
+	s.blame(crowded, 0)
 	full := &transfer.HopError{Node: "b", Err: ErrNoSpace}
 	if s.blame(full, 0); len(s.shunned) > 0 || !s.anew {
 		t.Fatalf("shunned %v, and wants a new block: %v", s.shunned, s.anew)
 	}
 	if s.blame(full, 0); !s.shunned["b"].full {
 		t.Error("a node that refused a new block too does not count as full")
+	}
+	s.failing = time.Now().Add(-crowdWait)
+	if s.blame(crowded, 0); s.shunned["a"].until.IsZero() {
+		t.Error("a node that stays crowded is not shunned")
 	}
 }

@@ -2,6 +2,7 @@ package client_test
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 	"io/fs"
 	"slices"
@@ -175,6 +176,19 @@ func TestLostBlockHoldsUpNoMaintenance(t *testing.T) {
 	if copies := c.blocks("f")[0].Copies; len(copies) != 2 {
 		t.Errorf("the copies are %v, want the two shards that were left", copies)
 	}
+}
+
+func TestHibernationCountsOnADamagedOnlyCopy(t *testing.T) {
+	c := start(t, 1)
+	c.put("f", random(3*chunk), &client.CreateOptions{Replicas: 1})
+	c.spoil("n1", 1)
+	c.eventually(func() error {
+		if h, err := c.Client.Verify(t.Context(), "/"); err != nil || len(c.holders("f")) > 0 {
+			return errors.Join(err, fmt.Errorf("the damage is not known: %+v", h))
+		}
+		return nil
+	})
+	c.fails(c.order(&wire.OrderRequest{Node: "n1", Hibernate: int64(time.Hour)}), fs.ErrInvalid)
 }
 
 func TestHibernationLeavesEnoughShards(t *testing.T) {

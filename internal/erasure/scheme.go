@@ -53,6 +53,13 @@ func (s Scheme) Check() error {
 	return nil
 }
 
+// Segment returns how many bytes a writer sends between two commits: the whole
+// stripes whose shards fit in 48 MiB, up to 32 MiB. Each of a block's many nodes
+// syncs once for its share, so shorter segments would mostly wait for syncs.
+func (s Scheme) Segment() int64 {
+	return max(int64(min(48<<20/s.Shards()*s.Data, 32<<20))/s.Stripe(), 1) * s.Stripe()
+}
+
 // Worthwhile reports whether a block of the given size is better coded than
 // replicated. Every shard takes whole pages of a disk, so a small one is not.
 func (s Scheme) Worthwhile(size int64) bool {

@@ -1271,12 +1271,12 @@ const file_internal_wire_agent_proto_rawDesc = "" +
 	"\aEVICTED\x10\x022~\n" +
 	"\x05Fleet\x12=\n" +
 	"\x06Enroll\x12\x18.fallow.v1.EnrollRequest\x1a\x19.fallow.v1.EnrollResponse\x126\n" +
-	"\x06Attend\x12\x14.fallow.v1.Heartbeat\x1a\x12.fallow.v1.Welcome(\x010\x012\xdb\x01\n" +
+	"\x06Attend\x12\x14.fallow.v1.Heartbeat\x1a\x12.fallow.v1.Welcome(\x010\x012\xe1\x01\n" +
 	"\bReplicas\x127\n" +
 	"\tInventory\x12\x10.fallow.v1.Empty\x1a\x16.fallow.v1.ReplicaList0\x01\x122\n" +
 	"\x05Fetch\x12\x17.fallow.v1.FetchRequest\x1a\x10.fallow.v1.Empty\x12.\n" +
-	"\x06Verify\x12\x12.fallow.v1.Replica\x1a\x10.fallow.v1.Empty\x122\n" +
-	"\x06Delete\x12\x16.fallow.v1.ReplicaList\x1a\x10.fallow.v1.Empty27\n" +
+	"\x06Verify\x12\x12.fallow.v1.Replica\x1a\x10.fallow.v1.Empty\x128\n" +
+	"\x06Delete\x12\x16.fallow.v1.ReplicaList\x1a\x16.fallow.v1.ReplicaList27\n" +
 	"\x05Tasks\x12.\n" +
 	"\x03Run\x12\x0f.fallow.v1.Task\x1a\x14.fallow.v1.TaskEvent0\x01B/Z-github.com/fallow/fallow/internal/wireb\x06proto3"
 
@@ -1346,7 +1346,7 @@ var file_internal_wire_agent_proto_depIdxs = []int32{
 	8,  // 25: fallow.v1.Replicas.Inventory:output_type -> fallow.v1.ReplicaList
 	20, // 26: fallow.v1.Replicas.Fetch:output_type -> fallow.v1.Empty
 	20, // 27: fallow.v1.Replicas.Verify:output_type -> fallow.v1.Empty
-	20, // 28: fallow.v1.Replicas.Delete:output_type -> fallow.v1.Empty
+	8,  // 28: fallow.v1.Replicas.Delete:output_type -> fallow.v1.ReplicaList
 	14, // 29: fallow.v1.Tasks.Run:output_type -> fallow.v1.TaskEvent
 	23, // [23:30] is the sub-list for method output_type
 	16, // [16:23] is the sub-list for method input_type

@@ -179,8 +179,9 @@ type ReplicasClient interface {
 	Inventory(ctx context.Context, in *Empty, opts ...grpc.CallOption) (grpc.ServerStreamingClient[ReplicaList], error)
 	Fetch(ctx context.Context, in *FetchRequest, opts ...grpc.CallOption) (*Empty, error)
 	Verify(ctx context.Context, in *Replica, opts ...grpc.CallOption) (*Empty, error)
-	// Delete spares a replica whose generation is above the one given.
-	Delete(ctx context.Context, in *ReplicaList, opts ...grpc.CallOption) (*Empty, error)
+	// Delete spares a replica whose generation is above the one given. It returns
+	// those that have to wait for a disk that does not answer.
+	Delete(ctx context.Context, in *ReplicaList, opts ...grpc.CallOption) (*ReplicaList, error)
 }
 
 type replicasClient struct {
@@ -230,9 +231,9 @@ func (c *replicasClient) Verify(ctx context.Context, in *Replica, opts ...grpc.C
 	return out, nil
 }
 
-func (c *replicasClient) Delete(ctx context.Context, in *ReplicaList, opts ...grpc.CallOption) (*Empty, error) {
+func (c *replicasClient) Delete(ctx context.Context, in *ReplicaList, opts ...grpc.CallOption) (*ReplicaList, error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	out := new(Empty)
+	out := new(ReplicaList)
 	err := c.cc.Invoke(ctx, Replicas_Delete_FullMethodName, in, out, cOpts...)
 	if err != nil {
 		return nil, err
@@ -249,8 +250,9 @@ type ReplicasServer interface {
 	Inventory(*Empty, grpc.ServerStreamingServer[ReplicaList]) error
 	Fetch(context.Context, *FetchRequest) (*Empty, error)
 	Verify(context.Context, *Replica) (*Empty, error)
-	// Delete spares a replica whose generation is above the one given.
-	Delete(context.Context, *ReplicaList) (*Empty, error)
+	// Delete spares a replica whose generation is above the one given. It returns
+	// those that have to wait for a disk that does not answer.
+	Delete(context.Context, *ReplicaList) (*ReplicaList, error)
 	mustEmbedUnimplementedReplicasServer()
 }
 
@@ -270,7 +272,7 @@ func (UnimplementedReplicasServer) Fetch(context.Context, *FetchRequest) (*Empty
 func (UnimplementedReplicasServer) Verify(context.Context, *Replica) (*Empty, error) {
 	return nil, status.Error(codes.Unimplemented, "method Verify not implemented")
 }
-func (UnimplementedReplicasServer) Delete(context.Context, *ReplicaList) (*Empty, error) {
+func (UnimplementedReplicasServer) Delete(context.Context, *ReplicaList) (*ReplicaList, error) {
 	return nil, status.Error(codes.Unimplemented, "method Delete not implemented")
 }
 func (UnimplementedReplicasServer) mustEmbedUnimplementedReplicasServer() {}

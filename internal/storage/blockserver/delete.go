@@ -21,9 +21,9 @@ type departures struct {
 	byDisk map[*blockstore.Disk]uint64
 }
 
-// Delete implements wire.ReplicasServer. It passes over a disk that hangs, and
-// leaves what is there to a later audit.
-func (s *Server) Delete(ctx context.Context, list *wire.ReplicaList) (*wire.Empty, error) {
+// Delete implements wire.ReplicasServer. It passes over a disk that hangs.
+func (s *Server) Delete(ctx context.Context, list *wire.ReplicaList) (*wire.ReplicaList, error) {
+	passed := new(wire.ReplicaList)
 	for _, r := range list.Replicas {
 		disk := s.store.DiskOf(r.Block)
 		began := disk != nil && s.leaving.begin(disk, r.Block)
@@ -35,6 +35,9 @@ func (s *Server) Delete(ctx context.Context, list *wire.ReplicaList) (*wire.Empt
 			return nil, err
 		}
 		if !began {
+			if disk != nil {
+				passed.Replicas = append(passed.Replicas, r)
+			}
 			continue
 		}
 		done := make(chan error, 1)
@@ -51,7 +54,7 @@ func (s *Server) Delete(ctx context.Context, list *wire.ReplicaList) (*wire.Empt
 		case <-time.After(deleteWait):
 		}
 	}
-	return &wire.Empty{}, nil
+	return passed, nil
 }
 
 func (d *departures) begin(disk *blockstore.Disk, block uint64) bool {

@@ -44,7 +44,8 @@ func TestAHungDiskHoldsUpNoOther(t *testing.T) {
 			t.Fatalf("%d of 40 replicas are on /a, error %v", onA, err)
 		}
 		s := New(store, 0, fetchWindow)
-		if _, err := s.Delete(t.Context(), all); err != nil {
+		passed, err := s.Delete(t.Context(), all)
+		if err != nil {
 			t.Fatal(err)
 		}
 		if held, listed := len(store.List()), len(s.leaving.staying(store)); held != onA || listed != onA-1 {
@@ -57,7 +58,7 @@ func TestAHungDiskHoldsUpNoOther(t *testing.T) {
 
 		close(disk.woken)
 		synctest.Wait()
-		if _, err := s.Delete(t.Context(), all); err != nil || len(store.List()) > 0 {
+		if _, err := s.Delete(t.Context(), passed); err != nil || len(store.List()) > 0 {
 			t.Errorf("once the disk answers, %v are left, with error %v", store.List(), err)
 		}
 	})

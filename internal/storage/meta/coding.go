@@ -46,6 +46,9 @@ func newInode(v *journal.View, cluster *topology.Map, req *wire.CreateRequest) (
 	}
 	// Blocks end with a stripe. Those too small to code bear as many losses as
 	// the others, as far as the default allows.
+	if req.BlockSize == 0 {
+		inode.BlockSize -= inode.BlockSize % scheme.Segment() // so that no segment straddles two
+	}
 	inode.BlockSize = max(inode.BlockSize/scheme.Stripe(), 1) * scheme.Stripe()
 	inode.Coding, inode.Replicas = record.NewCoding(scheme), uint32(min(scheme.Parity+1, defaultReplicas))
 	return inode, nil

@@ -52,7 +52,7 @@ func (r *Repairer) Hibernate(ctx context.Context, name string, d time.Duration) 
 	err := r.journal.View(func(v *journal.View) error {
 		for id := range blockmap.HeldBy(v, n.ID) {
 			// A block that is lost already is no reason to keep a node awake.
-			if parts := blockmap.Parts(v, id, blockmap.Get(v, id)); suffice(cluster, parts, func(*inventory.Node) bool { return true }) && !suffice(cluster, parts, awake) {
+			if parts := blockmap.Parts(v, id, blockmap.Get(v, id)); !beyondHope(cluster, parts) && !suffice(cluster, parts) {
 				needed++
 			}
 		}
@@ -69,16 +69,28 @@ func (r *Repairer) Hibernate(ctx context.Context, name string, d time.Duration) 
 
 func awake(n *inventory.Node) bool { return n.State == inventory.Live && !n.Hibernating() }
 
-// suffice reports whether the nodes that count can supply a block, with those to
+// beyondHope reports whether a block lacks too much to be read, even with its
+// damaged copies, which still give their sound chunks.
+func beyondHope(cluster *topology.Map, parts []*record.Block) bool {
+	have := 0
+	for _, b := range parts {
+		if len(cluster.Names(blockmap.Holders(b))) > 0 {
+			have++
+		}
+	}
+	return have < max(parts[0].Scheme().Data, 1)
+}
+
+// suffice reports whether the nodes that are awake can supply a block, with those to
 // which its first segment is on its way.
-func suffice(cluster *topology.Map, parts []*record.Block, counts func(*inventory.Node) bool) bool {
+func suffice(cluster *topology.Map, parts []*record.Block) bool {
 	have := 0
 	for _, b := range parts {
 		nodes := b.GetNodes()
 		if b.GetLength() == 0 {
 			nodes = b.GetPending().GetNodes()
 		}
-		if slices.ContainsFunc(cluster.Names(nodes), func(name string) bool { return counts(cluster.Named(name)) }) {
+		if slices.ContainsFunc(cluster.Names(nodes), func(name string) bool { return awake(cluster.Named(name)) }) {
 			have++
 		}
 	}

@@ -27,10 +27,11 @@ const (
 // deletes from it, so that an audit never adopts what is about to be deleted.
 type steward struct {
 	*Repairer
-	session  *inventory.Session
-	replicas wire.ReplicasClient
-	slots    chan struct{} // one for each step at work on the node
-	nudge    chan struct{}
+	session   *inventory.Session
+	replicas  wire.ReplicasClient
+	slots     chan struct{} // one for each step at work on the node
+	nudge     chan struct{}
+	postponed []*wire.Replica // deletions that the node has passed over
 
 	mu       sync.Mutex
 	doubted  bool            // an audit is due
@@ -97,9 +98,18 @@ func (s *steward) run(ctx context.Context) {
 			s.doubt()
 			sleep(ctx, retryInterval)
 		}
+		var later <-chan time.Time
+		if len(s.postponed) > 0 {
+			later = time.After(retryInterval)
+		}
 		select {
 		case <-ctx.Done():
 			return
+		case <-later:
+			for _, r := range s.postponed {
+				s.release(r.Block)
+			}
+			s.postponed = nil
 		case <-s.nudge:
 		case <-routine.C:
 			s.doubt()
@@ -174,8 +184,10 @@ func (s *steward) delete(ctx context.Context, released []uint64) error {
 		}
 		return nil
 	})
-	if err == nil {
-		_, err = s.replicas.Delete(ctx, doomed)
+	if err != nil {
+		return err
 	}
+	passed, err := s.replicas.Delete(ctx, doomed)
+	s.postponed = append(s.postponed, passed.GetReplicas()...)
 	return err
 }
