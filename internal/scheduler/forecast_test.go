@@ -135,3 +135,43 @@ func TestThresholdsFollowJobsAndRoom(t *testing.T) {
 		t.Errorf("a job of 30 minutes is %s", got)
 	}
 }
+
+// The tenant is idle, but has crept up by a percent in nine slots of each ten.
+func TestThreatenedAreThoseThatARiseWouldEvict(t *testing.T) {
+	creeping := forecast.NewTrack(nil)
+	for i := range 10_000 {
+		creeping.Observe(morning.Add(time.Duration(i-10_000)*tenancy.Step), float64(i%10)/100)
+	}
+	for _, x := range []struct {
+		policy          Policy
+		past            *forecast.Track
+		use, overcommit float64
+		want            []bool // for x, x, y and y, oldest first
+	}{
+		{Forecast, nil, 0.09, 1, []bool{false, false, false, false}},
+		{Forecast, creeping, 0.09, 1, []bool{false, false, false, true}},
+		{RecentPeak, nil, 0.25, 1, []bool{false, false, true, true}},
+		{Forecast, nil, 0.3, 4, []bool{false, true, false, true}},
+		{Current, creeping, 0.3, 1, []bool{false, false, false, false}},
+	} {
+		c := NewCore(x.policy, 1)
+		c.Advance(morning)
+		n := Node{Name: "a", Tenant: "a", Capacity: size(10, 8), Reserve: 0.51, Headroom: size(4, 8), Overcommit: x.overcommit}
+		c.UpdateNode(n)
+		for _, id := range []string{"x", "y"} {
+			c.AddJob(Job{ID: id})
+			submit(t, c, Request{Job: id, Resources: size(1, 1)}, 2)
+			c.Schedule()
+		}
+		c.SetHistory(map[string]*forecast.Track{"a": x.past})
+		n.Usage.CPU = x.use
+		c.UpdateNode(n)
+		var got []bool
+		for _, v := range c.nodes["a"].containers {
+			got = append(got, c.Threatened(v.Grant))
+		}
+		if !slices.Equal(got, x.want) || c.Threatened(Grant{}) {
+			t.Errorf("%s at %v with a factor of %v: got %v, want %v", x.policy, x.use, x.overcommit, got, x.want)
+		}
+	}
+}

@@ -31,6 +31,9 @@ type Node struct {
 	// subtracts its own grants.
 	Headroom tenancy.Resources
 	Usage    tenancy.Usage
+	// Overcommit is how many times the cores of Headroom containers may hold in
+	// all; 0 means 1. No one job gets more than Headroom, and memory is not multiplied.
+	Overcommit float64
 }
 
 // A Job is a group of requests that shares the cluster with other such groups.

@@ -137,6 +137,13 @@ func (s *Service) Notices(g Grant) <-chan Notice {
 	return s.holders[g.Ticket]
 }
 
+// Threatened reports whether a tenant is about to take g's room; see [Core.Threatened].
+func (s *Service) Threatened(g Grant) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.core.Threatened(g)
+}
+
 // Revise changes the Length of waiting requests; see [Core.Revise].
 func (s *Service) Revise(job, group string, length time.Duration) {
 	s.step(func() { s.core.Revise(job, group, length) })

@@ -88,6 +88,13 @@ func (t *Track) Risk(limit float64, h Horizon) float64 {
 	return risk
 }
 
+// Imminent reports whether use is above limit, or more likely than not to pass it
+// within one slot, which is as near as a track can see.
+func (t *Track) Imminent(limit float64) bool {
+	inSlot := 2 * t.Risk(limit, 0) // halved, it could never be more than even
+	return t.use != unknown && t.use > percent(limit) || inSlot > 0.5
+}
+
 // look adds v's say to o.
 func (t *Track) look(v view, o *outlook) {
 	var y tally
