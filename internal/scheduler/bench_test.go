@@ -133,14 +133,45 @@ func BenchmarkPreemption(b *testing.B) {
 }
 
 // BenchmarkHeartbeat updates the nodes of a full cluster with a long backlog.
+// With overcommit, it is full for all jobs, or only for the one that there is.
 func BenchmarkHeartbeat(b *testing.B) {
-	s := NewService(DefaultPolicy, 1)
-	f := newFleet(s.core, 0)
-	f.fill(b, 50_000)
-	for b.Loop() {
-		n := f.members[f.rng.IntN(len(f.members))]
-		n.Headroom.Memory += f.rng.Int64N(1 << 20) // never enough for another container
-		n.Usage.CPU = f.rng.Float64()
-		s.UpdateNode(n)
+	for _, c := range []struct {
+		overcommit float64
+		jobs       int
+	}{{1, benchJobs}, {4, benchJobs}, {4, 1}} {
+		b.Run(fmt.Sprintf("overcommit=%v/jobs=%d", c.overcommit, c.jobs), func(b *testing.B) {
+			s := NewService(DefaultPolicy, 1)
+			f := newFleet(s.core, 0)
+			f.overcommit(c.overcommit)
+			for i := range 50_000 {
+				submit(b, f.Core, f.request(fmt.Sprint(i%c.jobs)), 1)
+			}
+			f.Schedule()
+			for b.Loop() {
+				n := f.members[f.rng.IntN(len(f.members))]
+				n.Headroom.Memory += f.rng.Int64N(1 << 20) // never enough for another container
+				n.Usage.CPU = f.rng.Float64()
+				s.UpdateNode(n)
+			}
+		})
+	}
+}
+
+// BenchmarkOvercommit is BenchmarkPlacement where every real core is taken, with
+// virtual room to spare and without.
+func BenchmarkOvercommit(b *testing.B) {
+	for _, requests := range []int{27_000, 50_000} {
+		b.Run(fmt.Sprint("requests=", requests), func(b *testing.B) {
+			f := newFleet(NewCore(DefaultPolicy, 1), 0)
+			f.overcommit(4)
+			f.churn(b, f.fill(b, requests))
+		})
+	}
+}
+
+func (f *fleet) overcommit(factor float64) {
+	for i := range f.members {
+		f.members[i].Overcommit = factor
+		f.UpdateNode(f.members[i])
 	}
 }

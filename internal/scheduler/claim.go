@@ -7,6 +7,8 @@ import "slices"
 // been overtaken for starveWait claims a node, which takes no other container
 // until the shape gets a grant, there or elsewhere.
 //
+// A node that overcommits keeps only the shape's size, and lends out the rest.
+//
 // Only being overtaken counts, not waiting: a job that waits because it holds
 // more than the others is owed nothing.
 
@@ -36,9 +38,14 @@ func (c *Core) claimForStarving() {
 			if n.claimant != nil || n.preemption != nil || !s.size.Within(n.Headroom) {
 				continue
 			}
-			share := float64(n.offer.MilliCores) / float64(s.size.MilliCores)
+			room := n.offer
+			if n.overcommits() {
+				room = n.spare
+				room.MilliCores = min(room.MilliCores, n.allowance(s.head().job))
+			}
+			share := float64(room.MilliCores) / float64(s.size.MilliCores)
 			if s.size.Memory > 0 {
-				share = min(share, float64(n.offer.Memory)/float64(s.size.Memory))
+				share = min(share, float64(room.Memory)/float64(s.size.Memory))
 			}
 			if s.claim == nil || share > most {
 				s.claim, most = n, share
@@ -57,7 +64,7 @@ func (c *Core) claimForStarving() {
 // below its guarantee, and would only preempt s to get it back.
 func (c *Core) obstructsGuarantee(s *shape) bool {
 	return s.claim != nil && !s.lanes[0].queue.short && slices.ContainsFunc(c.shapes, func(o *shape) bool {
-		return o.lanes[0].queue.short && o.blocked && !o.wary && !o.capped() && o.size.Within(c.room(s.claim))
+		return o.lanes[0].queue.short && o.blocked && !o.wary && !o.capped() && o.size.Within(c.allRoom(s.claim))
 	})
 }
 

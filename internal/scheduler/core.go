@@ -25,6 +25,8 @@ type Core struct {
 	classOf map[string]*class // by tenant
 	cooling []*node           // in the order in which they will be ready
 
+	overcommitted bool // some node has offered virtual room
+
 	total    tenancy.Resources // the live nodes' headroom
 	scale    tenancy.Resources // total, as of scaledAt
 	scaledAt time.Time
@@ -176,15 +178,23 @@ func (c *Core) place(grants []Grant) []Grant {
 		grants = c.redeem(grants)
 		c.claimForStarving()
 		s := c.nextShape()
+		if r := c.nextVirtual(s); r != nil {
+			grants = c.placeVirtual(r, grants)
+			continue
+		}
 		if s == nil {
 			return grants
 		}
 		r := s.head()
 		n := c.locate(r, r.Avoid)
 		if n == nil && len(r.Avoid) > 0 {
-			if n = c.locate(r, nil); n != nil && c.holdsOut(r) && c.fitsElsewhere(r) {
-				c.park(r)
-				continue
+			if n = c.locate(r, nil); n != nil {
+				if other := c.locateVirtual(r, r.Avoid); other != nil {
+					n = other
+				} else if c.holdsOut(r) && c.fitsElsewhere(r) {
+					c.park(r)
+					continue
+				}
 			}
 		}
 		if n == nil {

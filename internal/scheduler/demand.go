@@ -40,7 +40,7 @@ func (c *Core) isOwed(d demand) bool {
 	if d.ground == byPriority {
 		waiting := 0
 		for _, line := range l.lines {
-			if line.job.priority >= d.priority {
+			if d.speaksFor(line) {
 				waiting += len(line.requests)
 			}
 		}
@@ -80,6 +80,21 @@ func heldBy(q *queue, containers []*container) (sum tenancy.Resources) {
 	return sum
 }
 
+// takerOn returns the line for which d would make room on n next, or nil if the
+// jobs that still need any are allowed no more there. Victims make no difference
+// to that, since they belong to other jobs.
+func (d demand) takerOn(n *node) *line {
+	var earlier []*job
+	if n.preemption != nil {
+		earlier = n.preemption.takers
+	}
+	return d.lane.taker(n, earlier, func(l *line) bool { return l.provided < len(l.requests) && d.speaksFor(l) })
+}
+
+func (d demand) speaksFor(l *line) bool {
+	return d.ground != byPriority || l.job.priority >= d.priority
+}
+
 // suffice reports whether one more of d's requests would fit both n and its
 // queue's limit, were the victims gone.
 func (d demand) suffice(victims []*container, n *node) bool {
@@ -91,13 +106,13 @@ func (d demand) suffice(victims []*container, n *node) bool {
 	for _, v := range victims {
 		after = after.Sub(v.Resources)
 	}
-	return after.Within(n.Headroom) && q.committed().Sub(heldBy(q, victims)).Add(size).Within(q.limit)
+	return after.Within(n.ceiling()) && q.committed().Sub(heldBy(q, victims)).Add(size).Within(q.limit)
 }
 
 // victimsAmong returns the first of candidates, all of them on n, that make room
 // for one more of d's requests, less any that turn out not to be needed.
 func (c *Core) victimsAmong(candidates []*container, d demand, n *node) (victims []*container, ok bool) {
-	if n.class == nil || c.isCooling(n) {
+	if n.class == nil || c.isCooling(n) || d.takerOn(n) == nil {
 		return nil, false
 	}
 	for _, v := range candidates {

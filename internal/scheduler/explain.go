@@ -111,7 +111,7 @@ func (c *Core) causeOf(r *request, e Explanation) (Cause, string) {
 		return ForLimit, fmt.Sprintf("the rest of the limit of queue %q, %s, is saved for a request that is ahead", q.Name, q.describeLimit())
 	case r.line.capped:
 		return ForLimit, fmt.Sprintf("queue %q holds %v of its limit, %s", q.Name, Amount{Resources: q.held}, q.describeLimit())
-	case r.line.shape.wary:
+	case r.line.shape.wary || slices.ContainsFunc(e.RuledOut, func(r Rejection) bool { return r.Rule == tooRisky }):
 		return ForSaferRoom, ""
 	case r.line.guaranteeDue.After(c.now):
 		return ForRoom, fmt.Sprintf("queue %q is below its guarantee, and may preempt %s", q.Name, c.when(r.line.guaranteeDue))
@@ -173,6 +173,8 @@ func (c *Core) jobsAhead(j *job) int {
 	return len(ahead)
 }
 
+const tooRisky = "likely to be wanted by the tenant too soon"
+
 func (c *Core) rejections(r *request) (counts []Rejection, open int) {
 	size := r.Resources
 	type rule struct {
@@ -183,12 +185,15 @@ func (c *Core) rejections(r *request) (counts []Rejection, open int) {
 		{"too small", func(n *node) bool { return !size.Within(n.Capacity) }},
 		{"too busy with the tenant", func(n *node) bool { return !size.Within(n.Headroom) }},
 		{"cooling down after an eviction", c.isCooling},
-		{"with cores taken by containers", func(n *node) bool { return n.allocated.MilliCores+size.MilliCores > n.Headroom.MilliCores }},
+		{"where the job already holds all the real cores it can", func(n *node) bool { return n.overcommits() && n.allowance(r.job) < size.MilliCores }},
+		{"with cores taken by containers", func(n *node) bool { return n.allocated.MilliCores+size.MilliCores > n.ceiling().MilliCores }},
 		{"with memory taken by containers", func(n *node) bool { return n.allocated.Memory+size.Memory > n.Headroom.Memory }},
 		{"avoided after a failure", func(n *node) bool { return c.holdsOut(r) && slices.Contains(r.Avoid, n.Name) }},
 		{"kept for a larger request", func(n *node) bool { return n.claimant != nil }},
-		{"kept for a queue that is preempting", func(n *node) bool { return !size.Within(n.offer) }},
-		{"likely to be wanted by the tenant too soon", func(*node) bool { return r.line != nil && r.line.shape.wary && !r.line.capped }},
+		{"kept for a queue that is preempting", func(n *node) bool { return !size.Within(n.offer) && !size.Within(n.spare) }},
+		{tooRisky, func(n *node) bool {
+			return r.line != nil && !r.line.capped && (r.line.shape.wary || r.line.wary && !size.Within(n.offer))
+		}},
 	}
 	counts = make([]Rejection, len(rules))
 	for n := range c.liveNodes() {

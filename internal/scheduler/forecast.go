@@ -152,7 +152,7 @@ func (c *Core) locateByRisk(r *request, want need) *node {
 		return nil
 	}
 
-	c.usual[s.horizon] += (best.rank - c.usual[s.horizon]) / lately
+	c.noteRisk(s.horizon, best.rank)
 
 	enough := min(best.rank+nearness, tolerance)
 	for _, name := range r.Near {
@@ -175,6 +175,8 @@ func (c *Core) locateByRisk(r *request, want need) *node {
 	}
 	return best.node
 }
+
+func (c *Core) noteRisk(h forecast.Horizon, risk float64) { c.usual[h] += (risk - c.usual[h]) / lately }
 
 // tolerance is the risk that r should run rather than wait for a safer core. With
 // no container running, none is about to come free.

@@ -175,3 +175,30 @@ func TestThreatenedAreThoseThatARiseWouldEvict(t *testing.T) {
 		}
 	}
 }
+
+func TestForecastPassesOverRiskyVirtualRoom(t *testing.T) {
+	c := officeAndSteady(Forecast)
+	c.RemoveNode("steady")
+	office := c.nodes["office"].Node
+	office.Overcommit = 4
+	c.UpdateNode(office)
+	etl := NewQueue("etl")
+	etl.Guarantee = Amount{Percent: 100}
+	c.SetQueue(etl)
+	c.AddJob(Job{ID: "hog"})
+	submit(t, c, Request{Job: "hog", Resources: size(8, 0)}, 1)
+	c.Schedule()
+
+	c.RemoveJob("j")
+	c.AddJob(Job{ID: "j", Queue: "etl"})
+	if got := askFor(t, c, 1, time.Hour); len(got) != 0 || c.Explain("j").Cause != ForSaferRoom {
+		t.Fatalf("before the peak, a long request went to %v: %+v", got, c.Explain("j"))
+	}
+	c.Advance(morning.Add(time.Minute))
+	if got := c.Schedule(); len(got)+len(c.Notices()) > 0 {
+		t.Fatalf("room that was passed over led to a preemption or to %v", got)
+	}
+	if got := askFor(t, c, 1, time.Minute); len(got) != 1 {
+		t.Errorf("a short request waits: %v", c.Explain("j"))
+	}
+}

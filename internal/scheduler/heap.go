@@ -16,6 +16,15 @@ func (r *ranking[T]) add(x T)    { heap.Push(r, x) }
 func (r *ranking[T]) remove(x T) { heap.Remove(r, *x.position()) }
 func (r *ranking[T]) fix(x T)    { heap.Fix(r, *x.position()) }
 
+// descend visits the element at i and, if visit returns true, those beneath it,
+// none of which goes before it.
+func (r *ranking[T]) descend(i int, visit func(T) bool) {
+	if i < len(*r) && visit((*r)[i]) {
+		r.descend(2*i+1, visit)
+		r.descend(2*i+2, visit)
+	}
+}
+
 func (r *ranking[T]) Len() int           { return len(*r) }
 func (r *ranking[T]) Less(i, j int) bool { return (*r)[i].before((*r)[j]) }
 

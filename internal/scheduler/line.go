@@ -24,6 +24,8 @@ type shape struct {
 	starvesAt   time.Time
 	claim       *node // being drained for it
 	unclaimable bool  // no node could be claimed, and none has become so since
+
+	vacancies *vacancies // nil until it first needs virtual room
 }
 
 // A lane is one queue's part of a shape. It is dropped once it is empty.
@@ -33,6 +35,7 @@ type lane struct {
 	lines   ranking[*line]
 	waiting int
 	capped  bool // the queue's limit has no room for one more of its size
+	wary    bool // it has passed over virtual room, where eviction was too likely
 	index   int
 
 	// When it may preempt for its queue's guarantee and share; zero unless the
@@ -48,6 +51,8 @@ type line struct {
 	job      *job
 	requests ranking[*request]
 	index    int
+	seen     uint64 // the last of its shape's vacancies that it has ruled out
+	provided int    // its part of the lane's, where jobs' allowances matter
 }
 
 type request struct {

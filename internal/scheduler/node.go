@@ -24,6 +24,11 @@ type node struct {
 	ranks ranks
 	track *forecast.Track // nil unless the policy needs it
 
+	// spare is the real and virtual room that is not promised, or zero if the node
+	// does not overcommit. Only refresh changes it, and each counts as a version.
+	spare   tenancy.Resources
+	version uint64
+
 	class         *class // nil once the node is removed
 	inClass, rack *seat  // rack is nil if the node names none
 }
@@ -98,43 +103,54 @@ func (c *Core) couldHold(size tenancy.Resources) bool {
 func (c *Core) isCooling(n *node) bool { return n.readyAt.After(c.now) }
 
 // room is what n could take now, were it not claimed or promised.
-func (c *Core) room(n *node) tenancy.Resources {
-	if c.isCooling(n) || !n.allocated.Within(n.Headroom) {
+func (c *Core) room(n *node) tenancy.Resources { return c.roomBelow(n.Headroom, n) }
+
+// allRoom is room, with the virtual room too.
+func (c *Core) allRoom(n *node) tenancy.Resources { return c.roomBelow(n.ceiling(), n) }
+
+func (c *Core) roomBelow(most tenancy.Resources, n *node) tenancy.Resources {
+	if c.isCooling(n) || !n.allocated.Within(most) {
 		return tenancy.Resources{}
 	}
-	return n.Headroom.Sub(n.allocated)
+	return most.Sub(n.allocated)
 }
 
 // refresh must follow every change to a node. It brings the indexes up to date
 // and wakes the requests that the node could now take.
 func (c *Core) refresh(n *node) {
+	n.spare, n.version = tenancy.Resources{}, n.version+1
 	if n.class == nil {
 		if n.allocated == (tenancy.Resources{}) && !slices.Contains(c.cooling, n) && c.nodes[n.Name] == n {
 			delete(c.nodes, n.Name)
 		}
 		return
 	}
-	room := c.room(n)
-	if s := n.claimant; s != nil {
-		n.class.setOffer(n, tenancy.Resources{}, ranks{})
-		s.blocked = s.blocked && !s.size.Within(room)
-		return
-	}
+	room, all := c.room(n), c.allRoom(n)
 	if p := n.preemption; p != nil && p.promised > 0 {
 		// Only what the victims will not cover is held back, so the containers that
 		// run beside them may still be replaced by their own queues.
-		size, free := p.lane.shape.size, room
-		room = atLeastZero(free.Sub(atLeastZero(p.reserved().Sub(n.doomed))))
-		if size.Within(free) && (len(p.victims) == 0 || !size.Within(room)) {
+		size, free, kept := p.lane.shape.size, all, atLeastZero(p.reserved().Sub(n.doomed))
+		room, all = atLeastZero(room.Sub(kept)), atLeastZero(all.Sub(kept))
+		if size.Within(free) && (len(p.victims) == 0 || !size.Within(all)) {
 			c.ripe = append(c.ripe, n)
 		}
 	}
+	if n.overcommits() {
+		n.spare = all
+	}
+	if s := n.claimant; s != nil {
+		n.class.setOffer(n, tenancy.Resources{}, ranks{})
+		c.advertise(n)
+		s.blocked = s.blocked && !s.size.Within(room)
+		return
+	}
 	n.class.setOffer(n, room, c.ranks(n, room))
+	c.advertise(n)
 	for _, s := range c.shapes {
 		s.blocked = s.blocked && !s.size.Within(room)
 		s.unclaimable = s.unclaimable && !s.size.Within(n.Headroom)
 	}
-	c.unpark(func(r *request) bool { return need{r.Resources, r.Avoid}.metBy(n) })
+	c.unpark(func(r *request) bool { return r.Resources.Within(all) && !slices.Contains(r.Avoid, n.Name) })
 }
 
 // liveNodes yields the nodes that have not been removed. Unlike that of a map,

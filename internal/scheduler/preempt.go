@@ -42,6 +42,7 @@ type preemption struct {
 	demand
 	node     *node
 	promised int          // containers; nobody else is offered their room
+	takers   []*job       // whose allowances the last review counted on, one for each
 	victims  []*container // warned, and not yet killed
 	due      time.Time
 	begun    time.Time
@@ -53,7 +54,9 @@ func (p *preemption) reserved() tenancy.Resources {
 
 // promise adds one container to p, at the cost of the given victims.
 func (p *preemption) promise(victims []*container) {
-	p.promised++
+	taker := p.takerOn(p.node)
+	taker.provided++
+	p.promised, p.takers = p.promised+1, append(p.takers, taker.job)
 	p.lane.provide()
 	p.victims = append(p.victims, victims...)
 	for _, v := range victims {
@@ -117,7 +120,7 @@ func (c *Core) confirmPreemptions() {
 	}
 	c.preemptions = slices.DeleteFunc(c.preemptions, func(p *preemption) bool {
 		warned := p.victims
-		p.victims, p.promised = nil, 0
+		p.victims, p.takers, p.promised = nil, nil, 0
 		for c.isOwed(p.demand) {
 			victims, ok := c.victimsAmong(warned, p.demand, p.node)
 			if !ok {
@@ -144,8 +147,9 @@ func (c *Core) killOverdue() {
 	}
 }
 
-// redeem grants the promised room that has come free. It goes to the head of the
-// lane even if that would avoid the node, or be wary of it: it has been paid for.
+// redeem grants the promised room that has come free. It goes to the first in the
+// lane that is allowed it, even if that would avoid the node, or be wary of it: it
+// has been paid for.
 func (c *Core) redeem(grants []Grant) []Grant {
 	for len(c.ripe) > 0 {
 		n := c.ripe[0]
@@ -154,9 +158,11 @@ func (c *Core) redeem(grants []Grant) []Grant {
 		if p == nil || p.promised == 0 || p.lane.waiting == 0 || n.class == nil {
 			continue
 		}
-		if q, size := p.lane.queue, p.lane.shape.size; size.Within(c.room(n)) && q.held.Add(size).Within(q.limit) {
+		q, size := p.lane.queue, p.lane.shape.size
+		taker := p.lane.taker(n, nil, func(*line) bool { return true })
+		if taker != nil && size.Within(c.allRoom(n)) && q.held.Add(size).Within(q.limit) {
 			p.promised--
-			grants = append(grants, c.grant(p.lane.head(), n))
+			grants = append(grants, c.grant(taker.requests[0], n))
 		}
 	}
 	return grants

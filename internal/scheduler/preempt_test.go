@@ -23,6 +23,9 @@ type contest struct {
 	running map[Ticket]Grant
 	warned  map[Ticket]Notice
 	kills   int
+
+	overcommit float64         // of every node
+	orphans    map[Ticket]bool // running, though their job was removed
 }
 
 var (
@@ -36,7 +39,7 @@ func newContest(t *rapid.T, policy Policy) *contest {
 	m := &contest{
 		cores: [2]*Core{NewCore(policy, seed), NewCore(policy, seed)},
 		nodes: map[string]tenancy.Resources{}, queues: map[string]Queue{}, jobs: map[string]Job{},
-		running: map[Ticket]Grant{}, warned: map[Ticket]Notice{},
+		running: map[Ticket]Grant{}, warned: map[Ticket]Notice{}, orphans: map[Ticket]bool{},
 	}
 	for _, name := range []string{DefaultQueue, "p", "q"} {
 		m.setQueue(NewQueue(name))
@@ -57,7 +60,9 @@ func (m *contest) setQueue(q Queue) {
 
 func (m *contest) setNode(name string, headroom tenancy.Resources) {
 	m.nodes[name] = headroom
-	m.each(func(c *Core) { c.UpdateNode(Node{Name: name, Capacity: size(12, 12), Headroom: headroom}) })
+	m.each(func(c *Core) {
+		c.UpdateNode(Node{Name: name, Capacity: size(12, 12), Headroom: headroom, Overcommit: m.overcommit})
+	})
 }
 
 func (m *contest) ask(t *rapid.T, j Job, size tenancy.Resources, times int) {
@@ -132,6 +137,9 @@ func (m *contest) End(t *rapid.T) {
 	ticket := rapid.SampledFrom(slices.Sorted(maps.Keys(m.running))).Draw(t, "grant")
 	how := rapid.IntRange(0, 4).Draw(t, "how")
 	if how == 4 {
+		for _, g := range m.running {
+			m.orphans[g.Ticket] = m.orphans[g.Ticket] || g.Job == m.running[ticket].Job
+		}
 		m.each(func(c *Core) { c.RemoveJob(m.running[ticket].Job) })
 	}
 	m.release(ticket, how == 3)
@@ -181,13 +189,14 @@ func (m *contest) schedule(t *rapid.T) (killed []Notice) {
 		t.Fatal("the same calls had different outcomes")
 	}
 	for _, g := range grants {
+		n := Node{Name: g.Node, Headroom: m.nodes[g.Node], Overcommit: m.overcommit}
+		if !holds(n, append(slices.Collect(maps.Values(m.running)), g), func(o Grant) bool { return !m.orphans[o.Ticket] }) {
+			t.Fatalf("%+v does not fit", g)
+		}
 		m.running[g.Ticket] = g
 		q := m.queues[m.jobs[g.Job].Queue]
 		if !m.heldBy(q.Name).Within(q.Limit.Of(m.total())) {
 			t.Fatalf("%+v takes %+v over its limit", g, q)
-		}
-		if !m.held(func(o Grant) bool { return o.Node == g.Node }).Within(m.nodes[g.Node]) {
-			t.Fatalf("%+v does not fit", g)
 		}
 	}
 	lost := map[string]tenancy.Resources{} // to other queues
@@ -253,6 +262,7 @@ func TestQueuesAgainstModel(t *testing.T) {
 	for _, policy := range []Policy{Current, Forecast} {
 		t.Run(string(policy), rapid.MakeCheck(func(t *rapid.T) {
 			m := newContest(t, policy)
+			m.overcommit = anyFactor.Draw(t, "overcommit")
 			for range 2 {
 				t.Repeat(rapid.StateMachineActions(m))
 			}
@@ -267,6 +277,7 @@ func TestQueuesAgainstModel(t *testing.T) {
 func TestGuaranteesAreMetInBoundedTime(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		m := newContest(t, Current)
+		m.overcommit = anyFactor.Draw(t, "overcommit")
 		nodes := rapid.IntRange(2, 6).Draw(t, "nodes")
 		for i := range nodes {
 			m.setNode(fmt.Sprint(i), size(4, 16))

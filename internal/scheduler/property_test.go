@@ -24,12 +24,14 @@ type model struct {
 	waiting   map[Ticket]Request
 	askedAt   map[Ticket]time.Time
 	grants    []Grant
+	orphans   map[Ticket]bool
 }
 
 var (
-	anyNode = rapid.SampledFrom([]string{"a", "b", "c", "d", "e"})
-	anyJob  = rapid.SampledFrom([]string{"x", "y", "z"})
-	anySize = rapid.SampledFrom([]tenancy.Resources{size(1, 1), size(1, 0), size(1, 4), size(3, 1), size(4, 4), size(20, 1)})
+	anyNode   = rapid.SampledFrom([]string{"a", "b", "c", "d", "e"})
+	anyFactor = rapid.SampledFrom([]float64{0, 1, 1.5, 4})
+	anyJob    = rapid.SampledFrom([]string{"x", "y", "z"})
+	anySize   = rapid.SampledFrom([]tenancy.Resources{size(1, 1), size(1, 0), size(1, 4), size(3, 1), size(4, 4), size(20, 1)})
 )
 
 func (m *model) each(f func(*Core)) {
@@ -42,7 +44,7 @@ func (m *model) UpdateNode(t *rapid.T) {
 	n := Node{
 		Name: anyNode.Draw(t, "node"), Tenant: anyNode.Draw(t, "tenant"), Rack: rapid.SampledFrom([]string{"", "1", "2"}).Draw(t, "rack"),
 		Capacity: size(12, 12), Headroom: size(5-rapid.IntRange(0, 6).Draw(t, "cores"), 6-rapid.IntRange(0, 6).Draw(t, "memory")),
-		Usage: tenancy.Usage{CPU: rapid.Float64Range(0, 1).Draw(t, "cpu")},
+		Usage: tenancy.Usage{CPU: rapid.Float64Range(0, 1).Draw(t, "cpu")}, Overcommit: anyFactor.Draw(t, "overcommit"),
 	}
 	m.nodes[n.Name] = n
 	m.each(func(c *Core) { c.UpdateNode(n) })
@@ -57,6 +59,9 @@ func (m *model) Remove(t *rapid.T) {
 	}
 	id := anyJob.Draw(t, "job")
 	maps.DeleteFunc(m.waiting, func(_ Ticket, r Request) bool { return r.Job == id })
+	for _, g := range m.grants {
+		m.orphans[g.Ticket] = m.orphans[g.Ticket] || g.Job == id
+	}
 	m.each(func(c *Core) { c.RemoveJob(id) })
 }
 
@@ -114,7 +119,25 @@ func (m *model) Wait(t *rapid.T) {
 
 func (m *model) fits(r Request, name string) bool {
 	n, live := m.nodes[name]
-	return live && !m.readyAt[name].After(m.now) && m.allocated[name].Add(r.Resources).Within(n.Headroom)
+	return live && !m.readyAt[name].After(m.now) && holds(n, append(slices.Clip(m.grants), Grant{Job: r.Job, Node: name, Resources: r.Resources}), m.isCurrent)
+}
+
+// isCurrent is false for the grants of a removed job, which do not count against
+// a new one of the same ID.
+func (m *model) isCurrent(g Grant) bool { return !m.orphans[g.Ticket] }
+
+// holds reports whether n may have the last of the grants beside the others.
+func holds(n Node, grants []Grant, isCurrent func(Grant) bool) bool {
+	var own, all tenancy.Resources
+	for _, g := range grants {
+		if g.Node != n.Name {
+			continue
+		}
+		if all = all.Add(g.Resources); g.Job == grants[len(grants)-1].Job && isCurrent(g) {
+			own = own.Add(g.Resources)
+		}
+	}
+	return own.Within(n.Headroom) && all.Memory <= n.Headroom.Memory && float64(all.MilliCores) <= float64(n.Headroom.MilliCores)*max(n.Overcommit, 1)
 }
 
 func (m *model) shuns(ticket Ticket, name string) bool {
@@ -188,7 +211,7 @@ func TestCoreAgainstModel(t *testing.T) {
 			m := &model{
 				cores: [2]*Core{NewCore(policy, seed), NewCore(policy, seed)},
 				nodes: map[string]Node{}, readyAt: map[string]time.Time{}, allocated: map[string]tenancy.Resources{},
-				waiting: map[Ticket]Request{}, askedAt: map[Ticket]time.Time{},
+				waiting: map[Ticket]Request{}, askedAt: map[Ticket]time.Time{}, orphans: map[Ticket]bool{},
 			}
 			for range 3 { // long enough for requests to starve
 				t.Repeat(rapid.StateMachineActions(m))
@@ -205,7 +228,7 @@ func TestLargeRequestDoesNotStarve(t *testing.T) {
 		c := NewCore(DefaultPolicy, rapid.Uint64().Draw(t, "seed"))
 		nodes, jobs := rapid.IntRange(1, 4).Draw(t, "nodes"), rapid.IntRange(1, 4).Draw(t, "jobs")
 		for i := range nodes {
-			c.UpdateNode(Node{Name: fmt.Sprint(i), Capacity: size(4, 8), Headroom: size(4, 8)})
+			c.UpdateNode(Node{Name: fmt.Sprint(i), Capacity: size(4, 8), Headroom: size(4, 8), Overcommit: anyFactor.Draw(t, "overcommit")})
 		}
 		for i := range jobs {
 			c.AddJob(Job{ID: fmt.Sprint(i)})

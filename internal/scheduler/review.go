@@ -84,11 +84,14 @@ func (c *Core) review() {
 // being wary of it. Nobody is preempted for a request that waits by choice.
 func (c *Core) countPassedOver(l *lane) {
 	l.provided = 0
+	for _, line := range l.lines {
+		line.provided = 0
+	}
 	q, want, hasRoom := l.queue, need{size: l.shape.size}, false
 	for _, k := range c.classes {
 		k.all.walk(&want, func(n *node) {
 			hasRoom = true
-			for left := n.offer; l.shape.size.Within(left); left = left.Sub(l.shape.size) {
+			for left := n.offer; !n.overcommits() && l.shape.size.Within(left); left = left.Sub(l.shape.size) {
 				if l.provided == l.waiting || !q.held.Add(q.provided).Add(l.shape.size).Within(q.limit) {
 					want.size.MilliCores = unbounded // ends the walk
 					return
@@ -98,6 +101,9 @@ func (c *Core) countPassedOver(l *lane) {
 		})
 	}
 	l.shape.wary = l.shape.wary && hasRoom // another shape may have taken it
+	if c.overcommitted && (hasRoom || l.wary) {
+		c.countVirtualPassedOver(l)
+	}
 }
 
 func (l *lane) provide() {

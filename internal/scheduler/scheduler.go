@@ -5,8 +5,9 @@
 // Queues below their guarantees go first, and then the one that holds least for
 // its weight; within a queue, the job of highest priority, and then the one that
 // holds least. The request goes near its data if it can, and otherwise wherever
-// the Policy says. A request with nowhere to go waits, and if it is owed room
-// that others hold, they are preempted after a notice.
+// the Policy says; failing that, to the virtual room of a node that overcommits.
+// A request with nowhere to go waits, and if it is owed room that others hold,
+// they are preempted after a notice.
 //
 // Core is the state machine, with no clock, I/O or lock. Service runs one in
 // real time for concurrent callers.

@@ -16,7 +16,7 @@ import (
 //
 //	policy NAME                      start afresh
 //	class NAME PATTERN MEAN PEAK TENANTS
-//	node NAME HEADROOM [tenant=] [rack=] [cpu=]    of capacity 12/48
+//	node NAME HEADROOM [tenant=] [rack=] [cpu=] [overcommit=]    of capacity 12/48
 //	queue NAME [weight=] [guarantee=] [limit=]     with the default waits and notice
 //	job ID [last=DURATION] [peak=SIZE] [queue=] [priority=]
 //	ask JOB SIZE [times=] [near=] [avoid=]         requests are named JOB.1, JOB.2, ...
@@ -80,6 +80,7 @@ func (p *player) run(name string, args []string, options map[string]string) {
 		p.core.UpdateNode(Node{
 			Name: name, Tenant: cmp.Or(options["tenant"], name), Rack: options["rack"],
 			Capacity: size(12, 48), Headroom: p.size(args[0]), Usage: tenancy.Usage{CPU: p.Float(options["cpu"])},
+			Overcommit: p.Float(options["overcommit"]),
 		})
 	case "queue":
 		q := NewQueue(name)

@@ -59,7 +59,7 @@ func (s *search) preemptFor(demands []demand) bool {
 				continue
 			}
 			// A large victim may leave room for more than one.
-			for victims := o.victims; s.budget > 0 && s.isOwed(d) && d.suffice(victims, o.node); victims = nil {
+			for victims := o.victims; s.budget > 0 && s.isOwed(d) && d.suffice(victims, o.node) && d.takerOn(o.node) != nil; victims = nil {
 				s.preempt(d, o.node, victims)
 				s.budget--
 			}
