@@ -71,6 +71,7 @@ func (a *app) scheduleCommand() *cobra.Command {
 	f.IntVar(&cfg.Nodes, "nodes", 0, "nodes of 12 cores, dealt to the tenants in turn (default as many for each, and at least 100)")
 	f.Float64Var(&days, "days", 3, "for how long jobs arrive after the 7 days of history, if the traces last")
 	f.StringSliceVar(&cfg.Policies, "policy", schedule.Policies, "the `policies` to compare")
+	f.BoolVar(&cfg.CloseEarly, "close-early", false, "let tasks that read stored input commit part of their work, under every policy")
 	return a.simulation(cmd, &flags)
 }
 
@@ -84,12 +85,20 @@ func printSchedule(w io.Writer, cfg schedule.Config, r *schedule.Report) {
 		fmt.Fprintf(w, "Stages were cut to %s; see --widest.\n", count(r.Widest, "task"))
 	}
 	fmt.Fprintln(w)
-	table(w, cfg.Policies, "POLICY TASKS KILLS CORE-HOURS WASTED MEAN-JOB P95-JOB UNFINISHED", func(policy string) []any {
+	header := "POLICY TASKS KILLS CORE-HOURS WASTED MEAN-JOB P95-JOB UNFINISHED"
+	if cfg.CloseEarly {
+		header += " CLOSES"
+	}
+	table(w, cfg.Policies, header, func(policy string) []any {
 		x := r.Policies[policy]
-		return []any{
+		row := []any{
 			policy, x.Tasks, x.Kills, fmt.Sprintf("%.0f", x.UsefulCoreSeconds/3600), fmt.Sprintf("%.1f", x.WastedCoreSeconds/3600),
 			fmt.Sprintf("%.0fs", x.MeanJobSeconds), fmt.Sprintf("%.0fs", x.P95JobSeconds), x.Unfinished,
 		}
+		if cfg.CloseEarly {
+			row = append(row, *x.Closes)
+		}
+		return row
 	})
 }
 
@@ -102,6 +111,9 @@ func scheduleCharts(policies []string, r *schedule.Report) []plot.Chart {
 	}
 	for _, policy := range policies {
 		x := r.Policies[policy]
+		if x.Closes != nil {
+			charts[1].Title = "Work lost to kills and closes"
+		}
 		for i, y := range []float64{float64(x.Kills), x.WastedCoreSeconds / 3600, x.MeanJobSeconds} {
 			charts[i].X, charts[i].XLabel = policies, label
 			addPoint(&charts[i], charts[i].YLabel, y)

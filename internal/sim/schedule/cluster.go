@@ -4,6 +4,7 @@ import (
 	"container/heap"
 	"context"
 	"fmt"
+	"math/rand/v2"
 	"slices"
 	"time"
 
@@ -19,6 +20,7 @@ type cluster struct {
 	clairvoyant bool
 	now         time.Duration // since the future began
 	events      events
+	misses      *rand.Rand // decides which closes miss their grace
 
 	nodes    map[string]*node
 	waiting  map[scheduler.Ticket]*attempt
@@ -33,7 +35,10 @@ type cluster struct {
 func newCluster(w *world, policy string) *cluster {
 	c := &cluster{
 		world: w, nodes: map[string]*node{}, waiting: map[scheduler.Ticket]*attempt{},
-		lastRuns: map[*Shape]*job{}, active: map[*job]bool{},
+		lastRuns: map[*Shape]*job{}, active: map[*job]bool{}, misses: rand.New(rand.NewPCG(w.Seed, 1)),
+	}
+	if w.CloseEarly {
+		c.result.Closes = new(int)
 	}
 	if c.clairvoyant = policy == Oracle; c.clairvoyant {
 		c.core = scheduler.NewOracleCore(c.foresee, w.Seed)

@@ -18,6 +18,8 @@ type job struct {
 	began   time.Duration
 	ran     scheduler.Run
 	done    []tally // by stage
+
+	committed map[dag.Task]time.Duration // of the tasks that have been closed
 }
 
 type tally struct {
@@ -32,9 +34,20 @@ type attempt struct {
 	started time.Duration
 	serial  uint64 // orders those that start at one time
 	ended   bool
+
+	streamed bool // it can be closed
+	closing  bool // it has stopped working
+	evicted  bool
 }
 
 func (a *attempt) length() time.Duration { return a.job.lengths[a.task.Stage][a.task.Index] }
+
+// left is the work that no earlier attempt has committed.
+func (a *attempt) left() time.Duration { return a.length() - a.job.committed[a.task] }
+
+func (a *attempt) coreSeconds(d time.Duration) float64 {
+	return d.Seconds() * float64(a.grant.Resources.MilliCores) / 1000
+}
 
 // expect has the jobs arrive, each in its time.
 func (c *cluster) expect(arrivals []arrival) {
@@ -46,6 +59,7 @@ func (c *cluster) expect(arrivals []arrival) {
 		j := &job{
 			arrival: a, id: strconv.Itoa(len(arrivals)), graph: dag.New(a.shape.Stages),
 			lengths: a.lengths(), began: -1, done: make([]tally, len(a.shape.Stages)),
+			committed: map[dag.Task]time.Duration{},
 		}
 		for _, stage := range a.shape.Stages {
 			j.left += stage.Tasks
@@ -65,12 +79,15 @@ func (c *cluster) expect(arrivals []arrival) {
 // at least the given time.
 func (c *cluster) ask(j *job, atLeast time.Duration) {
 	for t, ok := j.graph.Next(); ok; t, ok = j.graph.Next() {
-		a := &attempt{job: j, task: t}
+		a := &attempt{job: j, task: t, streamed: c.CloseEarly && len(j.shape.Stages[t.Stage].Needs) == 0}
 		length := c.estimate(j, t.Stage)
 		if c.clairvoyant {
-			length = a.length()
+			length = a.left()
 		}
-		ticket, err := c.core.Submit(scheduler.Request{Job: j.id, Resources: j.shape.Stages[t.Stage].Resources, Length: max(length, atLeast)})
+		if length = max(length, atLeast); a.streamed && (length == 0 || length > closeAfter) {
+			length = closeAfter + closeCost
+		}
+		ticket, err := c.core.Submit(scheduler.Request{Job: j.id, Resources: j.shape.Stages[t.Stage].Resources, Length: length})
 		if err != nil {
 			c.err = err
 		}
@@ -97,30 +114,51 @@ func (c *cluster) start(g scheduler.Grant) {
 	if a.job.began < 0 {
 		a.job.began = c.now
 	}
-	c.at(c.now+a.length(), func() {
-		if !a.ended {
+	if a.streamed && a.left() > closeIfThreatenedAfter {
+		c.at(c.now+closeIfThreatenedAfter, func() { c.closeIfThreatened(a) })
+	}
+	if a.streamed && a.left() > closeAfter {
+		c.at(c.now+closeAfter, func() { c.close(a) })
+		return
+	}
+	c.at(c.now+a.left(), func() {
+		if !a.ended && !a.closing {
 			c.succeed(a)
 		}
 	})
 }
 
 // end returns the core-seconds that a has taken.
-func (c *cluster) end(a *attempt, evicted bool) float64 {
+func (c *cluster) end(a *attempt) float64 {
 	n := c.nodes[a.grant.Node]
 	a.ended, n.attempts = true, slices.DeleteFunc(n.attempts, func(other *attempt) bool { return other == a })
-	c.core.Release(a.grant, evicted)
-	return (c.now - a.started).Seconds() * float64(a.grant.Resources.MilliCores) / 1000
+	c.core.Release(a.grant, a.evicted)
+	return a.coreSeconds(c.now - a.started)
 }
 
+// evict is always for CPU, since tenants use no memory here.
 func (c *cluster) evict(a *attempt) {
+	switch a.evicted = true; {
+	case !a.streamed:
+		c.kill(a)
+	case a.closing:
+	case c.misses.Float64() < missShare:
+		a.closing = true
+		c.at(c.now+closeGrace, func() { c.kill(a) })
+	default:
+		c.close(a)
+	}
+}
+
+func (c *cluster) kill(a *attempt) {
 	c.result.Kills++
-	c.result.WastedCoreSeconds += c.end(a, true)
+	c.result.WastedCoreSeconds += c.end(a)
 	a.job.graph.Interrupted(a.task)
 	c.ask(a.job, c.now-a.started)
 }
 
 func (c *cluster) succeed(a *attempt) {
-	j, work := a.job, c.end(a, false)
+	j, work := a.job, c.end(a)
 	c.result.Tasks++
 	c.result.UsefulCoreSeconds += work
 	j.ran.CoreSeconds += work

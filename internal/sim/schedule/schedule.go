@@ -54,6 +54,8 @@ type Config struct {
 	Span     time.Duration // in which jobs arrive, if the traces last
 	Policies []string
 	Seed     uint64
+	// CloseEarly lets attempts that read stored input commit part of their work.
+	CloseEarly bool
 }
 
 // A Report is the outcome under each policy.
@@ -73,6 +75,7 @@ type Report struct {
 type Result struct {
 	Tasks             int     `json:"tasks"` // that finished
 	Kills             int     `json:"kills"`
+	Closes            *int    `json:"closes,omitempty"` // that committed; nil without Config.CloseEarly
 	UsefulCoreSeconds float64 `json:"useful_core_seconds"`
 	WastedCoreSeconds float64 `json:"wasted_core_seconds"`
 	MeanJobSeconds    float64 `json:"mean_job_seconds"`

@@ -48,6 +48,41 @@ func TestPoliciesDoTheSameWork(t *testing.T) {
 	}
 }
 
+func TestCloseEarly(t *testing.T) {
+	cfg := madeUp(t)
+	cfg.Span, cfg.Policies = 6*time.Hour, []string{"current", "forecast", Oracle}
+	var err error
+	if cfg.Shapes, err = ReadShapes(strings.NewReader("job,stage,parents,instances,duration\nj,scan,,4,1000\n"), "f"); err != nil {
+		t.Fatal(err)
+	}
+	killing := simulate(t, cfg)
+	cfg.CloseEarly = true
+	for name, x := range simulate(t, cfg).Policies {
+		base := killing.Policies[name]
+		if x.Tasks != base.Tasks || math.Abs(x.UsefulCoreSeconds/base.UsefulCoreSeconds-1) > 1e-9 || base.Closes != nil {
+			t.Errorf("%s did %+v, and without closing %+v", name, x, base)
+		}
+		if stints := float64(*x.Closes + x.Tasks); x.UsefulCoreSeconds > stints*closeAfter.Seconds() {
+			t.Errorf("%s did %v s of work in %v stints", name, x.UsefulCoreSeconds, stints)
+		}
+		lost := x.WastedCoreSeconds - float64(*x.Closes)*closeCost.Seconds()
+		if kills := float64(x.Kills); lost < kills*closeGrace.Seconds()-1e-3 || lost > kills*(closeAfter+closeGrace).Seconds()+1e-3 {
+			t.Errorf("%s lost %v s to %d kills", name, lost, x.Kills)
+		}
+		if name == "current" && x.Kills*4 >= base.Kills || name == Oracle && x.Kills > 0 {
+			t.Errorf("%s killed %d tasks, and without closing %d", name, x.Kills, base.Kills)
+		}
+	}
+
+	// Only the brief first stage is streamed.
+	if cfg.Shapes, err = ReadShapes(strings.NewReader("job,stage,parents,instances,duration\nj,a,,1,1\nj,b,a,4,1000\n"), "f"); err != nil {
+		t.Fatal(err)
+	}
+	if x := simulate(t, cfg).Policies["current"]; *x.Closes > 0 || x.Kills == 0 {
+		t.Errorf("a later stage was closed %d times and killed %d", *x.Closes, x.Kills)
+	}
+}
+
 // If a policy saw the future, then changing what lies beyond the last job's end
 // would change its outcome.
 func TestOutcomeDependsOnlyOnThePast(t *testing.T) {

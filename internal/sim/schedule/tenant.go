@@ -84,6 +84,9 @@ func (c *cluster) consult(n *node) {
 	for _, id := range verdict.Evict {
 		c.evict(n.attempts[slices.IndexFunc(n.attempts, func(a *attempt) bool { return a.serial == id })])
 	}
+	for _, a := range n.attempts {
+		c.closeIfThreatened(a)
+	}
 	if len(verdict.Throttle) > 0 {
 		c.at(c.now+whilePaused, func() { c.consult(n) })
 	}
