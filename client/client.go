@@ -47,6 +47,7 @@ type Client struct {
 	patience     time.Duration
 	node         string
 	attributeAge time.Duration
+	user         string
 
 	leader *rpc.Leader
 	files  wire.FilesClient
@@ -93,7 +94,7 @@ func New(credential []byte, opts ...Option) (*Client, error) {
 }
 
 func newClient(cred *auth.Credential, opts []Option) (c *Client, err error) {
-	c = &Client{patience: time.Minute, slots: make(chan struct{}, maxSending)}
+	c = &Client{patience: time.Minute, user: cred.Identity.Name, slots: make(chan struct{}, maxSending)}
 	for _, opt := range opts {
 		opt(c)
 	}

@@ -56,7 +56,17 @@ type Stage struct {
 	Succeeded int    `json:"succeeded"`
 	Failed    int    `json:"failed"`  // attempts
 	Evicted   int    `json:"evicted"` // attempts
+
+	// A stage that streams its input has InputBytes, of which attempts that have
+	// succeeded have consumed StreamedBytes. Until that is all, Tasks is an estimate.
+	InputBytes    int64 `json:"input_bytes,omitempty"`
+	StreamedBytes int64 `json:"streamed_bytes,omitempty"`
+	// Counters are the sums of what those attempts have counted. Jobs leaves them out.
+	Counters Counters `json:"counters,omitempty"`
 }
+
+// Counters are counts by name. A counter in a group is named GROUP.NAME.
+type Counters map[string]int64
 
 // An Attempt is one run of a task.
 type Attempt struct {
@@ -75,12 +85,19 @@ type Attempt struct {
 
 	// Notice says, while the attempt runs, when and why it is to be preempted.
 	Notice string `json:"notice,omitempty"`
+	// Note says why it did not read a stream to its end, if it did not.
+	Note string `json:"note,omitempty"`
+	// Speculative is set if it was started beside a slow attempt at the same task.
+	Speculative bool `json:"speculative,omitempty"`
 }
 
-// SubmitOptions override what a job's spec says.
+// SubmitOptions add to or override what a job's spec says.
 type SubmitOptions struct {
 	Queue    string // if not empty
 	Priority *int   // if not nil
+	// Files are local files and folders to ship with the job, by the names that tasks
+	// find them under. They must include the local ones of the spec's files.
+	Files map[string]string
 }
 
 // Submit checks a job's spec, queues the job and returns its id. Errors in the
@@ -94,6 +111,14 @@ func (c *Client) SubmitWith(ctx context.Context, filename string, spec []byte, o
 	req := &wire.SubmitRequest{File: wire.Text(filename), Spec: spec, Queue: wire.Text(opts.Queue)}
 	if opts.Priority != nil {
 		req.Priority = new(int64(*opts.Priority))
+	}
+	if len(opts.Files) > 0 {
+		req.Shipped = c.stagingFolder()
+		// Once the server has taken the folder, it is no longer there.
+		defer c.RemoveAll(context.WithoutCancel(ctx), req.Shipped) //nolint:errcheck // its owner can remove what is left
+		if err := c.ship(ctx, req.Shipped, opts.Files); err != nil {
+			return "", err
+		}
 	}
 	ref, err := c.jobs.Submit(ctx, req)
 	return ref.GetId(), err
@@ -155,7 +180,7 @@ func (c *Client) Attempts(ctx context.Context, id string) (attempts []Attempt, e
 				Number: int(a.Number), Stage: a.Stage, Task: int(a.Task), Node: a.Node,
 				State: State(a.State), Error: a.Error, ExitStatus: int(a.ExitStatus),
 				Started: timeOf(a.Started), Finished: timeOf(a.Finished),
-				BytesIn: a.BytesIn, BytesOut: a.BytesOut, LogBytes: a.LogBytes, Notice: a.Notice,
+				BytesIn: a.BytesIn, BytesOut: a.BytesOut, LogBytes: a.LogBytes, Notice: a.Notice, Note: a.Note, Speculative: a.Speculative,
 			})
 		}
 		if !page.More {
@@ -191,6 +216,7 @@ func jobOf(j *wire.Job) *Job {
 		job.Stages = append(job.Stages, Stage{
 			Name: s.Name, Output: s.Output, Tasks: int(s.Tasks), Running: int(s.Running),
 			Succeeded: int(s.Succeeded), Failed: int(s.Failed), Evicted: int(s.Evicted),
+			InputBytes: s.InputBytes, StreamedBytes: s.StreamedBytes, Counters: s.Counters,
 		})
 	}
 	return job

@@ -93,6 +93,8 @@ func (a *app) agentCommand() *cobra.Command {
 			switch {
 			case cfg.Dir == "":
 				return usagef("--data is needed")
+			case !(cfg.Overcommit >= 1 && cfg.Overcommit <= 64):
+				return usagef("--overcommit is a factor from 1, for none, to 64")
 			case !(cfg.Reserve >= 0 && cfg.Reserve < 1):
 				return usagef("--reserve is a fraction from 0 up to 1, such as 0.33")
 			case !(cores >= 0 && cores <= 1<<20):
@@ -140,6 +142,7 @@ func (a *app) agentCommand() *cobra.Command {
 	f.Var((*sizeFlag)(&cfg.Space), "space", "the disk space that the tenant lends, on all disks together (default half of what is free)")
 	f.DurationVar(&cfg.ScrubEvery, "scrub-every", daemon.DefaultScrubEvery, "how often every block is read and checked; 0 for never")
 	f.BoolVar(&cfg.KeepCache, "keep-cache", false, "leave blocks in the page cache, where they compete with the tenant's files")
+	f.Float64Var(&cfg.Overcommit, "overcommit", daemon.DefaultOvercommit, "let jobs hold the spare cores this many times over between them; none gets more than there are")
 	f.Float64Var(&cfg.Reserve, "reserve", daemon.DefaultReserve, "the share of CPU and memory kept free for the tenant to burst into")
 	f.Var((*sizeFlag)(&cfg.RepairRate), "repair-rate", "bytes a second at which the node takes in rebuilt copies")
 	f.Var((*sizeFlag)(&cfg.Bandwidth), "bandwidth", "bytes a second of blocks served, stored and checked, and as much again for tasks' own disk use; 0 for no limit")
@@ -183,7 +186,7 @@ func (a *app) dev(ctx context.Context, cfg daemon.ServerConfig, nodes int) (err 
 	}
 	defer func() { err = errors.Join(err, cluster.Close()) }()
 	for i := 1; i <= nodes; i++ {
-		node := daemon.AgentConfig{Name: fmt.Sprint("node-", i), Tenant: fmt.Sprint("tenant-", i), Rack: fmt.Sprint("rack-", i)}
+		node := daemon.AgentConfig{Name: fmt.Sprint("node-", i), Tenant: fmt.Sprint("tenant-", i), Rack: fmt.Sprint("rack-", i), Overcommit: daemon.DefaultOvercommit}
 		node.ScrubEvery = daemon.DefaultScrubEvery
 		if err := cluster.AddNode(ctx, node); err != nil {
 			return err

@@ -6,6 +6,9 @@ import (
 	"context"
 	"fmt"
 	"io"
+	"maps"
+	"os"
+	"path/filepath"
 	"slices"
 	"strconv"
 	"strings"
@@ -14,6 +17,7 @@ import (
 
 	"github.com/fallow/fallow/client"
 	"github.com/fallow/fallow/internal/jobs/spec"
+	"github.com/fallow/fallow/internal/shipping"
 	"github.com/fallow/fallow/internal/size"
 )
 
@@ -44,7 +48,11 @@ func (a *app) runCommand() *cobra.Command {
 				return err
 			}
 			// The server checks it too, but a typo should not need a cluster.
-			if _, err := spec.Parse(args[0], text); err != nil {
+			job, err := spec.Parse(args[0], text)
+			if err != nil {
+				return err
+			}
+			if opts.Files, err = localFiles(job); err != nil {
 				return err
 			}
 			return a.withClient(func(ctx context.Context, c *client.Client, _ []string) error {
@@ -68,6 +76,23 @@ func (a *app) runCommand() *cobra.Command {
 		return nil
 	})
 	return cmd
+}
+
+// localFiles finds those of a job's files that are on this machine, beside its spec.
+func localFiles(job *spec.Job) (map[string]string, error) {
+	files := map[string]string{}
+	for _, f := range job.Files {
+		if !f.Local {
+			continue
+		}
+		if files[f.Name] = f.Path; !filepath.IsAbs(f.Path) {
+			files[f.Name] = filepath.Join(filepath.Dir(job.File), f.Path)
+		}
+		if _, err := os.Stat(files[f.Name]); err != nil {
+			return nil, job.Errorf(f.Line, "files: %w; for a file in the cluster, write %s/PATH", err, shipping.InCluster)
+		}
+	}
+	return files, nil
 }
 
 func (a *app) follow(ctx context.Context, c *client.Client, id string) error {
@@ -137,14 +162,30 @@ func (a *app) showJob(ctx context.Context, c *client.Client, args []string) erro
 			return []any{s.Name, s.Tasks, s.Running, s.Succeeded, s.Failed, s.Evicted, s.Output}
 		})
 		fmt.Fprintln(a.stdout)
+		if counts := countsOf(job); len(counts) > 0 {
+			table(a.stdout, counts, "STAGE COUNTER VALUE", func(cells []any) []any { return cells })
+			fmt.Fprintln(a.stdout)
+		}
 		table(a.stdout, attempts, attemptHeader, attemptCells)
 	})
+}
+
+func countsOf(job *client.Job) (rows [][]any) {
+	for _, s := range job.Stages {
+		for _, name := range slices.Sorted(maps.Keys(s.Counters)) {
+			rows = append(rows, []any{s.Name, name, s.Counters[name]})
+		}
+	}
+	return rows
 }
 
 const attemptHeader = "ATTEMPT STAGE TASK NODE STATE TOOK IN OUT NOTE"
 
 func attemptCells(t client.Attempt) []any {
-	note, _, _ := strings.Cut(cmp.Or(t.Notice, t.Error), "; its standard error")
+	note, _, _ := strings.Cut(cmp.Or(t.Notice, t.Error, t.Note), "; its standard error")
+	if t.Speculative {
+		note = strings.TrimSuffix("speculative; "+note, "; ")
+	}
 	return []any{t.Number, t.Stage, t.Task, t.Node, t.State, took(t.Started, t.Finished), size.Format(t.BytesIn), size.Format(t.BytesOut), note}
 }
 

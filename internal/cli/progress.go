@@ -36,7 +36,11 @@ func (p *progress) show(job *client.Job) {
 	var running, evicted int
 	for _, s := range job.Stages {
 		if len(job.Stages) <= 4 || s.Running > 0 {
-			parts = append(parts, fmt.Sprintf("%s %d/%d", s.Name, s.Succeeded, s.Tasks))
+			done := fmt.Sprintf("%d/%d", s.Succeeded, s.Tasks)
+			if s.StreamedBytes < s.InputBytes {
+				done = fmt.Sprintf("%d%%", 100*s.StreamedBytes/s.InputBytes)
+			}
+			parts = append(parts, s.Name+" "+done)
 		}
 		running, evicted = running+s.Running, evicted+s.Evicted
 	}

@@ -10,10 +10,12 @@ import (
 	"net"
 	"time"
 
+	"github.com/cockroachdb/pebble/v2/vfs"
 	"golang.org/x/sync/errgroup"
 
 	"github.com/fallow/fallow/internal/auth"
 	"github.com/fallow/fallow/internal/jobs/runner"
+	"github.com/fallow/fallow/internal/jobs/stream"
 	"github.com/fallow/fallow/internal/rpc"
 	"github.com/fallow/fallow/internal/storage/blockserver"
 	"github.com/fallow/fallow/internal/tenancy"
@@ -27,6 +29,7 @@ import (
 // An agent's defaults.
 const (
 	DefaultReserve    = 0.33
+	DefaultOvercommit = 4
 	DefaultRepairRate = 64 << 20
 	// DefaultBandwidth is about half of a SATA SSD's and a fifth of 10 Gb Ethernet.
 	DefaultBandwidth     = 256 << 20
@@ -48,15 +51,17 @@ type AgentConfig struct {
 	Name, Tenant, Env, Rack    string
 	Capacity                   tenancy.Resources
 	Reserve                    float64
-	Disks                      []string      // folders for blocks besides Dir
-	Space                      int64         // bytes lent, on all disks together
-	ScrubEvery                 time.Duration // 0 for never
-	KeepCache                  bool          // leave blocks in the page cache
-	RepairRate                 int64         // bytes a second
-	Bandwidth                  int64         // bytes a second, for blocks and again for tasks; 0 for no limit
-	TaskScratch                int64         // bytes; 0 for no limit
-	TaskProcesses              int           // 0 for no limit
-	NoTenant                   bool          // there is no one for tasks to yield to
+	Overcommit                 float64             // how many times over jobs may hold the cores; 0 is 1
+	Disks                      []string            // folders for blocks besides Dir
+	Space                      int64               // bytes lent, on all disks together
+	ScrubEvery                 time.Duration       // 0 for never
+	KeepCache                  bool                // leave blocks in the page cache
+	RepairRate                 int64               // bytes a second
+	Bandwidth                  int64               // bytes a second, for blocks and again for tasks; 0 for no limit
+	TaskScratch                int64               // bytes; 0 for no limit
+	TaskProcesses              int                 // 0 for no limit
+	NoTenant                   bool                // there is no one for tasks to yield to
+	WrapDisk                   func(vfs.FS) vfs.FS // if set, stands between the blocks and each disk
 	Meter                      meter.Meter
 	Log                        *slog.Logger
 	// Ready, if set, is called whenever a server has welcomed the node.
@@ -116,7 +121,9 @@ func runAgent(ctx context.Context, cfg AgentConfig) (err error) {
 
 	blocks := blockserver.New(d.store, cfg.Bandwidth, cfg.RepairRate)
 	defer blocks.Close()
-	tasks := runner.New(cred, runtime, tenancy.NewGuard(cfg.Capacity, cfg.Reserve))
+	guard := tenancy.NewGuard(cfg.Capacity, cfg.Reserve)
+	guard.Overcommit = cfg.Overcommit
+	tasks := runner.New(cred, runtime, guard, &stream.Disks{Count: len(d.store.Disks()), Of: d.of})
 	calls := rpc.NewServer(cred, func(ctx context.Context, caller auth.Identity, method string) (context.Context, error) {
 		if caller.Role != auth.Server {
 			return nil, rpc.Refuse(caller, method)
@@ -129,7 +136,7 @@ func runAgent(ctx context.Context, cfg AgentConfig) (err error) {
 	w := newWatch(cfg, d.store, blocks, tasks)
 	self := inventory.Description{
 		Name: cfg.Name, Tenant: cfg.Tenant, Env: cfg.Env, Rack: cfg.Rack, Addr: l.Addr().String(), Disk: d.id,
-		Capacity: cfg.Capacity, Reserve: cfg.Reserve, Protections: runtime.Protections(),
+		Capacity: cfg.Capacity, Reserve: cfg.Reserve, Overcommit: cfg.Overcommit, Protections: runtime.Protections(),
 	}
 	control := rpc.NewListener(l.Addr())
 	parts, ctx := errgroup.WithContext(ctx)

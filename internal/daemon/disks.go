@@ -42,6 +42,9 @@ type disks struct {
 // be opened. These are marked as owner's, since block ids mean nothing elsewhere.
 func openDisks(cfg AgentConfig, dir *folder, owner string) (_ *disks, err error) {
 	files := vfs.Default
+	if cfg.WrapDisk != nil {
+		files = cfg.WrapDisk(files)
+	}
 	if !cfg.KeepCache {
 		files = pagecache.Sparing(files)
 	}
@@ -181,4 +184,12 @@ func tick(ctx context.Context) bool {
 	case <-time.After(diskInterval):
 		return true
 	}
+}
+
+// of names the disk that has a block, or returns "" if none does.
+func (d *disks) of(block uint64) string {
+	if disk := d.store.DiskOf(block); disk != nil {
+		return disk.Dir()
+	}
+	return ""
 }

@@ -74,7 +74,7 @@ func (f fleet) Attend(stream wire.Fleet_AttendServer) error {
 func descriptionOf(ctx context.Context, h *wire.Hello) (inventory.Description, error) {
 	d := inventory.Description{
 		Name: auth.Caller(ctx).Name, Tenant: h.GetTenant(), Env: h.GetEnv(), Rack: h.GetRack(), Disk: h.GetDisk(),
-		Capacity: resourcesOf(h.GetCapacity()), Reserve: h.GetReserve(), Protections: h.GetProtections(),
+		Capacity: resourcesOf(h.GetCapacity()), Reserve: h.GetReserve(), Overcommit: h.GetOvercommit(), Protections: h.GetProtections(),
 	}
 	var err error
 	d.Addr, err = reachableAt(ctx, h.GetAddr())
@@ -123,7 +123,7 @@ func wireStatus(s inventory.Status) *wire.NodeStatus {
 func wireHello(d inventory.Description) *wire.Hello {
 	return &wire.Hello{
 		Tenant: d.Tenant, Env: d.Env, Rack: d.Rack, Addr: d.Addr, Disk: d.Disk,
-		Capacity: wireResources(d.Capacity), Reserve: d.Reserve, Protections: d.Protections,
+		Capacity: wireResources(d.Capacity), Reserve: d.Reserve, Overcommit: d.Overcommit, Protections: d.Protections,
 	}
 }
 

@@ -98,7 +98,9 @@ func (t *term) observe(e inventory.Event) {
 		t.scheduler.RemoveNode(n.Name)
 		return
 	}
-	t.scheduler.UpdateNode(scheduler.Node{Name: n.Name, Tenant: n.Tenant, Rack: n.Rack, Capacity: n.Capacity, Reserve: n.Reserve, Headroom: n.Headroom, Usage: n.Usage})
+	t.scheduler.UpdateNode(scheduler.Node{
+		Name: n.Name, Tenant: n.Tenant, Rack: n.Rack, Capacity: n.Capacity, Reserve: n.Reserve, Overcommit: n.Overcommit, Headroom: n.Headroom, Usage: n.Usage,
+	})
 }
 
 func (t *term) run(ctx context.Context, lapsed <-chan struct{}) error {

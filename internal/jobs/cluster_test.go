@@ -92,8 +92,8 @@ func (c cluster) parts(dir string) (parts []string) {
 	c.t.Helper()
 	entries, err := c.user.ReadDir(c.t.Context(), dir)
 	c.Must(err)
-	for i, e := range entries {
-		equal(c.t, "a file in "+dir, e.Name(), fmt.Sprintf("part-%05d", i))
+	for _, e := range entries {
+		equal(c.t, "the start of a name in "+dir, e.Name()[:len("part-0")], "part-0")
 		text, err := c.read(dir + "/" + e.Name())
 		c.Must(err)
 		parts = append(parts, text)
@@ -105,6 +105,15 @@ func (c cluster) wantParts(dir string, want ...string) {
 	c.t.Helper()
 	if got := c.parts(dir); !slices.Equal(got, want) {
 		c.t.Errorf("%s has %.200q, want %.200q", dir, got, want)
+	}
+}
+
+// wantLines checks that an output has the lines of want, in any order.
+func (c cluster) wantLines(dir, want string) {
+	c.t.Helper()
+	got := slices.Sorted(strings.Lines(strings.Join(c.parts(dir), "")))
+	if want := slices.Sorted(strings.Lines(want)); !slices.Equal(got, want) {
+		c.t.Errorf("%s has %d lines, %.80q; want %d, %.80q", dir, len(got), got[:min(len(got), 5)], len(want), want[:min(len(want), 5)])
 	}
 }
 

@@ -33,10 +33,11 @@ func TestEachLineOfInputCountsOnce(t *testing.T) {
 	for _, a := range c.attempts(job.ID) {
 		read[a.Stage] += int(a.BytesIn)
 	}
+	c.wantLines("/chosen", want)
+	if got := strings.Join(c.parts("/stated"), ""); got != want {
+		t.Errorf("the %d bytes of output are not the %d of input, in order", len(got), len(want))
+	}
 	for _, stage := range []string{"chosen", "stated"} {
-		if got := strings.Join(c.parts("/"+stage), ""); got != want {
-			t.Errorf("%s: the %d bytes of output are not the %d of input", stage, len(got), len(want))
-		}
 		equal(t, "bytes in to "+stage, read[stage], len(want))
 	}
 	equal(t, "parts", len(c.parts("/stated")), 7)
@@ -106,6 +107,7 @@ func TestTaskKnowsWhoItIsAndNeedNotReadItsInput(t *testing.T) {
 	c.put("/in", strings.Repeat("more than a pipe holds\n", 100_000))
 	job := c.run(`
 - name: greet
+  tasks: 1
   input: /in
   run: echo $FALLOW_JOB $FALLOW_STAGE $FALLOW_TASK/$FALLOW_TASKS $FALLOW_NODE $A $B
   env: {B: stage}

@@ -42,6 +42,10 @@ var (
 	Jobs     = table('J') // job: Job
 	Specs    = table('S') // job: Spec
 	Splits   = table('P') // job, stage, task: Split
+	Inputs   = table('I') // job, stage that streams, number: Split, of one block
+	Samples  = table('K') // job, stage that sorts, stage that feeds it, task: Keys
+	Bounds   = table('B') // job, stage that sorts: Keys
+	Totals   = table('C') // job, stage: Counts
 	Attempts = table('A') // job, attempt: Attempt
 	Logs     = table('L') // job, attempt, offset: Text
 	LastRuns = table('T') // owner, job's name: LastRun

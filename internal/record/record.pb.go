@@ -133,7 +133,7 @@ const (
 	Attempt_FAILED    Attempt_State = 2
 	Attempt_CANCELLED Attempt_State = 3
 	Attempt_EVICTED   Attempt_State = 4
-	Attempt_LOST      Attempt_State = 5 // with its node, or with the server that watched it
+	Attempt_LOST      Attempt_State = 5 // with its node, its input, its output, or the server that watched it
 )
 
 // Enum value maps for Attempt_State.
@@ -180,7 +180,7 @@ func (x Attempt_State) Number() protoreflect.EnumNumber {
 
 // Deprecated: Use Attempt_State.Descriptor instead.
 func (Attempt_State) EnumDescriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{23, 0}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{25, 0}
 }
 
 // An Entry is one value in the journal. A batch of edits too large for one
@@ -1599,12 +1599,18 @@ func (x *Job) GetCoreSeconds() float64 {
 type Stage struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Name          string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
-	Tasks         uint32                 `protobuf:"varint,2,opt,name=tasks,proto3" json:"tasks,omitempty"`
+	Tasks         uint32                 `protobuf:"varint,2,opt,name=tasks,proto3" json:"tasks,omitempty"` // an estimate while the stage is unsized or has input left to stream
 	Running       uint32                 `protobuf:"varint,3,opt,name=running,proto3" json:"running,omitempty"`
 	Succeeded     uint32                 `protobuf:"varint,4,opt,name=succeeded,proto3" json:"succeeded,omitempty"`
 	Failed        uint32                 `protobuf:"varint,5,opt,name=failed,proto3" json:"failed,omitempty"`
 	Evicted       uint32                 `protobuf:"varint,6,opt,name=evicted,proto3" json:"evicted,omitempty"`
 	Output        string                 `protobuf:"bytes,7,opt,name=output,proto3" json:"output,omitempty"`
+	InputBytes    int64                  `protobuf:"varint,8,opt,name=input_bytes,json=inputBytes,proto3" json:"input_bytes,omitempty"`          // of the files that it streams
+	StreamedBytes int64                  `protobuf:"varint,9,opt,name=streamed_bytes,json=streamedBytes,proto3" json:"streamed_bytes,omitempty"` // of those, the ones committed
+	Slice         int64                  `protobuf:"varint,10,opt,name=slice,proto3" json:"slice,omitempty"`                                     // 0 unless it streams its input
+	Partitions    uint32                 `protobuf:"varint,11,opt,name=partitions,proto3" json:"partitions,omitempty"`                           // of the shuffle that it reads, which tasks may share out
+	Unsized       bool                   `protobuf:"varint,12,opt,name=unsized,proto3" json:"unsized,omitempty"`                                 // what its tasks read is settled once its producers are done
+	Flexible      bool                   `protobuf:"varint,13,opt,name=flexible,proto3" json:"flexible,omitempty"`                               // and so is their number
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1688,10 +1694,53 @@ func (x *Stage) GetOutput() string {
 	return ""
 }
 
+func (x *Stage) GetInputBytes() int64 {
+	if x != nil {
+		return x.InputBytes
+	}
+	return 0
+}
+
+func (x *Stage) GetStreamedBytes() int64 {
+	if x != nil {
+		return x.StreamedBytes
+	}
+	return 0
+}
+
+func (x *Stage) GetSlice() int64 {
+	if x != nil {
+		return x.Slice
+	}
+	return 0
+}
+
+func (x *Stage) GetPartitions() uint32 {
+	if x != nil {
+		return x.Partitions
+	}
+	return 0
+}
+
+func (x *Stage) GetUnsized() bool {
+	if x != nil {
+		return x.Unsized
+	}
+	return false
+}
+
+func (x *Stage) GetFlexible() bool {
+	if x != nil {
+		return x.Flexible
+	}
+	return false
+}
+
 type Spec struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	File          string                 `protobuf:"bytes,1,opt,name=file,proto3" json:"file,omitempty"`
 	Text          []byte                 `protobuf:"bytes,2,opt,name=text,proto3" json:"text,omitempty"`
+	Shipped       string                 `protobuf:"bytes,3,opt,name=shipped,proto3" json:"shipped,omitempty"` // the folder of the files that came with it, if any
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1740,11 +1789,21 @@ func (x *Spec) GetText() []byte {
 	return nil
 }
 
-// A Split is the input of one task.
+func (x *Spec) GetShipped() string {
+	if x != nil {
+		return x.Shipped
+	}
+	return ""
+}
+
+// A Split is the input of one task, or one block of a stage's.
 type Split struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Pieces        []*Piece               `protobuf:"bytes,1,rep,name=pieces,proto3" json:"pieces,omitempty"`
-	Near          []string               `protobuf:"bytes,2,rep,name=near,proto3" json:"near,omitempty"`
+	state  protoimpl.MessageState `protogen:"open.v1"`
+	Pieces []*Piece               `protobuf:"bytes,1,rep,name=pieces,proto3" json:"pieces,omitempty"`
+	Near   []string               `protobuf:"bytes,2,rep,name=near,proto3" json:"near,omitempty"`
+	// Instead of pieces, the start and end of each part of the stage's input that
+	// a streamed task has consumed.
+	Spans         []int64 `protobuf:"varint,3,rep,packed,name=spans,proto3" json:"spans,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1793,6 +1852,13 @@ func (x *Split) GetNear() []string {
 	return nil
 }
 
+func (x *Split) GetSpans() []int64 {
+	if x != nil {
+		return x.Spans
+	}
+	return nil
+}
+
 type Piece struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Path          string                 `protobuf:"bytes,1,opt,name=path,proto3" json:"path,omitempty"`
@@ -1800,6 +1866,7 @@ type Piece struct {
 	Offset        int64                  `protobuf:"varint,3,opt,name=offset,proto3" json:"offset,omitempty"`
 	Length        int64                  `protobuf:"varint,4,opt,name=length,proto3" json:"length,omitempty"`
 	FileSize      int64                  `protobuf:"varint,5,opt,name=file_size,json=fileSize,proto3" json:"file_size,omitempty"`
+	Block         uint64                 `protobuf:"varint,6,opt,name=block,proto3" json:"block,omitempty"` // in which it started when the job was planned
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1869,6 +1936,110 @@ func (x *Piece) GetFileSize() int64 {
 	return 0
 }
 
+func (x *Piece) GetBlock() uint64 {
+	if x != nil {
+		return x.Block
+	}
+	return 0
+}
+
+// Keys are a sample of one task's output, or the bounds between a sort's tasks.
+type Keys struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Keys          [][]byte               `protobuf:"bytes,1,rep,name=keys,proto3" json:"keys,omitempty"`
+	Bytes         int64                  `protobuf:"varint,2,opt,name=bytes,proto3" json:"bytes,omitempty"` // that a sample stands for
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Keys) Reset() {
+	*x = Keys{}
+	mi := &file_internal_record_record_proto_msgTypes[23]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Keys) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Keys) ProtoMessage() {}
+
+func (x *Keys) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_record_record_proto_msgTypes[23]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Keys.ProtoReflect.Descriptor instead.
+func (*Keys) Descriptor() ([]byte, []int) {
+	return file_internal_record_record_proto_rawDescGZIP(), []int{23}
+}
+
+func (x *Keys) GetKeys() [][]byte {
+	if x != nil {
+		return x.Keys
+	}
+	return nil
+}
+
+func (x *Keys) GetBytes() int64 {
+	if x != nil {
+		return x.Bytes
+	}
+	return 0
+}
+
+type Counts struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Counts        map[string]int64       `protobuf:"bytes,1,rep,name=counts,proto3" json:"counts,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"varint,2,opt,name=value"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Counts) Reset() {
+	*x = Counts{}
+	mi := &file_internal_record_record_proto_msgTypes[24]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Counts) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Counts) ProtoMessage() {}
+
+func (x *Counts) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_record_record_proto_msgTypes[24]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Counts.ProtoReflect.Descriptor instead.
+func (*Counts) Descriptor() ([]byte, []int) {
+	return file_internal_record_record_proto_rawDescGZIP(), []int{24}
+}
+
+func (x *Counts) GetCounts() map[string]int64 {
+	if x != nil {
+		return x.Counts
+	}
+	return nil
+}
+
 type Attempt struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Stage         uint32                 `protobuf:"varint,1,opt,name=stage,proto3" json:"stage,omitempty"`
@@ -1882,13 +2053,17 @@ type Attempt struct {
 	BytesIn       int64                  `protobuf:"varint,9,opt,name=bytes_in,json=bytesIn,proto3" json:"bytes_in,omitempty"`
 	BytesOut      int64                  `protobuf:"varint,10,opt,name=bytes_out,json=bytesOut,proto3" json:"bytes_out,omitempty"`
 	LogBytes      int64                  `protobuf:"varint,11,opt,name=log_bytes,json=logBytes,proto3" json:"log_bytes,omitempty"`
+	Streamed      bool                   `protobuf:"varint,12,opt,name=streamed,proto3" json:"streamed,omitempty"` // its task comes to be only if it succeeds
+	Note          string                 `protobuf:"bytes,13,opt,name=note,proto3" json:"note,omitempty"`
+	Counters      map[string]int64       `protobuf:"bytes,14,rep,name=counters,proto3" json:"counters,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"varint,2,opt,name=value"` // if it has succeeded
+	Speculative   bool                   `protobuf:"varint,15,opt,name=speculative,proto3" json:"speculative,omitempty"`                                                                     // its failure spends no retry
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Attempt) Reset() {
 	*x = Attempt{}
-	mi := &file_internal_record_record_proto_msgTypes[23]
+	mi := &file_internal_record_record_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1900,7 +2075,7 @@ func (x *Attempt) String() string {
 func (*Attempt) ProtoMessage() {}
 
 func (x *Attempt) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[23]
+	mi := &file_internal_record_record_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1913,7 +2088,7 @@ func (x *Attempt) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Attempt.ProtoReflect.Descriptor instead.
 func (*Attempt) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{23}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{25}
 }
 
 func (x *Attempt) GetStage() uint32 {
@@ -1993,6 +2168,34 @@ func (x *Attempt) GetLogBytes() int64 {
 	return 0
 }
 
+func (x *Attempt) GetStreamed() bool {
+	if x != nil {
+		return x.Streamed
+	}
+	return false
+}
+
+func (x *Attempt) GetNote() string {
+	if x != nil {
+		return x.Note
+	}
+	return ""
+}
+
+func (x *Attempt) GetCounters() map[string]int64 {
+	if x != nil {
+		return x.Counters
+	}
+	return nil
+}
+
+func (x *Attempt) GetSpeculative() bool {
+	if x != nil {
+		return x.Speculative
+	}
+	return false
+}
+
 type Text struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Text          []byte                 `protobuf:"bytes,1,opt,name=text,proto3" json:"text,omitempty"`
@@ -2002,7 +2205,7 @@ type Text struct {
 
 func (x *Text) Reset() {
 	*x = Text{}
-	mi := &file_internal_record_record_proto_msgTypes[24]
+	mi := &file_internal_record_record_proto_msgTypes[26]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2014,7 +2217,7 @@ func (x *Text) String() string {
 func (*Text) ProtoMessage() {}
 
 func (x *Text) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[24]
+	mi := &file_internal_record_record_proto_msgTypes[26]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2027,7 +2230,7 @@ func (x *Text) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Text.ProtoReflect.Descriptor instead.
 func (*Text) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{24}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{26}
 }
 
 func (x *Text) GetText() []byte {
@@ -2048,7 +2251,7 @@ type LastRun struct {
 
 func (x *LastRun) Reset() {
 	*x = LastRun{}
-	mi := &file_internal_record_record_proto_msgTypes[25]
+	mi := &file_internal_record_record_proto_msgTypes[27]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2060,7 +2263,7 @@ func (x *LastRun) String() string {
 func (*LastRun) ProtoMessage() {}
 
 func (x *LastRun) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[25]
+	mi := &file_internal_record_record_proto_msgTypes[27]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2073,7 +2276,7 @@ func (x *LastRun) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use LastRun.ProtoReflect.Descriptor instead.
 func (*LastRun) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{25}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{27}
 }
 
 func (x *LastRun) GetJob() uint64 {
@@ -2110,7 +2313,7 @@ type Queue struct {
 
 func (x *Queue) Reset() {
 	*x = Queue{}
-	mi := &file_internal_record_record_proto_msgTypes[26]
+	mi := &file_internal_record_record_proto_msgTypes[28]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2122,7 +2325,7 @@ func (x *Queue) String() string {
 func (*Queue) ProtoMessage() {}
 
 func (x *Queue) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[26]
+	mi := &file_internal_record_record_proto_msgTypes[28]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2135,7 +2338,7 @@ func (x *Queue) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Queue.ProtoReflect.Descriptor instead.
 func (*Queue) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{26}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{28}
 }
 
 func (x *Queue) GetWeight() float64 {
@@ -2185,7 +2388,7 @@ type Amount struct {
 
 func (x *Amount) Reset() {
 	*x = Amount{}
-	mi := &file_internal_record_record_proto_msgTypes[27]
+	mi := &file_internal_record_record_proto_msgTypes[29]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2197,7 +2400,7 @@ func (x *Amount) String() string {
 func (*Amount) ProtoMessage() {}
 
 func (x *Amount) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[27]
+	mi := &file_internal_record_record_proto_msgTypes[29]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2210,7 +2413,7 @@ func (x *Amount) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Amount.ProtoReflect.Descriptor instead.
 func (*Amount) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{27}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{29}
 }
 
 func (x *Amount) GetMilliCores() int64 {
@@ -2364,7 +2567,7 @@ const file_internal_record_record_proto_rawDesc = "" +
 	"\tSUCCEEDED\x10\x02\x12\n" +
 	"\n" +
 	"\x06FAILED\x10\x03\x12\r\n" +
-	"\tCANCELLED\x10\x04\"\xb3\x01\n" +
+	"\tCANCELLED\x10\x04\"\xe7\x02\n" +
 	"\x05Stage\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x14\n" +
 	"\x05tasks\x18\x02 \x01(\rR\x05tasks\x12\x18\n" +
@@ -2372,19 +2575,40 @@ const file_internal_record_record_proto_rawDesc = "" +
 	"\tsucceeded\x18\x04 \x01(\rR\tsucceeded\x12\x16\n" +
 	"\x06failed\x18\x05 \x01(\rR\x06failed\x12\x18\n" +
 	"\aevicted\x18\x06 \x01(\rR\aevicted\x12\x16\n" +
-	"\x06output\x18\a \x01(\tR\x06output\".\n" +
+	"\x06output\x18\a \x01(\tR\x06output\x12\x1f\n" +
+	"\vinput_bytes\x18\b \x01(\x03R\n" +
+	"inputBytes\x12%\n" +
+	"\x0estreamed_bytes\x18\t \x01(\x03R\rstreamedBytes\x12\x14\n" +
+	"\x05slice\x18\n" +
+	" \x01(\x03R\x05slice\x12\x1e\n" +
+	"\n" +
+	"partitions\x18\v \x01(\rR\n" +
+	"partitions\x12\x18\n" +
+	"\aunsized\x18\f \x01(\bR\aunsized\x12\x1a\n" +
+	"\bflexible\x18\r \x01(\bR\bflexible\"H\n" +
 	"\x04Spec\x12\x12\n" +
 	"\x04file\x18\x01 \x01(\tR\x04file\x12\x12\n" +
-	"\x04text\x18\x02 \x01(\fR\x04text\"I\n" +
+	"\x04text\x18\x02 \x01(\fR\x04text\x12\x18\n" +
+	"\ashipped\x18\x03 \x01(\tR\ashipped\"_\n" +
 	"\x05Split\x12,\n" +
 	"\x06pieces\x18\x01 \x03(\v2\x14.fallow.record.PieceR\x06pieces\x12\x12\n" +
-	"\x04near\x18\x02 \x03(\tR\x04near\"|\n" +
+	"\x04near\x18\x02 \x03(\tR\x04near\x12\x14\n" +
+	"\x05spans\x18\x03 \x03(\x03R\x05spans\"\x92\x01\n" +
 	"\x05Piece\x12\x12\n" +
 	"\x04path\x18\x01 \x01(\tR\x04path\x12\x12\n" +
 	"\x04file\x18\x02 \x01(\x04R\x04file\x12\x16\n" +
 	"\x06offset\x18\x03 \x01(\x03R\x06offset\x12\x16\n" +
 	"\x06length\x18\x04 \x01(\x03R\x06length\x12\x1b\n" +
-	"\tfile_size\x18\x05 \x01(\x03R\bfileSize\"\x94\x03\n" +
+	"\tfile_size\x18\x05 \x01(\x03R\bfileSize\x12\x14\n" +
+	"\x05block\x18\x06 \x01(\x04R\x05block\"0\n" +
+	"\x04Keys\x12\x12\n" +
+	"\x04keys\x18\x01 \x03(\fR\x04keys\x12\x14\n" +
+	"\x05bytes\x18\x02 \x01(\x03R\x05bytes\"~\n" +
+	"\x06Counts\x129\n" +
+	"\x06counts\x18\x01 \x03(\v2!.fallow.record.Counts.CountsEntryR\x06counts\x1a9\n" +
+	"\vCountsEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\x03R\x05value:\x028\x01\"\xe5\x04\n" +
 	"\aAttempt\x12\x14\n" +
 	"\x05stage\x18\x01 \x01(\rR\x05stage\x12\x12\n" +
 	"\x04task\x18\x02 \x01(\rR\x04task\x12\x12\n" +
@@ -2398,7 +2622,14 @@ const file_internal_record_record_proto_rawDesc = "" +
 	"\bbytes_in\x18\t \x01(\x03R\abytesIn\x12\x1b\n" +
 	"\tbytes_out\x18\n" +
 	" \x01(\x03R\bbytesOut\x12\x1b\n" +
-	"\tlog_bytes\x18\v \x01(\x03R\blogBytes\"U\n" +
+	"\tlog_bytes\x18\v \x01(\x03R\blogBytes\x12\x1a\n" +
+	"\bstreamed\x18\f \x01(\bR\bstreamed\x12\x12\n" +
+	"\x04note\x18\r \x01(\tR\x04note\x12@\n" +
+	"\bcounters\x18\x0e \x03(\v2$.fallow.record.Attempt.CountersEntryR\bcounters\x12 \n" +
+	"\vspeculative\x18\x0f \x01(\bR\vspeculative\x1a;\n" +
+	"\rCountersEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\x03R\x05value:\x028\x01\"U\n" +
 	"\x05State\x12\v\n" +
 	"\aRUNNING\x10\x00\x12\r\n" +
 	"\tSUCCEEDED\x10\x01\x12\n" +
@@ -2441,7 +2672,7 @@ func file_internal_record_record_proto_rawDescGZIP() []byte {
 }
 
 var file_internal_record_record_proto_enumTypes = make([]protoimpl.EnumInfo, 3)
-var file_internal_record_record_proto_msgTypes = make([]protoimpl.MessageInfo, 29)
+var file_internal_record_record_proto_msgTypes = make([]protoimpl.MessageInfo, 33)
 var file_internal_record_record_proto_goTypes = []any{
 	(Edit_Op)(0),        // 0: fallow.record.Edit.Op
 	(Job_State)(0),      // 1: fallow.record.Job.State
@@ -2469,12 +2700,16 @@ var file_internal_record_record_proto_goTypes = []any{
 	(*Spec)(nil),        // 23: fallow.record.Spec
 	(*Split)(nil),       // 24: fallow.record.Split
 	(*Piece)(nil),       // 25: fallow.record.Piece
-	(*Attempt)(nil),     // 26: fallow.record.Attempt
-	(*Text)(nil),        // 27: fallow.record.Text
-	(*LastRun)(nil),     // 28: fallow.record.LastRun
-	(*Queue)(nil),       // 29: fallow.record.Queue
-	(*Amount)(nil),      // 30: fallow.record.Amount
-	nil,                 // 31: fallow.record.LastRun.StagesEntry
+	(*Keys)(nil),        // 26: fallow.record.Keys
+	(*Counts)(nil),      // 27: fallow.record.Counts
+	(*Attempt)(nil),     // 28: fallow.record.Attempt
+	(*Text)(nil),        // 29: fallow.record.Text
+	(*LastRun)(nil),     // 30: fallow.record.LastRun
+	(*Queue)(nil),       // 31: fallow.record.Queue
+	(*Amount)(nil),      // 32: fallow.record.Amount
+	nil,                 // 33: fallow.record.Counts.CountsEntry
+	nil,                 // 34: fallow.record.Attempt.CountersEntry
+	nil,                 // 35: fallow.record.LastRun.StagesEntry
 }
 var file_internal_record_record_proto_depIdxs = []int32{
 	5,  // 0: fallow.record.Batch.edits:type_name -> fallow.record.Edit
@@ -2486,15 +2721,17 @@ var file_internal_record_record_proto_depIdxs = []int32{
 	1,  // 6: fallow.record.Job.state:type_name -> fallow.record.Job.State
 	22, // 7: fallow.record.Job.stages:type_name -> fallow.record.Stage
 	25, // 8: fallow.record.Split.pieces:type_name -> fallow.record.Piece
-	2,  // 9: fallow.record.Attempt.state:type_name -> fallow.record.Attempt.State
-	31, // 10: fallow.record.LastRun.stages:type_name -> fallow.record.LastRun.StagesEntry
-	30, // 11: fallow.record.Queue.guarantee:type_name -> fallow.record.Amount
-	30, // 12: fallow.record.Queue.limit:type_name -> fallow.record.Amount
-	13, // [13:13] is the sub-list for method output_type
-	13, // [13:13] is the sub-list for method input_type
-	13, // [13:13] is the sub-list for extension type_name
-	13, // [13:13] is the sub-list for extension extendee
-	0,  // [0:13] is the sub-list for field type_name
+	33, // 9: fallow.record.Counts.counts:type_name -> fallow.record.Counts.CountsEntry
+	2,  // 10: fallow.record.Attempt.state:type_name -> fallow.record.Attempt.State
+	34, // 11: fallow.record.Attempt.counters:type_name -> fallow.record.Attempt.CountersEntry
+	35, // 12: fallow.record.LastRun.stages:type_name -> fallow.record.LastRun.StagesEntry
+	32, // 13: fallow.record.Queue.guarantee:type_name -> fallow.record.Amount
+	32, // 14: fallow.record.Queue.limit:type_name -> fallow.record.Amount
+	15, // [15:15] is the sub-list for method output_type
+	15, // [15:15] is the sub-list for method input_type
+	15, // [15:15] is the sub-list for extension type_name
+	15, // [15:15] is the sub-list for extension extendee
+	0,  // [0:15] is the sub-list for field type_name
 }
 
 func init() { file_internal_record_record_proto_init() }
@@ -2508,7 +2745,7 @@ func file_internal_record_record_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_record_record_proto_rawDesc), len(file_internal_record_record_proto_rawDesc)),
 			NumEnums:      3,
-			NumMessages:   29,
+			NumMessages:   33,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -11,6 +11,8 @@ import (
 const (
 	// grace is how long a container stays throttled before it is evicted.
 	grace = time.Second
+	// Containers that are closing may use this share of what is idle of the reserve.
+	closingShare = 0.5
 	// The gap between admission and eviction is a share of the tenant's use,
 	// from minMargin for a steady one to maxMargin for a jittery one. Jitter is
 	// averaged over about jitterSpan.
@@ -36,21 +38,28 @@ type Running struct {
 	ID        uint64
 	Resources Resources
 	Started   time.Time
+	Job       uint64 // matters only under overcommit
+	// Closing is how long it may take to finish once it is told to, in place of an
+	// eviction for CPU. It is zero if the container cannot finish early.
+	Closing time.Duration
 }
 
 // A Verdict says what a node must do, from now until the next one.
 type Verdict struct {
 	// Headroom is the total that containers, running ones included, may hold
-	// once another is admitted. It is never negative, and zero when Busy.
+	// once another is admitted, before any overcommit. It is never negative, and
+	// zero when Busy.
 	Headroom Resources
 	// Quota is the millicores that containers may use between them: the headroom,
-	// or what those that keep running hold if that is more.
+	// or what those that keep running hold of the room if that is more, and a little
+	// for those that are closing.
 	Quota int64
 	// Busy reports that the tenant alone is into the CPU reserve.
 	Busy bool
 	// Throttle lists every container that should be paused, and Evict those to
-	// kill, both youngest first. No container is in both.
-	Throttle, Evict []uint64
+	// kill, both youngest first. Those in Close should finish with what they have,
+	// and run for that. No container is in two.
+	Throttle, Close, Evict []uint64
 	// Reason explains an eviction, a throttle or Busy, in that order of
 	// preference. It is empty when there is none.
 	Reason string
@@ -59,6 +68,10 @@ type Verdict struct {
 // A Guard keeps a node's reserve free for its tenant. It has no clock and does
 // no I/O, and is not safe for concurrent use.
 type Guard struct {
+	// Overcommit, if above 1, is how many times over the cores may be held, by
+	// containers of different jobs. What they may use does not change.
+	Overcommit float64
+
 	capacity Resources
 	lent     float64 // the share of capacity outside the reserve
 
@@ -85,12 +98,12 @@ func (g *Guard) Step(now time.Time, u Usage, running []Running) Verdict {
 	line := g.share(g.lent-cpu, g.lent-u.Memory)
 
 	rest := slices.SortedFunc(slices.Values(running), youngestFirst)
-	evict, rest := shed(rest, line.Memory, func(r Resources) int64 { return r.Memory })
+	evict, rest := shedMemory(rest, line.Memory)
 	pressed := u.Pressure && len(evict) == 0 && len(rest) > 0 && now.Sub(g.relievedAt) >= relief
 	if pressed {
 		evict, rest, g.relievedAt = []uint64{rest[0].ID}, rest[1:], now
 	}
-	over, rest := shed(rest, line.MilliCores, func(r Resources) int64 { return r.MilliCores })
+	over, rest := g.shedCores(rest, line.MilliCores)
 
 	var v Verdict
 	g.stepBusy(now, u.CPU, cpu)
@@ -106,16 +119,19 @@ func (g *Guard) Step(now time.Time, u Usage, running []Running) Verdict {
 	// Pausing a container gives its CPU back, so that can wait to see whether
 	// the burst passes. Only killing it gives its memory back.
 	throttled := make(map[uint64]time.Time, len(over))
-	for _, id := range over {
-		since, ok := g.throttled[id]
+	var closing int64
+	for _, r := range over {
+		since, ok := g.throttled[r.ID]
 		if !ok {
 			since = now
 		}
-		throttled[id] = since
-		if now.Sub(since) >= grace {
-			evict = append(evict, id)
-		} else {
-			v.Throttle = append(v.Throttle, id)
+		switch throttled[r.ID] = since; {
+		case now.Sub(since) < grace:
+			v.Throttle = append(v.Throttle, r.ID)
+		case now.Sub(since) < grace+r.Closing:
+			v.Close, closing = append(v.Close, r.ID), closing+r.Resources.MilliCores
+		default:
+			evict = append(evict, r.ID)
 		}
 	}
 	g.throttled = throttled
@@ -126,8 +142,24 @@ func (g *Guard) Step(now time.Time, u Usage, running []Running) Verdict {
 	for _, r := range rest {
 		v.Quota += r.Resources.MilliCores
 	}
-	v.Quota = max(v.Quota, v.Headroom.MilliCores)
+	v.Quota = max(min(v.Quota, line.MilliCores), v.Headroom.MilliCores)
+	v.Quota += min(closing, g.share(closingShare*min(1-cpu, 1-g.lent), 0).MilliCores)
 	return v
+}
+
+// Admits reports whether a container fits beside those that are running.
+func (g *Guard) Admits(r Running, running []Running, headroom Resources) bool {
+	all, job := r.Resources, r.Resources.MilliCores
+	for _, o := range running {
+		if all = all.Add(o.Resources); o.Job == r.Job {
+			job += o.Resources.MilliCores
+		}
+	}
+	return job <= headroom.MilliCores && all.Within(Resources{g.virtual(headroom.MilliCores), headroom.Memory})
+}
+
+func (g *Guard) virtual(milliCores int64) int64 {
+	return int64(float64(milliCores) * max(g.Overcommit, 1))
 }
 
 func (g *Guard) stepBusy(now time.Time, mean, present float64) {
@@ -166,17 +198,45 @@ func (g *Guard) share(cpu, memory float64) Resources {
 	}
 }
 
-// shed takes containers from the front of running until the rest hold no more
-// than limit of one resource. It spares those that hold none of it.
-func shed(running []Running, limit int64, amount func(Resources) int64) (taken []uint64, rest []Running) {
+// shedMemory takes containers from the front of running until the rest hold no more
+// than limit. It spares those that hold none.
+func shedMemory(running []Running, limit int64) (taken []uint64, rest []Running) {
 	var held int64
 	for _, r := range running {
-		held += amount(r.Resources)
+		held += r.Resources.Memory
 	}
 	for _, r := range running {
-		if n := amount(r.Resources); held > limit && n > 0 {
-			held -= n
-			taken = append(taken, r.ID)
+		if n := r.Resources.Memory; held > limit && n > 0 {
+			taken, held = append(taken, r.ID), held-n
+		} else {
+			rest = append(rest, r)
+		}
+	}
+	return taken, rest
+}
+
+// shedCores likewise leaves no job more than limit, and then all no more than
+// overcommit makes of that.
+func (g *Guard) shedCores(running []Running, limit int64) (taken, rest []Running) {
+	byJob := map[uint64]int64{}
+	for _, r := range running {
+		byJob[r.Job] += r.Resources.MilliCores
+	}
+	var held int64
+	over := make([]bool, len(running))
+	for i, r := range running {
+		if over[i] = byJob[r.Job] > limit; over[i] {
+			byJob[r.Job] -= r.Resources.MilliCores
+		} else {
+			held += r.Resources.MilliCores
+		}
+	}
+	for i, r := range running {
+		if !over[i] && held > g.virtual(limit) {
+			over[i], held = true, held-r.Resources.MilliCores
+		}
+		if over[i] && r.Resources.MilliCores > 0 {
+			taken = append(taken, r)
 		} else {
 			rest = append(rest, r)
 		}

@@ -1,88 +1,56 @@
 package tenancy
 
 import (
-	"flag"
 	"fmt"
 	"math/rand/v2"
-	"os"
-	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
 	"time"
 
 	"pgregory.net/rapid"
+
+	"github.com/fallow/fallow/internal/transcript"
 )
 
-var rewrite = flag.Bool("rewrite", false, "rewrite the transcripts in testdata/reserve")
-
-// TestGuardTranscripts replays testdata/reserve. Indented lines are the guard's
-// answers; the others are comments and these commands:
+// TestGuardTranscripts replays testdata/reserve. The commands:
 //
-//	node CORES GIB RESERVE
-//	start ID CORES GIB
+//	node CORES GIB RESERVE [overcommit=]
+//	start ID CORES GIB [job=] [closing=SECONDS]
+//	admit CORES GIB [job=]
 //	tenant CPU MEMORY STEPS    one step every 500 ms
 func TestGuardTranscripts(t *testing.T) {
-	paths, _ := filepath.Glob("testdata/reserve/*.txt")
-	if len(paths) == 0 {
-		t.Fatal("no transcripts")
-	}
-	for _, path := range paths {
-		t.Run(filepath.Base(path), func(t *testing.T) {
-			want, err := os.ReadFile(path)
-			if err != nil {
-				t.Fatal(err)
-			}
-			got := replay(t, string(want))
-			if *rewrite {
-				if err := os.WriteFile(path, []byte(got), 0o644); err != nil {
-					t.Fatal(err)
-				}
-			} else if got != string(want) {
-				t.Errorf("transcript differs; run with -rewrite and review the diff. Got:\n%s", got)
-			}
-		})
-	}
+	transcript.Run(t, "testdata/reserve/*.txt", func() func(*transcript.Command) { return new(player).play })
 }
 
-func replay(t *testing.T, transcript string) string {
-	var (
-		out     strings.Builder
-		guard   *Guard
-		running []Running
-		elapsed time.Duration
-	)
-	size := func(cores, gib float64) Resources { return Resources{int64(cores * 1000), int64(gib * (1 << 30))} }
-	for line := range strings.Lines(transcript) {
-		if strings.HasPrefix(line, " ") {
-			continue
+type player struct {
+	guard    *Guard
+	running  []Running
+	elapsed  time.Duration
+	headroom Resources
+}
+
+func (p *player) play(c *transcript.Command) {
+	arg := func(i int) float64 { return c.Float(c.Args[i]) }
+	size := func(i int) Resources { return Resources{int64(arg(i) * 1000), int64(arg(i+1) * (1 << 30))} }
+	switch job := uint64(c.Int(c.Options["job"])); c.Name {
+	case "node":
+		*p = player{guard: NewGuard(size(0), arg(2))}
+		p.guard.Overcommit = float64(c.Int(c.Options["overcommit"]))
+	case "start":
+		p.running = append(p.running, Running{uint64(arg(0)), size(1), time.Time{}.Add(p.elapsed), job, time.Duration(c.Int(c.Options["closing"])) * time.Second})
+	case "admit":
+		c.Say("%t", p.guard.Admits(Running{Resources: size(0), Job: job}, p.running, p.headroom))
+	case "tenant":
+		for range int(arg(2)) {
+			v := p.guard.Step(time.Time{}.Add(p.elapsed), Usage{CPU: arg(0), Memory: arg(1)}, p.running)
+			p.running = slices.DeleteFunc(p.running, func(r Running) bool { return slices.Contains(v.Evict, r.ID) })
+			c.Say("%4.1fs %s", p.elapsed.Seconds(), describe(v))
+			p.elapsed, p.headroom = p.elapsed+500*time.Millisecond, v.Headroom
 		}
-		out.WriteString(line)
-		if line == "\n" || line[0] == '#' {
-			continue
-		}
-		var command string
-		var a, b, c float64
-		if _, err := fmt.Sscan(line, &command, &a, &b, &c); err != nil {
-			t.Fatalf("%q: %v", line, err)
-		}
-		switch command {
-		case "node":
-			guard, running, elapsed = NewGuard(size(a, b), c), nil, 0
-		case "start":
-			running = append(running, Running{uint64(a), size(b, c), time.Time{}.Add(elapsed)})
-		case "tenant":
-			for range int(c) {
-				v := guard.Step(time.Time{}.Add(elapsed), Usage{CPU: a, Memory: b}, running)
-				running = slices.DeleteFunc(running, func(r Running) bool { return slices.Contains(v.Evict, r.ID) })
-				fmt.Fprintf(&out, "  %4.1fs %s\n", elapsed.Seconds(), describe(v))
-				elapsed += 500 * time.Millisecond
-			}
-		default:
-			t.Fatalf("unknown command %q", command)
-		}
+	default:
+		c.Unknown()
 	}
-	return out.String()
 }
 
 func describe(v Verdict) string {
@@ -92,6 +60,9 @@ func describe(v Verdict) string {
 	}
 	if len(v.Throttle) > 0 {
 		s += fmt.Sprint(", throttle ", v.Throttle)
+	}
+	if len(v.Close) > 0 {
+		s += fmt.Sprint(", close ", v.Close, " within ", v.Quota, " millicores")
 	}
 	if len(v.Evict) > 0 {
 		s += fmt.Sprint(", evict ", v.Evict)
@@ -118,7 +89,7 @@ func (n *greedyNode) step(u Usage) Verdict {
 	n.running = slices.DeleteFunc(n.running, func(r Running) bool { return slices.Contains(v.Evict, r.ID) })
 	for n.held(nil).Add(oneCore).Within(v.Headroom) {
 		n.next++
-		n.running = append(n.running, Running{n.next, oneCore, n.now})
+		n.running = append(n.running, Running{ID: n.next, Resources: oneCore, Started: n.now})
 	}
 	return v
 }

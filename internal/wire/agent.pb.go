@@ -67,7 +67,7 @@ func (x TaskResult_Outcome) Number() protoreflect.EnumNumber {
 
 // Deprecated: Use TaskResult_Outcome.Descriptor instead.
 func (TaskResult_Outcome) EnumDescriptor() ([]byte, []int) {
-	return file_internal_wire_agent_proto_rawDescGZIP(), []int{14, 0}
+	return file_internal_wire_agent_proto_rawDescGZIP(), []int{17, 0}
 }
 
 type EnrollRequest struct {
@@ -228,6 +228,7 @@ type Hello struct {
 	Capacity      *Resources             `protobuf:"bytes,6,opt,name=capacity,proto3" json:"capacity,omitempty"`
 	Reserve       float64                `protobuf:"fixed64,7,opt,name=reserve,proto3" json:"reserve,omitempty"`
 	Protections   []string               `protobuf:"bytes,8,rep,name=protections,proto3" json:"protections,omitempty"`
+	Overcommit    float64                `protobuf:"fixed64,9,opt,name=overcommit,proto3" json:"overcommit,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -316,6 +317,13 @@ func (x *Hello) GetProtections() []string {
 		return x.Protections
 	}
 	return nil
+}
+
+func (x *Hello) GetOvercommit() float64 {
+	if x != nil {
+		return x.Overcommit
+	}
+	return 0
 }
 
 type NodeStatus struct {
@@ -733,13 +741,17 @@ type Task struct {
 	Certificate string                 `protobuf:"bytes,10,opt,name=certificate,proto3" json:"certificate,omitempty"` // the job's credential, PEM
 	Key         string                 `protobuf:"bytes,11,opt,name=key,proto3" json:"key,omitempty"`
 	// Standard input is the first of these that is set.
+	Stream   uint64   `protobuf:"varint,17,opt,name=stream,proto3" json:"stream,omitempty"`
 	Pieces   []*Piece `protobuf:"bytes,12,rep,name=pieces,proto3" json:"pieces,omitempty"`
-	Shuffled []string `protobuf:"bytes,13,rep,name=shuffled,proto3" json:"shuffled,omitempty"` // indexed files, of which partition `index` is merged
+	Shuffled []string `protobuf:"bytes,13,rep,name=shuffled,proto3" json:"shuffled,omitempty"` // indexed files, of which a share is merged
 	Whole    []string `protobuf:"bytes,14,rep,name=whole,proto3" json:"whole,omitempty"`
-	// These are joined into a file beside a task that has pieces as well.
+	// These are joined into a file beside the task.
 	Broadcast []string `protobuf:"bytes,15,rep,name=broadcast,proto3" json:"broadcast,omitempty"`
 	// Standard output goes to each; with none, to the log.
-	Sinks         []*Sink `protobuf:"bytes,16,rep,name=sinks,proto3" json:"sinks,omitempty"`
+	Sinks         []*Sink    `protobuf:"bytes,16,rep,name=sinks,proto3" json:"sinks,omitempty"`
+	Format        *Format    `protobuf:"bytes,18,opt,name=format,proto3" json:"format,omitempty"` // of the stream or the pieces
+	Share         *Share     `protobuf:"bytes,19,opt,name=share,proto3" json:"share,omitempty"`
+	Files         []*Shipped `protobuf:"bytes,20,rep,name=files,proto3" json:"files,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -851,6 +863,13 @@ func (x *Task) GetKey() string {
 	return ""
 }
 
+func (x *Task) GetStream() uint64 {
+	if x != nil {
+		return x.Stream
+	}
+	return 0
+}
+
 func (x *Task) GetPieces() []*Piece {
 	if x != nil {
 		return x.Pieces
@@ -886,7 +905,28 @@ func (x *Task) GetSinks() []*Sink {
 	return nil
 }
 
-// A Piece is the lines of a file that start within a range.
+func (x *Task) GetFormat() *Format {
+	if x != nil {
+		return x.Format
+	}
+	return nil
+}
+
+func (x *Task) GetShare() *Share {
+	if x != nil {
+		return x.Share
+	}
+	return nil
+}
+
+func (x *Task) GetFiles() []*Shipped {
+	if x != nil {
+		return x.Files
+	}
+	return nil
+}
+
+// A Piece is the records of a file that start within a range.
 type Piece struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Path          string                 `protobuf:"bytes,1,opt,name=path,proto3" json:"path,omitempty"`
@@ -894,6 +934,7 @@ type Piece struct {
 	Offset        int64                  `protobuf:"varint,3,opt,name=offset,proto3" json:"offset,omitempty"`
 	Length        int64                  `protobuf:"varint,4,opt,name=length,proto3" json:"length,omitempty"`
 	FileSize      int64                  `protobuf:"varint,5,opt,name=file_size,json=fileSize,proto3" json:"file_size,omitempty"` // when the job was planned
+	Block         uint64                 `protobuf:"varint,6,opt,name=block,proto3" json:"block,omitempty"`                       // likewise; it only hints at a disk
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -963,18 +1004,203 @@ func (x *Piece) GetFileSize() int64 {
 	return 0
 }
 
-type Sink struct {
+func (x *Piece) GetBlock() uint64 {
+	if x != nil {
+		return x.Block
+	}
+	return 0
+}
+
+type Format struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
-	Path          string                 `protobuf:"bytes,1,opt,name=path,proto3" json:"path,omitempty"`
-	Replicas      uint32                 `protobuf:"varint,2,opt,name=replicas,proto3" json:"replicas,omitempty"`
-	Partitions    uint32                 `protobuf:"varint,3,opt,name=partitions,proto3" json:"partitions,omitempty"` // 0: as written, not sorted
+	Kind          string                 `protobuf:"bytes,1,opt,name=kind,proto3" json:"kind,omitempty"`
+	Record        int64                  `protobuf:"varint,2,opt,name=record,proto3" json:"record,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Format) Reset() {
+	*x = Format{}
+	mi := &file_internal_wire_agent_proto_msgTypes[12]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Format) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Format) ProtoMessage() {}
+
+func (x *Format) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_agent_proto_msgTypes[12]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Format.ProtoReflect.Descriptor instead.
+func (*Format) Descriptor() ([]byte, []int) {
+	return file_internal_wire_agent_proto_rawDescGZIP(), []int{12}
+}
+
+func (x *Format) GetKind() string {
+	if x != nil {
+		return x.Kind
+	}
+	return ""
+}
+
+func (x *Format) GetRecord() int64 {
+	if x != nil {
+		return x.Record
+	}
+	return 0
+}
+
+// A Share is what one task takes of shuffled files: some partitions, or if there
+// are none, the keys from low up to high.
+type Share struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	First         uint32                 `protobuf:"varint,1,opt,name=first,proto3" json:"first,omitempty"`
+	Partitions    uint32                 `protobuf:"varint,2,opt,name=partitions,proto3" json:"partitions,omitempty"`
+	Low           []byte                 `protobuf:"bytes,3,opt,name=low,proto3" json:"low,omitempty"`
+	High          []byte                 `protobuf:"bytes,4,opt,name=high,proto3,oneof" json:"high,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Share) Reset() {
+	*x = Share{}
+	mi := &file_internal_wire_agent_proto_msgTypes[13]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Share) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Share) ProtoMessage() {}
+
+func (x *Share) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_agent_proto_msgTypes[13]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Share.ProtoReflect.Descriptor instead.
+func (*Share) Descriptor() ([]byte, []int) {
+	return file_internal_wire_agent_proto_rawDescGZIP(), []int{13}
+}
+
+func (x *Share) GetFirst() uint32 {
+	if x != nil {
+		return x.First
+	}
+	return 0
+}
+
+func (x *Share) GetPartitions() uint32 {
+	if x != nil {
+		return x.Partitions
+	}
+	return 0
+}
+
+func (x *Share) GetLow() []byte {
+	if x != nil {
+		return x.Low
+	}
+	return nil
+}
+
+func (x *Share) GetHigh() []byte {
+	if x != nil {
+		return x.High
+	}
+	return nil
+}
+
+// Shipped is a file or folder that is copied into a task's own.
+type Shipped struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Name          string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"` // empty to copy what a folder holds
+	Path          string                 `protobuf:"bytes,2,opt,name=path,proto3" json:"path,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Shipped) Reset() {
+	*x = Shipped{}
+	mi := &file_internal_wire_agent_proto_msgTypes[14]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Shipped) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Shipped) ProtoMessage() {}
+
+func (x *Shipped) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_agent_proto_msgTypes[14]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Shipped.ProtoReflect.Descriptor instead.
+func (*Shipped) Descriptor() ([]byte, []int) {
+	return file_internal_wire_agent_proto_rawDescGZIP(), []int{14}
+}
+
+func (x *Shipped) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *Shipped) GetPath() string {
+	if x != nil {
+		return x.Path
+	}
+	return ""
+}
+
+type Sink struct {
+	state    protoimpl.MessageState `protogen:"open.v1"`
+	Path     string                 `protobuf:"bytes,1,opt,name=path,proto3" json:"path,omitempty"`
+	Replicas uint32                 `protobuf:"varint,2,opt,name=replicas,proto3" json:"replicas,omitempty"`
+	// With neither of these, the output is stored as it is written.
+	Partitions    uint32 `protobuf:"varint,3,opt,name=partitions,proto3" json:"partitions,omitempty"`
+	Samples       uint32 `protobuf:"varint,4,opt,name=samples,proto3" json:"samples,omitempty"` // sort it as a whole, and report about so many keys
+	Combine       string `protobuf:"bytes,5,opt,name=combine,proto3" json:"combine,omitempty"`  // a command for the sorted output to pass through
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Sink) Reset() {
 	*x = Sink{}
-	mi := &file_internal_wire_agent_proto_msgTypes[12]
+	mi := &file_internal_wire_agent_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -986,7 +1212,7 @@ func (x *Sink) String() string {
 func (*Sink) ProtoMessage() {}
 
 func (x *Sink) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_agent_proto_msgTypes[12]
+	mi := &file_internal_wire_agent_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -999,7 +1225,7 @@ func (x *Sink) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Sink.ProtoReflect.Descriptor instead.
 func (*Sink) Descriptor() ([]byte, []int) {
-	return file_internal_wire_agent_proto_rawDescGZIP(), []int{12}
+	return file_internal_wire_agent_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *Sink) GetPath() string {
@@ -1023,6 +1249,20 @@ func (x *Sink) GetPartitions() uint32 {
 	return 0
 }
 
+func (x *Sink) GetSamples() uint32 {
+	if x != nil {
+		return x.Samples
+	}
+	return 0
+}
+
+func (x *Sink) GetCombine() string {
+	if x != nil {
+		return x.Combine
+	}
+	return ""
+}
+
 type TaskEvent struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Log           []byte                 `protobuf:"bytes,1,opt,name=log,proto3" json:"log,omitempty"`
@@ -1033,7 +1273,7 @@ type TaskEvent struct {
 
 func (x *TaskEvent) Reset() {
 	*x = TaskEvent{}
-	mi := &file_internal_wire_agent_proto_msgTypes[13]
+	mi := &file_internal_wire_agent_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1045,7 +1285,7 @@ func (x *TaskEvent) String() string {
 func (*TaskEvent) ProtoMessage() {}
 
 func (x *TaskEvent) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_agent_proto_msgTypes[13]
+	mi := &file_internal_wire_agent_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1058,7 +1298,7 @@ func (x *TaskEvent) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use TaskEvent.ProtoReflect.Descriptor instead.
 func (*TaskEvent) Descriptor() ([]byte, []int) {
-	return file_internal_wire_agent_proto_rawDescGZIP(), []int{13}
+	return file_internal_wire_agent_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *TaskEvent) GetLog() []byte {
@@ -1083,13 +1323,19 @@ type TaskResult struct {
 	BytesIn       int64                  `protobuf:"varint,4,opt,name=bytes_in,json=bytesIn,proto3" json:"bytes_in,omitempty"`
 	BytesOut      int64                  `protobuf:"varint,5,opt,name=bytes_out,json=bytesOut,proto3" json:"bytes_out,omitempty"`
 	StderrTail    []byte                 `protobuf:"bytes,6,opt,name=stderr_tail,json=stderrTail,proto3" json:"stderr_tail,omitempty"`
+	Spans         []int64                `protobuf:"varint,7,rep,packed,name=spans,proto3" json:"spans,omitempty"`                   // the start and end of each part that it took of its stream
+	Note          string                 `protobuf:"bytes,8,opt,name=note,proto3" json:"note,omitempty"`                             // why it took no more
+	MadeWay       bool                   `protobuf:"varint,9,opt,name=made_way,json=madeWay,proto3" json:"made_way,omitempty"`       // for the tenant
+	LostInput     string                 `protobuf:"bytes,10,opt,name=lost_input,json=lostInput,proto3" json:"lost_input,omitempty"` // another task's file that it could not read
+	Counters      map[string]int64       `protobuf:"bytes,11,rep,name=counters,proto3" json:"counters,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"varint,2,opt,name=value"`
+	Stored        []*Stored              `protobuf:"bytes,12,rep,name=stored,proto3" json:"stored,omitempty"` // by sink
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *TaskResult) Reset() {
 	*x = TaskResult{}
-	mi := &file_internal_wire_agent_proto_msgTypes[14]
+	mi := &file_internal_wire_agent_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1101,7 +1347,7 @@ func (x *TaskResult) String() string {
 func (*TaskResult) ProtoMessage() {}
 
 func (x *TaskResult) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_agent_proto_msgTypes[14]
+	mi := &file_internal_wire_agent_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1114,7 +1360,7 @@ func (x *TaskResult) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use TaskResult.ProtoReflect.Descriptor instead.
 func (*TaskResult) Descriptor() ([]byte, []int) {
-	return file_internal_wire_agent_proto_rawDescGZIP(), []int{14}
+	return file_internal_wire_agent_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *TaskResult) GetOutcome() TaskResult_Outcome {
@@ -1159,6 +1405,634 @@ func (x *TaskResult) GetStderrTail() []byte {
 	return nil
 }
 
+func (x *TaskResult) GetSpans() []int64 {
+	if x != nil {
+		return x.Spans
+	}
+	return nil
+}
+
+func (x *TaskResult) GetNote() string {
+	if x != nil {
+		return x.Note
+	}
+	return ""
+}
+
+func (x *TaskResult) GetMadeWay() bool {
+	if x != nil {
+		return x.MadeWay
+	}
+	return false
+}
+
+func (x *TaskResult) GetLostInput() string {
+	if x != nil {
+		return x.LostInput
+	}
+	return ""
+}
+
+func (x *TaskResult) GetCounters() map[string]int64 {
+	if x != nil {
+		return x.Counters
+	}
+	return nil
+}
+
+func (x *TaskResult) GetStored() []*Stored {
+	if x != nil {
+		return x.Stored
+	}
+	return nil
+}
+
+type Stored struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Bytes         int64                  `protobuf:"varint,1,opt,name=bytes,proto3" json:"bytes,omitempty"`
+	Samples       [][]byte               `protobuf:"bytes,2,rep,name=samples,proto3" json:"samples,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Stored) Reset() {
+	*x = Stored{}
+	mi := &file_internal_wire_agent_proto_msgTypes[18]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Stored) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Stored) ProtoMessage() {}
+
+func (x *Stored) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_agent_proto_msgTypes[18]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Stored.ProtoReflect.Descriptor instead.
+func (*Stored) Descriptor() ([]byte, []int) {
+	return file_internal_wire_agent_proto_rawDescGZIP(), []int{18}
+}
+
+func (x *Stored) GetBytes() int64 {
+	if x != nil {
+		return x.Bytes
+	}
+	return 0
+}
+
+func (x *Stored) GetSamples() [][]byte {
+	if x != nil {
+		return x.Samples
+	}
+	return nil
+}
+
+type StreamOrder struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Types that are valid to be assigned to Order:
+	//
+	//	*StreamOrder_Open
+	//	*StreamOrder_Grant
+	//	*StreamOrder_Recall
+	//	*StreamOrder_Close
+	Order         isStreamOrder_Order `protobuf_oneof:"order"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *StreamOrder) Reset() {
+	*x = StreamOrder{}
+	mi := &file_internal_wire_agent_proto_msgTypes[19]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *StreamOrder) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*StreamOrder) ProtoMessage() {}
+
+func (x *StreamOrder) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_agent_proto_msgTypes[19]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use StreamOrder.ProtoReflect.Descriptor instead.
+func (*StreamOrder) Descriptor() ([]byte, []int) {
+	return file_internal_wire_agent_proto_rawDescGZIP(), []int{19}
+}
+
+func (x *StreamOrder) GetOrder() isStreamOrder_Order {
+	if x != nil {
+		return x.Order
+	}
+	return nil
+}
+
+func (x *StreamOrder) GetOpen() *OpenStream {
+	if x != nil {
+		if x, ok := x.Order.(*StreamOrder_Open); ok {
+			return x.Open
+		}
+	}
+	return nil
+}
+
+func (x *StreamOrder) GetGrant() *Slices {
+	if x != nil {
+		if x, ok := x.Order.(*StreamOrder_Grant); ok {
+			return x.Grant
+		}
+	}
+	return nil
+}
+
+func (x *StreamOrder) GetRecall() *Empty {
+	if x != nil {
+		if x, ok := x.Order.(*StreamOrder_Recall); ok {
+			return x.Recall
+		}
+	}
+	return nil
+}
+
+func (x *StreamOrder) GetClose() *CloseAttempt {
+	if x != nil {
+		if x, ok := x.Order.(*StreamOrder_Close); ok {
+			return x.Close
+		}
+	}
+	return nil
+}
+
+type isStreamOrder_Order interface {
+	isStreamOrder_Order()
+}
+
+type StreamOrder_Open struct {
+	Open *OpenStream `protobuf:"bytes,1,opt,name=open,proto3,oneof"`
+}
+
+type StreamOrder_Grant struct {
+	Grant *Slices `protobuf:"bytes,2,opt,name=grant,proto3,oneof"` // answers a Want; if empty, there is no more input to be had
+}
+
+type StreamOrder_Recall struct {
+	Recall *Empty `protobuf:"bytes,3,opt,name=recall,proto3,oneof"` // asks for Spare
+}
+
+type StreamOrder_Close struct {
+	Close *CloseAttempt `protobuf:"bytes,4,opt,name=close,proto3,oneof"`
+}
+
+func (*StreamOrder_Open) isStreamOrder_Order() {}
+
+func (*StreamOrder_Grant) isStreamOrder_Order() {}
+
+func (*StreamOrder_Recall) isStreamOrder_Order() {}
+
+func (*StreamOrder_Close) isStreamOrder_Order() {}
+
+type OpenStream struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Id            uint64                 `protobuf:"varint,1,opt,name=id,proto3" json:"id,omitempty"`
+	Slice         int64                  `protobuf:"varint,2,opt,name=slice,proto3" json:"slice,omitempty"`            // the largest that will come
+	Certificate   string                 `protobuf:"bytes,3,opt,name=certificate,proto3" json:"certificate,omitempty"` // the job's credential, PEM
+	Key           string                 `protobuf:"bytes,4,opt,name=key,proto3" json:"key,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *OpenStream) Reset() {
+	*x = OpenStream{}
+	mi := &file_internal_wire_agent_proto_msgTypes[20]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *OpenStream) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*OpenStream) ProtoMessage() {}
+
+func (x *OpenStream) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_agent_proto_msgTypes[20]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use OpenStream.ProtoReflect.Descriptor instead.
+func (*OpenStream) Descriptor() ([]byte, []int) {
+	return file_internal_wire_agent_proto_rawDescGZIP(), []int{20}
+}
+
+func (x *OpenStream) GetId() uint64 {
+	if x != nil {
+		return x.Id
+	}
+	return 0
+}
+
+func (x *OpenStream) GetSlice() int64 {
+	if x != nil {
+		return x.Slice
+	}
+	return 0
+}
+
+func (x *OpenStream) GetCertificate() string {
+	if x != nil {
+		return x.Certificate
+	}
+	return ""
+}
+
+func (x *OpenStream) GetKey() string {
+	if x != nil {
+		return x.Key
+	}
+	return ""
+}
+
+type Slices struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Slices        []*Slice               `protobuf:"bytes,1,rep,name=slices,proto3" json:"slices,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Slices) Reset() {
+	*x = Slices{}
+	mi := &file_internal_wire_agent_proto_msgTypes[21]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Slices) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Slices) ProtoMessage() {}
+
+func (x *Slices) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_agent_proto_msgTypes[21]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Slices.ProtoReflect.Descriptor instead.
+func (*Slices) Descriptor() ([]byte, []int) {
+	return file_internal_wire_agent_proto_rawDescGZIP(), []int{21}
+}
+
+func (x *Slices) GetSlices() []*Slice {
+	if x != nil {
+		return x.Slices
+	}
+	return nil
+}
+
+type Slice struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Start         int64                  `protobuf:"varint,1,opt,name=start,proto3" json:"start,omitempty"` // in the stage's input, where its files lie end to end
+	Piece         *Piece                 `protobuf:"bytes,2,opt,name=piece,proto3" json:"piece,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Slice) Reset() {
+	*x = Slice{}
+	mi := &file_internal_wire_agent_proto_msgTypes[22]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Slice) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Slice) ProtoMessage() {}
+
+func (x *Slice) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_agent_proto_msgTypes[22]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Slice.ProtoReflect.Descriptor instead.
+func (*Slice) Descriptor() ([]byte, []int) {
+	return file_internal_wire_agent_proto_rawDescGZIP(), []int{22}
+}
+
+func (x *Slice) GetStart() int64 {
+	if x != nil {
+		return x.Start
+	}
+	return 0
+}
+
+func (x *Slice) GetPiece() *Piece {
+	if x != nil {
+		return x.Piece
+	}
+	return nil
+}
+
+// CloseAttempt ends an attempt's input early.
+type CloseAttempt struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Attempt       uint32                 `protobuf:"varint,1,opt,name=attempt,proto3" json:"attempt,omitempty"`
+	Reason        string                 `protobuf:"bytes,2,opt,name=reason,proto3" json:"reason,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *CloseAttempt) Reset() {
+	*x = CloseAttempt{}
+	mi := &file_internal_wire_agent_proto_msgTypes[23]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *CloseAttempt) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*CloseAttempt) ProtoMessage() {}
+
+func (x *CloseAttempt) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_agent_proto_msgTypes[23]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use CloseAttempt.ProtoReflect.Descriptor instead.
+func (*CloseAttempt) Descriptor() ([]byte, []int) {
+	return file_internal_wire_agent_proto_rawDescGZIP(), []int{23}
+}
+
+func (x *CloseAttempt) GetAttempt() uint32 {
+	if x != nil {
+		return x.Attempt
+	}
+	return 0
+}
+
+func (x *CloseAttempt) GetReason() string {
+	if x != nil {
+		return x.Reason
+	}
+	return ""
+}
+
+type StreamNews struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Types that are valid to be assigned to News:
+	//
+	//	*StreamNews_Disks
+	//	*StreamNews_Want
+	//	*StreamNews_Spare
+	News          isStreamNews_News `protobuf_oneof:"news"`
+	Buffered      int64             `protobuf:"varint,4,opt,name=buffered,proto3" json:"buffered,omitempty"` // the weight of the input that no attempt has taken yet
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *StreamNews) Reset() {
+	*x = StreamNews{}
+	mi := &file_internal_wire_agent_proto_msgTypes[24]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *StreamNews) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*StreamNews) ProtoMessage() {}
+
+func (x *StreamNews) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_agent_proto_msgTypes[24]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use StreamNews.ProtoReflect.Descriptor instead.
+func (*StreamNews) Descriptor() ([]byte, []int) {
+	return file_internal_wire_agent_proto_rawDescGZIP(), []int{24}
+}
+
+func (x *StreamNews) GetNews() isStreamNews_News {
+	if x != nil {
+		return x.News
+	}
+	return nil
+}
+
+func (x *StreamNews) GetDisks() uint32 {
+	if x != nil {
+		if x, ok := x.News.(*StreamNews_Disks); ok {
+			return x.Disks
+		}
+	}
+	return 0
+}
+
+func (x *StreamNews) GetWant() *Want {
+	if x != nil {
+		if x, ok := x.News.(*StreamNews_Want); ok {
+			return x.Want
+		}
+	}
+	return nil
+}
+
+func (x *StreamNews) GetSpare() *Spare {
+	if x != nil {
+		if x, ok := x.News.(*StreamNews_Spare); ok {
+			return x.Spare
+		}
+	}
+	return nil
+}
+
+func (x *StreamNews) GetBuffered() int64 {
+	if x != nil {
+		return x.Buffered
+	}
+	return 0
+}
+
+type isStreamNews_News interface {
+	isStreamNews_News()
+}
+
+type StreamNews_Disks struct {
+	Disks uint32 `protobuf:"varint,1,opt,name=disks,proto3,oneof"`
+}
+
+type StreamNews_Want struct {
+	Want *Want `protobuf:"bytes,2,opt,name=want,proto3,oneof"`
+}
+
+type StreamNews_Spare struct {
+	Spare *Spare `protobuf:"bytes,3,opt,name=spare,proto3,oneof"`
+}
+
+func (*StreamNews_Disks) isStreamNews_News() {}
+
+func (*StreamNews_Want) isStreamNews_News() {}
+
+func (*StreamNews_Spare) isStreamNews_News() {}
+
+type Want struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Weight        int64                  `protobuf:"varint,1,opt,name=weight,proto3" json:"weight,omitempty"`
+	Starving      bool                   `protobuf:"varint,2,opt,name=starving,proto3" json:"starving,omitempty"` // an attempt is waiting, so the server must answer
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Want) Reset() {
+	*x = Want{}
+	mi := &file_internal_wire_agent_proto_msgTypes[25]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Want) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Want) ProtoMessage() {}
+
+func (x *Want) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_agent_proto_msgTypes[25]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Want.ProtoReflect.Descriptor instead.
+func (*Want) Descriptor() ([]byte, []int) {
+	return file_internal_wire_agent_proto_rawDescGZIP(), []int{25}
+}
+
+func (x *Want) GetWeight() int64 {
+	if x != nil {
+		return x.Weight
+	}
+	return 0
+}
+
+func (x *Want) GetStarving() bool {
+	if x != nil {
+		return x.Starving
+	}
+	return false
+}
+
+// Spare gives back input that no attempt has taken.
+type Spare struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Spans         []int64                `protobuf:"varint,1,rep,packed,name=spans,proto3" json:"spans,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Spare) Reset() {
+	*x = Spare{}
+	mi := &file_internal_wire_agent_proto_msgTypes[26]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Spare) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Spare) ProtoMessage() {}
+
+func (x *Spare) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_agent_proto_msgTypes[26]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Spare.ProtoReflect.Descriptor instead.
+func (*Spare) Descriptor() ([]byte, []int) {
+	return file_internal_wire_agent_proto_rawDescGZIP(), []int{26}
+}
+
+func (x *Spare) GetSpans() []int64 {
+	if x != nil {
+		return x.Spans
+	}
+	return nil
+}
+
 var File_internal_wire_agent_proto protoreflect.FileDescriptor
 
 const file_internal_wire_agent_proto_rawDesc = "" +
@@ -1172,7 +2046,7 @@ const file_internal_wire_agent_proto_rawDesc = "" +
 	"\vcertificate\x18\x01 \x01(\tR\vcertificate\"b\n" +
 	"\tHeartbeat\x12&\n" +
 	"\x05hello\x18\x01 \x01(\v2\x10.fallow.v1.HelloR\x05hello\x12-\n" +
-	"\x06status\x18\x02 \x01(\v2\x15.fallow.v1.NodeStatusR\x06status\"\xdb\x01\n" +
+	"\x06status\x18\x02 \x01(\v2\x15.fallow.v1.NodeStatusR\x06status\"\xfb\x01\n" +
 	"\x05Hello\x12\x16\n" +
 	"\x06tenant\x18\x01 \x01(\tR\x06tenant\x12\x10\n" +
 	"\x03env\x18\x02 \x01(\tR\x03env\x12\x12\n" +
@@ -1181,7 +2055,10 @@ const file_internal_wire_agent_proto_rawDesc = "" +
 	"\x04disk\x18\x05 \x01(\tR\x04disk\x120\n" +
 	"\bcapacity\x18\x06 \x01(\v2\x14.fallow.v1.ResourcesR\bcapacity\x12\x18\n" +
 	"\areserve\x18\a \x01(\x01R\areserve\x12 \n" +
-	"\vprotections\x18\b \x03(\tR\vprotections\"\xaa\x02\n" +
+	"\vprotections\x18\b \x03(\tR\vprotections\x12\x1e\n" +
+	"\n" +
+	"overcommit\x18\t \x01(\x01R\n" +
+	"overcommit\"\xaa\x02\n" +
 	"\n" +
 	"NodeStatus\x12\x10\n" +
 	"\x03cpu\x18\x01 \x01(\x01R\x03cpu\x12\x16\n" +
@@ -1219,7 +2096,7 @@ const file_internal_wire_agent_proto_rawDesc = "" +
 	"\x06others\x18\x04 \x03(\v2\x1c.fallow.v1.Shard.OthersEntryR\x06others\x1aJ\n" +
 	"\vOthersEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\rR\x03key\x12%\n" +
-	"\x05value\x18\x02 \x01(\v2\x0f.fallow.v1.PeerR\x05value:\x028\x01\"\xcc\x03\n" +
+	"\x05value\x18\x02 \x01(\v2\x0f.fallow.v1.PeerR\x05value:\x028\x01\"\xe1\x04\n" +
 	"\x04Task\x12\x10\n" +
 	"\x03job\x18\x01 \x01(\tR\x03job\x12\x1d\n" +
 	"\n" +
@@ -1233,27 +2110,48 @@ const file_internal_wire_agent_proto_rawDesc = "" +
 	"\atimeout\x18\t \x01(\x03R\atimeout\x12 \n" +
 	"\vcertificate\x18\n" +
 	" \x01(\tR\vcertificate\x12\x10\n" +
-	"\x03key\x18\v \x01(\tR\x03key\x12(\n" +
+	"\x03key\x18\v \x01(\tR\x03key\x12\x16\n" +
+	"\x06stream\x18\x11 \x01(\x04R\x06stream\x12(\n" +
 	"\x06pieces\x18\f \x03(\v2\x10.fallow.v1.PieceR\x06pieces\x12\x1a\n" +
 	"\bshuffled\x18\r \x03(\tR\bshuffled\x12\x14\n" +
 	"\x05whole\x18\x0e \x03(\tR\x05whole\x12\x1c\n" +
 	"\tbroadcast\x18\x0f \x03(\tR\tbroadcast\x12%\n" +
-	"\x05sinks\x18\x10 \x03(\v2\x0f.fallow.v1.SinkR\x05sinks\"|\n" +
+	"\x05sinks\x18\x10 \x03(\v2\x0f.fallow.v1.SinkR\x05sinks\x12)\n" +
+	"\x06format\x18\x12 \x01(\v2\x11.fallow.v1.FormatR\x06format\x12&\n" +
+	"\x05share\x18\x13 \x01(\v2\x10.fallow.v1.ShareR\x05share\x12(\n" +
+	"\x05files\x18\x14 \x03(\v2\x12.fallow.v1.ShippedR\x05files\"\x92\x01\n" +
 	"\x05Piece\x12\x12\n" +
 	"\x04path\x18\x01 \x01(\tR\x04path\x12\x12\n" +
 	"\x04file\x18\x02 \x01(\x04R\x04file\x12\x16\n" +
 	"\x06offset\x18\x03 \x01(\x03R\x06offset\x12\x16\n" +
 	"\x06length\x18\x04 \x01(\x03R\x06length\x12\x1b\n" +
-	"\tfile_size\x18\x05 \x01(\x03R\bfileSize\"V\n" +
+	"\tfile_size\x18\x05 \x01(\x03R\bfileSize\x12\x14\n" +
+	"\x05block\x18\x06 \x01(\x04R\x05block\"4\n" +
+	"\x06Format\x12\x12\n" +
+	"\x04kind\x18\x01 \x01(\tR\x04kind\x12\x16\n" +
+	"\x06record\x18\x02 \x01(\x03R\x06record\"q\n" +
+	"\x05Share\x12\x14\n" +
+	"\x05first\x18\x01 \x01(\rR\x05first\x12\x1e\n" +
+	"\n" +
+	"partitions\x18\x02 \x01(\rR\n" +
+	"partitions\x12\x10\n" +
+	"\x03low\x18\x03 \x01(\fR\x03low\x12\x17\n" +
+	"\x04high\x18\x04 \x01(\fH\x00R\x04high\x88\x01\x01B\a\n" +
+	"\x05_high\"1\n" +
+	"\aShipped\x12\x12\n" +
+	"\x04name\x18\x01 \x01(\tR\x04name\x12\x12\n" +
+	"\x04path\x18\x02 \x01(\tR\x04path\"\x8a\x01\n" +
 	"\x04Sink\x12\x12\n" +
 	"\x04path\x18\x01 \x01(\tR\x04path\x12\x1a\n" +
 	"\breplicas\x18\x02 \x01(\rR\breplicas\x12\x1e\n" +
 	"\n" +
 	"partitions\x18\x03 \x01(\rR\n" +
-	"partitions\"L\n" +
+	"partitions\x12\x18\n" +
+	"\asamples\x18\x04 \x01(\rR\asamples\x12\x18\n" +
+	"\acombine\x18\x05 \x01(\tR\acombine\"L\n" +
 	"\tTaskEvent\x12\x10\n" +
 	"\x03log\x18\x01 \x01(\fR\x03log\x12-\n" +
-	"\x06result\x18\x02 \x01(\v2\x15.fallow.v1.TaskResultR\x06result\"\x88\x02\n" +
+	"\x06result\x18\x02 \x01(\v2\x15.fallow.v1.TaskResultR\x06result\"\x95\x04\n" +
 	"\n" +
 	"TaskResult\x127\n" +
 	"\aoutcome\x18\x01 \x01(\x0e2\x1d.fallow.v1.TaskResult.OutcomeR\aoutcome\x12\x14\n" +
@@ -1263,12 +2161,58 @@ const file_internal_wire_agent_proto_rawDesc = "" +
 	"\bbytes_in\x18\x04 \x01(\x03R\abytesIn\x12\x1b\n" +
 	"\tbytes_out\x18\x05 \x01(\x03R\bbytesOut\x12\x1f\n" +
 	"\vstderr_tail\x18\x06 \x01(\fR\n" +
-	"stderrTail\"1\n" +
+	"stderrTail\x12\x14\n" +
+	"\x05spans\x18\a \x03(\x03R\x05spans\x12\x12\n" +
+	"\x04note\x18\b \x01(\tR\x04note\x12\x19\n" +
+	"\bmade_way\x18\t \x01(\bR\amadeWay\x12\x1d\n" +
+	"\n" +
+	"lost_input\x18\n" +
+	" \x01(\tR\tlostInput\x12?\n" +
+	"\bcounters\x18\v \x03(\v2#.fallow.v1.TaskResult.CountersEntryR\bcounters\x12)\n" +
+	"\x06stored\x18\f \x03(\v2\x11.fallow.v1.StoredR\x06stored\x1a;\n" +
+	"\rCountersEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\x03R\x05value:\x028\x01\"1\n" +
 	"\aOutcome\x12\n" +
 	"\n" +
 	"\x06FAILED\x10\x00\x12\r\n" +
 	"\tSUCCEEDED\x10\x01\x12\v\n" +
-	"\aEVICTED\x10\x022~\n" +
+	"\aEVICTED\x10\x02\"8\n" +
+	"\x06Stored\x12\x14\n" +
+	"\x05bytes\x18\x01 \x01(\x03R\x05bytes\x12\x18\n" +
+	"\asamples\x18\x02 \x03(\fR\asamples\"\xcb\x01\n" +
+	"\vStreamOrder\x12+\n" +
+	"\x04open\x18\x01 \x01(\v2\x15.fallow.v1.OpenStreamH\x00R\x04open\x12)\n" +
+	"\x05grant\x18\x02 \x01(\v2\x11.fallow.v1.SlicesH\x00R\x05grant\x12*\n" +
+	"\x06recall\x18\x03 \x01(\v2\x10.fallow.v1.EmptyH\x00R\x06recall\x12/\n" +
+	"\x05close\x18\x04 \x01(\v2\x17.fallow.v1.CloseAttemptH\x00R\x05closeB\a\n" +
+	"\x05order\"f\n" +
+	"\n" +
+	"OpenStream\x12\x0e\n" +
+	"\x02id\x18\x01 \x01(\x04R\x02id\x12\x14\n" +
+	"\x05slice\x18\x02 \x01(\x03R\x05slice\x12 \n" +
+	"\vcertificate\x18\x03 \x01(\tR\vcertificate\x12\x10\n" +
+	"\x03key\x18\x04 \x01(\tR\x03key\"2\n" +
+	"\x06Slices\x12(\n" +
+	"\x06slices\x18\x01 \x03(\v2\x10.fallow.v1.SliceR\x06slices\"E\n" +
+	"\x05Slice\x12\x14\n" +
+	"\x05start\x18\x01 \x01(\x03R\x05start\x12&\n" +
+	"\x05piece\x18\x02 \x01(\v2\x10.fallow.v1.PieceR\x05piece\"@\n" +
+	"\fCloseAttempt\x12\x18\n" +
+	"\aattempt\x18\x01 \x01(\rR\aattempt\x12\x16\n" +
+	"\x06reason\x18\x02 \x01(\tR\x06reason\"\x99\x01\n" +
+	"\n" +
+	"StreamNews\x12\x16\n" +
+	"\x05disks\x18\x01 \x01(\rH\x00R\x05disks\x12%\n" +
+	"\x04want\x18\x02 \x01(\v2\x0f.fallow.v1.WantH\x00R\x04want\x12(\n" +
+	"\x05spare\x18\x03 \x01(\v2\x10.fallow.v1.SpareH\x00R\x05spare\x12\x1a\n" +
+	"\bbuffered\x18\x04 \x01(\x03R\bbufferedB\x06\n" +
+	"\x04news\":\n" +
+	"\x04Want\x12\x16\n" +
+	"\x06weight\x18\x01 \x01(\x03R\x06weight\x12\x1a\n" +
+	"\bstarving\x18\x02 \x01(\bR\bstarving\"\x1d\n" +
+	"\x05Spare\x12\x14\n" +
+	"\x05spans\x18\x01 \x03(\x03R\x05spans2~\n" +
 	"\x05Fleet\x12=\n" +
 	"\x06Enroll\x12\x18.fallow.v1.EnrollRequest\x1a\x19.fallow.v1.EnrollResponse\x126\n" +
 	"\x06Attend\x12\x14.fallow.v1.Heartbeat\x1a\x12.fallow.v1.Welcome(\x010\x012\xe1\x01\n" +
@@ -1276,9 +2220,10 @@ const file_internal_wire_agent_proto_rawDesc = "" +
 	"\tInventory\x12\x10.fallow.v1.Empty\x1a\x16.fallow.v1.ReplicaList0\x01\x122\n" +
 	"\x05Fetch\x12\x17.fallow.v1.FetchRequest\x1a\x10.fallow.v1.Empty\x12.\n" +
 	"\x06Verify\x12\x12.fallow.v1.Replica\x1a\x10.fallow.v1.Empty\x128\n" +
-	"\x06Delete\x12\x16.fallow.v1.ReplicaList\x1a\x16.fallow.v1.ReplicaList27\n" +
+	"\x06Delete\x12\x16.fallow.v1.ReplicaList\x1a\x16.fallow.v1.ReplicaList2t\n" +
 	"\x05Tasks\x12.\n" +
-	"\x03Run\x12\x0f.fallow.v1.Task\x1a\x14.fallow.v1.TaskEvent0\x01B/Z-github.com/fallow/fallow/internal/wireb\x06proto3"
+	"\x03Run\x12\x0f.fallow.v1.Task\x1a\x14.fallow.v1.TaskEvent0\x01\x12;\n" +
+	"\x06Stream\x12\x16.fallow.v1.StreamOrder\x1a\x15.fallow.v1.StreamNews(\x010\x01B/Z-github.com/fallow/fallow/internal/wireb\x06proto3"
 
 var (
 	file_internal_wire_agent_proto_rawDescOnce sync.Once
@@ -1293,7 +2238,7 @@ func file_internal_wire_agent_proto_rawDescGZIP() []byte {
 }
 
 var file_internal_wire_agent_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_internal_wire_agent_proto_msgTypes = make([]protoimpl.MessageInfo, 16)
+var file_internal_wire_agent_proto_msgTypes = make([]protoimpl.MessageInfo, 29)
 var file_internal_wire_agent_proto_goTypes = []any{
 	(TaskResult_Outcome)(0), // 0: fallow.v1.TaskResult.Outcome
 	(*EnrollRequest)(nil),   // 1: fallow.v1.EnrollRequest
@@ -1308,51 +2253,79 @@ var file_internal_wire_agent_proto_goTypes = []any{
 	(*Shard)(nil),           // 10: fallow.v1.Shard
 	(*Task)(nil),            // 11: fallow.v1.Task
 	(*Piece)(nil),           // 12: fallow.v1.Piece
-	(*Sink)(nil),            // 13: fallow.v1.Sink
-	(*TaskEvent)(nil),       // 14: fallow.v1.TaskEvent
-	(*TaskResult)(nil),      // 15: fallow.v1.TaskResult
-	nil,                     // 16: fallow.v1.Shard.OthersEntry
-	(*Resources)(nil),       // 17: fallow.v1.Resources
-	(*Peer)(nil),            // 18: fallow.v1.Peer
-	(*Coding)(nil),          // 19: fallow.v1.Coding
-	(*Empty)(nil),           // 20: fallow.v1.Empty
+	(*Format)(nil),          // 13: fallow.v1.Format
+	(*Share)(nil),           // 14: fallow.v1.Share
+	(*Shipped)(nil),         // 15: fallow.v1.Shipped
+	(*Sink)(nil),            // 16: fallow.v1.Sink
+	(*TaskEvent)(nil),       // 17: fallow.v1.TaskEvent
+	(*TaskResult)(nil),      // 18: fallow.v1.TaskResult
+	(*Stored)(nil),          // 19: fallow.v1.Stored
+	(*StreamOrder)(nil),     // 20: fallow.v1.StreamOrder
+	(*OpenStream)(nil),      // 21: fallow.v1.OpenStream
+	(*Slices)(nil),          // 22: fallow.v1.Slices
+	(*Slice)(nil),           // 23: fallow.v1.Slice
+	(*CloseAttempt)(nil),    // 24: fallow.v1.CloseAttempt
+	(*StreamNews)(nil),      // 25: fallow.v1.StreamNews
+	(*Want)(nil),            // 26: fallow.v1.Want
+	(*Spare)(nil),           // 27: fallow.v1.Spare
+	nil,                     // 28: fallow.v1.Shard.OthersEntry
+	nil,                     // 29: fallow.v1.TaskResult.CountersEntry
+	(*Resources)(nil),       // 30: fallow.v1.Resources
+	(*Peer)(nil),            // 31: fallow.v1.Peer
+	(*Coding)(nil),          // 32: fallow.v1.Coding
+	(*Empty)(nil),           // 33: fallow.v1.Empty
 }
 var file_internal_wire_agent_proto_depIdxs = []int32{
 	4,  // 0: fallow.v1.Heartbeat.hello:type_name -> fallow.v1.Hello
 	5,  // 1: fallow.v1.Heartbeat.status:type_name -> fallow.v1.NodeStatus
-	17, // 2: fallow.v1.Hello.capacity:type_name -> fallow.v1.Resources
-	17, // 3: fallow.v1.NodeStatus.headroom:type_name -> fallow.v1.Resources
+	30, // 2: fallow.v1.Hello.capacity:type_name -> fallow.v1.Resources
+	30, // 3: fallow.v1.NodeStatus.headroom:type_name -> fallow.v1.Resources
 	7,  // 4: fallow.v1.ReplicaList.replicas:type_name -> fallow.v1.Replica
 	7,  // 5: fallow.v1.FetchRequest.replica:type_name -> fallow.v1.Replica
-	18, // 6: fallow.v1.FetchRequest.sources:type_name -> fallow.v1.Peer
+	31, // 6: fallow.v1.FetchRequest.sources:type_name -> fallow.v1.Peer
 	10, // 7: fallow.v1.FetchRequest.shard:type_name -> fallow.v1.Shard
-	19, // 8: fallow.v1.Shard.coding:type_name -> fallow.v1.Coding
-	16, // 9: fallow.v1.Shard.others:type_name -> fallow.v1.Shard.OthersEntry
-	17, // 10: fallow.v1.Task.resources:type_name -> fallow.v1.Resources
+	32, // 8: fallow.v1.Shard.coding:type_name -> fallow.v1.Coding
+	28, // 9: fallow.v1.Shard.others:type_name -> fallow.v1.Shard.OthersEntry
+	30, // 10: fallow.v1.Task.resources:type_name -> fallow.v1.Resources
 	12, // 11: fallow.v1.Task.pieces:type_name -> fallow.v1.Piece
-	13, // 12: fallow.v1.Task.sinks:type_name -> fallow.v1.Sink
-	15, // 13: fallow.v1.TaskEvent.result:type_name -> fallow.v1.TaskResult
-	0,  // 14: fallow.v1.TaskResult.outcome:type_name -> fallow.v1.TaskResult.Outcome
-	18, // 15: fallow.v1.Shard.OthersEntry.value:type_name -> fallow.v1.Peer
-	1,  // 16: fallow.v1.Fleet.Enroll:input_type -> fallow.v1.EnrollRequest
-	3,  // 17: fallow.v1.Fleet.Attend:input_type -> fallow.v1.Heartbeat
-	20, // 18: fallow.v1.Replicas.Inventory:input_type -> fallow.v1.Empty
-	9,  // 19: fallow.v1.Replicas.Fetch:input_type -> fallow.v1.FetchRequest
-	7,  // 20: fallow.v1.Replicas.Verify:input_type -> fallow.v1.Replica
-	8,  // 21: fallow.v1.Replicas.Delete:input_type -> fallow.v1.ReplicaList
-	11, // 22: fallow.v1.Tasks.Run:input_type -> fallow.v1.Task
-	2,  // 23: fallow.v1.Fleet.Enroll:output_type -> fallow.v1.EnrollResponse
-	6,  // 24: fallow.v1.Fleet.Attend:output_type -> fallow.v1.Welcome
-	8,  // 25: fallow.v1.Replicas.Inventory:output_type -> fallow.v1.ReplicaList
-	20, // 26: fallow.v1.Replicas.Fetch:output_type -> fallow.v1.Empty
-	20, // 27: fallow.v1.Replicas.Verify:output_type -> fallow.v1.Empty
-	8,  // 28: fallow.v1.Replicas.Delete:output_type -> fallow.v1.ReplicaList
-	14, // 29: fallow.v1.Tasks.Run:output_type -> fallow.v1.TaskEvent
-	23, // [23:30] is the sub-list for method output_type
-	16, // [16:23] is the sub-list for method input_type
-	16, // [16:16] is the sub-list for extension type_name
-	16, // [16:16] is the sub-list for extension extendee
-	0,  // [0:16] is the sub-list for field type_name
+	16, // 12: fallow.v1.Task.sinks:type_name -> fallow.v1.Sink
+	13, // 13: fallow.v1.Task.format:type_name -> fallow.v1.Format
+	14, // 14: fallow.v1.Task.share:type_name -> fallow.v1.Share
+	15, // 15: fallow.v1.Task.files:type_name -> fallow.v1.Shipped
+	18, // 16: fallow.v1.TaskEvent.result:type_name -> fallow.v1.TaskResult
+	0,  // 17: fallow.v1.TaskResult.outcome:type_name -> fallow.v1.TaskResult.Outcome
+	29, // 18: fallow.v1.TaskResult.counters:type_name -> fallow.v1.TaskResult.CountersEntry
+	19, // 19: fallow.v1.TaskResult.stored:type_name -> fallow.v1.Stored
+	21, // 20: fallow.v1.StreamOrder.open:type_name -> fallow.v1.OpenStream
+	22, // 21: fallow.v1.StreamOrder.grant:type_name -> fallow.v1.Slices
+	33, // 22: fallow.v1.StreamOrder.recall:type_name -> fallow.v1.Empty
+	24, // 23: fallow.v1.StreamOrder.close:type_name -> fallow.v1.CloseAttempt
+	23, // 24: fallow.v1.Slices.slices:type_name -> fallow.v1.Slice
+	12, // 25: fallow.v1.Slice.piece:type_name -> fallow.v1.Piece
+	26, // 26: fallow.v1.StreamNews.want:type_name -> fallow.v1.Want
+	27, // 27: fallow.v1.StreamNews.spare:type_name -> fallow.v1.Spare
+	31, // 28: fallow.v1.Shard.OthersEntry.value:type_name -> fallow.v1.Peer
+	1,  // 29: fallow.v1.Fleet.Enroll:input_type -> fallow.v1.EnrollRequest
+	3,  // 30: fallow.v1.Fleet.Attend:input_type -> fallow.v1.Heartbeat
+	33, // 31: fallow.v1.Replicas.Inventory:input_type -> fallow.v1.Empty
+	9,  // 32: fallow.v1.Replicas.Fetch:input_type -> fallow.v1.FetchRequest
+	7,  // 33: fallow.v1.Replicas.Verify:input_type -> fallow.v1.Replica
+	8,  // 34: fallow.v1.Replicas.Delete:input_type -> fallow.v1.ReplicaList
+	11, // 35: fallow.v1.Tasks.Run:input_type -> fallow.v1.Task
+	20, // 36: fallow.v1.Tasks.Stream:input_type -> fallow.v1.StreamOrder
+	2,  // 37: fallow.v1.Fleet.Enroll:output_type -> fallow.v1.EnrollResponse
+	6,  // 38: fallow.v1.Fleet.Attend:output_type -> fallow.v1.Welcome
+	8,  // 39: fallow.v1.Replicas.Inventory:output_type -> fallow.v1.ReplicaList
+	33, // 40: fallow.v1.Replicas.Fetch:output_type -> fallow.v1.Empty
+	33, // 41: fallow.v1.Replicas.Verify:output_type -> fallow.v1.Empty
+	8,  // 42: fallow.v1.Replicas.Delete:output_type -> fallow.v1.ReplicaList
+	17, // 43: fallow.v1.Tasks.Run:output_type -> fallow.v1.TaskEvent
+	25, // 44: fallow.v1.Tasks.Stream:output_type -> fallow.v1.StreamNews
+	37, // [37:45] is the sub-list for method output_type
+	29, // [29:37] is the sub-list for method input_type
+	29, // [29:29] is the sub-list for extension type_name
+	29, // [29:29] is the sub-list for extension extendee
+	0,  // [0:29] is the sub-list for field type_name
 }
 
 func init() { file_internal_wire_agent_proto_init() }
@@ -1361,13 +2334,25 @@ func file_internal_wire_agent_proto_init() {
 		return
 	}
 	file_internal_wire_common_proto_init()
+	file_internal_wire_agent_proto_msgTypes[13].OneofWrappers = []any{}
+	file_internal_wire_agent_proto_msgTypes[19].OneofWrappers = []any{
+		(*StreamOrder_Open)(nil),
+		(*StreamOrder_Grant)(nil),
+		(*StreamOrder_Recall)(nil),
+		(*StreamOrder_Close)(nil),
+	}
+	file_internal_wire_agent_proto_msgTypes[24].OneofWrappers = []any{
+		(*StreamNews_Disks)(nil),
+		(*StreamNews_Want)(nil),
+		(*StreamNews_Spare)(nil),
+	}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_wire_agent_proto_rawDesc), len(file_internal_wire_agent_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   16,
+			NumMessages:   29,
 			NumExtensions: 0,
 			NumServices:   3,
 		},

@@ -392,7 +392,8 @@ var Replicas_ServiceDesc = grpc.ServiceDesc{
 }
 
 const (
-	Tasks_Run_FullMethodName = "/fallow.v1.Tasks/Run"
+	Tasks_Run_FullMethodName    = "/fallow.v1.Tasks/Run"
+	Tasks_Stream_FullMethodName = "/fallow.v1.Tasks/Stream"
 )
 
 // TasksClient is the client API for Tasks service.
@@ -403,6 +404,9 @@ const (
 type TasksClient interface {
 	// Run runs one attempt, which lives no longer than the call.
 	Run(ctx context.Context, in *Task, opts ...grpc.CallOption) (grpc.ServerStreamingClient[TaskEvent], error)
+	// Stream supplies the node's attempts at one stage with input. The first order
+	// opens it, and is answered by news of the node's disks.
+	Stream(ctx context.Context, opts ...grpc.CallOption) (grpc.BidiStreamingClient[StreamOrder, StreamNews], error)
 }
 
 type tasksClient struct {
@@ -432,6 +436,19 @@ func (c *tasksClient) Run(ctx context.Context, in *Task, opts ...grpc.CallOption
 // This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
 type Tasks_RunClient = grpc.ServerStreamingClient[TaskEvent]
 
+func (c *tasksClient) Stream(ctx context.Context, opts ...grpc.CallOption) (grpc.BidiStreamingClient[StreamOrder, StreamNews], error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	stream, err := c.cc.NewStream(ctx, &Tasks_ServiceDesc.Streams[1], Tasks_Stream_FullMethodName, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	x := &grpc.GenericClientStream[StreamOrder, StreamNews]{ClientStream: stream}
+	return x, nil
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Tasks_StreamClient = grpc.BidiStreamingClient[StreamOrder, StreamNews]
+
 // TasksServer is the server API for Tasks service.
 // All implementations must embed UnimplementedTasksServer
 // for forward compatibility.
@@ -440,6 +457,9 @@ type Tasks_RunClient = grpc.ServerStreamingClient[TaskEvent]
 type TasksServer interface {
 	// Run runs one attempt, which lives no longer than the call.
 	Run(*Task, grpc.ServerStreamingServer[TaskEvent]) error
+	// Stream supplies the node's attempts at one stage with input. The first order
+	// opens it, and is answered by news of the node's disks.
+	Stream(grpc.BidiStreamingServer[StreamOrder, StreamNews]) error
 	mustEmbedUnimplementedTasksServer()
 }
 
@@ -452,6 +472,9 @@ type UnimplementedTasksServer struct{}
 
 func (UnimplementedTasksServer) Run(*Task, grpc.ServerStreamingServer[TaskEvent]) error {
 	return status.Error(codes.Unimplemented, "method Run not implemented")
+}
+func (UnimplementedTasksServer) Stream(grpc.BidiStreamingServer[StreamOrder, StreamNews]) error {
+	return status.Error(codes.Unimplemented, "method Stream not implemented")
 }
 func (UnimplementedTasksServer) mustEmbedUnimplementedTasksServer() {}
 func (UnimplementedTasksServer) testEmbeddedByValue()               {}
@@ -485,6 +508,13 @@ func _Tasks_Run_Handler(srv interface{}, stream grpc.ServerStream) error {
 // This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
 type Tasks_RunServer = grpc.ServerStreamingServer[TaskEvent]
 
+func _Tasks_Stream_Handler(srv interface{}, stream grpc.ServerStream) error {
+	return srv.(TasksServer).Stream(&grpc.GenericServerStream[StreamOrder, StreamNews]{ServerStream: stream})
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Tasks_StreamServer = grpc.BidiStreamingServer[StreamOrder, StreamNews]
+
 // Tasks_ServiceDesc is the grpc.ServiceDesc for Tasks service.
 // It's only intended for direct use with grpc.RegisterService,
 // and not to be introspected or modified (even as a copy)
@@ -497,6 +527,12 @@ var Tasks_ServiceDesc = grpc.ServiceDesc{
 			StreamName:    "Run",
 			Handler:       _Tasks_Run_Handler,
 			ServerStreams: true,
+		},
+		{
+			StreamName:    "Stream",
+			Handler:       _Tasks_Stream_Handler,
+			ServerStreams: true,
+			ClientStreams: true,
 		},
 	},
 	Metadata: "internal/wire/agent.proto",

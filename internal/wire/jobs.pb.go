@@ -26,8 +26,10 @@ type SubmitRequest struct {
 	File  string                 `protobuf:"bytes,1,opt,name=file,proto3" json:"file,omitempty"` // names the spec in errors
 	Spec  []byte                 `protobuf:"bytes,2,opt,name=spec,proto3" json:"spec,omitempty"`
 	// These override the spec.
-	Queue         string `protobuf:"bytes,3,opt,name=queue,proto3" json:"queue,omitempty"`
-	Priority      *int64 `protobuf:"varint,4,opt,name=priority,proto3,oneof" json:"priority,omitempty"`
+	Queue    string `protobuf:"bytes,3,opt,name=queue,proto3" json:"queue,omitempty"`
+	Priority *int64 `protobuf:"varint,4,opt,name=priority,proto3,oneof" json:"priority,omitempty"`
+	// A folder of the caller's with files for the tasks. It becomes the job's.
+	Shipped       string `protobuf:"bytes,5,opt,name=shipped,proto3" json:"shipped,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -88,6 +90,13 @@ func (x *SubmitRequest) GetPriority() int64 {
 		return *x.Priority
 	}
 	return 0
+}
+
+func (x *SubmitRequest) GetShipped() string {
+	if x != nil {
+		return x.Shipped
+	}
+	return ""
 }
 
 type JobRef struct {
@@ -574,6 +583,9 @@ type Stage struct {
 	Failed        uint32                 `protobuf:"varint,5,opt,name=failed,proto3" json:"failed,omitempty"`   // attempts
 	Evicted       uint32                 `protobuf:"varint,6,opt,name=evicted,proto3" json:"evicted,omitempty"` // attempts
 	Output        string                 `protobuf:"bytes,7,opt,name=output,proto3" json:"output,omitempty"`
+	InputBytes    int64                  `protobuf:"varint,8,opt,name=input_bytes,json=inputBytes,proto3" json:"input_bytes,omitempty"`                                                      // if it streams files
+	StreamedBytes int64                  `protobuf:"varint,9,opt,name=streamed_bytes,json=streamedBytes,proto3" json:"streamed_bytes,omitempty"`                                             // of those, the ones committed
+	Counters      map[string]int64       `protobuf:"bytes,10,rep,name=counters,proto3" json:"counters,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"varint,2,opt,name=value"` // only from Get
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -655,6 +667,27 @@ func (x *Stage) GetOutput() string {
 		return x.Output
 	}
 	return ""
+}
+
+func (x *Stage) GetInputBytes() int64 {
+	if x != nil {
+		return x.InputBytes
+	}
+	return 0
+}
+
+func (x *Stage) GetStreamedBytes() int64 {
+	if x != nil {
+		return x.StreamedBytes
+	}
+	return 0
+}
+
+func (x *Stage) GetCounters() map[string]int64 {
+	if x != nil {
+		return x.Counters
+	}
+	return nil
 }
 
 type ListJobsRequest struct {
@@ -872,6 +905,8 @@ type Attempt struct {
 	BytesOut      int64                  `protobuf:"varint,11,opt,name=bytes_out,json=bytesOut,proto3" json:"bytes_out,omitempty"`
 	LogBytes      int64                  `protobuf:"varint,12,opt,name=log_bytes,json=logBytes,proto3" json:"log_bytes,omitempty"`
 	Notice        string                 `protobuf:"bytes,13,opt,name=notice,proto3" json:"notice,omitempty"` // while it runs, that it is to be preempted
+	Note          string                 `protobuf:"bytes,14,opt,name=note,proto3" json:"note,omitempty"`
+	Speculative   bool                   `protobuf:"varint,15,opt,name=speculative,proto3" json:"speculative,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -997,6 +1032,20 @@ func (x *Attempt) GetNotice() string {
 	return ""
 }
 
+func (x *Attempt) GetNote() string {
+	if x != nil {
+		return x.Note
+	}
+	return ""
+}
+
+func (x *Attempt) GetSpeculative() bool {
+	if x != nil {
+		return x.Speculative
+	}
+	return false
+}
+
 type LogRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Id            string                 `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
@@ -1097,12 +1146,13 @@ var File_internal_wire_jobs_proto protoreflect.FileDescriptor
 
 const file_internal_wire_jobs_proto_rawDesc = "" +
 	"\n" +
-	"\x18internal/wire/jobs.proto\x12\tfallow.v1\x1a\x1ainternal/wire/common.proto\"{\n" +
+	"\x18internal/wire/jobs.proto\x12\tfallow.v1\x1a\x1ainternal/wire/common.proto\"\x95\x01\n" +
 	"\rSubmitRequest\x12\x12\n" +
 	"\x04file\x18\x01 \x01(\tR\x04file\x12\x12\n" +
 	"\x04spec\x18\x02 \x01(\fR\x04spec\x12\x14\n" +
 	"\x05queue\x18\x03 \x01(\tR\x05queue\x12\x1f\n" +
-	"\bpriority\x18\x04 \x01(\x03H\x00R\bpriority\x88\x01\x01B\v\n" +
+	"\bpriority\x18\x04 \x01(\x03H\x00R\bpriority\x88\x01\x01\x12\x18\n" +
+	"\ashipped\x18\x05 \x01(\tR\ashippedB\v\n" +
 	"\t_priority\"\x18\n" +
 	"\x06JobRef\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\"3\n" +
@@ -1144,7 +1194,7 @@ const file_internal_wire_jobs_proto_rawDesc = "" +
 	"\x05after\x18\x04 \x03(\tR\x05after\"5\n" +
 	"\tRejection\x12\x12\n" +
 	"\x04rule\x18\x01 \x01(\tR\x04rule\x12\x14\n" +
-	"\x05nodes\x18\x02 \x01(\rR\x05nodes\"\xb3\x01\n" +
+	"\x05nodes\x18\x02 \x01(\rR\x05nodes\"\xf4\x02\n" +
 	"\x05Stage\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x14\n" +
 	"\x05tasks\x18\x02 \x01(\rR\x05tasks\x12\x18\n" +
@@ -1152,7 +1202,15 @@ const file_internal_wire_jobs_proto_rawDesc = "" +
 	"\tsucceeded\x18\x04 \x01(\rR\tsucceeded\x12\x16\n" +
 	"\x06failed\x18\x05 \x01(\rR\x06failed\x12\x18\n" +
 	"\aevicted\x18\x06 \x01(\rR\aevicted\x12\x16\n" +
-	"\x06output\x18\a \x01(\tR\x06output\"'\n" +
+	"\x06output\x18\a \x01(\tR\x06output\x12\x1f\n" +
+	"\vinput_bytes\x18\b \x01(\x03R\n" +
+	"inputBytes\x12%\n" +
+	"\x0estreamed_bytes\x18\t \x01(\x03R\rstreamedBytes\x12:\n" +
+	"\bcounters\x18\n" +
+	" \x03(\v2\x1e.fallow.v1.Stage.CountersEntryR\bcounters\x1a;\n" +
+	"\rCountersEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\x03R\x05value:\x028\x01\"'\n" +
 	"\x0fListJobsRequest\x12\x14\n" +
 	"\x05after\x18\x01 \x01(\tR\x05after\"A\n" +
 	"\aJobList\x12\"\n" +
@@ -1163,7 +1221,7 @@ const file_internal_wire_jobs_proto_rawDesc = "" +
 	"\x05after\x18\x02 \x01(\rR\x05after\"Q\n" +
 	"\vAttemptList\x12.\n" +
 	"\battempts\x18\x01 \x03(\v2\x12.fallow.v1.AttemptR\battempts\x12\x12\n" +
-	"\x04more\x18\x02 \x01(\bR\x04more\"\xcf\x02\n" +
+	"\x04more\x18\x02 \x01(\bR\x04more\"\x85\x03\n" +
 	"\aAttempt\x12\x16\n" +
 	"\x06number\x18\x01 \x01(\rR\x06number\x12\x14\n" +
 	"\x05stage\x18\x02 \x01(\tR\x05stage\x12\x12\n" +
@@ -1179,7 +1237,9 @@ const file_internal_wire_jobs_proto_rawDesc = "" +
 	" \x01(\x03R\abytesIn\x12\x1b\n" +
 	"\tbytes_out\x18\v \x01(\x03R\bbytesOut\x12\x1b\n" +
 	"\tlog_bytes\x18\f \x01(\x03R\blogBytes\x12\x16\n" +
-	"\x06notice\x18\r \x01(\tR\x06notice\"6\n" +
+	"\x06notice\x18\r \x01(\tR\x06notice\x12\x12\n" +
+	"\x04note\x18\x0e \x01(\tR\x04note\x12 \n" +
+	"\vspeculative\x18\x0f \x01(\bR\vspeculative\"6\n" +
 	"\n" +
 	"LogRequest\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x18\n" +
@@ -1207,7 +1267,7 @@ func file_internal_wire_jobs_proto_rawDescGZIP() []byte {
 	return file_internal_wire_jobs_proto_rawDescData
 }
 
-var file_internal_wire_jobs_proto_msgTypes = make([]protoimpl.MessageInfo, 15)
+var file_internal_wire_jobs_proto_msgTypes = make([]protoimpl.MessageInfo, 16)
 var file_internal_wire_jobs_proto_goTypes = []any{
 	(*SubmitRequest)(nil),   // 0: fallow.v1.SubmitRequest
 	(*JobRef)(nil),          // 1: fallow.v1.JobRef
@@ -1224,36 +1284,38 @@ var file_internal_wire_jobs_proto_goTypes = []any{
 	(*Attempt)(nil),         // 12: fallow.v1.Attempt
 	(*LogRequest)(nil),      // 13: fallow.v1.LogRequest
 	(*LogResponse)(nil),     // 14: fallow.v1.LogResponse
-	(*Resources)(nil),       // 15: fallow.v1.Resources
-	(*Empty)(nil),           // 16: fallow.v1.Empty
+	nil,                     // 15: fallow.v1.Stage.CountersEntry
+	(*Resources)(nil),       // 16: fallow.v1.Resources
+	(*Empty)(nil),           // 17: fallow.v1.Empty
 }
 var file_internal_wire_jobs_proto_depIdxs = []int32{
 	7,  // 0: fallow.v1.Job.stages:type_name -> fallow.v1.Stage
 	3,  // 1: fallow.v1.Explanation.job:type_name -> fallow.v1.Job
 	5,  // 2: fallow.v1.Explanation.stages:type_name -> fallow.v1.StageWait
-	15, // 3: fallow.v1.Explanation.wants:type_name -> fallow.v1.Resources
+	16, // 3: fallow.v1.Explanation.wants:type_name -> fallow.v1.Resources
 	6,  // 4: fallow.v1.Explanation.ruled_out:type_name -> fallow.v1.Rejection
-	3,  // 5: fallow.v1.JobList.jobs:type_name -> fallow.v1.Job
-	12, // 6: fallow.v1.AttemptList.attempts:type_name -> fallow.v1.Attempt
-	0,  // 7: fallow.v1.Jobs.Submit:input_type -> fallow.v1.SubmitRequest
-	2,  // 8: fallow.v1.Jobs.Get:input_type -> fallow.v1.GetJobRequest
-	8,  // 9: fallow.v1.Jobs.List:input_type -> fallow.v1.ListJobsRequest
-	10, // 10: fallow.v1.Jobs.Attempts:input_type -> fallow.v1.AttemptsRequest
-	13, // 11: fallow.v1.Jobs.Log:input_type -> fallow.v1.LogRequest
-	1,  // 12: fallow.v1.Jobs.Cancel:input_type -> fallow.v1.JobRef
-	1,  // 13: fallow.v1.Jobs.Why:input_type -> fallow.v1.JobRef
-	1,  // 14: fallow.v1.Jobs.Submit:output_type -> fallow.v1.JobRef
-	3,  // 15: fallow.v1.Jobs.Get:output_type -> fallow.v1.Job
-	9,  // 16: fallow.v1.Jobs.List:output_type -> fallow.v1.JobList
-	11, // 17: fallow.v1.Jobs.Attempts:output_type -> fallow.v1.AttemptList
-	14, // 18: fallow.v1.Jobs.Log:output_type -> fallow.v1.LogResponse
-	16, // 19: fallow.v1.Jobs.Cancel:output_type -> fallow.v1.Empty
-	4,  // 20: fallow.v1.Jobs.Why:output_type -> fallow.v1.Explanation
-	14, // [14:21] is the sub-list for method output_type
-	7,  // [7:14] is the sub-list for method input_type
-	7,  // [7:7] is the sub-list for extension type_name
-	7,  // [7:7] is the sub-list for extension extendee
-	0,  // [0:7] is the sub-list for field type_name
+	15, // 5: fallow.v1.Stage.counters:type_name -> fallow.v1.Stage.CountersEntry
+	3,  // 6: fallow.v1.JobList.jobs:type_name -> fallow.v1.Job
+	12, // 7: fallow.v1.AttemptList.attempts:type_name -> fallow.v1.Attempt
+	0,  // 8: fallow.v1.Jobs.Submit:input_type -> fallow.v1.SubmitRequest
+	2,  // 9: fallow.v1.Jobs.Get:input_type -> fallow.v1.GetJobRequest
+	8,  // 10: fallow.v1.Jobs.List:input_type -> fallow.v1.ListJobsRequest
+	10, // 11: fallow.v1.Jobs.Attempts:input_type -> fallow.v1.AttemptsRequest
+	13, // 12: fallow.v1.Jobs.Log:input_type -> fallow.v1.LogRequest
+	1,  // 13: fallow.v1.Jobs.Cancel:input_type -> fallow.v1.JobRef
+	1,  // 14: fallow.v1.Jobs.Why:input_type -> fallow.v1.JobRef
+	1,  // 15: fallow.v1.Jobs.Submit:output_type -> fallow.v1.JobRef
+	3,  // 16: fallow.v1.Jobs.Get:output_type -> fallow.v1.Job
+	9,  // 17: fallow.v1.Jobs.List:output_type -> fallow.v1.JobList
+	11, // 18: fallow.v1.Jobs.Attempts:output_type -> fallow.v1.AttemptList
+	14, // 19: fallow.v1.Jobs.Log:output_type -> fallow.v1.LogResponse
+	17, // 20: fallow.v1.Jobs.Cancel:output_type -> fallow.v1.Empty
+	4,  // 21: fallow.v1.Jobs.Why:output_type -> fallow.v1.Explanation
+	15, // [15:22] is the sub-list for method output_type
+	8,  // [8:15] is the sub-list for method input_type
+	8,  // [8:8] is the sub-list for extension type_name
+	8,  // [8:8] is the sub-list for extension extendee
+	0,  // [0:8] is the sub-list for field type_name
 }
 
 func init() { file_internal_wire_jobs_proto_init() }
@@ -1269,7 +1331,7 @@ func file_internal_wire_jobs_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_wire_jobs_proto_rawDesc), len(file_internal_wire_jobs_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   15,
+			NumMessages:   16,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -12,4 +12,6 @@ const (
 	// MaxSegment bounds the bytes written between two commits, and so what a
 	// writer must hold to start again on other nodes.
 	MaxSegment = 32 << 20
+	// MaxCounters bounds the names that an attempt, and a stage, may count under.
+	MaxCounters = 120
 )

@@ -3,6 +3,7 @@
 package dag
 
 import (
+	"maps"
 	"slices"
 
 	"github.com/fallow/fallow/internal/tenancy"
@@ -14,6 +15,9 @@ type Stage struct {
 	Needs     []int // earlier stages
 	Retries   int   // for each task
 	Resources tenancy.Resources
+	// An Open stage's Tasks is only an estimate. It has those given to Add, and
+	// is not finished before Close.
+	Open bool
 }
 
 // A Task is one of a stage's units of work.
@@ -28,63 +32,114 @@ type Graph struct {
 
 type stage struct {
 	Stage
-	done     map[int]bool
-	failures map[int]int
-	fresh    int   // the least task that Next has yet to consider
-	again    []int // tasks whose attempt came to nothing
+	tasks    map[int]*task
+	undone   int
+	queue    []int // the tasks to hand out, some of which may have succeeded since
+	retrying int   // how many at its front are retries
 }
+
+type task struct {
+	state    state
+	failures int
+}
+
+type state int
+
+const (
+	queued state = iota
+	out
+	done
+)
 
 // New returns the graph of stages, none of whose tasks has run.
 func New(stages []Stage) *Graph {
 	g := new(Graph)
-	for _, s := range stages {
-		g.stages = append(g.stages, stage{Stage: s, done: map[int]bool{}, failures: map[int]int{}})
+	for i, s := range stages {
+		g.stages = append(g.stages, stage{Stage: s, tasks: map[int]*task{}})
+		for index := 0; index < s.Tasks && !s.Open; index++ {
+			g.Add(Task{i, index})
+		}
 	}
 	return g
 }
 
+// Add gives an open stage another task.
+func (g *Graph) Add(t Task) {
+	s := &g.stages[t.Stage]
+	s.tasks[t.Index], s.queue = new(task), append(s.queue, t.Index)
+	s.undone++
+}
+
+// Close says that a stage has all of its tasks.
+func (g *Graph) Close(stage int) { g.stages[stage].Open = false }
+
+// Has reports whether there is such a task.
+func (g *Graph) Has(t Task) bool { return g.stages[t.Stage].tasks[t.Index] != nil }
+
+// Tasks returns the indexes of a stage's tasks, in order.
+func (g *Graph) Tasks(stage int) []int { return slices.Sorted(maps.Keys(g.stages[stage].tasks)) }
+
 // Next hands out a task that may run now, retries first. It is not handed out
-// again unless Failed or Interrupted is called for it.
+// again unless Failed, Interrupted or Lost is called for it.
 func (g *Graph) Next() (Task, bool) {
 	for i := range g.stages {
-		s := &g.stages[i]
-		if len(s.again) > 0 {
-			t := Task{i, s.again[0]}
-			s.again = s.again[1:]
-			return t, true
-		}
-		for s.done[s.fresh] {
-			s.fresh++
-		}
-		if s.fresh < s.Tasks && !slices.ContainsFunc(s.Needs, g.unfinished) {
-			s.fresh++
-			return Task{i, s.fresh - 1}, true
+		for s := &g.stages[i]; len(s.queue) > 0 && g.Ready(i); {
+			index := s.queue[0]
+			s.queue, s.retrying = s.queue[1:], max(s.retrying-1, 0)
+			if t := s.tasks[index]; t.state == queued {
+				t.state = out
+				return Task{i, index}, true
+			}
 		}
 	}
 	return Task{}, false
 }
 
-func (g *Graph) unfinished(stage int) bool { return len(g.stages[stage].done) < g.stages[stage].Tasks }
+// Ready reports whether all that a stage needs has finished.
+func (g *Graph) Ready(stage int) bool {
+	return !slices.ContainsFunc(g.stages[stage].Needs, func(need int) bool { return !g.Finished(need) })
+}
+
+// Finished reports whether all of a stage's tasks have succeeded.
+func (g *Graph) Finished(stage int) bool { return !g.stages[stage].Open && g.stages[stage].undone == 0 }
 
 // Succeeded records that t's output is committed.
-func (g *Graph) Succeeded(t Task) { g.stages[t.Stage].done[t.Index] = true }
+func (g *Graph) Succeeded(t Task) {
+	if s := &g.stages[t.Stage]; s.tasks[t.Index].state != done {
+		s.tasks[t.Index].state = done
+		s.undone--
+	}
+}
+
+// Lost records that the output of t, which had succeeded, is gone. Until it has run
+// again, no task that needs it is handed out.
+func (g *Graph) Lost(t Task) {
+	if s := &g.stages[t.Stage]; s.tasks[t.Index].state == done {
+		s.tasks[t.Index].state = out
+		s.undone++
+		g.Interrupted(t)
+	}
+}
 
 // Failed spends one of t's retries. It returns how often t has failed, and
 // whether it may run again; if not, the job has failed.
 func (g *Graph) Failed(t Task) (failures int, retry bool) {
 	s := &g.stages[t.Stage]
-	s.failures[t.Index]++
-	if retry = s.failures[t.Index] <= s.Retries; retry {
+	s.tasks[t.Index].failures++
+	failures = s.tasks[t.Index].failures
+	if retry = failures <= s.Retries; retry {
 		g.Interrupted(t)
 	}
-	return s.failures[t.Index], retry
+	return failures, retry
 }
 
 // Interrupted records that t's attempt ended through no fault of its own.
 func (g *Graph) Interrupted(t Task) {
 	// A task that has not been handed out is being replayed, and is still to come.
-	if s := &g.stages[t.Stage]; t.Index < s.fresh {
-		s.again = append(s.again, t.Index)
+	if s := &g.stages[t.Stage]; s.tasks[t.Index].state == out {
+		s.tasks[t.Index].state = queued
+		s.queue = slices.Insert(s.queue, s.retrying, t.Index)
+		s.retrying++
 	}
 }
 

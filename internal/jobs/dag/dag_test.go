@@ -13,10 +13,11 @@ import (
 
 // TestTranscripts replays testdata/*.txt. Tasks are named STAGE.INDEX. The commands:
 //
-//	stage NAME TASKS [needs=A,B] [retries=] [cores=] [gib=]
+//	stage NAME TASKS [needs=A,B] [retries=] [cores=] [gib=] [open=yes]
 //	start                    a new graph of the stages so far, as after a restart
 //	next                     take every task that may run
 //	succeed TASK..., fail TASK, interrupt TASK...
+//	add TASK, lose TASK, close STAGE
 //	peak
 func TestTranscripts(t *testing.T) {
 	transcript.Run(t, "testdata/*.txt", func() func(*transcript.Command) { return new(player).play })
@@ -52,6 +53,12 @@ func (p *player) play(c *transcript.Command) {
 		for _, name := range c.Args {
 			p.graph.Interrupted(p.task(c, name))
 		}
+	case "add":
+		p.graph.Add(p.task(c, c.Args[0]))
+	case "lose":
+		p.graph.Lost(p.task(c, c.Args[0]))
+	case "close":
+		p.graph.Close(slices.Index(p.names, c.Args[0]))
 	case "fail":
 		failures, retry := p.graph.Failed(p.task(c, c.Args[0]))
 		c.Say("failure %d, retry %t", failures, retry)
@@ -66,7 +73,7 @@ func (p *player) play(c *transcript.Command) {
 func (p *player) addStage(c *transcript.Command) {
 	cores, gib := c.Int(cmp.Or(c.Options["cores"], "1")), c.Int(cmp.Or(c.Options["gib"], "1"))
 	s := Stage{
-		Tasks: c.Int(c.Args[1]), Retries: c.Int(c.Options["retries"]),
+		Tasks: c.Int(c.Args[1]), Retries: c.Int(c.Options["retries"]), Open: c.Options["open"] != "",
 		Resources: tenancy.Resources{MilliCores: int64(cores) * 1000, Memory: int64(gib) << 30},
 	}
 	for _, need := range c.List("needs") {

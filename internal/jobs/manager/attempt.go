@@ -4,13 +4,13 @@ import (
 	"bytes"
 	"context"
 	"errors"
-	"fmt"
+	"maps"
+	"slices"
 	"time"
 
-	"github.com/fallow/fallow/internal/jobs/dag"
+	"github.com/fallow/fallow/internal/jobs/span"
 	"github.com/fallow/fallow/internal/journal"
 	"github.com/fallow/fallow/internal/record"
-	"github.com/fallow/fallow/internal/scheduler"
 	"github.com/fallow/fallow/internal/wire"
 )
 
@@ -20,125 +20,85 @@ const (
 	maxJobLog     = 256 << 20
 )
 
-// A request is a task that is in line for a container.
-type request struct {
-	*scheduler.Pending
-	task  dag.Task
-	split *record.Split
-	avoid []string
+// An ending is how a try has ended.
+type ending struct {
+	attempt   *record.Attempt  // nil if none began, or the term has ended
+	result    *wire.TaskResult // nil if the node gave none
+	preempted bool
+	starved   bool // of input that was lost
 }
 
-// An outcome is the end of a request.
-type outcome struct {
-	attempt *record.Attempt // nil if none began
-	grant   scheduler.Grant // still held, if the attempt succeeded
-	err     error           // the journal's
-}
-
-// ask puts a task in line.
-func (r *run) ask(t dag.Task, avoid []string) (req request, err error) {
-	req = request{task: t, split: new(record.Split), avoid: avoid}
-	err = r.Journal.View(func(v *journal.View) error {
-		v.Get(record.Splits.Num(r.number).Num(uint64(t.Stage)).Num(uint64(t.Index)), req.split)
-		return nil
-	})
-	if err != nil {
-		return req, err
-	}
-	length, group := r.lengths.of(t)
-	req.Pending, err = r.Scheduler.Submit(scheduler.Request{
-		Job: idOf(r.number), Resources: r.layout.spec.Stages[t.Stage].Resources, Near: req.split.Near, Avoid: avoid, Length: length, Group: group,
-	})
-	return req, err
-}
-
-// serve waits for a request's container, unless ctx ends first, and makes an
-// attempt in it.
-func (r *run) serve(term, ctx context.Context, req request) outcome {
-	grant, err := req.Wait(ctx)
-	if err != nil && ctx.Err() != nil {
-		return outcome{}
-	} else if err != nil {
-		return outcome{err: err}
-	}
-	a, preempted, err := r.attempt(term, ctx, req, grant)
-	state := a.GetState()
-	if state == record.Attempt_SUCCEEDED {
-		return outcome{a, grant, err}
-	}
-	// A preemption says nothing against the node, whose room is wanted at once.
-	r.Scheduler.Release(grant, state == record.Attempt_EVICTED && preempted == "" || state == record.Attempt_LOST)
-	return outcome{attempt: a, err: err}
-}
-
-// attempt runs a task in a container and journals the result, for as long as the
+// attempt runs a task in t's container and journals the result, for as long as the
 // term lasts.
-func (r *run) attempt(term, ctx context.Context, req request, grant scheduler.Grant) (a *record.Attempt, preempted preemption, err error) {
-	t := req.task
-	a = &record.Attempt{Stage: uint32(t.Stage), Task: uint32(t.Index), Node: grant.Node, Started: time.Now().UnixNano()}
-	var number uint32
-	err = r.update(term, func(tx *journal.Tx, job *record.Job) error {
-		if job.State == record.Job_QUEUED {
-			job.State, job.Started = record.Job_RUNNING, a.Started
-		}
-		job.Attempts++
-		job.Stages[t.Stage].Running++
-		number = job.Attempts
-		tx.Put(r.attemptKey(number), a)
+func (d *driver) attempt(t *try, task *wire.Task) (e ending, err error) {
+	a := &record.Attempt{
+		Stage: uint32(t.stage.index), Task: uint32(t.index), Node: t.node, Started: t.began.UnixNano(), Streamed: t.streams(), Speculative: t.speculative,
+	}
+	if err := d.update(d.term, func(tx *journal.Tx, job *record.Job) error {
+		d.saveShape(tx, job, t.stage)
+		task.Attempt = d.startAttempt(tx, job, a)
 		return nil
-	})
-	if err != nil {
-		return nil, "", err
+	}); err != nil {
+		return ending{}, err
 	}
+	d.mu.Lock()
+	t.number = task.Attempt
+	d.mu.Unlock()
+	task.Sinks = d.layout.sinksOf(t.stage.index, t.number)
 
-	held, stopHeeding := r.heed(ctx, grant, number)
-	last, err := r.dispatch(held, r.layout.describe(t, number, req.split), a)
-	stopHeeding()
-	if term.Err() != nil {
-		return nil, "", nil // the next leader will find it running, and run it again
+	stopHeeding := d.heed(t)
+	last, err := d.dispatch(t, task, a)
+	if stopHeeding(); d.term.Err() != nil {
+		return ending{}, nil // the next leader will find it running, and run it again
 	}
-	switch {
-	case err == nil:
-		adopt(a, last.Result)
-	case ctx.Err() != nil:
-		a.State = record.Attempt_CANCELLED
-	case errors.As(context.Cause(held), &preempted):
-		a.State, a.Error = record.Attempt_EVICTED, preempted.Error()
-	case len(req.avoid) >= maxLosses:
-		a.State, a.Error = record.Attempt_FAILED, wire.Text(fmt.Sprintf("its node was lost, yet again: %v", err))
-	default:
-		a.State, a.Error = record.Attempt_LOST, wire.Text(fmt.Sprintf("its node was lost: %v", err))
+	if e = (ending{attempt: a, result: last.GetResult()}); err == nil {
+		e.adopt()
+	} else {
+		d.judge(t, &e, err)
 	}
+	d.mu.Lock()
+	d.claim(t, e)
+	d.mu.Unlock()
 
 	logged := a.LogBytes
 	end := func(tx *journal.Tx, job *record.Job) error {
-		a.LogBytes = logged
-		r.appendLog(tx, job, number, a, last.GetLog())
-		r.endAttempt(tx, job, number, a)
 		if a.State == record.Attempt_SUCCEEDED {
-			return r.layout.commit(tx, t, number)
+			if err := d.commit(tx, job, t, e); err != nil {
+				return err
+			}
 		}
+		a.LogBytes = logged
+		d.appendLog(tx, job, t.number, a, last.GetLog())
+		d.endAttempt(tx, job, t.number, a)
 		return nil
 	}
 	// A commit that is refused fails the attempt, unless it is the term that has ended.
-	if err = r.update(term, end); err != nil && a.State == record.Attempt_SUCCEEDED && term.Err() == nil {
+	if err = d.update(d.term, end); err != nil && a.State == record.Attempt_SUCCEEDED && d.term.Err() == nil {
 		a.State, a.Error = record.Attempt_FAILED, wire.Text(err.Error())
-		err = r.update(term, end)
+		err = d.update(d.term, end)
 	}
-	return a, preempted, err
+	return e, err
 }
 
-// dispatch has a's node run a task, journals its log as that comes, and returns
+// dispatch has t's node run a task, journals its log as that comes, and returns
 // the event with the result.
-func (r *run) dispatch(ctx context.Context, task *wire.Task, a *record.Attempt) (*wire.TaskEvent, error) {
-	session := r.Nodes.Session(a.Node)
-	if session == nil {
-		return nil, errors.New("it is not connected")
-	}
-	ctx, cancel := context.WithCancel(ctx)
+func (d *driver) dispatch(t *try, task *wire.Task, a *record.Attempt) (*wire.TaskEvent, error) {
+	ctx, cancel := context.WithCancel(t.ctx)
 	defer cancel()
-	task.Certificate, task.Key = r.credential.PEM()
-	events, err := wire.NewTasksClient(session.Conn).Run(ctx, task)
+	if c := t.conduit; c != nil {
+		defer context.AfterFunc(c.ctx, cancel)()
+		select {
+		case <-c.opened:
+		case <-ctx.Done():
+			return nil, errors.Join(context.Cause(c.ctx), context.Cause(t.ctx))
+		}
+	}
+	node, err := d.tasksOf(t.node)
+	if err != nil {
+		return nil, err
+	}
+	task.Certificate, task.Key = d.credential.PEM()
+	events, err := node.Run(ctx, task)
 	for err == nil {
 		var e *wire.TaskEvent
 		if e, err = events.Recv(); err != nil {
@@ -147,28 +107,78 @@ func (r *run) dispatch(ctx context.Context, task *wire.Task, a *record.Attempt) 
 		if e.Result != nil {
 			return e, nil
 		}
-		err = r.update(ctx, func(tx *journal.Tx, job *record.Job) error {
-			r.appendLog(tx, job, task.Attempt, a, e.Log)
-			tx.Put(r.attemptKey(task.Attempt), a)
+		err = d.update(ctx, func(tx *journal.Tx, job *record.Job) error {
+			d.appendLog(tx, job, task.Attempt, a, e.Log)
+			tx.Put(d.attemptKey(task.Attempt), a)
 			return nil
 		})
+	}
+	if c := t.conduit; c != nil && c.ctx.Err() != nil {
+		err = context.Cause(c.ctx)
 	}
 	return nil, err
 }
 
-func adopt(a *record.Attempt, result *wire.TaskResult) {
-	a.Error, a.ExitStatus, a.BytesIn, a.BytesOut = result.Error, result.ExitStatus, result.BytesIn, result.BytesOut
-	switch result.Outcome {
-	case wire.TaskResult_SUCCEEDED:
-		a.State = record.Attempt_SUCCEEDED
-	case wire.TaskResult_EVICTED:
+func (m *Manager) tasksOf(node string) (wire.TasksClient, error) {
+	session := m.Nodes.Session(node)
+	if session == nil {
+		return nil, errors.New("it is not connected")
+	}
+	return wire.NewTasksClient(session.Conn), nil
+}
+
+// adopt copies the result to the attempt.
+func (e *ending) adopt() {
+	a, result := e.attempt, e.result
+	a.Error, a.ExitStatus, a.BytesIn, a.BytesOut, a.Note = result.Error, result.ExitStatus, result.BytesIn, result.BytesOut, result.Note
+	switch {
+	case result.Outcome == wire.TaskResult_SUCCEEDED:
+		a.State, a.Counters = record.Attempt_SUCCEEDED, result.Counters
+	case result.Outcome == wire.TaskResult_EVICTED:
 		a.State = record.Attempt_EVICTED
+	case result.LostInput != "":
+		a.State, a.Error, e.starved = record.Attempt_LOST, errInputLost.Error()+": "+a.Error, true
 	default:
 		a.State = record.Attempt_FAILED
 		if tail := bytes.TrimSpace(result.StderrTail); len(tail) > 0 {
 			a.Error += "; its standard error ends:\n" + wire.Text(string(tail))
 		}
 	}
+}
+
+// commit makes an attempt's output its task's, and with that the input that it has
+// consumed and what it has counted.
+func (d *driver) commit(tx *journal.Tx, job *record.Job, t *try, e ending) error {
+	s := t.stage
+	if err := d.layout.commit(tx, s.task(t.index), t.number); err != nil {
+		return err
+	}
+	consumed := span.FromFlat(t.split.GetSpans())
+	if t.streams() {
+		consumed = span.FromFlat(e.result.Spans)
+		tx.Put(d.key(record.Splits, s).Num(uint64(t.index)), &record.Split{Spans: e.result.Spans})
+	}
+	job.Stages[s.index].StreamedBytes += consumed.Len()
+	d.saveSamples(tx, job, t, e.result.Stored)
+	d.count(tx, s, e.attempt.Counters, +1)
+	return nil
+}
+
+// count adds an attempt's counters to its stage's, or takes them away.
+func (d *driver) count(tx *journal.Tx, s *stage, counters map[string]int64, sign int64) {
+	if len(counters) == 0 {
+		return
+	}
+	totals := new(record.Counts)
+	if tx.Get(d.key(record.Totals, s), totals); totals.Counts == nil {
+		totals.Counts = map[string]int64{}
+	}
+	for _, name := range slices.Sorted(maps.Keys(counters)) {
+		if _, known := totals.Counts[name]; known || len(totals.Counts) < wire.MaxCounters {
+			totals.Counts[name] += sign * counters[name]
+		}
+	}
+	tx.Put(d.key(record.Totals, s), totals)
 }
 
 func (r *run) appendLog(tx *journal.Tx, job *record.Job, number uint32, a *record.Attempt, text []byte) {
@@ -178,6 +188,17 @@ func (r *run) appendLog(tx *journal.Tx, job *record.Job, number uint32, a *recor
 		a.LogBytes += int64(len(text))
 		job.LogBytes += int64(len(text))
 	}
+}
+
+func (r *run) startAttempt(tx *journal.Tx, job *record.Job, a *record.Attempt) (number uint32) {
+	if job.State == record.Job_QUEUED {
+		job.State, job.Started = record.Job_RUNNING, a.Started
+	}
+	job.Attempts++
+	job.Stages[a.Stage].Running++
+	recount(job.Stages[a.Stage])
+	tx.Put(r.attemptKey(job.Attempts), a)
+	return job.Attempts
 }
 
 func (r *run) endAttempt(tx *journal.Tx, job *record.Job, number uint32, a *record.Attempt) {
@@ -192,6 +213,16 @@ func (r *run) endAttempt(tx *journal.Tx, job *record.Job, number uint32, a *reco
 		stage.Evicted++
 	case record.Attempt_FAILED, record.Attempt_LOST:
 		stage.Failed++
+	}
+	recount(stage)
+}
+
+// recount keeps the tasks of a stage that streams above its successes until it is done.
+func recount(s *record.Stage) {
+	if s.StreamedBytes < s.InputBytes {
+		s.Tasks = max(s.Tasks, s.Succeeded+max(s.Running, 1))
+	} else if s.Slice > 0 {
+		s.Tasks = s.Succeeded + s.Running
 	}
 }
 

@@ -3,7 +3,6 @@ package manager
 import (
 	"errors"
 	"fmt"
-	"maps"
 	"slices"
 
 	"github.com/fallow/fallow/internal/auth"
@@ -14,8 +13,15 @@ import (
 	"github.com/fallow/fallow/internal/wire"
 )
 
-// edgeReplicas is fewer than a file has by default: an edge's data is short-lived.
-const edgeReplicas = 2
+const (
+	// edgeReplicas is fewer than a file has by default: an edge's data is short-lived,
+	// and can be made again.
+	edgeReplicas = 2
+	// The producers of a sort report about samplesPerRange keys for each of its
+	// ranges between them, and each within these bounds.
+	samplesPerRange           = 256
+	leastSamples, mostSamples = 8, 1024
+)
 
 // A layout says where a job's data lies on its way from stage to stage.
 //
@@ -23,131 +29,127 @@ const edgeReplicas = 2
 // writes a file of its own there. Committing it moves that to parts/part-TASK,
 // and the job's end moves an output's parts folder into place.
 type layout struct {
-	files  Files
-	number uint64
-	owner  auth.Identity
-	spec   *spec.Job
-	tasks  []int // by stage
+	files     Files
+	number    uint64
+	owner     auth.Identity
+	spec      *spec.Job
+	stages    []*record.Stage // as they were when the layout was made
+	shipments []*wire.Shipped
 }
 
 func newLayout(files Files, number uint64, job *spec.Job, rec *record.Job) *layout {
-	l := &layout{files: files, number: number, spec: job}
-	l.owner = auth.Identity{Role: auth.Job, Job: number, Name: rec.Owner, Groups: rec.Groups, Admin: rec.Admin}
-	for _, s := range rec.Stages {
-		l.tasks = append(l.tasks, int(s.Tasks))
+	owner := auth.Identity{Role: auth.Job, Job: number, Name: rec.Owner, Groups: rec.Groups, Admin: rec.Admin}
+	return &layout{files: files, number: number, owner: owner, spec: job, stages: rec.Stages}
+}
+
+// shipped is where the files that came with the job are moved.
+func (l *layout) shipped() string { return l.files.Home(l.number) + "/files" }
+
+// ship has tasks get what is in the folder dir, if any, and the files that the spec
+// names in the cluster.
+func (l *layout) ship(dir string) {
+	if dir != "" {
+		l.shipments = append(l.shipments, &wire.Shipped{Path: dir})
 	}
-	return l
+	for _, f := range l.spec.Files {
+		if !f.Local {
+			l.shipments = append(l.shipments, &wire.Shipped{Name: f.Name, Path: f.Path})
+		}
+	}
 }
 
 // A sink is a folder to which a stage's standard output goes.
 type sink struct {
 	dir         string
-	destination string // for an output
-	replicas    int    // 0 for the default
-	partitions  int    // for a shuffle
+	destination string    // for an output
+	to          int       // otherwise, the stage that reads it
+	edge        spec.Edge // and how
 }
 
-func (s sink) attempt(n uint32) string { return fmt.Sprintf("%s/attempt-%d", s.dir, n) }
-func (s sink) parts() string           { return s.dir + "/parts" }
-func (s sink) part(task int) string    { return fmt.Sprintf("%s/part-%05d", s.parts(), task) }
+func (k sink) shuffled() bool          { return k.edge == spec.Shuffle || k.edge == spec.Sort }
+func (k sink) attempt(n uint32) string { return fmt.Sprintf("%s/attempt-%d", k.dir, n) }
+func (k sink) parts() string           { return k.dir + "/parts" }
+func (k sink) part(task int) string    { return k.parts() + "/" + partName(task) }
+
+func partName(task int) string { return fmt.Sprintf("part-%05d", task) }
 
 func (l *layout) output(stage int) sink {
 	return sink{dir: fmt.Sprintf("%s/%d-output", l.files.Home(l.number), stage), destination: l.spec.Stages[stage].Output}
 }
 
 func (l *layout) edge(from, to int) sink {
-	s := sink{dir: fmt.Sprintf("%s/%d-to-%d", l.files.Home(l.number), from, to), replicas: edgeReplicas}
-	if l.spec.Stages[to].Edge == spec.Shuffle {
-		s.partitions = l.tasks[to]
-	}
-	return s
+	return sink{dir: fmt.Sprintf("%s/%d-to-%d", l.files.Home(l.number), from, to), to: to, edge: l.spec.Stages[to].Edge}
 }
 
-func (l *layout) sinks(stage int) []sink {
-	var sinks []sink
+func (l *layout) side(from, to int) sink {
+	return sink{dir: fmt.Sprintf("%s/%d-beside-%d", l.files.Home(l.number), from, to), to: to, edge: spec.Broadcast}
+}
+
+func (l *layout) sinks(stage int) (sinks []sink) {
 	if out := l.output(stage); out.destination != "" {
 		sinks = append(sinks, out)
 	}
-	for to, s := range l.spec.Stages {
-		if slices.Contains(s.From, stage) {
+	for to := range l.spec.Stages {
+		if slices.Contains(l.spec.Stages[to].From, stage) {
 			sinks = append(sinks, l.edge(stage, to))
 		}
+		if slices.Contains(l.spec.Stages[to].Side, stage) {
+			sinks = append(sinks, l.side(stage, to))
+		}
+	}
+	return sinks
+}
+
+// sinksOf tells an attempt where to write.
+func (l *layout) sinksOf(stage int, attempt uint32) (sinks []*wire.Sink) {
+	for _, k := range l.sinks(stage) {
+		s := &wire.Sink{Path: k.attempt(attempt)}
+		if k.destination == "" {
+			s.Replicas = edgeReplicas
+		}
+		switch partitions := l.stages[k.to].Partitions; k.edge {
+		case spec.Shuffle:
+			s.Partitions, s.Combine = partitions, l.spec.Stages[k.to].Combine
+		case spec.Sort:
+			s.Samples, s.Combine = min(max(samplesPerRange*partitions/l.stages[stage].Tasks, leastSamples), mostSamples), l.spec.Stages[k.to].Combine
+		}
+		sinks = append(sinks, s)
 	}
 	return sinks
 }
 
 func (l *layout) prepare(tx *journal.Tx) error {
 	err := l.files.MakeHome(tx, l.owner, l.number)
-	for stage := range l.tasks {
-		for _, s := range l.sinks(stage) {
-			err = errors.Join(err, l.files.MakeFolder(tx, l.owner, s.dir, s.destination), l.files.MakeFolder(tx, l.owner, s.parts(), ""))
+	for stage := range l.stages {
+		for _, k := range l.sinks(stage) {
+			err = errors.Join(err, l.files.MakeFolder(tx, l.owner, k.dir, k.destination), l.files.MakeFolder(tx, l.owner, k.parts(), ""))
 		}
 	}
 	return err
 }
 
-// commit makes an attempt's files its task's.
+// commit makes an attempt's files its task's, in place of any that were lost.
 func (l *layout) commit(tx *journal.Tx, t dag.Task, attempt uint32) error {
-	for _, s := range l.sinks(t.Stage) {
-		if err := l.files.Move(tx, l.owner, s.attempt(attempt), s.part(t.Index), false); err != nil {
-			return fmt.Errorf("commit %s: %w", s.attempt(attempt), err)
+	for _, k := range l.sinks(t.Stage) {
+		if err := l.files.Move(tx, l.owner, k.attempt(attempt), k.part(t.Index), true); err != nil {
+			return fmt.Errorf("commit %s: %w", k.attempt(attempt), err)
 		}
 	}
 	return nil
 }
 
 // publish moves every output into place.
-func (l *layout) publish(tx *journal.Tx) error {
+func (l *layout) publish(tx *journal.Tx) (err error) {
 	for i, s := range l.spec.Stages {
-		if s.Output == "" {
-			continue
+		if s.Marker {
+			err = l.files.Touch(tx, l.owner, l.output(i).parts()+"/_SUCCESS")
 		}
-		if err := l.files.Move(tx, l.owner, l.output(i).parts(), s.Output, s.Overwrite); err != nil {
+		if s.Output != "" && err == nil {
+			err = l.files.Move(tx, l.owner, l.output(i).parts(), s.Output, s.Overwrite)
+		}
+		if err != nil {
 			return fmt.Errorf("stage %q: output %s: %w", s.Name, s.Output, explainOutput(err))
 		}
 	}
 	return nil
-}
-
-// describe tells an agent all about an attempt but its credential.
-func (l *layout) describe(t dag.Task, attempt uint32, split *record.Split) *wire.Task {
-	s := l.spec.Stages[t.Stage]
-	task := &wire.Task{
-		Job: idOf(l.number), JobNumber: l.number, Stage: s.Name, Index: uint32(t.Index), Attempt: attempt, Command: s.Run,
-		Resources: wireResources(s.Resources), Timeout: int64(s.Timeout),
-	}
-	env := map[string]string{"FALLOW_TASKS": fmt.Sprint(l.tasks[t.Stage])}
-	maps.Copy(env, l.spec.Env)
-	maps.Copy(env, s.Env)
-	for _, name := range slices.Sorted(maps.Keys(env)) {
-		task.Env = append(task.Env, name+"="+env[name])
-	}
-
-	for _, p := range split.Pieces {
-		task.Pieces = append(task.Pieces, &wire.Piece{Path: p.Path, File: p.File, Offset: p.Offset, Length: p.Length, FileSize: p.FileSize})
-	}
-	var incoming []string
-	for _, from := range s.From {
-		edge := l.edge(from, t.Stage)
-		if s.Edge == spec.OneToOne {
-			incoming = append(incoming, edge.part(t.Index))
-			continue
-		}
-		for producer := range l.tasks[from] {
-			incoming = append(incoming, edge.part(producer))
-		}
-	}
-	switch {
-	case s.Edge == spec.Shuffle:
-		task.Shuffled = incoming
-	case len(s.Inputs) > 0:
-		task.Broadcast = incoming
-	default:
-		task.Whole = incoming
-	}
-
-	for _, s := range l.sinks(t.Stage) {
-		task.Sinks = append(task.Sinks, &wire.Sink{Path: s.attempt(attempt), Replicas: uint32(s.replicas), Partitions: uint32(s.partitions)})
-	}
-	return task
 }

@@ -4,24 +4,21 @@
 package manager
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"io/fs"
 	"log/slog"
-	"math"
 	"strconv"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/fallow/fallow/internal/auth"
 	"github.com/fallow/fallow/internal/fault"
-	"github.com/fallow/fallow/internal/jobs/spec"
 	"github.com/fallow/fallow/internal/journal"
 	"github.com/fallow/fallow/internal/record"
 	"github.com/fallow/fallow/internal/scheduler"
-	"github.com/fallow/fallow/internal/tenancy"
 	"github.com/fallow/fallow/internal/tenancy/inventory"
 	"github.com/fallow/fallow/internal/wire"
 )
@@ -33,8 +30,10 @@ const (
 
 // Files is what the manager needs of storage, within its own transactions.
 type Files interface {
-	// Blocks returns a split for each block of the files that pattern names.
-	Blocks(v *journal.View, who auth.Identity, pattern string) ([]*record.Split, error)
+	// Blocks returns, for each file that pattern names, a split for each block. An
+	// empty file has one.
+	Blocks(v *journal.View, who auth.Identity, pattern string) ([][]*record.Split, error)
+	CheckRead(v *journal.View, who auth.Identity, path string) error
 	CheckOutput(v *journal.View, who auth.Identity, path string, overwrite bool) error
 
 	// Home returns the path of a job's private folder.
@@ -44,6 +43,10 @@ type Files interface {
 	// MakeFolder makes a folder for what will be moved to destination, if any.
 	MakeFolder(tx *journal.Tx, who auth.Identity, dir, destination string) error
 	Move(tx *journal.Tx, who auth.Identity, from, to string, overwrite bool) error
+	// Touch makes an empty file.
+	Touch(tx *journal.Tx, who auth.Identity, path string) error
+	// Unreadable returns the names of the files in dir that need a node that is gone.
+	Unreadable(v *journal.View, dir string, gone func(*inventory.Node) bool) []string
 }
 
 // Config is what a Manager works with.
@@ -60,7 +63,9 @@ type Config struct {
 type Manager struct {
 	wire.UnimplementedJobsServer
 	Config
-	wake chan struct{}
+	wake   chan struct{}
+	opened time.Time
+	lostAt atomic.Pointer[time.Time] // when a node or its disk last went away
 
 	mu      sync.Mutex
 	active  map[uint64]*run
@@ -70,7 +75,13 @@ type Manager struct {
 // Open tells the scheduler of the queues and of past runs, and finds the jobs
 // that had not ended. Run carries on with them.
 func Open(cfg Config) (*Manager, error) {
-	m := &Manager{Config: cfg, wake: make(chan struct{}, 1), active: map[uint64]*run{}}
+	m := &Manager{Config: cfg, wake: make(chan struct{}, 1), active: map[uint64]*run{}, opened: time.Now()}
+	m.lostAt.Store(&m.opened)
+	m.Nodes.Observe(func(e inventory.Event) {
+		if e.Reimaged() || e.Old.State != e.New.State && e.New.State != inventory.Live {
+			m.lostAt.Store(new(time.Now()))
+		}
+	})
 	return m, cfg.Journal.View(func(v *journal.View) error {
 		for _, q := range queues(v) {
 			m.Scheduler.SetQueue(q)
@@ -138,87 +149,6 @@ func (m *Manager) retire(job uint64) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	delete(m.active, job)
-}
-
-// Submit implements wire.JobsServer.
-func (m *Manager) Submit(ctx context.Context, req *wire.SubmitRequest) (*wire.JobRef, error) {
-	who := auth.Caller(ctx)
-	job, err := spec.Parse(req.File, req.Spec)
-	if err != nil {
-		return nil, err
-	}
-	if err := override(job, req); err != nil {
-		return nil, err
-	}
-	spare := m.spare()
-	var earlier *wire.JobRef
-	var planned []stagePlan
-	err = m.Journal.View(func(v *journal.View) (err error) {
-		// The first try's job may have run already, and spoilt the checks.
-		if ref, ok := journal.Recall[wire.JobRef](ctx, v); ok {
-			earlier = ref
-			return nil
-		}
-		planned, err = plan(v, m.Files, who, job, int(spare.MilliCores/1000))
-		return err
-	})
-	if err != nil || earlier != nil {
-		return earlier, err
-	}
-
-	return journal.Once(ctx, m.Journal, func(tx *journal.Tx) (*wire.JobRef, error) {
-		m.mu.Lock()
-		full := len(m.active) >= maxActive
-		m.mu.Unlock()
-		if full {
-			return nil, fault.Newf(fault.ErrBusy, "%d jobs are queued or running, which is the limit; try again when some have ended", maxActive)
-		}
-		if err := checkQueue(tx.View, job, spare); err != nil {
-			return nil, err
-		}
-		number := tx.Next("job")
-		rec := &record.Job{
-			Version: 1, Name: job.Name, Owner: who.Name, Groups: who.Groups, Admin: who.Admin,
-			Queue: job.Queue, Priority: int32(job.Priority), Submitted: time.Now().UnixNano(),
-		}
-		for i, p := range planned {
-			rec.Stages = append(rec.Stages, &record.Stage{Name: job.Stages[i].Name, Tasks: uint32(p.tasks), Output: job.Stages[i].Output})
-			for task, split := range p.splits {
-				tx.Put(record.Splits.Num(number).Num(uint64(i)).Num(uint64(task)), split)
-			}
-		}
-		tx.Put(record.Jobs.Num(number), rec)
-		tx.Put(record.Specs.Num(number), &record.Spec{File: req.File, Text: req.Spec})
-		tx.OnCommit(func() { m.admit(number) })
-		return &wire.JobRef{Id: idOf(number)}, newLayout(m.Files, number, job, rec).prepare(tx)
-	})
-}
-
-// override gives a job the queue and priority that it was submitted with.
-func override(job *spec.Job, req *wire.SubmitRequest) error {
-	if req.Queue != "" {
-		job.Queue, job.QueueLine = req.Queue, 0
-	}
-	job.Queue = cmp.Or(job.Queue, scheduler.DefaultQueue)
-	if p := req.Priority; p != nil {
-		if *p < -spec.MaxPriority || *p > spec.MaxPriority {
-			return fault.Newf(fs.ErrInvalid, "the priority is %d, but must be from %d to %d", *p, -spec.MaxPriority, spec.MaxPriority)
-		}
-		job.Priority = int(*p)
-	}
-	return nil
-}
-
-// spare returns the most that the tenants could leave: what the nodes have
-// beyond their reserves. Silent nodes count, as all are after a restart.
-func (m *Manager) spare() (sum tenancy.Resources) {
-	for _, n := range m.Nodes.Nodes() {
-		if n.State != inventory.Dead {
-			beyond := func(capacity int64) int64 { return int64(math.Ceil(float64(capacity) * (1 - n.Reserve))) }
-			sum = sum.Add(tenancy.Resources{MilliCores: beyond(n.Capacity.MilliCores), Memory: beyond(n.Capacity.Memory)})
-		}
-	}
-	return sum
 }
 
 // Cancel implements wire.JobsServer.

@@ -14,14 +14,14 @@ type preemption string
 
 func (p preemption) Error() string { return "preempted because " + string(p) }
 
-// heed shows an attempt's notices of preemption until stop is called. The context
-// ends, with a preemption as its cause, if the attempt is to be killed.
-func (r *run) heed(ctx context.Context, g scheduler.Grant, number uint32) (_ context.Context, stop func()) {
-	ctx, cancel := context.WithCancelCause(ctx)
-	notices := r.Scheduler.Notices(g)
+// heed acts on a try's notices of preemption until stop is called. A warning closes
+// its input, if that is a stream.
+func (d *driver) heed(t *try) (stop func()) {
+	ctx, cancel := context.WithCancel(t.ctx)
+	notices := d.Scheduler.Notices(t.grant)
 	var listener sync.WaitGroup
 	listener.Go(func() {
-		defer r.notices.Delete(number)
+		defer d.notices.Delete(t.number)
 		for {
 			select {
 			case <-ctx.Done():
@@ -29,17 +29,18 @@ func (r *run) heed(ctx context.Context, g scheduler.Grant, number uint32) (_ con
 			case n := <-notices:
 				switch n.Kind {
 				case scheduler.Warn:
-					r.notices.Store(number, n)
+					d.notices.Store(t.number, n)
+					d.change(func() { t.closeEarly(n.Reason) })
 				case scheduler.Spare:
-					r.notices.Delete(number)
+					d.notices.Delete(t.number)
 				case scheduler.Kill:
-					cancel(preemption(n.Reason))
+					t.cancel(preemption(n.Reason))
 				}
 			}
 		}
 	})
-	return ctx, func() {
-		cancel(nil)
+	return func() {
+		cancel()
 		listener.Wait()
 	}
 }

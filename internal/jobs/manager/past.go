@@ -54,6 +54,7 @@ func forgetOldest(tx *journal.Tx) {
 	tx.Delete(record.Specs.Num(number))
 	deleteAll(tx, record.Attempts.Num(number))
 	deleteAll(tx, record.Logs.Num(number))
+	deleteAll(tx, record.Totals.Num(number))
 }
 
 func deleteAll(tx *journal.Tx, prefix record.Key) { tx.DeleteRange(prefix, prefix.End()) }

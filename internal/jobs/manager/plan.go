@@ -4,102 +4,185 @@ import (
 	"cmp"
 	"errors"
 	"io/fs"
-	"maps"
 	"slices"
 
 	"google.golang.org/protobuf/proto"
 
 	"github.com/fallow/fallow/internal/auth"
 	"github.com/fallow/fallow/internal/fault"
+	"github.com/fallow/fallow/internal/jobs/input"
+	"github.com/fallow/fallow/internal/jobs/span"
 	"github.com/fallow/fallow/internal/jobs/spec"
 	"github.com/fallow/fallow/internal/journal"
 	"github.com/fallow/fallow/internal/record"
 	"github.com/fallow/fallow/internal/wire"
 )
 
-// How input is divided among tasks when the spec does not say.
 const (
-	minSplit = 8 << 20
-	maxSplit = 128 << 20
-	// openCost is how many bytes could be read in the time that opening a file takes.
-	openCost = 32 << 10
-	// bytesPerReducer is measured on the job's input, all that is known in advance.
-	bytesPerReducer = 64 << 20
-	maxNear         = 3
+	// Input that a pipe takes in one go is not worth a stream.
+	leastStreamed = 64 << 10
+	// Slices are smaller than usual where that gives each core one.
+	leastSlice, usualSlice = 1 << 20, 8 << 20
+	// bytesPerPartition is measured on the job's input, all that is known in advance.
+	bytesPerPartition = 64 << 20
 	// maxSplitRecord leaves room for the rest of a task in the message to its agent.
 	maxSplitRecord = wire.MaxMessage / 2
 )
 
 type stagePlan struct {
-	tasks  int
-	splits []*record.Split // one per task, for a stage with input
+	*record.Stage
+	splits []*record.Split // one for each task, or for each block if it streams
 	bytes  int64           // of stored input that leads to this stage
 }
 
-// plan checks a job against the files as they are, and fixes its tasks.
-func plan(v *journal.View, files Files, who auth.Identity, job *spec.Job, cores int) ([]stagePlan, error) {
-	plans := make([]stagePlan, len(job.Stages))
-	for i, s := range job.Stages {
-		p := &plans[i]
-		blocks, err := inputOf(v, files, who, job, s)
-		if err != nil {
-			return nil, err
-		}
-		p.bytes = lengthOf(blocks)
-		for _, from := range s.From {
-			p.bytes = min(p.bytes+plans[from].bytes, spec.MaxTasks*bytesPerReducer)
-		}
+// A planner checks a job against the files as they are, and settles what it can of
+// its tasks.
+type planner struct {
+	view  *journal.View
+	files Files
+	who   auth.Identity
+	job   *spec.Job
+	cores int64 // in thousandths, that the tenants could leave
 
-		switch {
-		case len(s.Inputs) > 0 && s.Tasks > 0:
-			p.splits, p.tasks = divide(blocks, s.Tasks), s.Tasks
-		case len(s.Inputs) > 0:
-			p.splits = pack(blocks, cores)
-			p.tasks = len(p.splits)
-		case s.Edge == spec.OneToOne:
-			p.tasks = cmp.Or(s.Tasks, plans[s.From[0]].tasks)
-			for _, from := range s.From {
-				if plans[from].tasks != p.tasks {
-					return nil, job.Errorf(s.Line, "stage %q has %d tasks but reads one-to-one from %q, which has %d; give both the same `tasks`",
-						s.Name, p.tasks, job.Stages[from].Name, plans[from].tasks)
-				}
-			}
-		case s.Edge == spec.Shuffle:
-			p.tasks = cmp.Or(s.Tasks, int(max(ceilDiv(p.bytes, bytesPerReducer), 1)))
-		default:
-			p.tasks = cmp.Or(s.Tasks, 1)
-		}
-
-		for _, split := range p.splits {
-			if proto.Size(split) > maxSplitRecord {
-				return nil, job.Errorf(s.Line, "stage %q would give one task %d pieces of input, too many to list; give the stage more `tasks`", s.Name, len(split.Pieces))
-			}
-		}
-		if s.Output != "" {
-			if err := files.CheckOutput(v, who, s.Output, s.Overwrite); err != nil {
-				return nil, job.Errorf(s.OutputLine, "stage %q: output %s: %w", s.Name, s.Output, explainOutput(err))
-			}
-		}
-	}
-	return plans, nil
+	plans []stagePlan
 }
 
-// inputOf returns the blocks of a stage's input. A file that several patterns
-// name counts once.
-func inputOf(v *journal.View, files Files, who auth.Identity, job *spec.Job, s spec.Stage) (blocks []*record.Split, err error) {
-	seen := map[uint64]bool{}
+func (p *planner) plan() error {
+	for i, s := range p.job.Stages {
+		plan := stagePlan{Stage: &record.Stage{Name: s.Name, Output: s.Output}}
+		for _, from := range s.From {
+			plan.bytes = min(plan.bytes+p.plans[from].bytes, spec.MaxTasks*bytesPerPartition)
+		}
+		// The tasks at the two ends of a one-to-one edge are paired in advance.
+		paired := slices.ContainsFunc(p.job.Stages, func(o spec.Stage) bool { return o.Edge == spec.OneToOne && slices.Contains(o.From, i) })
+		planStage := p.planEdge
+		if len(s.Inputs) > 0 {
+			planStage = p.planInput
+		}
+		if err := planStage(&plan, s, paired); err != nil {
+			return err
+		}
+		if s.Output != "" {
+			if err := p.files.CheckOutput(p.view, p.who, s.Output, s.Overwrite); err != nil {
+				return p.job.Errorf(s.OutputLine, "stage %q: output %s: %w", s.Name, s.Output, explainOutput(err))
+			}
+		}
+		p.plans = append(p.plans, plan)
+	}
+	return nil
+}
+
+// width returns how many of a stage's tasks could run at once.
+func (p *planner) width(s spec.Stage) int64 { return widthOf(p.cores, s) }
+
+func widthOf(milliCores int64, s spec.Stage) int64 {
+	return min(max(milliCores/s.Resources.MilliCores, 1), spec.MaxTasks)
+}
+
+func (p *planner) planEdge(plan *stagePlan, s spec.Stage, paired bool) error {
+	switch plan.Tasks = uint32(s.Tasks); s.Edge {
+	case spec.OneToOne:
+		plan.Tasks = cmp.Or(plan.Tasks, p.plans[s.From[0]].Tasks)
+		for _, from := range s.From {
+			if other := p.plans[from]; other.Tasks != plan.Tasks {
+				return p.job.Errorf(s.Line, "stage %q has %d tasks but reads one-to-one from %q, which has %d; give both the same `tasks`",
+					s.Name, plan.Tasks, other.Name, other.Tasks)
+			}
+		}
+	case spec.Shuffle, spec.Sort:
+		plan.Tasks = cmp.Or(plan.Tasks, uint32(min(max(ceilDiv(plan.bytes, bytesPerPartition), 1), spec.MaxTasks)))
+		plan.Partitions, plan.Flexible = plan.Tasks, s.Tasks == 0 && !paired
+		if plan.Flexible {
+			plan.Partitions = max(plan.Partitions, uint32(p.width(s)))
+		}
+		plan.Unsized = plan.Flexible || s.Edge == spec.Sort
+	default:
+		plan.Tasks = cmp.Or(plan.Tasks, 1)
+	}
+	return nil
+}
+
+func (p *planner) planInput(plan *stagePlan, s spec.Stage, paired bool) error {
+	blocks, err := p.blocks(s)
+	if err != nil {
+		return err
+	}
+	plan.bytes = lengthOf(blocks)
+	work := plan.bytes + int64(len(blocks))*input.OpenCost
+	switch {
+	case s.Tasks > 0:
+		plan.splits = divide(blocks, s.Tasks)
+	case len(blocks) == 0:
+		plan.splits = divide(nil, 1)
+	case s.Fixed || s.Format.Kind == input.Whole:
+		plan.splits = blocks
+	case paired:
+		plan.splits = pack(blocks, int(p.width(s)))
+	case work <= leastStreamed+input.OpenCost && s.Slice == 0 && len(blocks) == 1:
+		plan.splits = blocks
+	default:
+		plan.splits, plan.InputBytes = blocks, plan.bytes
+		plan.Slice = cmp.Or(s.Slice, min(max(work/p.width(s), leastSlice), usualSlice))
+		var weight int64
+		for _, b := range blocks {
+			weight += span.Weight(b.Pieces[0].Length, plan.Slice, input.Compressed(b.Pieces[0].Path))
+		}
+		plan.Tasks = uint32(min(ceilDiv(weight, plan.Slice), p.width(s)))
+		return nil
+	}
+
+	if plan.Tasks = uint32(len(plan.splits)); plan.Tasks > spec.MaxTasks {
+		return p.job.Errorf(s.Line, "stage %q would have a task for each of %d blocks or files, and the limit is %d; give it less input", s.Name, plan.Tasks, spec.MaxTasks)
+	}
+	for _, split := range plan.splits {
+		if proto.Size(split) > maxSplitRecord {
+			return p.job.Errorf(s.Line, "stage %q would give one task %d pieces of input, too many to list; give the stage more `tasks`", s.Name, len(split.Pieces))
+		}
+	}
+	return nil
+}
+
+// blocks returns the blocks of a stage's input. A file that cannot be divided is one
+// block, and one that several patterns name counts once.
+func (p *planner) blocks(s spec.Stage) (blocks []*record.Split, err error) {
+	seen, whole := map[uint64]bool{}, s.Format.Kind == input.Whole
 	for _, in := range s.Inputs {
-		found, err := files.Blocks(v, who, in.Pattern)
+		files, err := p.files.Blocks(p.view, p.who, in.Pattern)
+		for i := 0; i < len(files) && err == nil; i++ {
+			first := files[i][0].Pieces[0]
+			switch {
+			case seen[first.File] || first.FileSize == 0 && !whole:
+			case whole || input.Compressed(first.Path):
+				b := join(files[i])
+				first.Length, b.Pieces = first.FileSize, b.Pieces[:1]
+				blocks = append(blocks, b)
+			default:
+				blocks, err = append(blocks, files[i]...), s.Format.Check(first.Path, first.FileSize)
+			}
+			seen[first.File] = true
+		}
 		if err != nil {
-			return nil, job.Errorf(in.Line, "stage %q: input %s: %w", s.Name, in.Pattern, err)
+			return nil, p.job.Errorf(in.Line, "stage %q: input %s: %w", s.Name, in.Pattern, err)
 		}
-		found = slices.DeleteFunc(found, func(b *record.Split) bool { return seen[b.Pieces[0].File] })
-		for _, b := range found {
-			seen[b.Pieces[0].File] = true
-		}
-		blocks = append(blocks, found...)
 	}
 	return blocks, nil
+}
+
+// checkFiles reports a file to be shipped that is not there. Local ones should have
+// been sent to the folder shipped.
+func (p *planner) checkFiles(shipped string) error {
+	for _, f := range p.job.Files {
+		path := f.Path
+		if f.Local && shipped == "" {
+			return p.job.Errorf(f.Line, "files: %s is on the submitter's machine, and was not sent with the job", f.Path)
+		} else if f.Local {
+			path = shipped + "/" + f.Name
+		}
+		if err := p.files.CheckRead(p.view, p.who, path); err != nil {
+			return p.job.Errorf(f.Line, "files: %s: %w", f.Path, err)
+		}
+	}
+	return nil
 }
 
 func explainOutput(err error) error {
@@ -108,77 +191,3 @@ func explainOutput(err error) error {
 	}
 	return err
 }
-
-// pack makes about a split for each core, within bounds. A large block is cut,
-// and small files are put together; the blocks of one file never are, since
-// they lie on different nodes. The splits keep the input's order.
-func pack(blocks []*record.Split, cores int) []*record.Split {
-	total := lengthOf(blocks) + int64(len(blocks))*openCost
-	target := min(max(total/int64(max(cores, 1)), minSplit), maxSplit)
-
-	var splits, group []*record.Split
-	var cost int64
-	for _, b := range blocks {
-		piece := b.Pieces[0]
-		alone := piece.Length > target || piece.Length < piece.FileSize
-		if len(group) > 0 && (alone || cost+piece.Length > target) {
-			splits, group, cost = append(splits, join(group)), nil, 0
-		}
-		if alone {
-			splits = append(splits, divide([]*record.Split{b}, int(ceilDiv(piece.Length, target)))...)
-			continue
-		}
-		group, cost = append(group, b), cost+piece.Length+openCost
-	}
-	if len(group) > 0 || len(splits) == 0 {
-		splits = append(splits, join(group))
-	}
-	if len(splits) > spec.MaxTasks {
-		return divide(blocks, spec.MaxTasks)
-	}
-	return splits
-}
-
-// divide cuts the blocks, in order, into n splits of equal length.
-func divide(blocks []*record.Split, n int) []*record.Split {
-	splits := make([]*record.Split, n)
-	left, used := lengthOf(blocks), int64(0) // used is of blocks[0]
-	for i := range splits {
-		var group []*record.Split
-		for want := ceilDiv(left, int64(n-i)); want > 0; {
-			whole := blocks[0].Pieces[0]
-			length := min(want, whole.Length-used)
-			part := &record.Piece{Path: whole.Path, File: whole.File, FileSize: whole.FileSize, Offset: whole.Offset + used, Length: length}
-			group = append(group, &record.Split{Pieces: []*record.Piece{part}, Near: blocks[0].Near})
-			want, left, used = want-length, left-length, used+length
-			if used == whole.Length {
-				blocks, used = blocks[1:], 0
-			}
-		}
-		splits[i] = join(group)
-	}
-	return splits
-}
-
-// join makes one split of several, near the nodes that hold most of it.
-func join(group []*record.Split) *record.Split {
-	joined, held := new(record.Split), map[string]int64{}
-	for _, s := range group {
-		joined.Pieces = append(joined.Pieces, s.Pieces[0])
-		for _, node := range s.Near {
-			held[node] += s.Pieces[0].Length
-		}
-	}
-	near := slices.SortedFunc(maps.Keys(held), func(a, b string) int { return cmp.Or(cmp.Compare(held[b], held[a]), cmp.Compare(a, b)) })
-	joined.Near = near[:min(len(near), maxNear)]
-	return joined
-}
-
-func lengthOf(blocks []*record.Split) (n int64) {
-	for _, b := range blocks {
-		n += b.Pieces[0].Length
-	}
-	return n
-}
-
-func ceilDiv(a, b int64) int64 { return (a + b - 1) / b }

@@ -8,6 +8,7 @@ import (
 	"strings"
 	"testing"
 
+	"google.golang.org/protobuf/proto"
 	"pgregory.net/rapid"
 
 	"github.com/fallow/fallow/internal/auth"
@@ -41,31 +42,31 @@ func drawBlocks(t *rapid.T) (blocks []*record.Split) {
 	return blocks
 }
 
-type span struct {
+type stretch struct {
 	path            string
 	file            uint64
 	size, from, end int64
 }
 
-// spansOf runs together the pieces that follow one another.
-func spansOf(t rapid.TB, splits []*record.Split) (spans []span) {
+// stretchesOf runs together the pieces that follow one another.
+func stretchesOf(t rapid.TB, splits []*record.Split) (stretches []stretch) {
 	for _, s := range splits {
 		for _, p := range s.Pieces {
 			if p.Length <= 0 {
 				t.Fatalf("piece %v is empty", p)
 			}
-			if n := len(spans) - 1; n >= 0 && spans[n].file == p.File && spans[n].end == p.Offset {
-				spans[n].end += p.Length
+			if n := len(stretches) - 1; n >= 0 && stretches[n].file == p.File && stretches[n].end == p.Offset {
+				stretches[n].end += p.Length
 			} else {
-				spans = append(spans, span{p.Path, p.File, p.FileSize, p.Offset, p.Offset + p.Length})
+				stretches = append(stretches, stretch{p.Path, p.File, p.FileSize, p.Offset, p.Offset + p.Length})
 			}
 		}
 	}
-	return spans
+	return stretches
 }
 
 func checkTiling(t rapid.TB, blocks, splits []*record.Split) {
-	if got, want := spansOf(t, splits), spansOf(t, blocks); !slices.Equal(got, want) {
+	if got, want := stretchesOf(t, splits), stretchesOf(t, blocks); !slices.Equal(got, want) {
 		t.Fatalf("the splits cover %v, want %v", got, want)
 	}
 }
@@ -131,11 +132,18 @@ type storedFiles struct {
 	blocks map[string][]*record.Split
 }
 
-func (f storedFiles) Blocks(_ *journal.View, _ auth.Identity, pattern string) ([]*record.Split, error) {
-	if blocks, ok := f.blocks[pattern]; ok {
-		return slices.Clone(blocks), nil
+func (f storedFiles) Blocks(_ *journal.View, _ auth.Identity, pattern string) (files [][]*record.Split, err error) {
+	blocks, ok := f.blocks[pattern]
+	if !ok {
+		return nil, fs.ErrNotExist
 	}
-	return nil, fs.ErrNotExist
+	for _, b := range blocks {
+		if b.Pieces[0].Offset == 0 {
+			files = append(files, nil)
+		}
+		files[len(files)-1] = append(files[len(files)-1], proto.CloneOf(b))
+	}
+	return files, nil
 }
 
 func TestPlan(t *testing.T) {
@@ -143,19 +151,30 @@ func TestPlan(t *testing.T) {
 	for _, b := range longNames {
 		b.Pieces[0].Path = strings.Repeat("/folder", 500)
 	}
+	compressed := blocksOf(2, 256*mib, 128*mib)
+	compressed[0].Pieces[0].Path = "/a.gz"
 	files := storedFiles{blocks: map[string][]*record.Split{
 		"/big": blocksOf(1, 256*mib, 128*mib), "/b*": blocksOf(1, 256*mib, 128*mib),
-		"/small": manyFiles(100, 1000), "/empty": nil, "/long": longNames,
+		"/small": manyFiles(100, 1000), "/empty": nil, "/a.gz": compressed, "/long": longNames,
 	}}
 	for name, c := range map[string]struct{ stages, want string }{
-		"a task for each core":       {"{name: a, run: x, input: /big}", "[8]"},
-		"small files share a task":   {"{name: a, run: x, input: /small}", "[1]"},
+		"an attempt for each core":   {"{name: a, run: x, input: /big}", "[8 streaming]"},
+		"or for each that it needs":  {"{name: a, run: x, input: /big, cores: 3}", "[2 streaming]"},
+		"small files share attempts": {"{name: a, run: x, input: /small}", "[4 streaming]"},
+		"a compressed file is one":   {"{name: a, run: x, input: /a.gz}", "[1 streaming]"},
+		"fixed blocks":               {"{name: a, run: x, input: /big, split: blocks}", "[2]"},
+		"whole files":                {"{name: a, run: x, input: [/big, /a.gz], format: whole}", "[2]"},
 		"empty input still runs":     {"{name: a, run: x, input: /empty}", "[1]"},
 		"a stated number holds":      {"{name: a, run: x, input: /empty, tasks: 3}", "[3]"},
-		"a shuffle follows the data": {"{name: a, run: x, input: /big}, {name: b, run: x, from: a}", "[8 4]"},
-		"a file named twice":         {"{name: a, run: x, input: [/big, /b*]}, {name: b, run: x, from: a}", "[8 4]"},
+		"a shuffle follows the data": {"{name: a, run: x, input: /big}, {name: b, run: x, from: a}", "[8 streaming 4 of 8]"},
+		"a file named twice":         {"{name: a, run: x, input: [/big, /b*]}, {name: b, run: x, from: a}", "[8 streaming 4 of 8]"},
 		"one-to-one":                 {"{name: a, run: x, input: /big}, {name: b, run: x, from: a, edge: one-to-one}", "[8 8]"},
-		"broadcast":                  {"{name: a, run: x, input: /big}, {name: b, run: x, from: a, edge: broadcast}", "[8 1]"},
+		"a paired shuffle":           {"{name: a, run: x}, {name: b, run: x, from: a}, {name: c, run: x, from: b, edge: one-to-one}", "[1 1 1]"},
+		"broadcast":                  {"{name: a, run: x, input: /big}, {name: b, run: x, from: a, edge: broadcast}", "[8 streaming 1]"},
+		"broken records": {
+			"{name: a, run: x, input: /big, record: 100}",
+			`job.yaml:1: stage "a": input /big: /1 has 268435456 bytes, which is 56 more than whole records of 100`,
+		},
 		"missing input": {
 			"{name: a, run: x, input: [/big,\n /nope]}",
 			`job.yaml:2: stage "a": input /nope: file does not exist`,
@@ -174,10 +193,15 @@ func TestPlan(t *testing.T) {
 			if err != nil {
 				t.Fatal(err)
 			}
-			plans, err := plan(nil, files, auth.Admin, job, 8)
-			var tasks []int
-			for _, p := range plans {
-				tasks = append(tasks, p.tasks)
+			p := &planner{files: files, who: auth.Admin, job: job, cores: 8000}
+			err = p.plan()
+			var tasks []any
+			for _, s := range p.plans {
+				if tasks = append(tasks, s.Tasks); s.Slice > 0 {
+					tasks = append(tasks, "streaming")
+				} else if s.Flexible {
+					tasks = append(tasks, "of", s.Partitions)
+				}
 			}
 			got := fmt.Sprint(tasks)
 			if errors.Is(err, fs.ErrInvalid) {

@@ -50,24 +50,33 @@ func (m *Manager) Get(ctx context.Context, req *wire.GetJobRequest) (*wire.Job, 
 	if r := m.run(numberOf(req.Id)); r != nil {
 		changed = r.nextChange()
 	}
-	number, job, err := m.read(ctx, req.Id)
-	if err == nil && job.Version == req.Seen {
+	resp, err := m.describe(ctx, req.Id)
+	if err == nil && resp.Version == req.Seen {
 		select {
 		case <-changed:
 		case <-time.After(longPoll):
 		case <-ctx.Done():
 		}
-		number, job, err = m.read(ctx, req.Id)
+		resp, err = m.describe(ctx, req.Id)
 	}
-	if err != nil {
-		return nil, err
-	}
-	resp := describeJob(number, job)
-	if !ended(job) {
+	if err == nil && resp.Finished == 0 {
 		e := m.Scheduler.Explain(resp.Id)
 		resp.Length, resp.Classes, resp.Waiting = e.Length, e.Classes, e.String()
 	}
-	return resp, nil
+	return resp, err
+}
+
+// describe is describeJob with the counters.
+func (m *Manager) describe(ctx context.Context, id string) (described *wire.Job, err error) {
+	err = m.view(ctx, id, func(v *journal.View, number uint64, job *record.Job) error {
+		described = describeJob(number, job)
+		prefix := record.Totals.Num(number)
+		for key, totals := range journal.Scan[record.Counts](v, prefix) {
+			described.Stages[key.NumAfter(prefix)].Counters = totals.Counts
+		}
+		return nil
+	})
+	return described, err
 }
 
 // List implements wire.JobsServer.
@@ -98,7 +107,7 @@ func (m *Manager) Attempts(ctx context.Context, req *wire.AttemptsRequest) (*wir
 			described := &wire.Attempt{
 				Number: uint32(key.NumAfter(prefix)), Stage: job.Stages[a.Stage].Name, Task: a.Task, Node: a.Node,
 				State: attemptState(a.State), Error: a.Error, ExitStatus: a.ExitStatus, Started: a.Started, Finished: a.Finished,
-				BytesIn: a.BytesIn, BytesOut: a.BytesOut, LogBytes: a.LogBytes,
+				BytesIn: a.BytesIn, BytesOut: a.BytesOut, LogBytes: a.LogBytes, Note: a.Note, Speculative: a.Speculative,
 			}
 			if r != nil && a.State == record.Attempt_RUNNING {
 				described.Notice = r.notice(described.Number)
@@ -131,6 +140,7 @@ func describeJob(number uint64, job *record.Job) *wire.Job {
 	for _, s := range job.Stages {
 		j.Stages = append(j.Stages, &wire.Stage{
 			Name: s.Name, Tasks: s.Tasks, Running: s.Running, Succeeded: s.Succeeded, Failed: s.Failed, Evicted: s.Evicted, Output: s.Output,
+			InputBytes: s.InputBytes, StreamedBytes: s.StreamedBytes,
 		})
 	}
 	return j

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"slices"
 	"sync"
 	"time"
 
@@ -17,15 +16,7 @@ import (
 	"github.com/fallow/fallow/internal/wire"
 )
 
-const (
-	// maxInFlight bounds a job's tasks that are running or waiting for a container.
-	maxInFlight = spec.MaxTasks
-	// A task that has been lost with this many nodes may be what brings them
-	// down, so further losses count as failures.
-	maxLosses = 10
-)
-
-// A run drives one job that has not ended.
+// A run takes one job from the journal to its end.
 type run struct {
 	*Manager
 	number uint64
@@ -37,8 +28,6 @@ type run struct {
 
 	// Set by load.
 	layout     *layout
-	graph      *dag.Graph
-	lengths    *lengths
 	credential *auth.Credential
 
 	notices sync.Map // from the number of a running attempt to its notice of preemption
@@ -56,13 +45,14 @@ func newRun(m *Manager, number uint64) *run {
 // execute takes the job to its end, unless the term ends first.
 func (r *run) execute(term context.Context) error {
 	defer r.stop(nil)
-	entry, err := r.load(term)
+	d := &driver{run: r}
+	entry, err := d.load(term)
 	if err != nil {
 		return err
 	}
 	if r.stopped.Err() == nil {
 		r.Scheduler.AddJob(entry)
-		err = r.runTasks(term)
+		err = d.drive(term)
 		r.Scheduler.RemoveJob(idOf(r.number))
 	}
 	if err != nil || term.Err() != nil {
@@ -71,124 +61,71 @@ func (r *run) execute(term context.Context) error {
 
 	cause := context.Cause(r.stopped)
 	if cause == nil {
-		if cause = r.finish(term, nil); cause == nil || term.Err() != nil {
+		if cause = r.finish(term, d.lengths, nil); cause == nil || term.Err() != nil {
 			return nil
 		}
 	}
-	return r.finish(term, cause)
+	return r.finish(term, nil, cause)
 }
 
 // load rebuilds the job's progress from the journal, and returns what the
-// scheduler needs to know. Attempts that were running ended with their server.
-func (r *run) load(ctx context.Context) (entry scheduler.Job, err error) {
-	err = r.update(ctx, func(tx *journal.Tx, job *record.Job) error {
-		var text record.Spec
-		tx.Get(record.Specs.Num(r.number), &text)
+// scheduler needs to know.
+func (d *driver) load(ctx context.Context) (entry scheduler.Job, err error) {
+	var orphans []uint32
+	err = d.Journal.View(func(v *journal.View) error {
+		job, text, last := new(record.Job), new(record.Spec), new(record.LastRun)
+		v.Get(record.Jobs.Num(d.number), job)
+		v.Get(record.Specs.Num(d.number), text)
+		v.Get(lastRunKey(job), last)
 		parsed, err := spec.Parse(text.File, text.Text)
 		if err != nil {
-			r.stop(err)
+			d.stop(err)
 			return nil
 		}
-		r.layout = newLayout(r.Files, r.number, parsed, job)
+		d.layout = newLayout(d.Files, d.number, parsed, job)
+		d.layout.ship(text.Shipped)
 
 		stages := make([]dag.Stage, len(parsed.Stages))
 		for i, s := range parsed.Stages {
-			stages[i] = dag.Stage{Tasks: r.layout.tasks[i], Needs: slices.Concat(s.From, s.After), Retries: s.Retries, Resources: s.Resources}
+			rec := job.Stages[i]
+			stages[i] = dag.Stage{Tasks: int(rec.Tasks), Needs: s.Needs(), Retries: s.Retries, Resources: s.Resources, Open: rec.Slice > 0 || rec.Unsized}
 		}
-		last := new(record.LastRun)
-		tx.Get(lastRunKey(job), last)
-		r.graph, r.lengths = dag.New(stages), newLengths(parsed.Stages, last)
-		prefix := record.Attempts.Num(r.number)
-		for key, a := range journal.Scan[record.Attempt](tx.View, prefix) {
-			if a.State == record.Attempt_RUNNING {
-				a.State, a.Error = record.Attempt_LOST, "the server restarted while it ran"
-				r.endAttempt(tx, job, uint32(key.NumAfter(prefix)), a)
+		d.graph, d.lengths = dag.New(stages), newLengths(parsed.Stages, last)
+		for i, s := range parsed.Stages {
+			d.stages = append(d.stages, d.loadStage(v, i, s, job.Stages[i]))
+		}
+		prefix := record.Attempts.Num(d.number)
+		for key, a := range journal.Scan[record.Attempt](v, prefix) {
+			if number := uint32(key.NumAfter(prefix)); a.State == record.Attempt_RUNNING {
+				orphans = append(orphans, number)
+			} else {
+				d.note(number, a)
 			}
-			r.note(a)
 		}
 
 		entry = scheduler.Job{
-			ID: idOf(r.number), LastRun: time.Duration(last.Duration), Peak: r.graph.Peak(), Queue: queueOf(job), Priority: int(job.Priority),
+			ID: idOf(d.number), LastRun: time.Duration(last.Duration), Peak: d.graph.Peak(), Queue: queueOf(job), Priority: int(job.Priority),
 		}
-		r.credential, err = r.Authority.Issue(r.layout.owner)
+		d.credential, err = d.Authority.Issue(d.layout.owner)
 		return err
 	})
-	return entry, err
-}
-
-// note tells the graph how an attempt ended.
-func (r *run) note(a *record.Attempt) {
-	t := dag.Task{Stage: int(a.Stage), Index: int(a.Task)}
-	r.lengths.note(t, a)
-	switch a.State {
-	case record.Attempt_SUCCEEDED:
-		r.graph.Succeeded(t)
-	case record.Attempt_FAILED:
-		if failures, retry := r.graph.Failed(t); !retry {
-			times := ""
-			if failures > 1 {
-				times = fmt.Sprintf(" %d times, last", failures)
-			}
-			r.stop(fmt.Errorf("task %d of stage %q failed%s on %s: %s", t.Index, r.layout.spec.Stages[t.Stage].Name, times, a.Node, a.Error))
-		}
-	default:
-		r.graph.Interrupted(t)
+	if err != nil || len(orphans) == 0 {
+		return entry, err
 	}
+	return entry, d.update(ctx, func(tx *journal.Tx, job *record.Job) error {
+		for _, number := range orphans {
+			a := new(record.Attempt)
+			tx.Get(d.attemptKey(number), a)
+			a.State, a.Error = record.Attempt_LOST, "the server restarted while it ran"
+			d.endAttempt(tx, job, number, a)
+		}
+		return nil
+	})
 }
 
-// runTasks returns when no task is left, or all have stopped.
-func (r *run) runTasks(term context.Context) error {
-	ctx, cancel := context.WithCancel(term)
-	defer cancel()
-	defer context.AfterFunc(r.stopped, cancel)()
-
-	outcomes := make(chan outcome)
-	shunned := map[dag.Task][]string{} // nodes where a task has failed or been lost
-	var failure error
-	var o outcome
-	for inFlight := 0; ; inFlight-- {
-		for inFlight < maxInFlight && ctx.Err() == nil && r.stopped.Err() == nil {
-			t, ok := r.graph.Next()
-			if !ok {
-				break
-			}
-			req, err := r.ask(t, shunned[t])
-			if err != nil {
-				failure = err
-				cancel()
-				break
-			}
-			inFlight++
-			go func() { outcomes <- r.serve(term, ctx, req) }()
-		}
-		// Only now that the next stage is in line. Otherwise the room would be lent
-		// to another queue, only to be preempted back.
-		if o.grant.Ticket != 0 {
-			r.Scheduler.Release(o.grant, false)
-		}
-		if inFlight == 0 {
-			return failure
-		}
-		switch o = <-outcomes; {
-		case o.err != nil:
-			failure = o.err
-			cancel()
-		case o.attempt != nil:
-			if a := o.attempt; a.State == record.Attempt_FAILED || a.State == record.Attempt_LOST {
-				t := dag.Task{Stage: int(a.Stage), Index: int(a.Task)}
-				shunned[t] = append(shunned[t], a.Node)
-			}
-			r.note(o.attempt)
-			if length, group, ok := r.lengths.revise(int(o.attempt.Stage)); ok {
-				r.Scheduler.Revise(idOf(r.number), group, length)
-			}
-		}
-	}
-}
-
-// finish ends the job, and if there is no cause for failure, publishes its
-// outputs in the same step.
-func (r *run) finish(ctx context.Context, cause error) error {
+// finish ends the job. If there is no cause for failure, it publishes the outputs in
+// the same step, and remembers the lengths.
+func (r *run) finish(ctx context.Context, lengths *lengths, cause error) error {
 	return r.update(ctx, func(tx *journal.Tx, job *record.Job) error {
 		job.Finished = time.Now().UnixNano()
 		switch {
@@ -196,14 +133,16 @@ func (r *run) finish(ctx context.Context, cause error) error {
 			if err := r.layout.publish(tx); err != nil {
 				return err
 			}
-			job.State, job.CoreSeconds = record.Job_SUCCEEDED, r.lengths.coreSeconds()
-			rememberRun(tx, lastRunKey(job), &record.LastRun{Job: r.number, Duration: max(job.Finished-job.Started, 1), Stages: r.lengths.means()}, maxLastRuns)
+			job.State, job.CoreSeconds = record.Job_SUCCEEDED, lengths.coreSeconds()
+			rememberRun(tx, lastRunKey(job), &record.LastRun{Job: r.number, Duration: max(job.Finished-job.Started, 1), Stages: lengths.means()}, maxLastRuns)
 		case errors.Is(cause, errCancelled):
 			job.State = record.Job_CANCELLED
 		default:
 			job.State, job.Error = record.Job_FAILED, wire.Text(cause.Error())
 		}
-		deleteAll(tx, record.Splits.Num(r.number))
+		for _, table := range []record.Key{record.Splits, record.Inputs, record.Samples, record.Bounds} {
+			deleteAll(tx, table.Num(r.number))
+		}
 		if tx.Next("ended job") > maxEnded {
 			forgetOldest(tx)
 		}

@@ -65,8 +65,8 @@ func unfinishedStages(parsed *spec.Job, job *record.Job) (stages []*wire.StageWa
 		if s.Succeeded == s.Tasks {
 			continue
 		}
-		wait := &wire.StageWait{Name: s.Name, Running: s.Running, Waiting: s.Tasks - s.Succeeded - s.Running}
-		for _, need := range slices.Concat(parsed.Stages[i].From, parsed.Stages[i].After) {
+		wait := &wire.StageWait{Name: s.Name, Running: s.Running, Waiting: s.Tasks - min(s.Succeeded+s.Running, s.Tasks)}
+		for _, need := range parsed.Stages[i].Needs() {
 			if earlier := job.Stages[need]; earlier.Succeeded < earlier.Tasks {
 				wait.After = append(wait.After, earlier.Name)
 			}

@@ -1,142 +1,169 @@
 package runner
 
 import (
-	"bytes"
 	"context"
-	"fmt"
+	"errors"
 	"io"
+	"io/fs"
 
-	"github.com/fallow/fallow/client"
+	"golang.org/x/sync/errgroup"
+	"google.golang.org/protobuf/proto"
+
+	"github.com/fallow/fallow/internal/fault"
+	"github.com/fallow/fallow/internal/jobs/input"
 	"github.com/fallow/fallow/internal/jobs/shuffle"
 	"github.com/fallow/fallow/internal/wire"
 )
 
-const (
-	readSize  = 1 << 20
-	probeSize = 16 << 10 // read at a time to find a line's end
-)
-
-// An input is a task's standard input: always whole lines, each with its newline.
-type input struct {
-	files   *client.Client
-	task    *wire.Task
-	scratch string
-	lines   lineReader
+// writeInput writes a task's standard input, but for what its feeder does.
+func (s *shift) writeInput(ctx context.Context, w io.Writer) error {
+	switch {
+	case s.task.Stream != 0:
+		return s.writeOrdered(ctx, w)
+	case len(s.task.Shuffled) > 0 && s.task.Share.GetPartitions() > 1:
+		return s.sort(ctx, w)
+	case len(s.task.Shuffled) > 0:
+		return s.merge(ctx, w)
+	case len(s.task.Pieces) > 0:
+		return s.writePieces(ctx, w, s.task.Pieces...)
+	}
+	return s.writeFiles(ctx, w, s.task.Whole)
 }
 
-func (in *input) writeTo(ctx context.Context, w io.Writer) error {
-	if len(in.task.Shuffled) > 0 {
-		return in.merge(ctx, w)
-	}
-	for _, p := range in.task.Pieces {
-		f, info, err := in.open(ctx, p.Path)
-		if err != nil {
-			return err
-		}
-		if info.ID() != p.File {
-			return fmt.Errorf("input %s has been replaced since the job was submitted", p.Path)
-		}
-		if err := in.lines.copy(w, io.NewSectionReader(f, 0, p.FileSize), p.Offset, p.Offset+p.Length); err != nil {
-			return err
-		}
-	}
-	return in.writeFiles(ctx, w, in.task.Whole)
-}
-
-func (in *input) writeFiles(ctx context.Context, w io.Writer, paths []string) error {
-	for _, path := range paths {
-		f, info, err := in.open(ctx, path)
-		if err != nil {
-			return err
-		}
-		if err := in.lines.copy(w, io.NewSectionReader(f, 0, info.Size()), 0, info.Size()); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-// open returns a file that need not be closed: it holds nothing but memory.
-func (in *input) open(ctx context.Context, path string) (*client.File, *client.FileInfo, error) {
-	f, err := in.files.Open(ctx, path)
-	if err != nil {
-		return nil, nil, err
-	}
-	info, err := f.Stat()
-	return f, info.(*client.FileInfo), err
-}
-
-func (in *input) merge(ctx context.Context, w io.Writer) error {
-	sources := make([]func() (io.ReadCloser, error), len(in.task.Shuffled))
-	for i, path := range in.task.Shuffled {
-		sources[i] = func() (io.ReadCloser, error) {
-			f, info, err := in.open(ctx, path)
-			if err != nil {
-				return nil, err
+func (s *shift) writeOrdered(ctx context.Context, w io.Writer) error {
+	for {
+		select {
+		case <-ctx.Done():
+			return context.Cause(ctx)
+		case encoded, more := <-s.pieces:
+			if !more {
+				return nil
 			}
-			offset, length, err := shuffle.Section(f, info.Size(), int(in.task.Index))
-			return io.NopCloser(io.NewSectionReader(f, offset, length)), err
+			p := new(wire.Piece)
+			if err := proto.Unmarshal(encoded, p); err != nil {
+				return err
+			}
+			if err := s.writePieces(ctx, w, p); err != nil {
+				return err
+			}
+			s.report(report{Copied: true})
 		}
 	}
-	return shuffle.Merge(w, sources, in.scratch)
 }
 
-// A lineReader reads ranges of files, reusing its buffer.
-type lineReader struct {
-	buf []byte
-}
-
-// copy writes the lines of f that start from offset start up to end. So ranges
-// that tile a file yield each of its lines once.
-func (r *lineReader) copy(w io.Writer, f *io.SectionReader, start, end int64) error {
-	start, err := r.lineStart(f, start, end)
-	if err != nil || start >= end {
-		return err
-	}
-	if end, err = r.lineStart(f, end, f.Size()); err != nil {
-		return err
-	}
-	for start < end {
-		data, err := r.read(f, start, min(end-start, readSize))
-		if err != nil {
-			return err
+func (s *shift) writePieces(ctx context.Context, w io.Writer, pieces ...*wire.Piece) (err error) {
+	var f input.File
+	for _, p := range pieces {
+		if p.Path != f.Path {
+			if f, err = openPiece(ctx, s.files, p); err != nil {
+				return err
+			}
 		}
-		if start += int64(len(data)); start == end && data[len(data)-1] != '\n' {
-			data = append(data, '\n')
-		}
-		if _, err := w.Write(data); err != nil {
+		if err := s.reader.Copy(w, f, p.Offset, p.Offset+p.Length); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-// lineStart returns where the first line at or after offset starts, or limit if
-// that is sooner.
-func (r *lineReader) lineStart(f *io.SectionReader, offset, limit int64) (int64, error) {
-	if offset == 0 || offset >= limit {
-		return offset, nil
-	}
-	for at, probe := offset-1, int64(probeSize); at < limit; probe = min(2*probe, readSize) {
-		data, err := r.read(f, at, min(probe, limit-at))
+// writeFiles writes the lines that other tasks have stored.
+func (s *shift) writeFiles(ctx context.Context, w io.Writer, paths []string) error {
+	var lines input.Reader
+	for _, path := range paths {
+		f, err := s.openEdge(ctx, path)
+		if err == nil {
+			err = lines.Copy(w, f, 0, f.Size)
+		}
 		if err != nil {
-			return 0, err
+			return err
 		}
-		if i := bytes.IndexByte(data, '\n'); i >= 0 {
-			return at + int64(i) + 1, nil
-		}
-		at += int64(len(data))
 	}
-	return limit, nil
+	return nil
 }
 
-func (r *lineReader) read(f io.ReaderAt, offset, length int64) ([]byte, error) {
-	if int64(cap(r.buf)) < length {
-		r.buf = make([]byte, min(2*length, readSize))
-	}
-	n, err := f.ReadAt(r.buf[:length], offset)
-	if int64(n) < length {
+// section returns the task's share of a shuffled file.
+func (s *shift) section(ctx context.Context, path string) (*io.SectionReader, error) {
+	f, err := s.openEdge(ctx, path)
+	if err != nil {
 		return nil, err
 	}
-	return r.buf[:n], nil
+	var offset, length int64
+	if share := s.task.Share; share.Partitions > 0 {
+		offset, length, err = shuffle.Section(f, f.Size, int(share.First), int(share.Partitions))
+	} else {
+		offset, length, err = shuffle.Range{Low: share.Low, High: share.High, Last: share.High == nil}.Section(f, f.Size)
+	}
+	return io.NewSectionReader(f, offset, length), err
+}
+
+func (s *shift) merge(ctx context.Context, w io.Writer) error {
+	sources := make([]func() (io.ReadCloser, error), len(s.task.Shuffled))
+	for i, path := range s.task.Shuffled {
+		sources[i] = func() (io.ReadCloser, error) {
+			section, err := s.section(ctx, path)
+			return io.NopCloser(section), err
+		}
+	}
+	return shuffle.Merge(w, sources, s.Private)
+}
+
+// sort is merge for a task with several partitions. It has them because they are
+// small, so one read of each file and a sort cost less than a read of each partition.
+func (s *shift) sort(ctx context.Context, w io.Writer) error {
+	const opening = 16
+	sections := make([]*io.SectionReader, len(s.task.Shuffled))
+	var openers errgroup.Group
+	openers.SetLimit(opening)
+	for i, path := range s.task.Shuffled {
+		openers.Go(func() (err error) {
+			sections[i], err = s.section(ctx, path)
+			return err
+		})
+	}
+	if err := openers.Wait(); err != nil {
+		return err
+	}
+	var longest int64
+	for _, section := range sections {
+		longest = max(longest, section.Size())
+	}
+	sorter, buf := shuffle.NewSorter(1, s.sortMemory(), s.Private), make([]byte, min(longest+1, 1<<20))
+	defer sorter.Close() //nolint:errcheck // its spills go with the container anyway
+	for _, section := range sections {
+		if _, err := io.CopyBuffer(sorter, section, buf); err != nil {
+			return err
+		}
+	}
+	return sorter.WriteLines(w)
+}
+
+// A lostInput is a file of another task's that has to be made again.
+type lostInput struct {
+	path string
+	error
+}
+
+func (s *shift) openEdge(ctx context.Context, path string) (input.File, error) {
+	f, _, err := open(ctx, s.files, path)
+	e := edge{f.ReaderAt, path}
+	f.ReaderAt = e
+	return f, e.judge(err)
+}
+
+// An edge is a file of another task's.
+type edge struct {
+	file io.ReaderAt
+	path string
+}
+
+func (e edge) ReadAt(p []byte, offset int64) (int, error) {
+	n, err := e.file.ReadAt(p, offset)
+	return n, e.judge(err)
+}
+
+func (e edge) judge(err error) error {
+	if errors.Is(err, fault.ErrLost) || errors.Is(err, fs.ErrNotExist) {
+		return &lostInput{e.path, err}
+	}
+	return err
 }

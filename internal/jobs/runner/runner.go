@@ -11,6 +11,7 @@ import (
 
 	"github.com/fallow/fallow/internal/auth"
 	"github.com/fallow/fallow/internal/backoff"
+	"github.com/fallow/fallow/internal/jobs/stream"
 	"github.com/fallow/fallow/internal/tenancy"
 	"github.com/fallow/fallow/internal/tenancy/container"
 	"github.com/fallow/fallow/internal/wire"
@@ -25,13 +26,15 @@ type Runner struct {
 	wire.UnimplementedTasksServer
 	node     *auth.Credential
 	runtime  *container.Runtime
+	disks    *stream.Disks
 	admitted chan struct{}
+	shelf    shelf
+	streams  sync.Map // from an id to its *stream.Stream
 
 	mu       sync.Mutex
 	guard    *tenancy.Guard
 	headroom tenancy.Resources
 	quota    quota
-	held     tenancy.Resources
 	slots    []*slot
 	lastID   uint64
 }
@@ -39,9 +42,9 @@ type Runner struct {
 // A slot is the room that one attempt holds.
 type slot struct {
 	tenancy.Running
-	container *container.Container
-	ctx       context.Context // the attempt's
-	end       context.CancelCauseFunc
+	attempt *attempt
+	ctx     context.Context // the attempt's
+	end     context.CancelCauseFunc
 }
 
 // An eviction is the reason why an attempt had to make way.
@@ -51,11 +54,11 @@ func (e eviction) Error() string { return string(e) }
 
 // New returns a runner for the node with the given credential. It has no room
 // until Step is called.
-func New(node *auth.Credential, runtime *container.Runtime, guard *tenancy.Guard) *Runner {
-	return &Runner{node: node, runtime: runtime, guard: guard, admitted: make(chan struct{}, 1)}
+func New(node *auth.Credential, runtime *container.Runtime, guard *tenancy.Guard, disks *stream.Disks) *Runner {
+	return &Runner{node: node, runtime: runtime, guard: guard, disks: disks, shelf: shelf{runtime: runtime}, admitted: make(chan struct{}, 1)}
 }
 
-// Step pauses, resumes and evicts attempts to suit the tenant's use.
+// Step pauses, resumes, closes and evicts attempts to suit the tenant's use.
 func (r *Runner) Step(now time.Time, usage tenancy.Usage) tenancy.Verdict {
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -63,6 +66,7 @@ func (r *Runner) Step(now time.Time, usage tenancy.Usage) tenancy.Verdict {
 	staying := slices.DeleteFunc(slices.Clone(r.slots), func(s *slot) bool { return s.ctx.Err() != nil })
 	running := make([]tenancy.Running, len(staying))
 	for i, s := range staying {
+		s.Closing = s.attempt.closing()
 		running[i] = s.Running
 	}
 	v := r.guard.Step(now, usage, running)
@@ -73,13 +77,19 @@ func (r *Runner) Step(now time.Time, usage tenancy.Usage) tenancy.Verdict {
 		case slices.Contains(v.Evict, s.ID):
 			s.end(eviction(v.Reason))
 		case slices.Contains(v.Throttle, s.ID):
-			s.container.Throttle(true)
+			s.attempt.box.Throttle(true)
+		case slices.Contains(v.Close, s.ID):
+			s.attempt.makeWay(v.Reason)
+			fallthrough
 		default:
-			s.container.Throttle(false)
+			s.attempt.box.Throttle(false)
 			need += s.Resources.MilliCores
 		}
 	}
-	if r.quota.follow(now, v.Quota, need) {
+	if len(v.Evict) > 0 || usage.Pressure {
+		r.shelf.expire()
+	}
+	if r.quota.follow(now, v.Quota, min(need, v.Quota)) {
 		r.runtime.SetQuota(v.Quota)
 	}
 	return v
@@ -100,11 +110,15 @@ func (r *Runner) Admitted() <-chan struct{} { return r.admitted }
 func (r *Runner) admit(ctx context.Context, s *slot) error {
 	for wait := backoff.For(admissionWait); ; {
 		r.mu.Lock()
-		fits := r.held.Add(s.Resources).Within(r.headroom)
+		running := make([]tenancy.Running, len(r.slots))
+		for i, other := range r.slots {
+			running[i] = other.Running
+		}
+		fits := r.guard.Admits(s.Running, running, r.headroom)
 		if fits {
 			r.lastID++
 			s.ID, s.Started = r.lastID, time.Now()
-			r.held, r.slots = r.held.Add(s.Resources), append(r.slots, s)
+			r.slots = append(r.slots, s)
 		}
 		r.mu.Unlock()
 		if fits {
@@ -123,7 +137,6 @@ func (r *Runner) admit(ctx context.Context, s *slot) error {
 func (r *Runner) leave(s *slot) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.held = r.held.Sub(s.Resources)
 	r.slots = slices.DeleteFunc(r.slots, func(other *slot) bool { return other == s })
 }
 
@@ -132,11 +145,11 @@ func (r *Runner) Run(task *wire.Task, events wire.Tasks_RunServer) error {
 	a := &attempt{task: task, node: r.node.Identity.Name, sendLog: func(text []byte) {
 		_ = events.Send(&wire.TaskEvent{Log: text}) // a failure ends the call's context too
 	}}
-	err := r.run(events.Context(), a)
+	result := a.result(r.run(events.Context(), a))
 	if cause := events.Context().Err(); cause != nil {
 		return cause
 	}
-	return events.Send(&wire.TaskEvent{Result: a.result(err)})
+	return events.Send(&wire.TaskEvent{Result: result})
 }
 
 func (r *Runner) run(ctx context.Context, a *attempt) (err error) {
@@ -144,16 +157,21 @@ func (r *Runner) run(ctx context.Context, a *attempt) (err error) {
 	if err != nil {
 		return err
 	}
-	s := new(slot)
-	s.Resources = tenancy.Resources{MilliCores: a.task.Resources.GetMilliCores(), Memory: a.task.Resources.GetMemory()}
-	s.container, err = r.runtime.Create(container.Spec{
-		Job: a.task.JobNumber, Resources: s.Resources, Files: map[string][]byte{credentialFile: cred.Marshal()},
-	})
-	if err != nil {
-		return fmt.Errorf("make a container: %w", err)
+	if a.feeder, err = r.feeder(a.task); err != nil {
+		return err
 	}
-	// Whatever cannot be removed now goes when the agent next starts.
-	defer func() { _ = s.container.Close() }()
+	s := &slot{attempt: a}
+	s.Job, s.Resources = a.task.JobNumber, tenancy.Resources{MilliCores: a.task.Resources.GetMilliCores(), Memory: a.task.Resources.GetMemory()}
+	if a.box, err = r.shelf.get(container.Spec{Job: s.Job, Resources: s.Resources, Files: map[string][]byte{credentialFile: cred.Marshal()}}); err != nil {
+		return err
+	}
+	defer func() {
+		if err == nil {
+			r.shelf.put(a.box)
+		} else {
+			a.box.close()
+		}
+	}()
 
 	s.ctx, s.end = context.WithCancelCause(ctx)
 	ctx = s.ctx
@@ -165,11 +183,11 @@ func (r *Runner) run(ctx context.Context, a *attempt) (err error) {
 	}
 	defer r.leave(s)
 
-	watcher.Go(func() { s.end(s.container.WatchScratch(ctx)) })
+	watcher.Go(func() { s.end(a.box.WatchScratch(ctx)) })
 	if timeout := time.Duration(a.task.Timeout); timeout > 0 {
 		defer time.AfterFunc(timeout, func() { s.end(fmt.Errorf("it ran for longer than its timeout of %v", timeout)) }).Stop()
 	}
-	if err = a.run(ctx, cred, s.container); err != nil && ctx.Err() != nil {
+	if err = a.run(ctx, cred); err != nil && ctx.Err() != nil {
 		return context.Cause(ctx)
 	}
 	return err

@@ -44,9 +44,13 @@ type fileWriter struct {
 	w         *bufio.Writer
 	partition int // must never decrease
 	lengths   []int64
+	marker    *marker // for a ranged file
 }
 
 func (f *fileWriter) Write(lines []byte) (int, error) {
+	if f.marker != nil {
+		f.marker.see(f.lengths[0], lines)
+	}
 	f.lengths[f.partition] += int64(len(lines))
 	return f.w.Write(lines)
 }
@@ -70,18 +74,18 @@ func writeFile(w io.Writer, partitions int, fill func(*fileWriter) error) error 
 	return f.w.Flush()
 }
 
-// Section locates a partition's lines in a shuffle file of the given size. It
-// reads r once, or twice if the index is large. If the index is damaged, the
-// error matches fault.ErrCorrupt.
-func Section(r io.ReaderAt, size int64, partition int) (offset, length int64, err error) {
+// Section locates the lines of count partitions, from first on, in a shuffle file of
+// the given size. It reads r once, or twice if the index is large. If the index is
+// damaged, the error matches fault.ErrCorrupt.
+func Section(r io.ReaderAt, size int64, first, count int) (offset, length int64, err error) {
 	bounds, err := readIndex(r, size)
 	if err != nil {
 		return 0, 0, err
 	}
-	if n := len(bounds) - 1; partition < 0 || partition >= n {
-		return 0, 0, fault.Newf(fs.ErrInvalid, "no partition %d in a shuffle file of %d", partition, n)
+	if n := len(bounds) - 1; first < 0 || count < 1 || first+count > n {
+		return 0, 0, fault.Newf(fs.ErrInvalid, "no partition %d in a shuffle file of %d", first+count-1, n)
 	}
-	return bounds[partition], bounds[partition+1] - bounds[partition], nil
+	return bounds[first], bounds[first+count] - bounds[first], nil
 }
 
 // readIndex returns where each partition starts, and then where the last ends.

@@ -23,7 +23,7 @@ func TestSectionReads(t *testing.T) {
 			reads++
 			return copy(p, file[offset:]), io.EOF // allowed for a read that reaches the end
 		})
-		offset, length, err := Section(r, int64(len(file)), partitionOf([]byte("fallow"), partitions))
+		offset, length, err := Section(r, int64(len(file)), partitionOf([]byte("fallow"), partitions), 1)
 		if offset != 0 || length != 7 || err != nil || reads != want {
 			t.Errorf("%d partitions: %d, %d, %v in %d reads; want 0, 7 in %d", partitions, offset, length, err, reads, want)
 		}
@@ -43,7 +43,7 @@ func TestSectionDetectsDamage(t *testing.T) {
 		damages = append(damages, flipped)
 	}
 	for _, bad := range damages {
-		if _, _, err := Section(bytes.NewReader(bad), int64(len(bad)), 0); !errors.Is(err, fault.ErrCorrupt) {
+		if _, _, err := Section(bytes.NewReader(bad), int64(len(bad)), 0, 1); !errors.Is(err, fault.ErrCorrupt) {
 			t.Errorf("%q: %v", bad, err)
 		}
 	}
@@ -53,15 +53,15 @@ func TestSectionErrors(t *testing.T) {
 	file := sortText(t, "", 3, 1<<20, 64, t.TempDir())
 	size := int64(len(file))
 	for _, p := range []int{-1, 3} {
-		if _, _, err := Section(bytes.NewReader(file), size, p); !errors.Is(err, fs.ErrInvalid) {
+		if _, _, err := Section(bytes.NewReader(file), size, p, 1); !errors.Is(err, fs.ErrInvalid) {
 			t.Errorf("partition %d: %v", p, err)
 		}
 	}
-	if _, _, err := Section(bytes.NewReader(file), size+1, 0); !errors.Is(err, fault.ErrCorrupt) {
+	if _, _, err := Section(bytes.NewReader(file), size+1, 0, 1); !errors.Is(err, fault.ErrCorrupt) {
 		t.Errorf("short read: %v", err)
 	}
 	lost := readerAtFunc(func([]byte, int64) (int, error) { return 0, fault.ErrLost })
-	if _, _, err := Section(lost, size, 0); !errors.Is(err, fault.ErrLost) {
+	if _, _, err := Section(lost, size, 0, 1); !errors.Is(err, fault.ErrLost) {
 		t.Errorf("failed read: %v", err)
 	}
 }

@@ -2,7 +2,8 @@
 // next, grouped and sorted by key.
 //
 // A producer writes its output through a Sorter, which yields one indexed file.
-// A consumer finds its Section of each producer's file and Merges them.
+// A consumer finds its Section of each producer's file and Merges them. For a
+// total order, it finds a Range of keys instead.
 //
 // A record is a line of any bytes. Its key runs up to the first tab, or is the
 // whole line. Lines are ordered bytewise by key and then by what follows the

@@ -1,6 +1,7 @@
 package shuffle
 
 import (
+	"bufio"
 	"bytes"
 	"io"
 	"io/fs"
@@ -71,19 +72,32 @@ func (s *Sorter) Write(p []byte) (int, error) {
 // WriteTo writes the shuffle file to w, supplying the last line's newline if it
 // is missing. If w fails, WriteTo may be called again with another writer.
 func (s *Sorter) WriteTo(w io.Writer) (int64, error) {
+	counted := &countingWriter{w: w}
+	err := writeFile(counted, s.partitions, s.fill)
+	return counted.n, err
+}
+
+// WriteLines writes the sorted lines alone. The Sorter must have one partition.
+func (s *Sorter) WriteLines(w io.Writer) error {
+	f := &fileWriter{w: bufio.NewWriterSize(w, ioBuffer), lengths: make([]int64, 1)}
+	if err := s.fill(f); err != nil {
+		return err
+	}
+	return f.w.Flush()
+}
+
+// fill gives f all the lines, in order.
+func (s *Sorter) fill(f *fileWriter) error {
 	if s.err == nil {
 		s.err = s.finish()
 	}
-	if s.err != nil {
-		return 0, s.err
+	switch {
+	case s.err != nil:
+		return s.err
+	case len(s.runs) > 0:
+		return s.mergeRuns(f, s.runs)
 	}
-	fill := s.buffer.writeTo
-	if len(s.runs) > 0 {
-		fill = func(f *fileWriter) error { return s.mergeRuns(f, s.runs) }
-	}
-	counted := &countingWriter{w: w}
-	err := writeFile(counted, s.partitions, fill)
-	return counted.n, err
+	return s.buffer.writeTo(f)
 }
 
 // Close frees the Sorter's memory and removes its spills.

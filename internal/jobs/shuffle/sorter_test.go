@@ -57,7 +57,7 @@ func sortText(t rapid.TB, text string, partitions int, memory int64, piece int, 
 
 func section(t rapid.TB, file []byte, p int) []byte {
 	t.Helper()
-	offset, length, err := Section(bytes.NewReader(file), int64(len(file)), p)
+	offset, length, err := Section(bytes.NewReader(file), int64(len(file)), p, 1)
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -95,13 +95,15 @@ func items(f field) []field {
 	return list
 }
 
-const quoteCommand = `put the command on its own line, under "run: |"`
+func quoteCommand(key string) string {
+	return `put the command on its own line, under "` + key + `: |"`
+}
 
 // literal returns a scalar as it was typed, whatever type YAML would give it.
 func (p *parser) literal(f field) (string, error) {
 	advice := "if that is meant as text, put it in quotes"
-	if f.key == "run" {
-		advice = quoteCommand
+	if f.key == "run" || f.key == "combine" {
+		advice = quoteCommand(f.key)
 	}
 	switch n := f.value; {
 	case n.Kind != yaml.ScalarNode:

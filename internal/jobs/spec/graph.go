@@ -43,6 +43,9 @@ func (l *linker) add(d *draft) (err error) {
 	if d.From, err = l.addAll(d, "reads from", d.from); err != nil {
 		return err
 	}
+	if d.Side, err = l.addAll(d, "reads from", d.side); err != nil {
+		return err
+	}
 	if d.After, err = l.addAll(d, "runs after", d.after); err != nil {
 		return err
 	}

@@ -1,6 +1,7 @@
 package spec
 
 import (
+	"fmt"
 	"path/filepath"
 	"regexp"
 	"slices"
@@ -12,8 +13,8 @@ import (
 )
 
 var (
-	jobKeys     = []string{"name", "stages", "env", "queue", "priority"}
-	plannedKeys = []string{"schedule", "timezone", "files"}
+	jobKeys     = []string{"name", "stages", "env", "queue", "priority", "files"}
+	plannedKeys = []string{"schedule", "timezone"}
 )
 
 func (p *parser) job(root *yaml.Node) error {
@@ -34,6 +35,8 @@ func (p *parser) job(root *yaml.Node) error {
 			p.Priority, err = scalar(p, f, parseInt(-MaxPriority, MaxPriority))
 		case "env":
 			p.Env, err = p.env(f)
+		case "files":
+			p.Files, err = p.files(f)
 		case "stages":
 			stages = &f // last, since a key that strayed from a stage explains what that stage lacks
 		default:
@@ -78,6 +81,16 @@ func (p *parser) unknownKey(f field, known, others []string, owner string) error
 
 var envName = regexp.MustCompile(`^[A-Za-z_][A-Za-z0-9_]*$`)
 
+func checkVariable(name string) error {
+	switch {
+	case !envName.MatchString(name):
+		return fmt.Errorf("%q is not a variable name: use letters, digits and _, and no digit first", name)
+	case strings.HasPrefix(name, "FALLOW_"):
+		return fmt.Errorf("%s is reserved, like every name that starts with FALLOW_", name)
+	}
+	return nil
+}
+
 func (p *parser) env(f field) (map[string]string, error) {
 	if isNull(f.value) {
 		return nil, nil
@@ -89,10 +102,8 @@ func (p *parser) env(f field) (map[string]string, error) {
 	env := make(map[string]string, len(fields))
 	for _, v := range fields {
 		switch {
-		case !envName.MatchString(v.key):
-			return nil, p.Errorf(v.line, "env: %q is not a variable name: use letters, digits and _, and no digit first", v.key)
-		case strings.HasPrefix(v.key, "FALLOW_"):
-			return nil, p.Errorf(v.line, "env: %s is reserved, like every name that starts with FALLOW_", v.key)
+		case checkVariable(v.key) != nil:
+			return nil, p.Errorf(v.line, "env: %w", checkVariable(v.key))
 		case isNull(v.value) && v.value.Value != "":
 			return nil, p.Errorf(v.line, `env: %s is null; write "" for an empty value, or %q for that text`, v.key, v.value.Value)
 		case len(v.key)+len("=")+len(v.value.Value) >= maxArgument:

@@ -5,8 +5,10 @@ package spec
 import (
 	"fmt"
 	"io/fs"
+	"slices"
 	"time"
 
+	"github.com/fallow/fallow/internal/jobs/input"
 	"github.com/fallow/fallow/internal/tenancy"
 )
 
@@ -21,6 +23,9 @@ const (
 	maxExpanded = 4 << 20   // bytes of values, with aliases written out
 	maxName     = 255       // bytes
 	maxArgument = 128 << 10 // Linux starts no process with an argument or variable this long
+	minSlice    = 1 << 10
+	maxSlice    = 64 << 20
+	maxRecord   = 1 << 30
 	maxCores    = 1024
 	minMemory   = 4 << 20 // a shell and a small command need about this much
 	maxMemory   = 1 << 44 // keeps sums over a job's tasks far from overflow
@@ -43,6 +48,8 @@ type Job struct {
 	QueueLine int
 	Priority  int
 
+	Files []File
+
 	// Stages has every stage after those it depends on. Where the file has
 	// them in such an order already, that order is kept.
 	Stages []Stage
@@ -55,21 +62,37 @@ type Stage struct {
 	Line int
 
 	Inputs []Input
-	From   []int // indexes of the earlier stages whose output it reads
-	After  []int // indexes of the earlier stages that it only waits for
-	Edge   Edge  // empty if From is
+	Format input.Format
+	Fixed  bool  // each block of the input is a task
+	Slice  int64 // 0 leaves the choice to the data
+
+	From    []int  // indexes of the earlier stages whose output it reads
+	After   []int  // indexes of the earlier stages that it only waits for
+	Edge    Edge   // empty if From is
+	Side    []int  // indexes of the earlier stages whose output it gets in a file
+	Combine string // for sh -c, in each task of From
+
+	Sweep []Parameter // of which each task has one combination
 
 	Tasks     int // 0 leaves the choice to the data; never 0 without Inputs or From
 	Resources tenancy.Resources
 	Retries   int
 	Timeout   time.Duration // 0 for none
+	Speculate bool
 
 	Output     string // a clean, absolute path, or empty
 	OutputLine int
 	Overwrite  bool
+	Marker     bool // the output gets an empty file _SUCCESS
 
 	Env map[string]string // its own variables only, which override the job's
 }
+
+// Sources returns the indexes of the stages whose output s reads.
+func (s Stage) Sources() []int { return slices.Concat(s.From, s.Side) }
+
+// Needs returns the indexes of the stages that must be done before s starts.
+func (s Stage) Needs() []int { return slices.Concat(s.From, s.Side, s.After) }
 
 // An Input is a path or a pattern that has passed glob.Check.
 type Input struct {
@@ -83,6 +106,7 @@ type Edge string
 // The edges.
 const (
 	Shuffle   Edge = "shuffle"    // each key goes to one task, sorted
+	Sort      Edge = "sort"       // likewise, and each task's keys come before the next one's
 	Broadcast Edge = "broadcast"  // every task gets everything
 	OneToOne  Edge = "one-to-one" // each task gets the output of one producing task
 )

@@ -57,14 +57,14 @@ func TestParse(t *testing.T) {
 		Env: map[string]string{"LC_ALL": "C", "MODE": "0644", "EMPTY": "", "CITY": "Zürich"},
 		Stages: []Stage{
 			{
-				Name: "split", Run: `tr -s ' ' '\n'`, Line: 18, Resources: usual, Retries: 2,
+				Name: "split", Run: `tr -s ' ' '\n'`, Line: 18, Speculate: true, Resources: usual, Retries: 2,
 				Inputs: []Input{{"/books/*.txt", 20}, {"/notes", 21}},
 			},
-			{Name: "prepare", Run: "true", Line: 23, Tasks: 1, Resources: usual, Retries: 2},
+			{Name: "prepare", Run: "true", Line: 23, Tasks: 1, Speculate: true, Resources: usual, Retries: 2},
 			{
 				Name: "count", Run: "uniq -c |\ncat\n", Line: 4,
 				From: []int{0}, After: []int{1}, Edge: Shuffle, Tasks: 4,
-				Resources: tenancy.Resources{MilliCores: 250, Memory: 3 << 29}, Timeout: 90 * time.Minute,
+				Speculate: true, Resources: tenancy.Resources{MilliCores: 250, Memory: 3 << 29}, Timeout: 90 * time.Minute,
 				Output: "/out/words", OutputLine: 15, Overwrite: true, Env: map[string]string{"LC_ALL": "POSIX"},
 			},
 		},
@@ -125,7 +125,7 @@ func TestValidOrderIsKept(t *testing.T) {
 	for _, s := range job.Stages {
 		names += s.Name
 	}
-	if names != "zyxw" || !slices.Equal(job.Stages[3].From, []int{2, 0}) {
+	if names != "zyxw" || !slices.Equal(job.Stages[3].Side, []int{2, 0}) {
 		t.Errorf("got %+v", job.Stages)
 	}
 }

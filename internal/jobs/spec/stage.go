@@ -5,6 +5,7 @@ import (
 
 	"go.yaml.in/yaml/v3"
 
+	"github.com/fallow/fallow/internal/jobs/input"
 	"github.com/fallow/fallow/internal/size"
 	"github.com/fallow/fallow/internal/tenancy"
 )
@@ -12,13 +13,14 @@ import (
 var stageKeys = []string{
 	"name", "run", "input", "from", "after", "edge", "tasks",
 	"cores", "memory", "retries", "timeout", "output", "overwrite", "env",
+	"format", "record", "split", "slice", "broadcast", "combine", "sweep", "speculate", "marker",
 }
 
 // A draft is a stage that still knows the others by name.
 type draft struct {
 	Stage
-	from, after []reference
-	lines       map[string]int // of its keys
+	from, side, after []reference
+	lines             map[string]int // of its keys
 }
 
 // A reference is one stage's mention of another.
@@ -58,6 +60,7 @@ func (p *parser) stage(item field) (*draft, error) {
 		Line:      item.line,
 		Resources: tenancy.Resources{MilliCores: defaultMilliCores, Memory: defaultMemory},
 		Retries:   defaultRetries,
+		Speculate: true,
 	}}
 	for _, f := range fields {
 		d.lines[f.key] = f.line
@@ -68,8 +71,17 @@ func (p *parser) stage(item field) (*draft, error) {
 	if err := p.checkStage(d); err != nil {
 		return nil, err
 	}
-	if len(d.from) > 0 && d.Edge == "" {
+	switch {
+	case len(d.from) > 0 && d.Edge == "":
 		d.Edge = Shuffle
+	case len(d.from) > 0 && len(d.Inputs) > 0:
+		d.side, d.from, d.Edge = append(d.from, d.side...), nil, ""
+	}
+	if d.Format.Record > 0 {
+		d.Format.Kind = input.Records
+	}
+	if len(d.Sweep) > 0 {
+		d.Tasks = combinations(d.Sweep)
 	}
 	if len(d.from) == 0 && len(d.Inputs) == 0 && d.Tasks == 0 {
 		d.Tasks = 1
@@ -85,12 +97,32 @@ func (p *parser) stageField(d *draft, f field) (err error) {
 		d.Run, err = p.command(f)
 	case "input":
 		d.Inputs, err = p.inputs(f)
+	case "format":
+		d.Format.Kind, err = scalar(p, f, oneOf("formats", input.Lines, input.Text, input.Records, input.Whole))
+	case "record":
+		d.Format.Record, err = scalar(p, f, parseSize(1, maxRecord))
+	case "split":
+		var split string
+		split, err = scalar(p, f, oneOf("ways to split", "slices", "blocks"))
+		d.Fixed = split == "blocks"
+	case "slice":
+		d.Slice, err = scalar(p, f, parseSize(minSlice, maxSlice))
+	case "broadcast":
+		d.side, err = p.references(f)
+	case "combine":
+		d.Combine, err = p.command(f)
+	case "sweep":
+		d.Sweep, err = p.sweep(f)
+	case "speculate":
+		d.Speculate, err = scalar(p, f, parseBool)
+	case "marker":
+		d.Marker, err = scalar(p, f, parseBool)
 	case "from":
 		d.from, err = p.references(f)
 	case "after":
 		d.after, err = p.references(f)
 	case "edge":
-		d.Edge, err = scalar(p, f, parseEdge)
+		d.Edge, err = scalar(p, f, oneOf("edges", Shuffle, Sort, Broadcast, OneToOne))
 	case "tasks":
 		d.Tasks, err = scalar(p, f, parseInt(1, MaxTasks))
 	case "cores":
@@ -127,6 +159,39 @@ func (p *parser) checkStage(d *draft) error {
 		return p.Errorf(d.lines["from"], `stage %q has both "input" and "from", which needs "edge: broadcast"; to only wait for a stage, use "after"`, d.Name)
 	case d.Overwrite && d.Output == "":
 		return p.Errorf(d.lines["overwrite"], `stage %q has "overwrite" but no "output"`, d.Name)
+	case d.Marker && d.Output == "":
+		return p.Errorf(d.lines["marker"], `stage %q has "marker" but no "output"`, d.Name)
+	case d.Combine != "" && (len(d.from) == 0 || d.Edge == Broadcast || d.Edge == OneToOne):
+		return p.Errorf(d.lines["combine"], `stage %q has "combine", which belongs on the stage that reads a shuffle or a sort`, d.Name)
+	case len(d.Sweep) > 0 && (d.Tasks > 0 || len(d.Inputs) > 0 || len(d.from) > 0 && d.Edge != Broadcast):
+		return p.Errorf(d.lines["sweep"], `stage %q has a task for each combination of its "sweep", and so no "tasks", "input" or edge but a broadcast`, d.Name)
+	}
+	return p.checkInput(d)
+}
+
+// checkInput is checkStage for the keys that say how files are read.
+func (p *parser) checkInput(d *draft) error {
+	for _, key := range []string{"format", "record", "split", "slice"} {
+		line, has := d.lines[key]
+		switch divides := key == "split" || key == "slice"; {
+		case !has:
+		case len(d.Inputs) == 0:
+			return p.Errorf(line, `stage %q has %q but no "input"`, d.Name, key)
+		case divides && d.Tasks > 0:
+			return p.Errorf(line, `stage %q has both %q and "tasks", which divides its input evenly; drop one`, d.Name, key)
+		case divides && d.Format.Kind == input.Whole:
+			return p.Errorf(line, `stage %q reads whole files, so %q means nothing`, d.Name, key)
+		}
+	}
+	switch f := d.Format; {
+	case d.Fixed && d.Slice > 0:
+		return p.Errorf(d.lines["slice"], `stage %q is split into blocks, so "slice" means nothing`, d.Name)
+	case f.Kind == input.Whole && d.Tasks > 0:
+		return p.Errorf(d.lines["tasks"], `stage %q has a task for each whole file, and so no "tasks"`, d.Name)
+	case f.Kind == input.Records && f.Record == 0:
+		return p.Errorf(d.lines["format"], `stage %q reads records, but has no "record" to give their size`, d.Name)
+	case f.Record > 0 && f.Kind != "" && f.Kind != input.Records:
+		return p.Errorf(d.lines["record"], `stage %q has "record", which needs "format: records"`, d.Name)
 	}
 	return nil
 }
@@ -140,10 +205,10 @@ func (p *parser) command(f field) (string, error) {
 	case err != nil:
 		return "", err
 	case len(run) >= maxArgument:
-		return "", p.Errorf(f.line, "run must be shorter than %s", size.Format(maxArgument))
+		return "", p.Errorf(f.line, "%s must be shorter than %s", f.key, size.Format(maxArgument))
 	case f.value.Style == 0 && f.value.LineComment != "" && !closedQuotes.MatchString(run):
 		// As in sed 's/ #.*//': YAML knows nothing of the shell's quotes.
-		return "", p.Errorf(f.line, "run is cut short at #, which starts a YAML comment; %s", quoteCommand)
+		return "", p.Errorf(f.line, "%s is cut short at #, which starts a YAML comment; %s", f.key, quoteCommand(f.key))
 	}
 	return run, nil
 }

@@ -6,7 +6,7 @@ import (
 )
 
 // maxListed is the most choices that an error spells out.
-const maxListed = 20
+const maxListed = 30
 
 // suggest helps someone who typed word instead of one of choices: it offers the
 // closest if that is close, and otherwise lists them under the name plural.

@@ -45,7 +45,7 @@ func (p *parser) syntaxError(lines []string, err error) error {
 	case len(odd) > 0:
 		return p.Errorf(i+1, "this line is indented with %U; YAML needs plain spaces", odd[0])
 	case runLine.MatchString(line):
-		return p.Errorf(i+1, "not valid YAML: %s; %s", cause, quoteCommand)
+		return p.Errorf(i+1, "not valid YAML: %s; %s", cause, quoteCommand("run"))
 	}
 	return p.Errorf(i+1, "not valid YAML: %s", cause)
 }

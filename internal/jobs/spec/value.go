@@ -58,12 +58,29 @@ func parseOutput(s string) (string, error) {
 	return s, nil
 }
 
-func parseEdge(s string) (Edge, error) {
-	edges := []string{string(Shuffle), string(Broadcast), string(OneToOne)}
-	if !slices.Contains(edges, s) {
-		return "", fmt.Errorf("%q is unknown; %s", s, suggest(s, "edges", edges))
+// oneOf returns a parser of the given words, which an error calls what.
+func oneOf[T ~string](what string, words ...T) func(string) (T, error) {
+	return func(s string) (T, error) {
+		if slices.Contains(words, T(s)) {
+			return T(s), nil
+		}
+		var known []string
+		for _, word := range words {
+			known = append(known, string(word))
+		}
+		return "", fmt.Errorf("%q is unknown; %s", s, suggest(s, what, known))
 	}
-	return Edge(s), nil
+}
+
+// parseSize returns a parser of the sizes from lo to hi.
+func parseSize(lo, hi int64) func(string) (int64, error) {
+	return func(s string) (int64, error) {
+		n, err := size.Parse(s)
+		if err == nil && (n < lo || n > hi) {
+			return 0, fmt.Errorf("%q is not a size from %s to %s", s, size.Format(lo), size.Format(hi))
+		}
+		return n, err
+	}
 }
 
 // parseInt returns a parser of the decimal numbers from lo to hi.

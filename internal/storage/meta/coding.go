@@ -24,7 +24,7 @@ const maxRecoded = 200_000
 // newInode settles how a new file is kept: as asked, else as its folder says,
 // else by default.
 func newInode(v *journal.View, cluster *topology.Map, req *wire.CreateRequest) (*record.Inode, error) {
-	inode := &record.Inode{Mode: req.Mode, Replicas: cmp.Or(req.Replicas, defaultReplicas), BlockSize: cmp.Or(req.BlockSize, defaultBlockSize)}
+	inode := &record.Inode{Mode: req.Mode, Replicas: cmp.Or(req.Replicas, namespace.DefaultReplicas), BlockSize: cmp.Or(req.BlockSize, namespace.DefaultBlockSize)}
 	if err := checkReplicas(inode.Replicas); err != nil {
 		return nil, err
 	}
@@ -50,7 +50,7 @@ func newInode(v *journal.View, cluster *topology.Map, req *wire.CreateRequest) (
 		inode.BlockSize -= inode.BlockSize % scheme.Segment() // so that no segment straddles two
 	}
 	inode.BlockSize = max(inode.BlockSize/scheme.Stripe(), 1) * scheme.Stripe()
-	inode.Coding, inode.Replicas = record.NewCoding(scheme), uint32(min(scheme.Parity+1, defaultReplicas))
+	inode.Coding, inode.Replicas = record.NewCoding(scheme), uint32(min(scheme.Parity+1, namespace.DefaultReplicas))
 	return inode, nil
 }
 

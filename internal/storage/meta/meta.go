@@ -19,11 +19,9 @@ import (
 )
 
 const (
-	defaultReplicas  = 3
-	maxReplicas      = 16
-	defaultBlockSize = 128 << 20
-	minBlockSize     = 4 << 10
-	maxBlockSize     = 1 << 30
+	maxReplicas  = 16
+	minBlockSize = 4 << 10
+	maxBlockSize = 1 << 30
 
 	reapInterval = 250 * time.Millisecond
 	reapBudget   = 1000 // entries and blocks in one transaction

@@ -75,6 +75,12 @@ func Init(tx *journal.Tx) {
 	}})
 }
 
+// How a file is kept unless its maker says otherwise.
+const (
+	DefaultReplicas  = 3
+	DefaultBlockSize = 128 << 20
+)
+
 // IsSystem reports whether p is System or lies in it.
 func IsSystem(p string) bool { return within(p, System) }
 

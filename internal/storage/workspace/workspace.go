@@ -7,6 +7,7 @@ import (
 	"errors"
 	"io/fs"
 	"path"
+	"slices"
 	"time"
 
 	"github.com/fallow/fallow/internal/auth"
@@ -17,6 +18,7 @@ import (
 	"github.com/fallow/fallow/internal/storage/blockmap"
 	"github.com/fallow/fallow/internal/storage/namespace"
 	"github.com/fallow/fallow/internal/storage/topology"
+	"github.com/fallow/fallow/internal/tenancy/inventory"
 )
 
 // Files gives jobs their input and their folders.
@@ -24,10 +26,10 @@ type Files struct {
 	Cluster func() *topology.Map
 }
 
-// Blocks returns one split for each block of the files that match pattern or lie
-// under a folder that does, or for each block's worth of appended records. It
-// fails if nothing matches.
-func (f Files) Blocks(v *journal.View, who auth.Identity, pattern string) ([]*record.Split, error) {
+// Blocks returns the files that match pattern or lie under a folder that does, each
+// as a split for each block, or for each block's worth of appended records. An empty
+// file has one. It fails if nothing matches.
+func (f Files) Blocks(v *journal.View, who auth.Identity, pattern string) (files [][]*record.Split, err error) {
 	matches, err := glob.Expand(lister{v, who}, pattern)
 	if err != nil {
 		return nil, err
@@ -38,26 +40,13 @@ func (f Files) Blocks(v *journal.View, who auth.Identity, pattern string) ([]*re
 		return nil, fs.ErrNotExist
 	}
 
-	var splits []*record.Split
 	cluster, seen := f.Cluster(), map[uint64]bool{}
 	visit := func(p string, file namespace.Entry) error {
 		if seen[file.Id] || file.Dir {
 			return nil
 		}
 		seen[file.Id] = true
-		var records *record.Piece // the last split, if that is of appended records
-		for e := range blockmap.From(v, file.Id, 0) {
-			switch {
-			case e.Piece > 0 && records != nil && records.Length+e.Piece <= file.BlockSize:
-				records.Length += e.Piece
-			case e.Length > 0:
-				piece := &record.Piece{Path: p, File: file.Id, Offset: e.Offset, Length: e.Size(), FileSize: file.Size}
-				splits = append(splits, &record.Split{Pieces: []*record.Piece{piece}, Near: near(cluster, e)})
-				if records = nil; e.Piece > 0 {
-					records = piece
-				}
-			}
-		}
+		files = append(files, splitsOf(v, cluster, p, file))
 		return namespace.Allow(who, file, p, namespace.Read)
 	}
 	for _, m := range matches {
@@ -65,7 +54,27 @@ func (f Files) Blocks(v *journal.View, who auth.Identity, pattern string) ([]*re
 			return nil, err
 		}
 	}
-	return splits, nil
+	return files, nil
+}
+
+func splitsOf(v *journal.View, cluster *topology.Map, p string, file namespace.Entry) (splits []*record.Split) {
+	if file.Size == 0 {
+		return []*record.Split{{Pieces: []*record.Piece{{Path: p, File: file.Id}}}}
+	}
+	var records *record.Piece // the last split, if that is of appended records
+	for e := range blockmap.From(v, file.Id, 0) {
+		switch {
+		case e.Piece > 0 && records != nil && records.Length+e.Piece <= file.BlockSize:
+			records.Length += e.Piece
+		case e.Length > 0:
+			piece := &record.Piece{Path: p, File: file.Id, Offset: e.Offset, Length: e.Size(), FileSize: file.Size, Block: e.ID}
+			splits = append(splits, &record.Split{Pieces: []*record.Piece{piece}, Near: near(cluster, e)})
+			if records = nil; e.Piece > 0 {
+				records = piece
+			}
+		}
+	}
+	return splits
 }
 
 // near returns the nodes that hold all of a block, which for a coded one none does.
@@ -74,6 +83,32 @@ func near(cluster *topology.Map, e blockmap.Extent) []string {
 		return nil
 	}
 	return cluster.Names(e.Nodes)
+}
+
+// CheckRead reports why who could not read all that is at p, if so.
+func (Files) CheckRead(v *journal.View, who auth.Identity, p string) error {
+	return namespace.Walk(v, who, p, func(p string, e namespace.Entry) error { return namespace.Allow(who, e, p, namespace.Read) })
+}
+
+// Unreadable returns, in order, the names of the files in dir that have a block with
+// too few sound copies on the nodes that are not gone.
+func (f Files) Unreadable(v *journal.View, dir string, gone func(*inventory.Node) bool) (names []string) {
+	folder, err := namespace.OpenFolder(v, auth.Admin, dir)
+	if err != nil {
+		return nil // and its readers will say so
+	}
+	cluster := f.Cluster()
+	there := func(id uint64) bool { return cluster.Node(id) != nil && !gone(cluster.Node(id)) }
+	for file := range namespace.Children(v, folder.Id, "") {
+		for e := range blockmap.From(v, file.Id, 0) {
+			parts := slices.DeleteFunc(blockmap.Parts(v, e.ID, e.Block), func(b *record.Block) bool { return !slices.ContainsFunc(b.GetNodes(), there) })
+			if len(parts) < max(e.Scheme().Data, 1) {
+				names = append(names, file.Name)
+				break
+			}
+		}
+	}
+	return names
 }
 
 // CheckOutput reports why who could not have a job's output at p, if so.
@@ -125,6 +160,15 @@ func (Files) MakeFolder(tx *journal.Tx, who auth.Identity, dir, destination stri
 // Move renames from, making any missing parents of to.
 func (Files) Move(tx *journal.Tx, who auth.Identity, from, to string, overwrite bool) error {
 	return namespace.Rename(tx, who, from, to, policy(overwrite))
+}
+
+// Touch makes an empty file.
+func (Files) Touch(tx *journal.Tx, who auth.Identity, p string) error {
+	file, err := namespace.Create(tx, who, p, &record.Inode{Mode: 0o644, Replicas: namespace.DefaultReplicas, BlockSize: namespace.DefaultBlockSize}, namespace.Policy{})
+	if err != nil {
+		return err
+	}
+	return namespace.Publish(tx, who, file, p, namespace.Policy{})
 }
 
 type lister struct {

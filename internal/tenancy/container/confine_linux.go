@@ -100,3 +100,8 @@ func inspect(pid int) []string {
 	}
 	return on
 }
+
+func unread(pipe int) int64 {
+	n, _ := unix.IoctlGetUint32(pipe, unix.TIOCINQ) // FIONREAD by its other name
+	return int64(n)
+}

@@ -24,3 +24,5 @@ func lowerPriority(pid int)             { _ = syscall.Setpriority(syscall.PRIO_P
 func lowerAutogroup(int) (settled bool) { return true }
 func givePipe(*os.File, int) error      { return nil }
 func inspect(int) []string              { return nil }
+
+func unread(int) int64 { return 0 }

@@ -3,6 +3,7 @@ package container
 import (
 	"context"
 	"errors"
+	"os"
 	"sync"
 
 	"github.com/fallow/fallow/internal/tenancy"
@@ -35,7 +36,7 @@ const (
 )
 
 // A Container is a scratch folder and the limits under which commands run in
-// it, one at a time and each with a helper. It is safe for concurrent use.
+// it, one at a time and with one helper. It is safe for concurrent use.
 type Container struct {
 	runtime   *Runtime
 	number    uint16
@@ -64,6 +65,24 @@ func (c *Container) Dir() string { return c.folders.scratch }
 // Private returns a folder for the agent's own files, which is removed with the
 // container. The task cannot read it where the "uid" protection is on.
 func (c *Container) Private() string { return c.folders.private }
+
+// Clear removes the scratch folder. No command may be running, or run before Renew.
+func (c *Container) Clear() error { return removeTree(c.folders.scratch) }
+
+// Renew readies a cleared container for the commands of spec, which must have the
+// same Resources. Its helper and its private folder stay.
+func (c *Container) Renew(spec Spec) error {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.closed {
+		return ErrClosed
+	}
+	if err := os.Mkdir(c.folders.scratch, 0o700); err != nil {
+		return err
+	}
+	c.uid = c.runtime.userOf(spec.Job)
+	return furnish(c.folders.scratch, spec.Files, c.uid)
+}
 
 // Throttle pauses or resumes the container's processes. A command that starts
 // in a throttled container waits before its first instruction.

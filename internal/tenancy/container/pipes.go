@@ -10,7 +10,7 @@ type Pipes struct {
 	command, helper []*os.File // by the command's descriptor numbers
 }
 
-// NewPipes returns pipes for one Run and one Assist. The caller must close them.
+// NewPipes returns pipes for one Run. The caller must close them.
 func (c *Container) NewPipes() (*Pipes, error) {
 	p := new(Pipes)
 	for fd := range 3 {
@@ -29,6 +29,19 @@ func (c *Container) NewPipes() (*Pipes, error) {
 		}
 	}
 	return p, nil
+}
+
+// Input returns the pipe of the command's input, for an agent that writes some of
+// that itself.
+func (p *Pipes) Input() *os.File { return p.helper[0] }
+
+// Unread returns how much of its input the command has yet to read, or 0 if the
+// system does not say.
+func (p *Pipes) Unread() (n int64) {
+	if raw, err := p.Input().SyscallConn(); err == nil {
+		_ = raw.Control(func(fd uintptr) { n = unread(int(fd)) }) // which fails only if it is closed
+	}
+	return n
 }
 
 // EndInput lets the command see the end of its input. Until then the agent holds

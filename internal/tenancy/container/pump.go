@@ -21,10 +21,7 @@ type Pump struct {
 	copiers  sync.WaitGroup
 }
 
-// HelperPump returns the pump of a process that Assist has started.
-func HelperPump() (*Pump, error) { return newPump(firstExtra, firstExtra+1, firstExtra+2) }
-
-func newPump(fds ...int) (*Pump, error) {
+func newPump(fds []int) (*Pump, error) {
 	p := new(Pump)
 	for _, fd := range fds {
 		// Only then can a deadline interrupt a read or a write.
@@ -78,6 +75,9 @@ func (p *Pump) Finish() {
 	}
 	p.copiers.Wait()
 }
+
+// Close closes the helper's copies of the pipes.
+func (p *Pump) Close() { closeAll(p.pipes) }
 
 // input remembers that the command stopped reading, so that this is known
 // however the caller wraps the error. The caller's own broken connections

@@ -66,12 +66,12 @@ func (c *Container) commandLaunch(command string) launch {
 }
 
 // Assist runs the container's helper: this same program with the argument arg,
-// which does the agent's work for the command and finds its end of the pipes with
-// HelperPump. It is the agent's user and is outside the command's limits, but
+// which does the agent's work for commands and finds its end of each one's pipes
+// with NextPump. It is the agent's user and is outside the command's limits, but
 // yields to the tenant and is paused as the command is. It reads from in and
 // writes to out, which Assist closes. Assist returns as Run does.
-func (c *Container) Assist(ctx context.Context, arg string, in, out *os.File, pipes *Pipes) error {
-	given := []*os.File{in, out, pipes.helper[1], pipes.helper[2]}
+func (c *Container) Assist(ctx context.Context, arg string, in, out *os.File, hatch *Hatch) error {
+	given := []*os.File{in, out, hatch.theirs}
 	self, err := executable()
 	if err != nil {
 		closeAll(given)
@@ -81,7 +81,7 @@ func (c *Container) Assist(ctx context.Context, arg string, in, out *os.File, pi
 		args: []string{self, arg}, mark: c.mark(helperRole), uid: sameUser, lower: c.runtime.yield,
 		// Input and output need a thread each; more would only spin away the quota.
 		env:   append(os.Environ(), "GOMAXPROCS=2"),
-		stdio: [3]*os.File{in, out, os.Stderr}, extra: pipes.helper,
+		stdio: [3]*os.File{in, out, os.Stderr}, extra: given[2:],
 		limits: cgroup.Limits{MilliCores: c.resources.MilliCores},
 	}, given)
 }

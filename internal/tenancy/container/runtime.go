@@ -188,10 +188,7 @@ func (r *Runtime) Create(spec Spec) (*Container, error) {
 		r.number = r.number%maxContainers + 1
 	}
 
-	c := &Container{runtime: r, number: r.number, resources: spec.Resources, uid: sameUser}
-	if r.root {
-		c.uid = firstUID + int(spec.Job%uidCount)
-	}
+	c := &Container{runtime: r, number: r.number, resources: spec.Resources, uid: r.userOf(spec.Job)}
 	var err error
 	if c.folders, err = r.folders.makeChild(spec.Files, c.uid); err != nil {
 		return nil, fmt.Errorf("preparing the task's folder: %w", err)
@@ -199,6 +196,16 @@ func (r *Runtime) Create(spec Spec) (*Container, error) {
 	r.open[c.number] = c
 	return c, nil
 }
+
+func (r *Runtime) userOf(job uint64) int {
+	if r.root {
+		return firstUID + int(job%uidCount)
+	}
+	return sameUser
+}
+
+// ScratchLimit returns how much a container's folders may hold, or 0 for any amount.
+func (r *Runtime) ScratchLimit() int64 { return r.scratch }
 
 func (r *Runtime) forget(c *Container) {
 	r.mu.Lock()

@@ -23,7 +23,7 @@ type Description struct {
 	Addr                    string
 	Disk                    string // names the contents of its disk
 	Capacity                tenancy.Resources
-	Reserve                 float64
+	Reserve, Overcommit     float64
 	Protections             []string
 }
 

@@ -1,0 +1,81 @@
+package manager
+
+import (
+	"fmt"
+	"maps"
+	"slices"
+
+	"github.com/fallow/fallow/internal/jobs/span"
+	"github.com/fallow/fallow/internal/jobs/spec"
+	"github.com/fallow/fallow/internal/record"
+	"github.com/fallow/fallow/internal/wire"
+)
+
+// describe tells an agent all about a try but what depends on its attempt's number.
+func (d *driver) describe(t *try) *wire.Task {
+	s := t.stage
+	task := &wire.Task{
+		Job: idOf(d.number), JobNumber: d.number, Stage: s.Name, Index: uint32(t.index), Command: s.Run,
+		Resources: wireResources(s.Resources), Timeout: int64(s.Timeout), Files: d.layout.shipments,
+		Format: &wire.Format{Kind: string(s.Format.Kind), Record: s.Format.Record},
+	}
+	for _, p := range t.split.GetPieces() {
+		task.Pieces = append(task.Pieces, wirePiece(p))
+	}
+	if t.streams() {
+		task.Stream = t.conduit.id
+	} else if s.source != nil {
+		for _, slice := range s.source.pool.Divide(span.FromFlat(t.split.Spans)) {
+			task.Pieces = append(task.Pieces, s.source.piece(slice))
+		}
+	}
+
+	for _, from := range s.From {
+		switch k := d.layout.edge(from, s.index); s.Edge {
+		case spec.OneToOne:
+			task.Whole = append(task.Whole, k.part(t.index))
+		case spec.Broadcast:
+			task.Whole = append(task.Whole, d.partsOf(from, k)...)
+		default:
+			task.Shuffled, task.Share = append(task.Shuffled, d.partsOf(from, k)...), s.shape.share(t.index, s.Edge)
+		}
+	}
+	for _, from := range s.Side {
+		task.Broadcast = append(task.Broadcast, d.partsOf(from, d.layout.side(from, s.index))...)
+	}
+	task.Env = d.environment(t, task.Pieces)
+	return task
+}
+
+func (d *driver) partsOf(stage int, k sink) (paths []string) {
+	for _, index := range d.graph.Tasks(stage) {
+		paths = append(paths, k.part(index))
+	}
+	return paths
+}
+
+func (d *driver) environment(t *try, pieces []*wire.Piece) (env []string) {
+	s, variables := t.stage, t.stage.Variables(t.index)
+	switch {
+	case s.source == nil:
+		variables["FALLOW_TASKS"] = fmt.Sprint(s.shape.tasks)
+		if len(pieces) == 1 {
+			variables["FALLOW_INPUT"] = pieces[0].Path
+			variables["FALLOW_INPUT_OFFSET"], variables["FALLOW_INPUT_LENGTH"] = fmt.Sprint(pieces[0].Offset), fmt.Sprint(pieces[0].Length)
+		}
+	case s.source.oneFile:
+		variables["FALLOW_INPUT"] = s.source.blocks[0].Path
+	}
+	all := map[string]string{}
+	for _, layer := range []map[string]string{d.layout.spec.Env, s.Env, variables} {
+		maps.Copy(all, layer)
+	}
+	for _, name := range slices.Sorted(maps.Keys(all)) {
+		env = append(env, name+"="+all[name])
+	}
+	return env
+}
+
+func wirePiece(p *record.Piece) *wire.Piece {
+	return &wire.Piece{Path: p.Path, File: p.File, Offset: p.Offset, Length: p.Length, FileSize: p.FileSize, Block: p.Block}
+}
