@@ -29,9 +29,14 @@ type rig struct {
 	client *client.Client
 }
 
-// withRig runs measure on a new cluster in a temporary folder under dir. Each node
-// moves bandwidth bytes a second, or with 0 as many as it can.
-func withRig(ctx context.Context, dir string, bandwidth int64, measure func(*rig) error) (err error) {
+// withRig runs measure on a new cluster for files. Each node moves bandwidth bytes a
+// second, or with 0 as many as it can.
+func withRig(ctx context.Context, dir string, bandwidth int64, measure func(*rig) error) error {
+	return withNodes(ctx, dir, slices.Repeat([]daemon.AgentConfig{{Bandwidth: bandwidth}}, nodes), measure)
+}
+
+// withNodes runs measure on a new cluster in a temporary folder under dir.
+func withNodes(ctx context.Context, dir string, configs []daemon.AgentConfig, measure func(*rig) error) (err error) {
 	if dir, err = os.MkdirTemp(dir, "fallow-bench-"); err != nil {
 		return err
 	}
@@ -41,8 +46,9 @@ func withRig(ctx context.Context, dir string, bandwidth int64, measure func(*rig
 		return err
 	}
 	defer func() { err = errors.Join(err, r.Close()) }()
-	for i := range nodes {
-		if err := r.AddNode(ctx, daemon.AgentConfig{Name: nodeName(i), Bandwidth: bandwidth}); err != nil {
+	for i, cfg := range configs {
+		cfg.Name = nodeName(i)
+		if err := r.AddNode(ctx, cfg); err != nil {
 			return err
 		}
 	}

@@ -14,7 +14,8 @@ import (
 
 func (a *app) benchCommand() *cobra.Command {
 	var dir string
-	cmd := group("bench", "Measure a cluster of nine nodes that runs in this process", a.benchCoding(&dir), a.benchTail(&dir), a.benchMemory(&dir))
+	cmd := group("bench", "Measure a cluster that runs in this process", a.benchCoding(&dir), a.benchTail(&dir), a.benchMemory(&dir),
+		a.benchSkew(&dir), a.benchMix(&dir), a.benchSpikes(&dir), a.benchLatency(&dir), a.benchSort(&dir))
 	cmd.PersistentFlags().StringVar(&dir, "dir", "", "a `folder` on the disk to use (default the temporary folder)")
 	return cmd
 }
