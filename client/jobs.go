@@ -39,6 +39,7 @@ type Job struct {
 	Queue     string    `json:"queue"`
 	Priority  int       `json:"priority"`
 	Stages    []Stage   `json:"stages"`
+	Timing
 
 	// Until the job ends, these say how the scheduler sees it: short, medium or
 	// long; the tenant classes that it prefers; and what its tasks wait for.
@@ -101,7 +102,8 @@ type SubmitOptions struct {
 }
 
 // Submit checks a job's spec, queues the job and returns its id. Errors in the
-// spec are reported with filename and their line.
+// spec are reported with filename and their line. A spec that has a schedule is
+// registered instead, and the id is that of its [Schedule].
 func (c *Client) Submit(ctx context.Context, filename string, spec []byte) (id string, err error) {
 	return c.SubmitWith(ctx, filename, spec, SubmitOptions{})
 }
@@ -210,7 +212,7 @@ func jobOf(j *wire.Job) *Job {
 	job := &Job{
 		ID: j.Id, Name: j.Name, Owner: j.Owner, State: State(j.State), Error: j.Error,
 		Submitted: timeOf(j.Submitted), Started: timeOf(j.Started), Finished: timeOf(j.Finished),
-		Queue: j.Queue, Priority: int(j.Priority), Length: j.Length, Classes: j.Classes, Waiting: j.Waiting,
+		Queue: j.Queue, Priority: int(j.Priority), Length: j.Length, Classes: j.Classes, Waiting: j.Waiting, Timing: timingOf(j.Timing),
 	}
 	for _, s := range j.Stages {
 		job.Stages = append(job.Stages, Stage{

@@ -30,7 +30,7 @@ func (a *app) jobCommand() *cobra.Command {
 		}))
 	ls := command("ls", "List your jobs, or everyone's for an admin", "fallow job ls", a.withClient(a.listJobs))
 	show := command("show ID", "Show a job's stages and attempts", "fallow job show job-12 --json", a.withClient(a.showJob))
-	return group("job", "Run and watch jobs", a.runCommand(), wait, a.listing(ls), a.listing(show), a.whyCommand(), a.logsCommand(), cancel)
+	return group("job", "Run and watch jobs", a.runCommand(), wait, a.listing(ls), a.listing(show), a.whyCommand(), a.logsCommand(), cancel, a.jobScheduleCommand())
 }
 
 func (a *app) runCommand() *cobra.Command {
@@ -60,7 +60,9 @@ func (a *app) runCommand() *cobra.Command {
 				if err != nil {
 					return err
 				}
-				if fmt.Fprintln(a.stdout, id); detach {
+				if fmt.Fprintln(a.stdout, id); job.Schedule != nil {
+					return a.announceSchedule(ctx, c, id, job.Zone)
+				} else if detach {
 					return nil
 				}
 				return a.follow(ctx, c, id)
@@ -153,6 +155,7 @@ func (a *app) showJob(ctx context.Context, c *client.Client, args []string) erro
 	return a.print(whole, func() {
 		fields(a.stdout, "Job", job.ID, "Name", job.Name, "Owner", job.Owner, "Queue", job.Queue, "Priority", job.Priority,
 			"State", job.State, "Submitted", clock(job.Submitted), "Took", took(job.Started, job.Finished),
+			"Schedule", job.Schedule, "Slot", clock(job.Slot), "Deadline", clock(job.Deadline), "Start", startOf(job),
 			"Length", job.Length, "Classes", strings.Join(job.Classes, ", "), "Waiting", job.Waiting)
 		if job.Error != "" {
 			fmt.Fprintf(a.stdout, "\n%s\n", printable(job.Error, "\n\t"))

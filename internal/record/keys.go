@@ -51,6 +51,10 @@ var (
 	LastRuns = table('T') // owner, job's name: LastRun
 	RunOrder = table('O') // job: Text, the key of the LastRun that it wrote
 	Queues   = table('Q') // name: Queue
+
+	Schedules     = table('D') // schedule: Schedule
+	ScheduleSpecs = table('E') // schedule: Spec
+	Sharers       = table('F') // folder of shipped files: Number, of the schedules and jobs that use it
 )
 
 func table(letter byte) Key { return Key{letter} }

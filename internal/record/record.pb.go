@@ -1450,6 +1450,7 @@ type Job struct {
 	Queue         string                 `protobuf:"bytes,14,opt,name=queue,proto3" json:"queue,omitempty"` // empty for the default
 	Priority      int32                  `protobuf:"varint,15,opt,name=priority,proto3" json:"priority,omitempty"`
 	CoreSeconds   float64                `protobuf:"fixed64,16,opt,name=core_seconds,json=coreSeconds,proto3" json:"core_seconds,omitempty"` // of its attempts that succeeded, once it has too
+	Timing        *Timing                `protobuf:"bytes,20,opt,name=timing,proto3" json:"timing,omitempty"`                                // if it has a schedule or a deadline
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1594,6 +1595,13 @@ func (x *Job) GetCoreSeconds() float64 {
 		return x.CoreSeconds
 	}
 	return 0
+}
+
+func (x *Job) GetTiming() *Timing {
+	if x != nil {
+		return x.Timing
+	}
+	return nil
 }
 
 type Stage struct {
@@ -2437,6 +2445,295 @@ func (x *Amount) GetPercent() float64 {
 	return 0
 }
 
+// Timing is why a job runs when it does.
+type Timing struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Schedule      uint64                 `protobuf:"varint,1,opt,name=schedule,proto3" json:"schedule,omitempty"`
+	Slot          int64                  `protobuf:"varint,2,opt,name=slot,proto3" json:"slot,omitempty"`
+	Shared        uint64                 `protobuf:"varint,3,opt,name=shared,proto3" json:"shared,omitempty"` // the folder of its schedule's shipped files, if any
+	Deadline      int64                  `protobuf:"varint,4,opt,name=deadline,proto3" json:"deadline,omitempty"`
+	Zone          string                 `protobuf:"bytes,5,opt,name=zone,proto3" json:"zone,omitempty"`     // in which to show these times
+	Start         int64                  `protobuf:"varint,6,opt,name=start,proto3" json:"start,omitempty"`  // until which it waits; 0 once it no longer does
+	Reason        string                 `protobuf:"bytes,7,opt,name=reason,proto3" json:"reason,omitempty"` // for that start
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Timing) Reset() {
+	*x = Timing{}
+	mi := &file_internal_record_record_proto_msgTypes[30]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Timing) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Timing) ProtoMessage() {}
+
+func (x *Timing) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_record_record_proto_msgTypes[30]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Timing.ProtoReflect.Descriptor instead.
+func (*Timing) Descriptor() ([]byte, []int) {
+	return file_internal_record_record_proto_rawDescGZIP(), []int{30}
+}
+
+func (x *Timing) GetSchedule() uint64 {
+	if x != nil {
+		return x.Schedule
+	}
+	return 0
+}
+
+func (x *Timing) GetSlot() int64 {
+	if x != nil {
+		return x.Slot
+	}
+	return 0
+}
+
+func (x *Timing) GetShared() uint64 {
+	if x != nil {
+		return x.Shared
+	}
+	return 0
+}
+
+func (x *Timing) GetDeadline() int64 {
+	if x != nil {
+		return x.Deadline
+	}
+	return 0
+}
+
+func (x *Timing) GetZone() string {
+	if x != nil {
+		return x.Zone
+	}
+	return ""
+}
+
+func (x *Timing) GetStart() int64 {
+	if x != nil {
+		return x.Start
+	}
+	return 0
+}
+
+func (x *Timing) GetReason() string {
+	if x != nil {
+		return x.Reason
+	}
+	return ""
+}
+
+type Schedule struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Revision      uint64                 `protobuf:"varint,1,opt,name=revision,proto3" json:"revision,omitempty"` // how often a spec was submitted for it
+	Name          string                 `protobuf:"bytes,2,opt,name=name,proto3" json:"name,omitempty"`
+	Owner         string                 `protobuf:"bytes,3,opt,name=owner,proto3" json:"owner,omitempty"`
+	Groups        []string               `protobuf:"bytes,4,rep,name=groups,proto3" json:"groups,omitempty"`
+	Admin         bool                   `protobuf:"varint,5,opt,name=admin,proto3" json:"admin,omitempty"`
+	Queue         string                 `protobuf:"bytes,6,opt,name=queue,proto3" json:"queue,omitempty"`
+	Priority      int32                  `protobuf:"varint,7,opt,name=priority,proto3" json:"priority,omitempty"`
+	Rule          string                 `protobuf:"bytes,8,opt,name=rule,proto3" json:"rule,omitempty"`
+	Zone          string                 `protobuf:"bytes,9,opt,name=zone,proto3" json:"zone,omitempty"`
+	Overlap       string                 `protobuf:"bytes,10,opt,name=overlap,proto3" json:"overlap,omitempty"`
+	Shared        uint64                 `protobuf:"varint,11,opt,name=shared,proto3" json:"shared,omitempty"` // the folder of its shipped files, if any
+	Warning       string                 `protobuf:"bytes,12,opt,name=warning,proto3" json:"warning,omitempty"`
+	Paused        bool                   `protobuf:"varint,13,opt,name=paused,proto3" json:"paused,omitempty"`
+	Last          int64                  `protobuf:"varint,14,opt,name=last,proto3" json:"last,omitempty"` // slot that has come
+	Next          int64                  `protobuf:"varint,15,opt,name=next,proto3" json:"next,omitempty"`
+	Waiting       []int64                `protobuf:"varint,16,rep,packed,name=waiting,proto3" json:"waiting,omitempty"` // slots
+	Jobs          []uint64               `protobuf:"varint,17,rep,packed,name=jobs,proto3" json:"jobs,omitempty"`       // its latest, last, and those that had not ended by then
+	Fired         uint64                 `protobuf:"varint,18,opt,name=fired,proto3" json:"fired,omitempty"`
+	Skips         uint64                 `protobuf:"varint,19,opt,name=skips,proto3" json:"skips,omitempty"`
+	Skipped       string                 `protobuf:"bytes,20,opt,name=skipped,proto3" json:"skipped,omitempty"` // the latest of those, in words
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Schedule) Reset() {
+	*x = Schedule{}
+	mi := &file_internal_record_record_proto_msgTypes[31]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Schedule) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Schedule) ProtoMessage() {}
+
+func (x *Schedule) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_record_record_proto_msgTypes[31]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Schedule.ProtoReflect.Descriptor instead.
+func (*Schedule) Descriptor() ([]byte, []int) {
+	return file_internal_record_record_proto_rawDescGZIP(), []int{31}
+}
+
+func (x *Schedule) GetRevision() uint64 {
+	if x != nil {
+		return x.Revision
+	}
+	return 0
+}
+
+func (x *Schedule) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *Schedule) GetOwner() string {
+	if x != nil {
+		return x.Owner
+	}
+	return ""
+}
+
+func (x *Schedule) GetGroups() []string {
+	if x != nil {
+		return x.Groups
+	}
+	return nil
+}
+
+func (x *Schedule) GetAdmin() bool {
+	if x != nil {
+		return x.Admin
+	}
+	return false
+}
+
+func (x *Schedule) GetQueue() string {
+	if x != nil {
+		return x.Queue
+	}
+	return ""
+}
+
+func (x *Schedule) GetPriority() int32 {
+	if x != nil {
+		return x.Priority
+	}
+	return 0
+}
+
+func (x *Schedule) GetRule() string {
+	if x != nil {
+		return x.Rule
+	}
+	return ""
+}
+
+func (x *Schedule) GetZone() string {
+	if x != nil {
+		return x.Zone
+	}
+	return ""
+}
+
+func (x *Schedule) GetOverlap() string {
+	if x != nil {
+		return x.Overlap
+	}
+	return ""
+}
+
+func (x *Schedule) GetShared() uint64 {
+	if x != nil {
+		return x.Shared
+	}
+	return 0
+}
+
+func (x *Schedule) GetWarning() string {
+	if x != nil {
+		return x.Warning
+	}
+	return ""
+}
+
+func (x *Schedule) GetPaused() bool {
+	if x != nil {
+		return x.Paused
+	}
+	return false
+}
+
+func (x *Schedule) GetLast() int64 {
+	if x != nil {
+		return x.Last
+	}
+	return 0
+}
+
+func (x *Schedule) GetNext() int64 {
+	if x != nil {
+		return x.Next
+	}
+	return 0
+}
+
+func (x *Schedule) GetWaiting() []int64 {
+	if x != nil {
+		return x.Waiting
+	}
+	return nil
+}
+
+func (x *Schedule) GetJobs() []uint64 {
+	if x != nil {
+		return x.Jobs
+	}
+	return nil
+}
+
+func (x *Schedule) GetFired() uint64 {
+	if x != nil {
+		return x.Fired
+	}
+	return 0
+}
+
+func (x *Schedule) GetSkips() uint64 {
+	if x != nil {
+		return x.Skips
+	}
+	return 0
+}
+
+func (x *Schedule) GetSkipped() string {
+	if x != nil {
+		return x.Skipped
+	}
+	return ""
+}
+
 var File_internal_record_record_proto protoreflect.FileDescriptor
 
 const file_internal_record_record_proto_rawDesc = "" +
@@ -2541,7 +2838,7 @@ const file_internal_record_record_proto_rawDesc = "" +
 	"\x10hibernates_until\x18\f \x01(\x03R\x0fhibernatesUntil\"/\n" +
 	"\x03Day\x12\x10\n" +
 	"\x03cpu\x18\x01 \x03(\rR\x03cpu\x12\x16\n" +
-	"\x06memory\x18\x02 \x03(\rR\x06memory\"\x99\x04\n" +
+	"\x06memory\x18\x02 \x03(\rR\x06memory\"\xc8\x04\n" +
 	"\x03Job\x12\x18\n" +
 	"\aversion\x18\x01 \x01(\x04R\aversion\x12\x12\n" +
 	"\x04name\x18\x02 \x01(\tR\x04name\x12\x14\n" +
@@ -2559,7 +2856,8 @@ const file_internal_record_record_proto_rawDesc = "" +
 	"\tlog_bytes\x18\r \x01(\x03R\blogBytes\x12\x14\n" +
 	"\x05queue\x18\x0e \x01(\tR\x05queue\x12\x1a\n" +
 	"\bpriority\x18\x0f \x01(\x05R\bpriority\x12!\n" +
-	"\fcore_seconds\x18\x10 \x01(\x01R\vcoreSeconds\"J\n" +
+	"\fcore_seconds\x18\x10 \x01(\x01R\vcoreSeconds\x12-\n" +
+	"\x06timing\x18\x14 \x01(\v2\x15.fallow.record.TimingR\x06timing\"J\n" +
 	"\x05State\x12\n" +
 	"\n" +
 	"\x06QUEUED\x10\x00\x12\v\n" +
@@ -2657,7 +2955,37 @@ const file_internal_record_record_proto_rawDesc = "" +
 	"\vmilli_cores\x18\x01 \x01(\x03R\n" +
 	"milliCores\x12\x16\n" +
 	"\x06memory\x18\x02 \x01(\x03R\x06memory\x12\x18\n" +
-	"\apercent\x18\x03 \x01(\x01R\apercentB1Z/github.com/fallow/fallow/internal/recordb\x06proto3"
+	"\apercent\x18\x03 \x01(\x01R\apercent\"\xae\x01\n" +
+	"\x06Timing\x12\x1a\n" +
+	"\bschedule\x18\x01 \x01(\x04R\bschedule\x12\x12\n" +
+	"\x04slot\x18\x02 \x01(\x03R\x04slot\x12\x16\n" +
+	"\x06shared\x18\x03 \x01(\x04R\x06shared\x12\x1a\n" +
+	"\bdeadline\x18\x04 \x01(\x03R\bdeadline\x12\x12\n" +
+	"\x04zone\x18\x05 \x01(\tR\x04zone\x12\x14\n" +
+	"\x05start\x18\x06 \x01(\x03R\x05start\x12\x16\n" +
+	"\x06reason\x18\a \x01(\tR\x06reason\"\xd8\x03\n" +
+	"\bSchedule\x12\x1a\n" +
+	"\brevision\x18\x01 \x01(\x04R\brevision\x12\x12\n" +
+	"\x04name\x18\x02 \x01(\tR\x04name\x12\x14\n" +
+	"\x05owner\x18\x03 \x01(\tR\x05owner\x12\x16\n" +
+	"\x06groups\x18\x04 \x03(\tR\x06groups\x12\x14\n" +
+	"\x05admin\x18\x05 \x01(\bR\x05admin\x12\x14\n" +
+	"\x05queue\x18\x06 \x01(\tR\x05queue\x12\x1a\n" +
+	"\bpriority\x18\a \x01(\x05R\bpriority\x12\x12\n" +
+	"\x04rule\x18\b \x01(\tR\x04rule\x12\x12\n" +
+	"\x04zone\x18\t \x01(\tR\x04zone\x12\x18\n" +
+	"\aoverlap\x18\n" +
+	" \x01(\tR\aoverlap\x12\x16\n" +
+	"\x06shared\x18\v \x01(\x04R\x06shared\x12\x18\n" +
+	"\awarning\x18\f \x01(\tR\awarning\x12\x16\n" +
+	"\x06paused\x18\r \x01(\bR\x06paused\x12\x12\n" +
+	"\x04last\x18\x0e \x01(\x03R\x04last\x12\x12\n" +
+	"\x04next\x18\x0f \x01(\x03R\x04next\x12\x18\n" +
+	"\awaiting\x18\x10 \x03(\x03R\awaiting\x12\x12\n" +
+	"\x04jobs\x18\x11 \x03(\x04R\x04jobs\x12\x14\n" +
+	"\x05fired\x18\x12 \x01(\x04R\x05fired\x12\x14\n" +
+	"\x05skips\x18\x13 \x01(\x04R\x05skips\x12\x18\n" +
+	"\askipped\x18\x14 \x01(\tR\askippedB1Z/github.com/fallow/fallow/internal/recordb\x06proto3"
 
 var (
 	file_internal_record_record_proto_rawDescOnce sync.Once
@@ -2672,7 +3000,7 @@ func file_internal_record_record_proto_rawDescGZIP() []byte {
 }
 
 var file_internal_record_record_proto_enumTypes = make([]protoimpl.EnumInfo, 3)
-var file_internal_record_record_proto_msgTypes = make([]protoimpl.MessageInfo, 33)
+var file_internal_record_record_proto_msgTypes = make([]protoimpl.MessageInfo, 35)
 var file_internal_record_record_proto_goTypes = []any{
 	(Edit_Op)(0),        // 0: fallow.record.Edit.Op
 	(Job_State)(0),      // 1: fallow.record.Job.State
@@ -2707,9 +3035,11 @@ var file_internal_record_record_proto_goTypes = []any{
 	(*LastRun)(nil),     // 30: fallow.record.LastRun
 	(*Queue)(nil),       // 31: fallow.record.Queue
 	(*Amount)(nil),      // 32: fallow.record.Amount
-	nil,                 // 33: fallow.record.Counts.CountsEntry
-	nil,                 // 34: fallow.record.Attempt.CountersEntry
-	nil,                 // 35: fallow.record.LastRun.StagesEntry
+	(*Timing)(nil),      // 33: fallow.record.Timing
+	(*Schedule)(nil),    // 34: fallow.record.Schedule
+	nil,                 // 35: fallow.record.Counts.CountsEntry
+	nil,                 // 36: fallow.record.Attempt.CountersEntry
+	nil,                 // 37: fallow.record.LastRun.StagesEntry
 }
 var file_internal_record_record_proto_depIdxs = []int32{
 	5,  // 0: fallow.record.Batch.edits:type_name -> fallow.record.Edit
@@ -2720,18 +3050,19 @@ var file_internal_record_record_proto_depIdxs = []int32{
 	9,  // 5: fallow.record.Shard.coding:type_name -> fallow.record.Coding
 	1,  // 6: fallow.record.Job.state:type_name -> fallow.record.Job.State
 	22, // 7: fallow.record.Job.stages:type_name -> fallow.record.Stage
-	25, // 8: fallow.record.Split.pieces:type_name -> fallow.record.Piece
-	33, // 9: fallow.record.Counts.counts:type_name -> fallow.record.Counts.CountsEntry
-	2,  // 10: fallow.record.Attempt.state:type_name -> fallow.record.Attempt.State
-	34, // 11: fallow.record.Attempt.counters:type_name -> fallow.record.Attempt.CountersEntry
-	35, // 12: fallow.record.LastRun.stages:type_name -> fallow.record.LastRun.StagesEntry
-	32, // 13: fallow.record.Queue.guarantee:type_name -> fallow.record.Amount
-	32, // 14: fallow.record.Queue.limit:type_name -> fallow.record.Amount
-	15, // [15:15] is the sub-list for method output_type
-	15, // [15:15] is the sub-list for method input_type
-	15, // [15:15] is the sub-list for extension type_name
-	15, // [15:15] is the sub-list for extension extendee
-	0,  // [0:15] is the sub-list for field type_name
+	33, // 8: fallow.record.Job.timing:type_name -> fallow.record.Timing
+	25, // 9: fallow.record.Split.pieces:type_name -> fallow.record.Piece
+	35, // 10: fallow.record.Counts.counts:type_name -> fallow.record.Counts.CountsEntry
+	2,  // 11: fallow.record.Attempt.state:type_name -> fallow.record.Attempt.State
+	36, // 12: fallow.record.Attempt.counters:type_name -> fallow.record.Attempt.CountersEntry
+	37, // 13: fallow.record.LastRun.stages:type_name -> fallow.record.LastRun.StagesEntry
+	32, // 14: fallow.record.Queue.guarantee:type_name -> fallow.record.Amount
+	32, // 15: fallow.record.Queue.limit:type_name -> fallow.record.Amount
+	16, // [16:16] is the sub-list for method output_type
+	16, // [16:16] is the sub-list for method input_type
+	16, // [16:16] is the sub-list for extension type_name
+	16, // [16:16] is the sub-list for extension extendee
+	0,  // [0:16] is the sub-list for field type_name
 }
 
 func init() { file_internal_record_record_proto_init() }
@@ -2745,7 +3076,7 @@ func file_internal_record_record_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_record_record_proto_rawDesc), len(file_internal_record_record_proto_rawDesc)),
 			NumEnums:      3,
-			NumMessages:   33,
+			NumMessages:   35,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

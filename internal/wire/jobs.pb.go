@@ -213,6 +213,7 @@ type Job struct {
 	Waiting       string                 `protobuf:"bytes,13,opt,name=waiting,proto3" json:"waiting,omitempty"`
 	Queue         string                 `protobuf:"bytes,14,opt,name=queue,proto3" json:"queue,omitempty"`
 	Priority      int32                  `protobuf:"varint,15,opt,name=priority,proto3" json:"priority,omitempty"`
+	Timing        *Timing                `protobuf:"bytes,20,opt,name=timing,proto3" json:"timing,omitempty"` // if it has a schedule or a deadline
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -350,6 +351,13 @@ func (x *Job) GetPriority() int32 {
 		return x.Priority
 	}
 	return 0
+}
+
+func (x *Job) GetTiming() *Timing {
+	if x != nil {
+		return x.Timing
+	}
+	return nil
 }
 
 // An Explanation says what a job waits for.
@@ -1142,6 +1150,342 @@ func (x *LogResponse) GetText() []byte {
 	return nil
 }
 
+type Timing struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Schedule      string                 `protobuf:"bytes,1,opt,name=schedule,proto3" json:"schedule,omitempty"`
+	Slot          int64                  `protobuf:"varint,2,opt,name=slot,proto3" json:"slot,omitempty"`
+	Deadline      int64                  `protobuf:"varint,3,opt,name=deadline,proto3" json:"deadline,omitempty"`
+	Start         int64                  `protobuf:"varint,4,opt,name=start,proto3" json:"start,omitempty"` // while it waits for that
+	Reason        string                 `protobuf:"bytes,5,opt,name=reason,proto3" json:"reason,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Timing) Reset() {
+	*x = Timing{}
+	mi := &file_internal_wire_jobs_proto_msgTypes[15]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Timing) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Timing) ProtoMessage() {}
+
+func (x *Timing) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_jobs_proto_msgTypes[15]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Timing.ProtoReflect.Descriptor instead.
+func (*Timing) Descriptor() ([]byte, []int) {
+	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{15}
+}
+
+func (x *Timing) GetSchedule() string {
+	if x != nil {
+		return x.Schedule
+	}
+	return ""
+}
+
+func (x *Timing) GetSlot() int64 {
+	if x != nil {
+		return x.Slot
+	}
+	return 0
+}
+
+func (x *Timing) GetDeadline() int64 {
+	if x != nil {
+		return x.Deadline
+	}
+	return 0
+}
+
+func (x *Timing) GetStart() int64 {
+	if x != nil {
+		return x.Start
+	}
+	return 0
+}
+
+func (x *Timing) GetReason() string {
+	if x != nil {
+		return x.Reason
+	}
+	return ""
+}
+
+type ScheduleRef struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Id            string                 `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"` // or name
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ScheduleRef) Reset() {
+	*x = ScheduleRef{}
+	mi := &file_internal_wire_jobs_proto_msgTypes[16]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ScheduleRef) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ScheduleRef) ProtoMessage() {}
+
+func (x *ScheduleRef) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_jobs_proto_msgTypes[16]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ScheduleRef.ProtoReflect.Descriptor instead.
+func (*ScheduleRef) Descriptor() ([]byte, []int) {
+	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{16}
+}
+
+func (x *ScheduleRef) GetId() string {
+	if x != nil {
+		return x.Id
+	}
+	return ""
+}
+
+type ScheduleList struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Schedules     []*Schedule            `protobuf:"bytes,1,rep,name=schedules,proto3" json:"schedules,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ScheduleList) Reset() {
+	*x = ScheduleList{}
+	mi := &file_internal_wire_jobs_proto_msgTypes[17]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ScheduleList) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ScheduleList) ProtoMessage() {}
+
+func (x *ScheduleList) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_jobs_proto_msgTypes[17]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ScheduleList.ProtoReflect.Descriptor instead.
+func (*ScheduleList) Descriptor() ([]byte, []int) {
+	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{17}
+}
+
+func (x *ScheduleList) GetSchedules() []*Schedule {
+	if x != nil {
+		return x.Schedules
+	}
+	return nil
+}
+
+type Schedule struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Id            string                 `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
+	Revision      uint64                 `protobuf:"varint,2,opt,name=revision,proto3" json:"revision,omitempty"`
+	Name          string                 `protobuf:"bytes,3,opt,name=name,proto3" json:"name,omitempty"`
+	Owner         string                 `protobuf:"bytes,4,opt,name=owner,proto3" json:"owner,omitempty"`
+	Rule          string                 `protobuf:"bytes,5,opt,name=rule,proto3" json:"rule,omitempty"`
+	Zone          string                 `protobuf:"bytes,6,opt,name=zone,proto3" json:"zone,omitempty"`
+	Overlap       string                 `protobuf:"bytes,7,opt,name=overlap,proto3" json:"overlap,omitempty"`
+	Warning       string                 `protobuf:"bytes,8,opt,name=warning,proto3" json:"warning,omitempty"`
+	Paused        bool                   `protobuf:"varint,9,opt,name=paused,proto3" json:"paused,omitempty"`
+	Next          int64                  `protobuf:"varint,10,opt,name=next,proto3" json:"next,omitempty"`
+	Waiting       []int64                `protobuf:"varint,11,rep,packed,name=waiting,proto3" json:"waiting,omitempty"`
+	Fired         uint64                 `protobuf:"varint,12,opt,name=fired,proto3" json:"fired,omitempty"`
+	Skips         uint64                 `protobuf:"varint,13,opt,name=skips,proto3" json:"skips,omitempty"`
+	Skipped       string                 `protobuf:"bytes,14,opt,name=skipped,proto3" json:"skipped,omitempty"`
+	LastJob       string                 `protobuf:"bytes,15,opt,name=last_job,json=lastJob,proto3" json:"last_job,omitempty"`
+	LastState     string                 `protobuf:"bytes,16,opt,name=last_state,json=lastState,proto3" json:"last_state,omitempty"`
+	LastError     string                 `protobuf:"bytes,17,opt,name=last_error,json=lastError,proto3" json:"last_error,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Schedule) Reset() {
+	*x = Schedule{}
+	mi := &file_internal_wire_jobs_proto_msgTypes[18]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Schedule) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Schedule) ProtoMessage() {}
+
+func (x *Schedule) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_jobs_proto_msgTypes[18]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Schedule.ProtoReflect.Descriptor instead.
+func (*Schedule) Descriptor() ([]byte, []int) {
+	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{18}
+}
+
+func (x *Schedule) GetId() string {
+	if x != nil {
+		return x.Id
+	}
+	return ""
+}
+
+func (x *Schedule) GetRevision() uint64 {
+	if x != nil {
+		return x.Revision
+	}
+	return 0
+}
+
+func (x *Schedule) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *Schedule) GetOwner() string {
+	if x != nil {
+		return x.Owner
+	}
+	return ""
+}
+
+func (x *Schedule) GetRule() string {
+	if x != nil {
+		return x.Rule
+	}
+	return ""
+}
+
+func (x *Schedule) GetZone() string {
+	if x != nil {
+		return x.Zone
+	}
+	return ""
+}
+
+func (x *Schedule) GetOverlap() string {
+	if x != nil {
+		return x.Overlap
+	}
+	return ""
+}
+
+func (x *Schedule) GetWarning() string {
+	if x != nil {
+		return x.Warning
+	}
+	return ""
+}
+
+func (x *Schedule) GetPaused() bool {
+	if x != nil {
+		return x.Paused
+	}
+	return false
+}
+
+func (x *Schedule) GetNext() int64 {
+	if x != nil {
+		return x.Next
+	}
+	return 0
+}
+
+func (x *Schedule) GetWaiting() []int64 {
+	if x != nil {
+		return x.Waiting
+	}
+	return nil
+}
+
+func (x *Schedule) GetFired() uint64 {
+	if x != nil {
+		return x.Fired
+	}
+	return 0
+}
+
+func (x *Schedule) GetSkips() uint64 {
+	if x != nil {
+		return x.Skips
+	}
+	return 0
+}
+
+func (x *Schedule) GetSkipped() string {
+	if x != nil {
+		return x.Skipped
+	}
+	return ""
+}
+
+func (x *Schedule) GetLastJob() string {
+	if x != nil {
+		return x.LastJob
+	}
+	return ""
+}
+
+func (x *Schedule) GetLastState() string {
+	if x != nil {
+		return x.LastState
+	}
+	return ""
+}
+
+func (x *Schedule) GetLastError() string {
+	if x != nil {
+		return x.LastError
+	}
+	return ""
+}
+
 var File_internal_wire_jobs_proto protoreflect.FileDescriptor
 
 const file_internal_wire_jobs_proto_rawDesc = "" +
@@ -1158,7 +1502,7 @@ const file_internal_wire_jobs_proto_rawDesc = "" +
 	"\x02id\x18\x01 \x01(\tR\x02id\"3\n" +
 	"\rGetJobRequest\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x12\n" +
-	"\x04seen\x18\x02 \x01(\x04R\x04seen\"\x81\x03\n" +
+	"\x04seen\x18\x02 \x01(\x04R\x04seen\"\xac\x03\n" +
 	"\x03Job\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x18\n" +
 	"\aversion\x18\x02 \x01(\x04R\aversion\x12\x12\n" +
@@ -1175,7 +1519,8 @@ const file_internal_wire_jobs_proto_rawDesc = "" +
 	"\aclasses\x18\f \x03(\tR\aclasses\x12\x18\n" +
 	"\awaiting\x18\r \x01(\tR\awaiting\x12\x14\n" +
 	"\x05queue\x18\x0e \x01(\tR\x05queue\x12\x1a\n" +
-	"\bpriority\x18\x0f \x01(\x05R\bpriority\"\xaa\x02\n" +
+	"\bpriority\x18\x0f \x01(\x05R\bpriority\x12)\n" +
+	"\x06timing\x18\x14 \x01(\v2\x11.fallow.v1.TimingR\x06timing\"\xaa\x02\n" +
 	"\vExplanation\x12 \n" +
 	"\x03job\x18\x01 \x01(\v2\x0e.fallow.v1.JobR\x03job\x12\x14\n" +
 	"\x05cause\x18\x02 \x01(\tR\x05cause\x12\x18\n" +
@@ -1245,7 +1590,38 @@ const file_internal_wire_jobs_proto_rawDesc = "" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x18\n" +
 	"\aattempt\x18\x02 \x01(\rR\aattempt\"!\n" +
 	"\vLogResponse\x12\x12\n" +
-	"\x04text\x18\x01 \x01(\fR\x04text2\xfd\x02\n" +
+	"\x04text\x18\x01 \x01(\fR\x04text\"\x82\x01\n" +
+	"\x06Timing\x12\x1a\n" +
+	"\bschedule\x18\x01 \x01(\tR\bschedule\x12\x12\n" +
+	"\x04slot\x18\x02 \x01(\x03R\x04slot\x12\x1a\n" +
+	"\bdeadline\x18\x03 \x01(\x03R\bdeadline\x12\x14\n" +
+	"\x05start\x18\x04 \x01(\x03R\x05start\x12\x16\n" +
+	"\x06reason\x18\x05 \x01(\tR\x06reason\"\x1d\n" +
+	"\vScheduleRef\x12\x0e\n" +
+	"\x02id\x18\x01 \x01(\tR\x02id\"A\n" +
+	"\fScheduleList\x121\n" +
+	"\tschedules\x18\x01 \x03(\v2\x13.fallow.v1.ScheduleR\tschedules\"\xa1\x03\n" +
+	"\bSchedule\x12\x0e\n" +
+	"\x02id\x18\x01 \x01(\tR\x02id\x12\x1a\n" +
+	"\brevision\x18\x02 \x01(\x04R\brevision\x12\x12\n" +
+	"\x04name\x18\x03 \x01(\tR\x04name\x12\x14\n" +
+	"\x05owner\x18\x04 \x01(\tR\x05owner\x12\x12\n" +
+	"\x04rule\x18\x05 \x01(\tR\x04rule\x12\x12\n" +
+	"\x04zone\x18\x06 \x01(\tR\x04zone\x12\x18\n" +
+	"\aoverlap\x18\a \x01(\tR\aoverlap\x12\x18\n" +
+	"\awarning\x18\b \x01(\tR\awarning\x12\x16\n" +
+	"\x06paused\x18\t \x01(\bR\x06paused\x12\x12\n" +
+	"\x04next\x18\n" +
+	" \x01(\x03R\x04next\x12\x18\n" +
+	"\awaiting\x18\v \x03(\x03R\awaiting\x12\x14\n" +
+	"\x05fired\x18\f \x01(\x04R\x05fired\x12\x14\n" +
+	"\x05skips\x18\r \x01(\x04R\x05skips\x12\x18\n" +
+	"\askipped\x18\x0e \x01(\tR\askipped\x12\x19\n" +
+	"\blast_job\x18\x0f \x01(\tR\alastJob\x12\x1d\n" +
+	"\n" +
+	"last_state\x18\x10 \x01(\tR\tlastState\x12\x1d\n" +
+	"\n" +
+	"last_error\x18\x11 \x01(\tR\tlastError2\xa8\x05\n" +
 	"\x04Jobs\x125\n" +
 	"\x06Submit\x12\x18.fallow.v1.SubmitRequest\x1a\x11.fallow.v1.JobRef\x12/\n" +
 	"\x03Get\x12\x18.fallow.v1.GetJobRequest\x1a\x0e.fallow.v1.Job\x126\n" +
@@ -1253,7 +1629,12 @@ const file_internal_wire_jobs_proto_rawDesc = "" +
 	"\bAttempts\x12\x1a.fallow.v1.AttemptsRequest\x1a\x16.fallow.v1.AttemptList\x124\n" +
 	"\x03Log\x12\x15.fallow.v1.LogRequest\x1a\x16.fallow.v1.LogResponse\x12-\n" +
 	"\x06Cancel\x12\x11.fallow.v1.JobRef\x1a\x10.fallow.v1.Empty\x120\n" +
-	"\x03Why\x12\x11.fallow.v1.JobRef\x1a\x16.fallow.v1.ExplanationB/Z-github.com/fallow/fallow/internal/wireb\x06proto3"
+	"\x03Why\x12\x11.fallow.v1.JobRef\x1a\x16.fallow.v1.Explanation\x12:\n" +
+	"\rListSchedules\x12\x10.fallow.v1.Empty\x1a\x17.fallow.v1.ScheduleList\x12:\n" +
+	"\vGetSchedule\x12\x16.fallow.v1.ScheduleRef\x1a\x13.fallow.v1.Schedule\x129\n" +
+	"\rPauseSchedule\x12\x16.fallow.v1.ScheduleRef\x1a\x10.fallow.v1.Empty\x12:\n" +
+	"\x0eResumeSchedule\x12\x16.fallow.v1.ScheduleRef\x1a\x10.fallow.v1.Empty\x12:\n" +
+	"\x0eRemoveSchedule\x12\x16.fallow.v1.ScheduleRef\x1a\x10.fallow.v1.EmptyB/Z-github.com/fallow/fallow/internal/wireb\x06proto3"
 
 var (
 	file_internal_wire_jobs_proto_rawDescOnce sync.Once
@@ -1267,7 +1648,7 @@ func file_internal_wire_jobs_proto_rawDescGZIP() []byte {
 	return file_internal_wire_jobs_proto_rawDescData
 }
 
-var file_internal_wire_jobs_proto_msgTypes = make([]protoimpl.MessageInfo, 16)
+var file_internal_wire_jobs_proto_msgTypes = make([]protoimpl.MessageInfo, 20)
 var file_internal_wire_jobs_proto_goTypes = []any{
 	(*SubmitRequest)(nil),   // 0: fallow.v1.SubmitRequest
 	(*JobRef)(nil),          // 1: fallow.v1.JobRef
@@ -1284,38 +1665,54 @@ var file_internal_wire_jobs_proto_goTypes = []any{
 	(*Attempt)(nil),         // 12: fallow.v1.Attempt
 	(*LogRequest)(nil),      // 13: fallow.v1.LogRequest
 	(*LogResponse)(nil),     // 14: fallow.v1.LogResponse
-	nil,                     // 15: fallow.v1.Stage.CountersEntry
-	(*Resources)(nil),       // 16: fallow.v1.Resources
-	(*Empty)(nil),           // 17: fallow.v1.Empty
+	(*Timing)(nil),          // 15: fallow.v1.Timing
+	(*ScheduleRef)(nil),     // 16: fallow.v1.ScheduleRef
+	(*ScheduleList)(nil),    // 17: fallow.v1.ScheduleList
+	(*Schedule)(nil),        // 18: fallow.v1.Schedule
+	nil,                     // 19: fallow.v1.Stage.CountersEntry
+	(*Resources)(nil),       // 20: fallow.v1.Resources
+	(*Empty)(nil),           // 21: fallow.v1.Empty
 }
 var file_internal_wire_jobs_proto_depIdxs = []int32{
 	7,  // 0: fallow.v1.Job.stages:type_name -> fallow.v1.Stage
-	3,  // 1: fallow.v1.Explanation.job:type_name -> fallow.v1.Job
-	5,  // 2: fallow.v1.Explanation.stages:type_name -> fallow.v1.StageWait
-	16, // 3: fallow.v1.Explanation.wants:type_name -> fallow.v1.Resources
-	6,  // 4: fallow.v1.Explanation.ruled_out:type_name -> fallow.v1.Rejection
-	15, // 5: fallow.v1.Stage.counters:type_name -> fallow.v1.Stage.CountersEntry
-	3,  // 6: fallow.v1.JobList.jobs:type_name -> fallow.v1.Job
-	12, // 7: fallow.v1.AttemptList.attempts:type_name -> fallow.v1.Attempt
-	0,  // 8: fallow.v1.Jobs.Submit:input_type -> fallow.v1.SubmitRequest
-	2,  // 9: fallow.v1.Jobs.Get:input_type -> fallow.v1.GetJobRequest
-	8,  // 10: fallow.v1.Jobs.List:input_type -> fallow.v1.ListJobsRequest
-	10, // 11: fallow.v1.Jobs.Attempts:input_type -> fallow.v1.AttemptsRequest
-	13, // 12: fallow.v1.Jobs.Log:input_type -> fallow.v1.LogRequest
-	1,  // 13: fallow.v1.Jobs.Cancel:input_type -> fallow.v1.JobRef
-	1,  // 14: fallow.v1.Jobs.Why:input_type -> fallow.v1.JobRef
-	1,  // 15: fallow.v1.Jobs.Submit:output_type -> fallow.v1.JobRef
-	3,  // 16: fallow.v1.Jobs.Get:output_type -> fallow.v1.Job
-	9,  // 17: fallow.v1.Jobs.List:output_type -> fallow.v1.JobList
-	11, // 18: fallow.v1.Jobs.Attempts:output_type -> fallow.v1.AttemptList
-	14, // 19: fallow.v1.Jobs.Log:output_type -> fallow.v1.LogResponse
-	17, // 20: fallow.v1.Jobs.Cancel:output_type -> fallow.v1.Empty
-	4,  // 21: fallow.v1.Jobs.Why:output_type -> fallow.v1.Explanation
-	15, // [15:22] is the sub-list for method output_type
-	8,  // [8:15] is the sub-list for method input_type
-	8,  // [8:8] is the sub-list for extension type_name
-	8,  // [8:8] is the sub-list for extension extendee
-	0,  // [0:8] is the sub-list for field type_name
+	15, // 1: fallow.v1.Job.timing:type_name -> fallow.v1.Timing
+	3,  // 2: fallow.v1.Explanation.job:type_name -> fallow.v1.Job
+	5,  // 3: fallow.v1.Explanation.stages:type_name -> fallow.v1.StageWait
+	20, // 4: fallow.v1.Explanation.wants:type_name -> fallow.v1.Resources
+	6,  // 5: fallow.v1.Explanation.ruled_out:type_name -> fallow.v1.Rejection
+	19, // 6: fallow.v1.Stage.counters:type_name -> fallow.v1.Stage.CountersEntry
+	3,  // 7: fallow.v1.JobList.jobs:type_name -> fallow.v1.Job
+	12, // 8: fallow.v1.AttemptList.attempts:type_name -> fallow.v1.Attempt
+	18, // 9: fallow.v1.ScheduleList.schedules:type_name -> fallow.v1.Schedule
+	0,  // 10: fallow.v1.Jobs.Submit:input_type -> fallow.v1.SubmitRequest
+	2,  // 11: fallow.v1.Jobs.Get:input_type -> fallow.v1.GetJobRequest
+	8,  // 12: fallow.v1.Jobs.List:input_type -> fallow.v1.ListJobsRequest
+	10, // 13: fallow.v1.Jobs.Attempts:input_type -> fallow.v1.AttemptsRequest
+	13, // 14: fallow.v1.Jobs.Log:input_type -> fallow.v1.LogRequest
+	1,  // 15: fallow.v1.Jobs.Cancel:input_type -> fallow.v1.JobRef
+	1,  // 16: fallow.v1.Jobs.Why:input_type -> fallow.v1.JobRef
+	21, // 17: fallow.v1.Jobs.ListSchedules:input_type -> fallow.v1.Empty
+	16, // 18: fallow.v1.Jobs.GetSchedule:input_type -> fallow.v1.ScheduleRef
+	16, // 19: fallow.v1.Jobs.PauseSchedule:input_type -> fallow.v1.ScheduleRef
+	16, // 20: fallow.v1.Jobs.ResumeSchedule:input_type -> fallow.v1.ScheduleRef
+	16, // 21: fallow.v1.Jobs.RemoveSchedule:input_type -> fallow.v1.ScheduleRef
+	1,  // 22: fallow.v1.Jobs.Submit:output_type -> fallow.v1.JobRef
+	3,  // 23: fallow.v1.Jobs.Get:output_type -> fallow.v1.Job
+	9,  // 24: fallow.v1.Jobs.List:output_type -> fallow.v1.JobList
+	11, // 25: fallow.v1.Jobs.Attempts:output_type -> fallow.v1.AttemptList
+	14, // 26: fallow.v1.Jobs.Log:output_type -> fallow.v1.LogResponse
+	21, // 27: fallow.v1.Jobs.Cancel:output_type -> fallow.v1.Empty
+	4,  // 28: fallow.v1.Jobs.Why:output_type -> fallow.v1.Explanation
+	17, // 29: fallow.v1.Jobs.ListSchedules:output_type -> fallow.v1.ScheduleList
+	18, // 30: fallow.v1.Jobs.GetSchedule:output_type -> fallow.v1.Schedule
+	21, // 31: fallow.v1.Jobs.PauseSchedule:output_type -> fallow.v1.Empty
+	21, // 32: fallow.v1.Jobs.ResumeSchedule:output_type -> fallow.v1.Empty
+	21, // 33: fallow.v1.Jobs.RemoveSchedule:output_type -> fallow.v1.Empty
+	22, // [22:34] is the sub-list for method output_type
+	10, // [10:22] is the sub-list for method input_type
+	10, // [10:10] is the sub-list for extension type_name
+	10, // [10:10] is the sub-list for extension extendee
+	0,  // [0:10] is the sub-list for field type_name
 }
 
 func init() { file_internal_wire_jobs_proto_init() }
@@ -1331,7 +1728,7 @@ func file_internal_wire_jobs_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_wire_jobs_proto_rawDesc), len(file_internal_wire_jobs_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   16,
+			NumMessages:   20,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -19,13 +19,18 @@ import (
 const _ = grpc.SupportPackageIsVersion9
 
 const (
-	Jobs_Submit_FullMethodName   = "/fallow.v1.Jobs/Submit"
-	Jobs_Get_FullMethodName      = "/fallow.v1.Jobs/Get"
-	Jobs_List_FullMethodName     = "/fallow.v1.Jobs/List"
-	Jobs_Attempts_FullMethodName = "/fallow.v1.Jobs/Attempts"
-	Jobs_Log_FullMethodName      = "/fallow.v1.Jobs/Log"
-	Jobs_Cancel_FullMethodName   = "/fallow.v1.Jobs/Cancel"
-	Jobs_Why_FullMethodName      = "/fallow.v1.Jobs/Why"
+	Jobs_Submit_FullMethodName         = "/fallow.v1.Jobs/Submit"
+	Jobs_Get_FullMethodName            = "/fallow.v1.Jobs/Get"
+	Jobs_List_FullMethodName           = "/fallow.v1.Jobs/List"
+	Jobs_Attempts_FullMethodName       = "/fallow.v1.Jobs/Attempts"
+	Jobs_Log_FullMethodName            = "/fallow.v1.Jobs/Log"
+	Jobs_Cancel_FullMethodName         = "/fallow.v1.Jobs/Cancel"
+	Jobs_Why_FullMethodName            = "/fallow.v1.Jobs/Why"
+	Jobs_ListSchedules_FullMethodName  = "/fallow.v1.Jobs/ListSchedules"
+	Jobs_GetSchedule_FullMethodName    = "/fallow.v1.Jobs/GetSchedule"
+	Jobs_PauseSchedule_FullMethodName  = "/fallow.v1.Jobs/PauseSchedule"
+	Jobs_ResumeSchedule_FullMethodName = "/fallow.v1.Jobs/ResumeSchedule"
+	Jobs_RemoveSchedule_FullMethodName = "/fallow.v1.Jobs/RemoveSchedule"
 )
 
 // JobsClient is the client API for Jobs service.
@@ -41,6 +46,11 @@ type JobsClient interface {
 	Log(ctx context.Context, in *LogRequest, opts ...grpc.CallOption) (*LogResponse, error)
 	Cancel(ctx context.Context, in *JobRef, opts ...grpc.CallOption) (*Empty, error)
 	Why(ctx context.Context, in *JobRef, opts ...grpc.CallOption) (*Explanation, error)
+	ListSchedules(ctx context.Context, in *Empty, opts ...grpc.CallOption) (*ScheduleList, error)
+	GetSchedule(ctx context.Context, in *ScheduleRef, opts ...grpc.CallOption) (*Schedule, error)
+	PauseSchedule(ctx context.Context, in *ScheduleRef, opts ...grpc.CallOption) (*Empty, error)
+	ResumeSchedule(ctx context.Context, in *ScheduleRef, opts ...grpc.CallOption) (*Empty, error)
+	RemoveSchedule(ctx context.Context, in *ScheduleRef, opts ...grpc.CallOption) (*Empty, error)
 }
 
 type jobsClient struct {
@@ -121,6 +131,56 @@ func (c *jobsClient) Why(ctx context.Context, in *JobRef, opts ...grpc.CallOptio
 	return out, nil
 }
 
+func (c *jobsClient) ListSchedules(ctx context.Context, in *Empty, opts ...grpc.CallOption) (*ScheduleList, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(ScheduleList)
+	err := c.cc.Invoke(ctx, Jobs_ListSchedules_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *jobsClient) GetSchedule(ctx context.Context, in *ScheduleRef, opts ...grpc.CallOption) (*Schedule, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(Schedule)
+	err := c.cc.Invoke(ctx, Jobs_GetSchedule_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *jobsClient) PauseSchedule(ctx context.Context, in *ScheduleRef, opts ...grpc.CallOption) (*Empty, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(Empty)
+	err := c.cc.Invoke(ctx, Jobs_PauseSchedule_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *jobsClient) ResumeSchedule(ctx context.Context, in *ScheduleRef, opts ...grpc.CallOption) (*Empty, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(Empty)
+	err := c.cc.Invoke(ctx, Jobs_ResumeSchedule_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *jobsClient) RemoveSchedule(ctx context.Context, in *ScheduleRef, opts ...grpc.CallOption) (*Empty, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(Empty)
+	err := c.cc.Invoke(ctx, Jobs_RemoveSchedule_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 // JobsServer is the server API for Jobs service.
 // All implementations must embed UnimplementedJobsServer
 // for forward compatibility.
@@ -134,6 +194,11 @@ type JobsServer interface {
 	Log(context.Context, *LogRequest) (*LogResponse, error)
 	Cancel(context.Context, *JobRef) (*Empty, error)
 	Why(context.Context, *JobRef) (*Explanation, error)
+	ListSchedules(context.Context, *Empty) (*ScheduleList, error)
+	GetSchedule(context.Context, *ScheduleRef) (*Schedule, error)
+	PauseSchedule(context.Context, *ScheduleRef) (*Empty, error)
+	ResumeSchedule(context.Context, *ScheduleRef) (*Empty, error)
+	RemoveSchedule(context.Context, *ScheduleRef) (*Empty, error)
 	mustEmbedUnimplementedJobsServer()
 }
 
@@ -164,6 +229,21 @@ func (UnimplementedJobsServer) Cancel(context.Context, *JobRef) (*Empty, error) 
 }
 func (UnimplementedJobsServer) Why(context.Context, *JobRef) (*Explanation, error) {
 	return nil, status.Error(codes.Unimplemented, "method Why not implemented")
+}
+func (UnimplementedJobsServer) ListSchedules(context.Context, *Empty) (*ScheduleList, error) {
+	return nil, status.Error(codes.Unimplemented, "method ListSchedules not implemented")
+}
+func (UnimplementedJobsServer) GetSchedule(context.Context, *ScheduleRef) (*Schedule, error) {
+	return nil, status.Error(codes.Unimplemented, "method GetSchedule not implemented")
+}
+func (UnimplementedJobsServer) PauseSchedule(context.Context, *ScheduleRef) (*Empty, error) {
+	return nil, status.Error(codes.Unimplemented, "method PauseSchedule not implemented")
+}
+func (UnimplementedJobsServer) ResumeSchedule(context.Context, *ScheduleRef) (*Empty, error) {
+	return nil, status.Error(codes.Unimplemented, "method ResumeSchedule not implemented")
+}
+func (UnimplementedJobsServer) RemoveSchedule(context.Context, *ScheduleRef) (*Empty, error) {
+	return nil, status.Error(codes.Unimplemented, "method RemoveSchedule not implemented")
 }
 func (UnimplementedJobsServer) mustEmbedUnimplementedJobsServer() {}
 func (UnimplementedJobsServer) testEmbeddedByValue()              {}
@@ -312,6 +392,96 @@ func _Jobs_Why_Handler(srv interface{}, ctx context.Context, dec func(interface{
 	return interceptor(ctx, in, info, handler)
 }
 
+func _Jobs_ListSchedules_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(Empty)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(JobsServer).ListSchedules(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Jobs_ListSchedules_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(JobsServer).ListSchedules(ctx, req.(*Empty))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _Jobs_GetSchedule_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(ScheduleRef)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(JobsServer).GetSchedule(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Jobs_GetSchedule_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(JobsServer).GetSchedule(ctx, req.(*ScheduleRef))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _Jobs_PauseSchedule_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(ScheduleRef)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(JobsServer).PauseSchedule(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Jobs_PauseSchedule_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(JobsServer).PauseSchedule(ctx, req.(*ScheduleRef))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _Jobs_ResumeSchedule_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(ScheduleRef)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(JobsServer).ResumeSchedule(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Jobs_ResumeSchedule_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(JobsServer).ResumeSchedule(ctx, req.(*ScheduleRef))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _Jobs_RemoveSchedule_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(ScheduleRef)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(JobsServer).RemoveSchedule(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Jobs_RemoveSchedule_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(JobsServer).RemoveSchedule(ctx, req.(*ScheduleRef))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 // Jobs_ServiceDesc is the grpc.ServiceDesc for Jobs service.
 // It's only intended for direct use with grpc.RegisterService,
 // and not to be introspected or modified (even as a copy)
@@ -346,6 +516,26 @@ var Jobs_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "Why",
 			Handler:    _Jobs_Why_Handler,
+		},
+		{
+			MethodName: "ListSchedules",
+			Handler:    _Jobs_ListSchedules_Handler,
+		},
+		{
+			MethodName: "GetSchedule",
+			Handler:    _Jobs_GetSchedule_Handler,
+		},
+		{
+			MethodName: "PauseSchedule",
+			Handler:    _Jobs_PauseSchedule_Handler,
+		},
+		{
+			MethodName: "ResumeSchedule",
+			Handler:    _Jobs_ResumeSchedule_Handler,
+		},
+		{
+			MethodName: "RemoveSchedule",
+			Handler:    _Jobs_RemoveSchedule_Handler,
 		},
 	},
 	Streams:  []grpc.StreamDesc{},

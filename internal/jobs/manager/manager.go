@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"github.com/fallow/fallow/internal/auth"
+	"github.com/fallow/fallow/internal/classify/catalog"
 	"github.com/fallow/fallow/internal/fault"
 	"github.com/fallow/fallow/internal/journal"
 	"github.com/fallow/fallow/internal/record"
@@ -47,6 +48,11 @@ type Files interface {
 	Touch(tx *journal.Tx, who auth.Identity, path string) error
 	// Unreadable returns the names of the files in dir that need a node that is gone.
 	Unreadable(v *journal.View, dir string, gone func(*inventory.Node) bool) []string
+
+	// Shared returns the path to which Share moves a folder that several jobs read.
+	Shared(number uint64) string
+	Share(tx *journal.Tx, who auth.Identity, from string, number uint64) error
+	RemoveShared(tx *journal.Tx, number uint64) error
 }
 
 // Config is what a Manager works with.
@@ -55,6 +61,7 @@ type Config struct {
 	Files     Files
 	Scheduler *scheduler.Service
 	Nodes     *inventory.Inventory
+	Catalog   *catalog.Catalog
 	Authority *auth.Authority
 	Logger    *slog.Logger
 }
@@ -64,6 +71,7 @@ type Manager struct {
 	wire.UnimplementedJobsServer
 	Config
 	wake   chan struct{}
+	review chan struct{} // ready when a schedule may have something to do
 	opened time.Time
 	lostAt atomic.Pointer[time.Time] // when a node or its disk last went away
 
@@ -75,7 +83,7 @@ type Manager struct {
 // Open tells the scheduler of the queues and of past runs, and finds the jobs
 // that had not ended. Run carries on with them.
 func Open(cfg Config) (*Manager, error) {
-	m := &Manager{Config: cfg, wake: make(chan struct{}, 1), active: map[uint64]*run{}, opened: time.Now()}
+	m := &Manager{Config: cfg, wake: make(chan struct{}, 1), review: make(chan struct{}, 1), active: map[uint64]*run{}, opened: time.Now()}
 	m.lostAt.Store(&m.opened)
 	m.Nodes.Observe(func(e inventory.Event) {
 		if e.Reimaged() || e.Old.State != e.New.State && e.New.State != inventory.Live {
@@ -102,6 +110,7 @@ func (m *Manager) Run(ctx context.Context) error {
 	defer runs.Wait()
 	term, fail := context.WithCancelCause(ctx)
 	defer fail(nil)
+	runs.Go(func() { fail(m.keepSchedules(term)) })
 	for {
 		select {
 		case <-term.Done():

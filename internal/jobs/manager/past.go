@@ -37,6 +37,13 @@ func rememberRun(tx *journal.Tx, key record.Key, run *record.LastRun, limit uint
 
 func lastRunKey(job *record.Job) record.Key { return record.LastRuns.Str(job.Owner).Str(job.Name) }
 
+// countEnded makes room for one more job that has ended.
+func countEnded(tx *journal.Tx) {
+	if tx.Next("ended job") > maxEnded {
+		forgetOldest(tx)
+	}
+}
+
 // forgetOldest drops the job that ended first. The one submitted first may have
 // ended only now, with its owner waiting to hear of it.
 func forgetOldest(tx *journal.Tx) {

@@ -59,7 +59,7 @@ func (m *Manager) Get(ctx context.Context, req *wire.GetJobRequest) (*wire.Job, 
 		}
 		resp, err = m.describe(ctx, req.Id)
 	}
-	if err == nil && resp.Finished == 0 {
+	if err == nil && resp.Finished == 0 && resp.Timing.GetStart() == 0 {
 		e := m.Scheduler.Explain(resp.Id)
 		resp.Length, resp.Classes, resp.Waiting = e.Length, e.Classes, e.String()
 	}
@@ -137,6 +137,7 @@ func describeJob(number uint64, job *record.Job) *wire.Job {
 		Id: idOf(number), Version: job.Version, Name: job.Name, Owner: job.Owner, State: jobState(job.State), Error: job.Error,
 		Submitted: job.Submitted, Started: job.Started, Finished: job.Finished, Queue: queueOf(job), Priority: job.Priority,
 	}
+	j.Timing, j.Waiting = describeTiming(job)
 	for _, s := range job.Stages {
 		j.Stages = append(j.Stages, &wire.Stage{
 			Name: s.Name, Tasks: s.Tasks, Running: s.Running, Succeeded: s.Succeeded, Failed: s.Failed, Evicted: s.Evicted, Output: s.Output,

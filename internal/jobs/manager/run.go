@@ -47,6 +47,9 @@ func (r *run) execute(term context.Context) error {
 	defer r.stop(nil)
 	d := &driver{run: r}
 	entry, err := d.load(term)
+	if err == nil {
+		err = r.awaitStart(term)
+	}
 	if err != nil {
 		return err
 	}
@@ -81,6 +84,9 @@ func (d *driver) load(ctx context.Context) (entry scheduler.Job, err error) {
 		if err != nil {
 			d.stop(err)
 			return nil
+		}
+		if slot := job.Timing.GetSlot(); slot != 0 {
+			parsed.Bind(timeOf(slot))
 		}
 		d.layout = newLayout(d.Files, d.number, parsed, job)
 		d.layout.ship(text.Shipped)
@@ -143,16 +149,14 @@ func (r *run) finish(ctx context.Context, lengths *lengths, cause error) error {
 		for _, table := range []record.Key{record.Splits, record.Inputs, record.Samples, record.Bounds} {
 			deleteAll(tx, table.Num(r.number))
 		}
-		if tx.Next("ended job") > maxEnded {
-			forgetOldest(tx)
-		}
+		countEnded(tx)
 		tx.OnCommit(func() {
 			r.recordRun(job)
 			r.retire(r.number)
 			close(r.ended)
 			r.Logger.Info("job ended", "job", idOf(r.number), "name", job.Name, "state", jobState(job.State))
 		})
-		return r.Files.RemoveHome(tx, r.number)
+		return errors.Join(r.Files.RemoveHome(tx, r.number), r.leaveSchedule(tx, job))
 	})
 }
 

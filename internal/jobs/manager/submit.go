@@ -28,6 +28,9 @@ func (m *Manager) Submit(ctx context.Context, req *wire.SubmitRequest) (*wire.Jo
 		return nil, err
 	}
 	s := &submission{who: auth.Caller(ctx), job: job, text: &record.Spec{File: req.File, Text: req.Spec, Shipped: req.Shipped}}
+	if job.Schedule != nil {
+		return m.register(ctx, s)
+	}
 	var earlier *wire.JobRef
 	err = m.Journal.View(func(v *journal.View) error {
 		// The first try's job may have run already, and spoilt the checks.
@@ -51,6 +54,8 @@ type submission struct {
 	who  auth.Identity
 	job  *spec.Job
 	text *record.Spec
+	// timing is set for a schedule's job, and by plan for one with a deadline.
+	timing *record.Timing
 
 	// Set by plan.
 	plans []stagePlan
@@ -61,7 +66,7 @@ type submission struct {
 func (m *Manager) plan(v *journal.View, s *submission) error {
 	s.spare = m.spare()
 	p := &planner{view: v, files: m.Files, who: s.who, job: s.job, cores: s.spare.MilliCores}
-	err := cmp.Or(p.checkFiles(s.text.Shipped), p.plan())
+	err := cmp.Or(p.checkFiles(s.text.Shipped), p.plan(), m.planStart(v, s))
 	s.plans = p.plans
 	return err
 }
@@ -80,7 +85,7 @@ func (m *Manager) create(tx *journal.Tx, s *submission) (number uint64, err erro
 	number = tx.Next("job")
 	rec := &record.Job{
 		Version: 1, Name: s.job.Name, Owner: s.who.Name, Groups: s.who.Groups, Admin: s.who.Admin,
-		Queue: s.job.Queue, Priority: int32(s.job.Priority), Submitted: time.Now().UnixNano(),
+		Queue: s.job.Queue, Priority: int32(s.job.Priority), Submitted: time.Now().UnixNano(), Timing: s.timing,
 	}
 	for i, p := range s.plans {
 		table := record.Splits
@@ -96,7 +101,9 @@ func (m *Manager) create(tx *journal.Tx, s *submission) (number uint64, err erro
 		return 0, err
 	}
 	text := &record.Spec{File: s.text.File, Text: s.text.Text}
-	if s.text.Shipped != "" {
+	if s.timing.GetShared() != 0 {
+		text.Shipped = s.text.Shipped
+	} else if s.text.Shipped != "" {
 		text.Shipped = l.shipped()
 		if err := m.Files.Move(tx, l.owner, s.text.Shipped, text.Shipped, false); err != nil {
 			return 0, err

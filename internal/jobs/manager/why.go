@@ -18,6 +18,7 @@ import (
 const (
 	forStages  = "stages" // its running tasks, which later stages need
 	forTasks   = "tasks"  // its running tasks, which are its last
+	forStart   = "start"  // the time that was chosen for its deadline
 	forNothing = "nothing"
 )
 
@@ -41,6 +42,10 @@ func (m *Manager) Why(ctx context.Context, req *wire.JobRef) (*wire.Explanation,
 	}
 	if ended(job) {
 		why.Cause, why.Summary = forNothing, "it has ended, and waits for nothing"
+		return why, nil
+	}
+	if why.Job.Timing.GetStart() != 0 {
+		why.Cause, why.Summary = forStart, why.Job.Waiting
 		return why, nil
 	}
 	parsed, err := spec.Parse(text.File, text.Text)

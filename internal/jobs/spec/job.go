@@ -12,10 +12,7 @@ import (
 	"github.com/fallow/fallow/internal/size"
 )
 
-var (
-	jobKeys     = []string{"name", "stages", "env", "queue", "priority", "files"}
-	plannedKeys = []string{"schedule", "timezone"}
-)
+var jobKeys = append([]string{"name", "stages", "env", "queue", "priority", "files"}, timingKeys...)
 
 func (p *parser) job(root *yaml.Node) error {
 	fields, err := p.fields(field{"a job", root.Line, root})
@@ -40,7 +37,9 @@ func (p *parser) job(root *yaml.Node) error {
 		case "stages":
 			stages = &f // last, since a key that strayed from a stage explains what that stage lacks
 		default:
-			err = p.unknownKey(f, jobKeys, stageKeys, "a stage")
+			if !slices.Contains(timingKeys, f.key) {
+				err = p.unknownKey(f, jobKeys, stageKeys, "a stage")
+			}
 		}
 		if err != nil {
 			return err
@@ -53,7 +52,10 @@ func (p *parser) job(root *yaml.Node) error {
 	if err != nil {
 		return err
 	}
-	return p.link(drafts)
+	if err := p.link(drafts); err != nil {
+		return err
+	}
+	return p.timing(fields)
 }
 
 func defaultName(file string) string {
@@ -71,8 +73,6 @@ func (p *parser) unknownKey(f field, known, others []string, owner string) error
 	switch {
 	case strings.HasPrefix(f.key, "\u00a0"):
 		return p.Errorf(f.line, "this line is indented with no-break spaces (U+00A0); YAML needs plain ones")
-	case slices.Contains(plannedKeys, f.key):
-		return p.Errorf(f.line, "%q is not supported yet", f.key)
 	case slices.Contains(others, f.key):
 		return p.Errorf(f.line, "key %q belongs to %s; check its indentation", f.key, owner)
 	}

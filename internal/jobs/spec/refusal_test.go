@@ -75,7 +75,6 @@ var refusals = []struct{ text, want string }{
 	{run("b") + "files: [a/x, b/x]", `5: files has two entries named "x"`},
 	{run("b") + "files: ['a#../b']", `5: files: "a#../b" gives tasks no plain name`},
 	{run("b") + "files: [fallow:model]", `5: files: "fallow:model" needs a path from the root`},
-	{run("b") + "schedule: '@daily'", `5: "schedule" is not supported yet`},
 	{with("form: split"), `5: unknown key "form"; did you mean "from"?`},
 	{with("TASKS: 1"), `5: unknown key "TASKS"; did you mean "tasks"?`},
 	{with("reducer: x"), `5: unknown key "reducer"; the keys here are: name, run, input,`},

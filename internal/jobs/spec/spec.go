@@ -49,6 +49,7 @@ type Job struct {
 	Priority  int
 
 	Files []File
+	Timing
 
 	// Stages has every stage after those it depends on. Where the file has
 	// them in such an order already, that order is kept.

@@ -20,6 +20,7 @@ var strays = []struct {
 	{regexp.MustCompile("^```"), "this line is a Markdown code fence; remove it"},
 	{regexp.MustCompile(`^/[/*]`), "comments start with # in YAML"},
 	{regexp.MustCompile(`^[ -]*\w+:\x{a0}`), "a no-break space (U+00A0) follows the colon; YAML needs a plain one"},
+	{regexp.MustCompile(`^schedule: +(@|\*[^\w])`), `YAML needs quotes around a schedule that starts with * or @, as in "@daily"`},
 }
 
 // syntaxError rewords the YAML library's error. The library names the start of

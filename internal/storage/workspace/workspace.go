@@ -128,10 +128,14 @@ func (Files) Home(job uint64) string { return namespace.JobHome(job) }
 
 // MakeHome makes a job's folder.
 func (f Files) MakeHome(tx *journal.Tx, who auth.Identity, job uint64) error {
+	return makePrivate(tx, who, f.Home(job))
+}
+
+func makePrivate(tx *journal.Tx, who auth.Identity, dir string) error {
 	return errors.Join(
-		namespace.Mkdir(tx, auth.Admin, path.Dir(f.Home(job)), 0o711, true),
-		namespace.Mkdir(tx, auth.Admin, f.Home(job), 0o700, false),
-		namespace.SetAttributes(tx, auth.Admin, f.Home(job), namespace.Attributes{Owner: &who.Name}),
+		namespace.Mkdir(tx, auth.Admin, path.Dir(dir), 0o711, true),
+		namespace.Mkdir(tx, auth.Admin, dir, 0o700, false),
+		namespace.SetAttributes(tx, auth.Admin, dir, namespace.Attributes{Owner: &who.Name}),
 	)
 }
 
