@@ -162,7 +162,7 @@ func (m *Manager) commitTurn(tx *journal.Tx, t *turn) error {
 		} else {
 			retain(tx, t.after.Shared)
 		}
-		t.after.Jobs, t.after.Fired = append(t.active, job), t.after.Fired+1
+		t.after.Jobs, t.after.Fired = append(slices.Clone(t.active), job), t.after.Fired+1
 	}
 	if t.after.Skips > t.before.Skips {
 		tx.OnCommit(func() { m.Logger.Info(t.after.Skipped, "schedule", scheduleID(t.number), "name", t.after.Name) })

@@ -24,6 +24,9 @@ const (
 func (m *Manager) view(ctx context.Context, id string, fn func(v *journal.View, number uint64, job *record.Job) error) error {
 	return m.Journal.View(func(v *journal.View) error {
 		number, job := numberOf(id), new(record.Job)
+		if strings.HasPrefix(id, schedulePrefix) {
+			return fault.Newf(fs.ErrNotExist, "%q names a schedule, not a job; see `fallow job schedule ls`, and `fallow job ls` for its jobs", id)
+		}
 		if !v.Get(record.Jobs.Num(number), job) {
 			return fault.Newf(fs.ErrNotExist, "there is no job %q; see `fallow job ls`", id)
 		}
