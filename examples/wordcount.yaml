@@ -7,10 +7,13 @@ name: wordcount
 stages:
   - name: split
     input: /books/*.txt     # each task gets whole lines on standard input
-    run: tr -s '[:space:]' '\n' | sed '/^$/d'
+    run: tr -s '[:space:]' '\n' | awk 'NF { print $0 "\t1" }'
   - name: count
     from: split
-    edge: shuffle           # equal lines go to the same task, sorted
+    edge: shuffle           # lines with the same key, up to a tab, go to the same task
     tasks: 4
-    run: uniq -c
+    combine: |              # runs in each task of split, so that less is shuffled
+      awk -F'\t' '{ n[$1] += $2 } END { for (w in n) printf "%s\t%.0f\n", w, n[w] }'
+    run: |
+      awk -F'\t' '{ n[$1] += $2 } END { for (w in n) printf "%.0f %s\n", n[w], w }'
     output: /out/words      # a folder of part-* files, which must not exist yet

@@ -30,7 +30,8 @@ func (a *app) jobCommand() *cobra.Command {
 		}))
 	ls := command("ls", "List your jobs, or everyone's for an admin", "fallow job ls", a.withClient(a.listJobs))
 	show := command("show ID", "Show a job's stages and attempts", "fallow job show job-12 --json", a.withClient(a.showJob))
-	return group("job", "Run and watch jobs", a.runCommand(), wait, a.listing(ls), a.listing(show), a.whyCommand(), a.logsCommand(), cancel, a.jobScheduleCommand())
+	return group("job", "Run and watch jobs", a.runCommand(), a.streamingCommand(), a.jobScheduleCommand(),
+		wait, a.listing(ls), a.listing(show), a.whyCommand(), a.logsCommand(), cancel)
 }
 
 func (a *app) runCommand() *cobra.Command {
