@@ -36,6 +36,11 @@ func (c Cluster) resolve(name string) (string, error) {
 	return path.Join(c.Home, name), nil
 }
 
+func (c Cluster) has(name string) bool {
+	_, err := fs.Stat(c.Files, unrooted(name))
+	return err == nil
+}
+
 // lister adapts a file system to glob.
 type lister struct{ fs.FS }
 

@@ -84,6 +84,8 @@ func (t *translator) job() (*client.JobSpec, error) {
 		return nil, fmt.Errorf("-output: %w", err)
 	case glob.Has(output):
 		return nil, fmt.Errorf("-output: %s must name one folder", output)
+	case t.cluster.has(output): // the server would say so too, but in terms of a spec
+		return nil, fmt.Errorf("-output: %s already exists; remove it with `fallow fs rm -r`, or name another", output)
 	case t.OutputFormat != "" && !isClass(t.OutputFormat, "TextOutputFormat"):
 		return nil, fmt.Errorf("-outputformat %s is not supported; only TextOutputFormat is", t.OutputFormat)
 	case t.conf.flag(compressKey, false):

@@ -125,6 +125,7 @@ func TestRefusals(t *testing.T) {
 		"NLineInputFormat takes one file":           {Input: []string{"/logs"}, InputFormat: "NLineInputFormat"},
 		"-inputformat SequenceFileInputFormat":      {InputFormat: "SequenceFileInputFormat"},
 		"-outputformat a.Multiple":                  {OutputFormat: "a.Multiple"},
+		"/logs already exists":                      {Output: "/logs"},
 		"must name one folder":                      {Output: "/out/*"},
 		"-partitioner a.B":                          {Partitioner: "a.B"},
 		"-reducer com.example.Sum: Java":            {Reducer: "com.example.Sum"},
