@@ -57,7 +57,8 @@ type StageSpec struct {
 
 	Output    string
 	Overwrite bool
-	Marker    bool // the output gets an empty file _SUCCESS
+	Compress  string // "gzip" or "zstd"
+	Marker    bool   // the output gets an empty file _SUCCESS
 }
 
 // A Parameter is a variable of a sweep.

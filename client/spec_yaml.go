@@ -70,6 +70,7 @@ func (s StageSpec) node() *yaml.Node {
 	m.set("run", optionalText(s.Run))
 	m.set("output", optionalText(s.Output))
 	m.set("overwrite", optional(s.Overwrite))
+	m.set("compress", optional(s.Compress))
 	m.set("marker", optional(s.Marker))
 	return m.Node
 }

@@ -19,7 +19,6 @@ const wordCount = `name: wordcount
 stages:
   - name: split
     input: /src
-    tasks: 12
     retries: 0
     run: tr -cs A-Za-z0-9_ '\n' | sed '/^$/d'; [ $FALLOW_ATTEMPT != 1 ] || sleep 600
   - name: count
@@ -53,7 +52,7 @@ func TestWordCountOverGoSource(t *testing.T) {
 	var victim string
 	c.eventually(func() error {
 		attempts := listing[job](c, "job", "show", id).Attempts
-		if len(attempts) < 10 {
+		if len(attempts) < 2 || attempts[len(attempts)-1].State != "succeeded" {
 			return errors.New("the job has hardly begun")
 		}
 		victim = attempts[0].Node

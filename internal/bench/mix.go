@@ -23,10 +23,16 @@ const (
 	paperNodes = 20
 )
 
-// Each takes an input, a way to split it, and an output.
+// Each takes an input, a way to split it, and an output. Like Hadoop's own, the word
+// counts add up before their shuffle.
 const (
 	grep      = `stages: [{name: grep, input: %s, split: %s, run: 'grep -F w1234 || test $? = 1', output: %s}]`
-	wordCount = `stages: [{name: split, input: %s, split: %s, run: tr ' ' '\n'}, {name: count, from: split, run: uniq -c, output: %s}]`
+	wordCount = `
+stages:
+- {name: split, input: %s, split: %s, run: tr ' ' '\n'}
+- name: count
+  combine: |
+    uniq -c | awk '{ print $2 "\t" $1 }'` + sum
 	aggregate = `
 stages:
 - name: split
@@ -34,7 +40,8 @@ stages:
   split: %s
   run: |
     awk '{ for (i = 1; i <= NF; i++) n[$i]++ } END { for (w in n) print w "\t" n[w] }'
-- name: count
+- name: count` + sum
+	sum = `
   from: split
   output: %s
   run: |

@@ -33,8 +33,8 @@ func (a *app) benchSkew(dir *string) *cobra.Command {
 }
 
 func (a *app) benchMix(dir *string) *cobra.Command {
-	scale, rounds := sizeFlag(1<<20), 0
-	cmd := command("mix", "Compare logical blocks and overcommit with neither, on seven jobs that overlap", "fallow bench mix --scale 4MiB",
+	scale, rounds := sizeFlag(4<<20), 0
+	cmd := command("mix", "Compare logical blocks and overcommit with neither, on seven jobs that overlap", "fallow bench mix --scale 16MiB",
 		func(ctx context.Context, _ []string) error {
 			if scale < 1 || scale > 1<<30 || rounds < 1 {
 				return usagef("--scale and --rounds must be positive, and within reason")

@@ -123,7 +123,9 @@ func runAgent(ctx context.Context, cfg AgentConfig) (err error) {
 	defer blocks.Close()
 	guard := tenancy.NewGuard(cfg.Capacity, cfg.Reserve)
 	guard.Overcommit = cfg.Overcommit
-	tasks := runner.New(cred, runtime, guard, &stream.Disks{Count: len(d.store.Disks()), Of: d.of})
+	tasks := runner.New(runner.Config{
+		Node: cred, Runtime: runtime, Guard: guard, Disks: &stream.Disks{Count: len(d.store.Disks()), Of: d.of}, Blocks: blocks.Handle,
+	})
 	calls := rpc.NewServer(cred, func(ctx context.Context, caller auth.Identity, method string) (context.Context, error) {
 		if caller.Role != auth.Server {
 			return nil, rpc.Refuse(caller, method)

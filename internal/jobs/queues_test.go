@@ -72,6 +72,20 @@ func TestPreemptedTaskSpendsNoRetryAndCoolsNoNode(t *testing.T) {
 	equal(t, "the reason", c.attempts(victim)[0].Error, `preempted because queue "etl" is below its guarantee`)
 }
 
+func TestWaitingQueueClosesAStreamWithoutAKill(t *testing.T) {
+	c := start(t, 1)
+	c.setQueue(&wire.QueueSettings{Name: "etl", Guarantee: &wire.Amount{Percent: 50}}, time.Hour)
+	text := numbered(4000)
+	c.put("/in", text)
+	victim := c.submit(` [{name: a, input: /in, cores: 2, output: /out, run: 'if [ $FALLOW_ATTEMPT = 1 ]; then ` + crawl + `; else cat; fi'}]`)
+	c.awaitHang(victim, 1)
+	c.run(" [{name: b, run: cat}]\nqueue: etl", client.Succeeded)
+	c.awaitEnd(victim, client.Succeeded)
+	c.wantAttempts(victim, "a succeeded, a succeeded")
+	contains(t, "the note", c.attempts(victim)[0].Note, `queue "etl" is below its guarantee`)
+	c.wantLines("/out", text)
+}
+
 func TestGuaranteeIsNotLentBetweenStages(t *testing.T) {
 	c := start(t, 1)
 	c.setQueue(&wire.QueueSettings{Name: "etl", Guarantee: &wire.Amount{Percent: 50}}, 0)

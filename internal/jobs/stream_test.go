@@ -89,6 +89,12 @@ func TestFormats(t *testing.T) {
 	equal(t, "records", records, 3000)
 	c.wantParts("/out/whole", "/whole/empty:", "/whole/full:a\nb")
 
+	c.run(`
+- {name: gzip, input: /packed/plain, tasks: 2, run: cat, output: /repacked/gzip, compress: gzip}
+- {name: zstd, input: /packed/plain, tasks: 2, run: cat, output: /repacked/zstd, compress: zstd}`, client.Succeeded)
+	c.run(` [{name: a, input: [/repacked/*/*.gz, /repacked/*/*.zst], run: cat, output: /unpacked}]`, client.Succeeded)
+	c.wantLines("/unpacked", "plain\nplain\n")
+
 	c.put("/packed/bad.gz", "not gzip at all")
 	contains(t, "the error", c.run(` [{name: a, input: /packed, run: cat}]`, client.Failed).Error, "/packed/bad.gz is damaged")
 }

@@ -57,8 +57,11 @@ func (c *Client) begin(ctx context.Context, addr string, req *wire.TransferReque
 // Read fills p from the block that the peer's token names. On failure, the
 // first n bytes are good all the same.
 func (c *Client) Read(ctx context.Context, from *wire.Peer, p []byte, offset int64) (n int, err error) {
-	x, err := c.begin(ctx, from.GetAddr(), &wire.TransferRequest{Token: from.GetToken(), Offset: offset, Length: int64(len(p))})
-	if err == nil {
+	req := &wire.TransferRequest{Token: from.GetToken(), Offset: offset, Length: int64(len(p))}
+	var x exchange
+	if handle, ok := ctx.Value(shortcutKey{from.GetNode()}).(Handler); ok {
+		n, err = readDirectly(ctx, handle, req, p)
+	} else if x, err = c.begin(ctx, from.GetAddr(), req); err == nil {
 		n, err = x.receive(p)
 		x.end(err == nil)
 	}

@@ -1192,8 +1192,9 @@ type Sink struct {
 	Replicas uint32                 `protobuf:"varint,2,opt,name=replicas,proto3" json:"replicas,omitempty"`
 	// With neither of these, the output is stored as it is written.
 	Partitions    uint32 `protobuf:"varint,3,opt,name=partitions,proto3" json:"partitions,omitempty"`
-	Samples       uint32 `protobuf:"varint,4,opt,name=samples,proto3" json:"samples,omitempty"` // sort it as a whole, and report about so many keys
-	Combine       string `protobuf:"bytes,5,opt,name=combine,proto3" json:"combine,omitempty"`  // a command for the sorted output to pass through
+	Samples       uint32 `protobuf:"varint,4,opt,name=samples,proto3" json:"samples,omitempty"`  // sort it as a whole, and report about so many keys
+	Combine       string `protobuf:"bytes,5,opt,name=combine,proto3" json:"combine,omitempty"`   // a command for the sorted output to pass through
+	Compress      string `protobuf:"bytes,6,opt,name=compress,proto3" json:"compress,omitempty"` // "gzip" or "zstd", for output that is stored as it is written
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1259,6 +1260,13 @@ func (x *Sink) GetSamples() uint32 {
 func (x *Sink) GetCombine() string {
 	if x != nil {
 		return x.Combine
+	}
+	return ""
+}
+
+func (x *Sink) GetCompress() string {
+	if x != nil {
+		return x.Compress
 	}
 	return ""
 }
@@ -2140,7 +2148,7 @@ const file_internal_wire_agent_proto_rawDesc = "" +
 	"\x05_high\"1\n" +
 	"\aShipped\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x12\n" +
-	"\x04path\x18\x02 \x01(\tR\x04path\"\x8a\x01\n" +
+	"\x04path\x18\x02 \x01(\tR\x04path\"\xa6\x01\n" +
 	"\x04Sink\x12\x12\n" +
 	"\x04path\x18\x01 \x01(\tR\x04path\x12\x1a\n" +
 	"\breplicas\x18\x02 \x01(\rR\breplicas\x12\x1e\n" +
@@ -2148,7 +2156,8 @@ const file_internal_wire_agent_proto_rawDesc = "" +
 	"partitions\x18\x03 \x01(\rR\n" +
 	"partitions\x12\x18\n" +
 	"\asamples\x18\x04 \x01(\rR\asamples\x12\x18\n" +
-	"\acombine\x18\x05 \x01(\tR\acombine\"L\n" +
+	"\acombine\x18\x05 \x01(\tR\acombine\x12\x1a\n" +
+	"\bcompress\x18\x06 \x01(\tR\bcompress\"L\n" +
 	"\tTaskEvent\x12\x10\n" +
 	"\x03log\x18\x01 \x01(\fR\x03log\x12-\n" +
 	"\x06result\x18\x02 \x01(\v2\x15.fallow.v1.TaskResultR\x06result\"\x95\x04\n" +

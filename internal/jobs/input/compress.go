@@ -16,6 +16,27 @@ import (
 // maxWindow is what the zstd command allows a file unless it is told otherwise.
 const maxWindow = 128 << 20
 
+// A Codec is a way to compress a file.
+type Codec string
+
+// The codecs.
+const (
+	Gzip Codec = "gzip"
+	Zstd Codec = "zstd"
+)
+
+// Suffix returns the end of the name by which Compressed knows such a file.
+func (c Codec) Suffix() string { return map[Codec]string{Gzip: ".gz", Zstd: ".zst"}[c] }
+
+// NewWriter returns a writer that compresses to w. Closing it does not close w.
+func (c Codec) NewWriter(w io.Writer) io.WriteCloser {
+	if c == Gzip {
+		return gzip.NewWriter(w)
+	}
+	z, _ := zstd.NewWriter(w, zstd.WithEncoderConcurrency(1), zstd.WithZeroFrames(true)) // only an option could be wrong
+	return z
+}
+
 var decompressors = map[string]func(io.Reader) (io.ReadCloser, error){".gz": openGzip, ".zst": openZstd, ".zstd": openZstd}
 
 func openGzip(r io.Reader) (io.ReadCloser, error) { return gzip.NewReader(r) }

@@ -15,10 +15,10 @@ type textWriter struct {
 }
 
 func (t *textWriter) Write(p []byte) (int, error) {
-	text := append(t.held, p...) //nolint:gocritic // held is set again below
+	t.held = append(t.held, p...)
+	text := t.held
 	if t.atStart {
 		if len(text) < len(byteOrderMark) && bytes.HasPrefix(byteOrderMark, text) {
-			t.held = text
 			return len(p), nil
 		}
 		text, t.atStart = text[:copy(text, bytes.TrimPrefix(text, byteOrderMark))], false
@@ -35,6 +35,6 @@ func (t *textWriter) Write(p []byte) (int, error) {
 	if _, err := t.w.Write(ready); err != nil {
 		return 0, err
 	}
-	t.held = append(kept[:0], kept[len(ready):]...)
+	t.held = append(t.held[:0], kept[len(ready):]...)
 	return len(p), nil
 }

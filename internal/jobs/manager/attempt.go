@@ -49,7 +49,7 @@ func (d *driver) attempt(t *try, task *wire.Task) (e ending, err error) {
 	stopHeeding := d.heed(t)
 	last, err := d.dispatch(t, task, a)
 	if stopHeeding(); d.term.Err() != nil {
-		return ending{}, nil // the next leader will find it running, and run it again
+		return ending{}, nil //nolint:nilerr // the next leader will find it running, and run it again
 	}
 	if e = (ending{attempt: a, result: last.GetResult()}); err == nil {
 		e.adopt()

@@ -7,6 +7,7 @@ import (
 
 	"github.com/fallow/fallow/internal/auth"
 	"github.com/fallow/fallow/internal/jobs/dag"
+	"github.com/fallow/fallow/internal/jobs/input"
 	"github.com/fallow/fallow/internal/jobs/spec"
 	"github.com/fallow/fallow/internal/journal"
 	"github.com/fallow/fallow/internal/record"
@@ -61,20 +62,22 @@ func (l *layout) ship(dir string) {
 // A sink is a folder to which a stage's standard output goes.
 type sink struct {
 	dir         string
-	destination string    // for an output
-	to          int       // otherwise, the stage that reads it
-	edge        spec.Edge // and how
+	destination string      // for an output
+	codec       input.Codec // likewise
+	to          int         // otherwise, the stage that reads it
+	edge        spec.Edge   // and how
 }
 
 func (k sink) shuffled() bool          { return k.edge == spec.Shuffle || k.edge == spec.Sort }
 func (k sink) attempt(n uint32) string { return fmt.Sprintf("%s/attempt-%d", k.dir, n) }
 func (k sink) parts() string           { return k.dir + "/parts" }
-func (k sink) part(task int) string    { return k.parts() + "/" + partName(task) }
+func (k sink) part(task int) string    { return k.parts() + "/" + k.name(task) }
 
-func partName(task int) string { return fmt.Sprintf("part-%05d", task) }
+func (k sink) name(task int) string { return fmt.Sprintf("part-%05d%s", task, k.codec.Suffix()) }
 
 func (l *layout) output(stage int) sink {
-	return sink{dir: fmt.Sprintf("%s/%d-output", l.files.Home(l.number), stage), destination: l.spec.Stages[stage].Output}
+	s := l.spec.Stages[stage]
+	return sink{dir: fmt.Sprintf("%s/%d-output", l.files.Home(l.number), stage), destination: s.Output, codec: s.Compress}
 }
 
 func (l *layout) edge(from, to int) sink {
@@ -103,7 +106,7 @@ func (l *layout) sinks(stage int) (sinks []sink) {
 // sinksOf tells an attempt where to write.
 func (l *layout) sinksOf(stage int, attempt uint32) (sinks []*wire.Sink) {
 	for _, k := range l.sinks(stage) {
-		s := &wire.Sink{Path: k.attempt(attempt)}
+		s := &wire.Sink{Path: k.attempt(attempt), Compress: string(k.codec)}
 		if k.destination == "" {
 			s.Replicas = edgeReplicas
 		}

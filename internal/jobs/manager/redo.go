@@ -51,7 +51,7 @@ func (d *driver) redoLost(complaints ...complaint) error {
 				for index, c := range s.commits {
 					// A reader that began earlier may have missed the file that this one replaced.
 					missed := func(o complaint) bool { return o.path == k.part(index) && o.began >= c.at }
-					if _, found := slices.BinarySearch(unreadable, partName(index)); found || slices.ContainsFunc(complaints, missed) {
+					if _, found := slices.BinarySearch(unreadable, k.name(index)); found || slices.ContainsFunc(complaints, missed) {
 						lost[index] = true
 					}
 				}

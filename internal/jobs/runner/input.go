@@ -101,11 +101,16 @@ func (s *shift) merge(ctx context.Context, w io.Writer) error {
 	for i, path := range s.task.Shuffled {
 		sources[i] = func() (io.ReadCloser, error) {
 			section, err := s.section(ctx, path)
-			return io.NopCloser(section), err
+			return unclosed{section}, err
 		}
 	}
-	return shuffle.Merge(w, sources, s.Private)
+	return shuffle.Merge(w, sources, s.sortMemory(), s.Private)
 }
+
+// unclosed is io.NopCloser, but keeps the section's Size.
+type unclosed struct{ *io.SectionReader }
+
+func (unclosed) Close() error { return nil }
 
 // sort is merge for a task with several partitions. It has them because they are
 // small, so one read of each file and a sort cost less than a read of each partition.
@@ -127,7 +132,7 @@ func (s *shift) sort(ctx context.Context, w io.Writer) error {
 	for _, section := range sections {
 		longest = max(longest, section.Size())
 	}
-	sorter, buf := shuffle.NewSorter(1, s.sortMemory(), s.Private), make([]byte, min(longest+1, 1<<20))
+	sorter, buf := shuffle.NewSorter(1, s.sortMemory(), s.Private), make([]byte, min(longest+1, 4<<20))
 	defer sorter.Close() //nolint:errcheck // its spills go with the container anyway
 	for _, section := range sections {
 		if _, err := io.CopyBuffer(sorter, section, buf); err != nil {

@@ -8,6 +8,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/fallow/fallow/client"
+	"github.com/fallow/fallow/internal/jobs/input"
 	"github.com/fallow/fallow/internal/jobs/shuffle"
 	"github.com/fallow/fallow/internal/wire"
 )
@@ -31,6 +32,7 @@ type sink struct {
 	file      func() (*client.Writer, error) // it is made while the command starts
 	newSorter func(partitions uint32) *shuffle.Sorter
 	sorter    *shuffle.Sorter // nil if the output is stored as it is written
+	packer    io.WriteCloser  // nil unless that is compressed
 	stored
 }
 
@@ -54,6 +56,8 @@ func (s *shift) openOutput(ctx context.Context) (out output) {
 			k.sorter = k.newSorter(1)
 		case to.Partitions > 0 || to.Samples > 0:
 			k.sorter = k.newSorter(to.Partitions)
+		case to.Compress != "":
+			k.packer = input.Codec(to.Compress).NewWriter(k)
 		}
 		out = append(out, k)
 	}
@@ -62,9 +66,12 @@ func (s *shift) openOutput(ctx context.Context) (out output) {
 
 func (o output) Write(p []byte) (_ int, err error) {
 	for _, k := range o {
-		if k.sorter != nil {
+		switch {
+		case k.sorter != nil:
 			_, err = k.sorter.Write(p)
-		} else {
+		case k.packer != nil:
+			_, err = k.packer.Write(p)
+		default:
 			_, err = k.Write(p)
 		}
 		if err != nil {
@@ -116,6 +123,8 @@ func (k *sink) close() error {
 		k.stored.Samples, err = k.sorter.WriteRanged(k, int(k.Sink.Samples))
 	case k.sorter != nil:
 		_, err = k.sorter.WriteTo(k)
+	case k.packer != nil:
+		err = k.packer.Close()
 	}
 	if err != nil {
 		return err

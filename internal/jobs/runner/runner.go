@@ -14,6 +14,7 @@ import (
 	"github.com/fallow/fallow/internal/jobs/stream"
 	"github.com/fallow/fallow/internal/tenancy"
 	"github.com/fallow/fallow/internal/tenancy/container"
+	"github.com/fallow/fallow/internal/transfer"
 	"github.com/fallow/fallow/internal/wire"
 )
 
@@ -21,18 +22,24 @@ import (
 // the server gives its room away at once.
 const admissionWait = 2 * time.Second
 
+// Config is what a Runner works with.
+type Config struct {
+	Node    *auth.Credential
+	Runtime *container.Runtime
+	Guard   *tenancy.Guard // which the Runner's lock guards
+	Disks   *stream.Disks
+	Blocks  transfer.Handler // serves the node's own
+}
+
 // A Runner serves one node.
 type Runner struct {
 	wire.UnimplementedTasksServer
-	node     *auth.Credential
-	runtime  *container.Runtime
-	disks    *stream.Disks
+	Config
 	admitted chan struct{}
 	shelf    shelf
 	streams  sync.Map // from an id to its *stream.Stream
 
 	mu       sync.Mutex
-	guard    *tenancy.Guard
 	headroom tenancy.Resources
 	quota    quota
 	slots    []*slot
@@ -52,10 +59,9 @@ type eviction string
 
 func (e eviction) Error() string { return string(e) }
 
-// New returns a runner for the node with the given credential. It has no room
-// until Step is called.
-func New(node *auth.Credential, runtime *container.Runtime, guard *tenancy.Guard, disks *stream.Disks) *Runner {
-	return &Runner{node: node, runtime: runtime, guard: guard, disks: disks, shelf: shelf{runtime: runtime}, admitted: make(chan struct{}, 1)}
+// New returns a runner that has no room until Step is called.
+func New(cfg Config) *Runner {
+	return &Runner{Config: cfg, shelf: shelf{runtime: cfg.Runtime}, admitted: make(chan struct{}, 1)}
 }
 
 // Step pauses, resumes, closes and evicts attempts to suit the tenant's use.
@@ -69,7 +75,7 @@ func (r *Runner) Step(now time.Time, usage tenancy.Usage) tenancy.Verdict {
 		s.Closing = s.attempt.closing()
 		running[i] = s.Running
 	}
-	v := r.guard.Step(now, usage, running)
+	v := r.Guard.Step(now, usage, running)
 	r.headroom = v.Headroom
 	var need int64
 	for _, s := range staying {
@@ -90,7 +96,7 @@ func (r *Runner) Step(now time.Time, usage tenancy.Usage) tenancy.Verdict {
 		r.shelf.expire()
 	}
 	if r.quota.follow(now, v.Quota, min(need, v.Quota)) {
-		r.runtime.SetQuota(v.Quota)
+		r.Runtime.SetQuota(v.Quota)
 	}
 	return v
 }
@@ -114,7 +120,7 @@ func (r *Runner) admit(ctx context.Context, s *slot) error {
 		for i, other := range r.slots {
 			running[i] = other.Running
 		}
-		fits := r.guard.Admits(s.Running, running, r.headroom)
+		fits := r.Guard.Admits(s.Running, running, r.headroom)
 		if fits {
 			r.lastID++
 			s.ID, s.Started = r.lastID, time.Now()
@@ -142,7 +148,7 @@ func (r *Runner) leave(s *slot) {
 
 // Run implements wire.TasksServer.
 func (r *Runner) Run(task *wire.Task, events wire.Tasks_RunServer) error {
-	a := &attempt{task: task, node: r.node.Identity.Name, sendLog: func(text []byte) {
+	a := &attempt{task: task, node: r.Node.Identity.Name, sendLog: func(text []byte) {
 		_ = events.Send(&wire.TaskEvent{Log: text}) // a failure ends the call's context too
 	}}
 	result := a.result(r.run(events.Context(), a))
@@ -153,7 +159,7 @@ func (r *Runner) Run(task *wire.Task, events wire.Tasks_RunServer) error {
 }
 
 func (r *Runner) run(ctx context.Context, a *attempt) (err error) {
-	cred, err := r.node.As(a.task.Certificate, a.task.Key)
+	cred, err := r.Node.As(a.task.Certificate, a.task.Key)
 	if err != nil {
 		return err
 	}

@@ -17,8 +17,12 @@ import (
 	"github.com/fallow/fallow/internal/wire"
 )
 
-// leastHeap is what a worker's buffers may need, however little memory its task has.
-const leastHeap = 64 << 20
+// A worker collects garbage so as to stay within its task's memory, of which its
+// program takes programSize. Its buffers may need leastHeap however little that is.
+const (
+	programSize = 32 << 20
+	leastHeap   = 64 << 20
+)
 
 // A shift is a worker's part in one attempt.
 type shift struct {
@@ -75,7 +79,7 @@ func (s *shift) run(ctx context.Context, abort func(error)) error {
 	if err := errors.Join(proto.Unmarshal(s.Task, &s.task), s.join(s.begin)); err != nil {
 		return err
 	}
-	debug.SetMemoryLimit(max(s.task.Resources.GetMemory()*3/4, leastHeap))
+	debug.SetMemoryLimit(max(s.task.Resources.GetMemory()*3/4-programSize, leastHeap))
 	s.reader.Format, s.counters.log = formatOf(&s.task), io.MultiWriter(&s.log, &s.stderr)
 	out := s.openOutput(ctx)
 	defer out.abort()

@@ -12,6 +12,7 @@ import (
 	"github.com/fallow/fallow/internal/fault"
 	"github.com/fallow/fallow/internal/jobs/input"
 	"github.com/fallow/fallow/internal/jobs/stream"
+	"github.com/fallow/fallow/internal/transfer"
 	"github.com/fallow/fallow/internal/wire"
 )
 
@@ -31,25 +32,26 @@ func (r *Runner) Stream(call wire.Tasks_StreamServer) error {
 	if open.GetSlice() <= 0 {
 		return fault.Newf(fs.ErrInvalid, "a stream must start with the order to open it")
 	}
-	cred, err := r.node.As(open.Certificate, open.Key)
+	cred, err := r.Node.As(open.Certificate, open.Key)
 	if err != nil {
 		return err
 	}
-	files, err := connect(cred.Marshal(), r.node.Identity.Name)
+	files, err := connect(cred.Marshal(), r.Node.Identity.Name)
 	if err != nil {
 		return err
 	}
 	defer func() { _ = files.Close() }()
 
 	send := func(news *wire.StreamNews) { _ = call.Send(news) } // a failure ends Recv too
-	s := stream.New(call.Context(), r.disks, stream.Config{Slice: open.Slice, Send: send, Open: func(ctx context.Context, p *wire.Piece) (input.File, error) {
+	ctx := transfer.WithShortcut(call.Context(), r.Node.Identity.Name, r.Blocks)
+	s := stream.New(ctx, r.Disks, stream.Config{Slice: open.Slice, Send: send, Open: func(ctx context.Context, p *wire.Piece) (input.File, error) {
 		return openPiece(ctx, files, p)
 	}})
 	defer s.Close()
 	r.streams.Store(open.Id, s)
 	defer r.streams.Delete(open.Id)
 
-	send(&wire.StreamNews{News: &wire.StreamNews_Disks{Disks: uint32(r.disks.Count)}})
+	send(&wire.StreamNews{News: &wire.StreamNews_Disks{Disks: uint32(r.Disks.Count)}})
 	for {
 		order, err := call.Recv()
 		if errors.Is(err, io.EOF) {
@@ -76,7 +78,7 @@ func (r *Runner) feeder(task *wire.Task) (*stream.Feeder, error) {
 	if task.Timeout > 0 {
 		limits.Time = min(limits.Time, time.Duration(task.Timeout)/2)
 	}
-	if scratch := r.runtime.ScratchLimit(); scratch > 0 {
+	if scratch := r.Runtime.ScratchLimit(); scratch > 0 {
 		limits.Bytes = min(limits.Bytes, scratch/8)
 	}
 	return s.(*stream.Stream).Feeder(task.Attempt, formatOf(task), limits), nil

@@ -84,7 +84,7 @@ func benchMerge(b *testing.B, text []byte) {
 		for _, s := range sections {
 			sources = append(sources, sourceOf(bytes.NewReader(s)))
 		}
-		if err := Merge(io.Discard, sources, b.TempDir()); err != nil {
+		if err := Merge(io.Discard, sources, 0, b.TempDir()); err != nil {
 			b.Fatal(err)
 		}
 	}

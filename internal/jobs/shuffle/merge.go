@@ -13,21 +13,25 @@ import (
 // fanIn is the most inputs that one merge has open.
 const fanIn = 64
 
-// A source opens a section.
+// maxReadAhead is enough for a seek to cost a disk little beside the read.
+const maxReadAhead = 4 << 20
+
+// A source opens a section. If that has a Size, it gets no larger buffer.
 type source = func() (io.ReadCloser, error)
 
 // Merge writes the lines of sorted sections to w, in order. It opens each
 // source once, concurrently but no more than 64 at a time, and closes what it
 // opens. With more sources than that, it passes through files in the folder
-// scratch, and removes them before it returns.
+// scratch, and removes them before it returns. It reads ahead into about so much
+// memory in all.
 //
 // After an error w may have received some of the lines. A section that ends in
 // the middle of a line is an error that matches fault.ErrCorrupt.
-func Merge(w io.Writer, sources []func() (io.ReadCloser, error), scratch string) (err error) {
+func Merge(w io.Writer, sources []func() (io.ReadCloser, error), memory int64, scratch string) (err error) {
 	dir := scratchDir{parent: scratch}
 	defer func() { err = errors.Join(err, dir.remove()) }()
 	sources, err = reduce(sources, func(some []source) (source, error) {
-		run, err := dir.create(func(w io.Writer) error { return mergeSources(w, some) })
+		run, err := dir.create(func(w io.Writer) error { return mergeSources(w, some, memory) })
 		return func() (io.ReadCloser, error) {
 			defer os.Remove(run) //nolint:errcheck // only so that closing frees the space
 			return os.Open(run)
@@ -36,7 +40,7 @@ func Merge(w io.Writer, sources []func() (io.ReadCloser, error), scratch string)
 	if err != nil {
 		return err
 	}
-	return mergeSources(w, sources)
+	return mergeSources(w, sources, memory)
 }
 
 // reduce merges inputs until at most fanIn are left. It takes no more of them
@@ -54,7 +58,7 @@ func reduce[T any](inputs []T, merge func([]T) (T, error)) ([]T, error) {
 	return inputs, nil
 }
 
-func mergeSources(w io.Writer, sources []source) error {
+func mergeSources(w io.Writer, sources []source, memory int64) error {
 	sections := make([]io.Reader, len(sources))
 	defer func() {
 		for _, r := range sections {
@@ -77,7 +81,15 @@ func mergeSources(w io.Writer, sources []source) error {
 		return err
 	}
 	buffered := bufio.NewWriterSize(w, ioBuffer)
-	if err := newMerger(len(sections), ioBuffer).merge(buffered, sections); err != nil {
+	m := merger{make([][]byte, len(sections))}
+	for i, r := range sections {
+		size := min(max(memory/int64(len(sections)), ioBuffer), maxReadAhead)
+		if sized, ok := r.(interface{ Size() int64 }); ok {
+			size = min(size, sized.Size()+1)
+		}
+		m.buffers[i] = make([]byte, size)
+	}
+	if err := m.merge(buffered, sections); err != nil {
 		return err
 	}
 	return buffered.Flush()

@@ -55,7 +55,7 @@ func TestMergeInPasses(t *testing.T) {
 		sources, all := c.sources(n)
 		scratch := t.TempDir()
 		var got strings.Builder
-		if err := Merge(&got, sources, scratch); err != nil || got.String() != model(all, 1, 0) {
+		if err := Merge(&got, sources, 0, scratch); err != nil || got.String() != model(all, 1, 0) {
 			t.Errorf("%d sources: wrong lines, or %v", n, err)
 		}
 		if c.tooMany.Load() || c.open.Load() != 0 {
@@ -75,7 +75,7 @@ func TestMergeOpensConcurrently(t *testing.T) {
 			}
 		}
 		start := time.Now()
-		if err := Merge(io.Discard, sources, t.TempDir()); err != nil || time.Since(start) != time.Second {
+		if err := Merge(io.Discard, sources, 0, t.TempDir()); err != nil || time.Since(start) != time.Second {
 			t.Errorf("took %v of fake time: %v", time.Since(start), err)
 		}
 	})
@@ -104,13 +104,13 @@ func TestMergeReturnsErrors(t *testing.T) {
 			sources, _ := c.sources(100)
 			sources[at] = bad.source
 			scratch := t.TempDir()
-			if err := Merge(io.Discard, sources, scratch); !errors.Is(err, bad.want) || c.open.Load() != 0 {
+			if err := Merge(io.Discard, sources, 0, scratch); !errors.Is(err, bad.want) || c.open.Load() != 0 {
 				t.Errorf("%s at %d: %v, with %d left open", name, at, err, c.open.Load())
 			}
 			wantEmpty(t, scratch)
 		}
 	}
-	if err := Merge(brokenWriter{}, []source{sourceOf(strings.NewReader("a\n"))}, ""); !errors.Is(err, io.ErrClosedPipe) {
+	if err := Merge(brokenWriter{}, []source{sourceOf(strings.NewReader("a\n"))}, 0, ""); !errors.Is(err, io.ErrClosedPipe) {
 		t.Errorf("broken writer: %v", err)
 	}
 }

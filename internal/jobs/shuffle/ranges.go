@@ -122,11 +122,12 @@ type Range struct {
 // Section locates the range's lines in a ranged file of the given size.
 func (r Range) Section(f io.ReaderAt, size int64) (offset, length int64, err error) {
 	bounds, err := readIndex(f, size)
-	if err != nil {
+	switch {
+	case err != nil:
 		return 0, 0, err
-	} else if len(bounds) != 3 {
+	case len(bounds) != 3:
 		return 0, 0, damaged("it has no marks")
-	} else if len(r.Low) == 0 && r.Last {
+	case len(r.Low) == 0 && r.Last:
 		return 0, bounds[1], nil
 	}
 	marks, err := readMarks(io.NewSectionReader(f, bounds[1], bounds[2]-bounds[1]))

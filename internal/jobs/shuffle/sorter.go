@@ -165,7 +165,7 @@ func (s *Sorter) mergeRuns(w *fileWriter, runs []string) error {
 			return err
 		}
 	}
-	m := newMerger(len(runs), int(max(4<<10, min(s.memory/fanIn, ioBuffer))))
+	m := newMerger(len(runs), int(max(4<<10, min(s.memory/2/int64(len(runs)), maxReadAhead))))
 	var sections []io.Reader
 	for p := range s.partitions {
 		sections = sections[:0]

@@ -102,7 +102,7 @@ func TestShuffleAgreesWithModel(t *testing.T) {
 				sources = append(sources, sourceOf(bytes.NewReader(section(t, file, p))))
 			}
 			var got strings.Builder
-			if err := Merge(&got, sources, scratch); err != nil {
+			if err := Merge(&got, sources, 0, scratch); err != nil {
 				t.Fatal(err)
 			}
 			if want := model(all, partitions, p); got.String() != want {

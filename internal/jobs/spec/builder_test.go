@@ -51,7 +51,7 @@ func TestBuiltSpecParsesBack(t *testing.T) {
 			{
 				Name: "last", Run: "d", Env: env, From: []string{"fixed", "sliced"}, Edge: client.EdgeSort, Combine: "e", Broadcast: []string{"grid"},
 				Tasks: 7, Cores: 0.25, Memory: 1<<30 + 1, Timeout: 90 * time.Second, Retries: new(0), Speculate: new(false),
-				Output: "/out", Overwrite: true, Marker: true,
+				Output: "/out", Overwrite: true, Marker: true, Compress: "zstd",
 			},
 		},
 	}
@@ -72,7 +72,7 @@ func TestBuiltSpecParsesBack(t *testing.T) {
 		{
 			Name: "last", Run: "d", Env: env, From: []int{1, 2}, Edge: spec.Sort, Combine: "e", Side: []int{0},
 			Tasks: 7, Resources: tenancy.Resources{MilliCores: 250, Memory: 1<<30 + 1}, Timeout: 90 * time.Second,
-			Output: "/out", Overwrite: true, Marker: true,
+			Output: "/out", Overwrite: true, Marker: true, Compress: "zstd",
 		},
 	}
 	files := []spec.File{{Entry: shipping.Entry{Name: "a.py", Path: "lib/a.py", Local: true}}, {Entry: shipping.Entry{Name: "model", Path: "/m.bin"}}}

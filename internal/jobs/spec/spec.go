@@ -84,7 +84,8 @@ type Stage struct {
 	Output     string // a clean, absolute path, or empty
 	OutputLine int
 	Overwrite  bool
-	Marker     bool // the output gets an empty file _SUCCESS
+	Compress   input.Codec // of the output; empty for none
+	Marker     bool        // the output gets an empty file _SUCCESS
 
 	Env map[string]string // its own variables only, which override the job's
 }

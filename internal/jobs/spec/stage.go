@@ -13,7 +13,7 @@ import (
 var stageKeys = []string{
 	"name", "run", "input", "from", "after", "edge", "tasks",
 	"cores", "memory", "retries", "timeout", "output", "overwrite", "env",
-	"format", "record", "split", "slice", "broadcast", "combine", "sweep", "speculate", "marker",
+	"format", "record", "split", "slice", "broadcast", "combine", "sweep", "speculate", "marker", "compress",
 }
 
 // A draft is a stage that still knows the others by name.
@@ -115,6 +115,8 @@ func (p *parser) stageField(d *draft, f field) (err error) {
 		d.Sweep, err = p.sweep(f)
 	case "speculate":
 		d.Speculate, err = scalar(p, f, parseBool)
+	case "compress":
+		d.Compress, err = scalar(p, f, oneOf("codecs", input.Gzip, input.Zstd))
 	case "marker":
 		d.Marker, err = scalar(p, f, parseBool)
 	case "from":
@@ -161,6 +163,8 @@ func (p *parser) checkStage(d *draft) error {
 		return p.Errorf(d.lines["overwrite"], `stage %q has "overwrite" but no "output"`, d.Name)
 	case d.Marker && d.Output == "":
 		return p.Errorf(d.lines["marker"], `stage %q has "marker" but no "output"`, d.Name)
+	case d.Compress != "" && d.Output == "":
+		return p.Errorf(d.lines["compress"], `stage %q has "compress" but no "output"`, d.Name)
 	case d.Combine != "" && (len(d.from) == 0 || d.Edge == Broadcast || d.Edge == OneToOne):
 		return p.Errorf(d.lines["combine"], `stage %q has "combine", which belongs on the stage that reads a shuffle or a sort`, d.Name)
 	case len(d.Sweep) > 0 && (d.Tasks > 0 || len(d.Inputs) > 0 || len(d.from) > 0 && d.Edge != Broadcast):

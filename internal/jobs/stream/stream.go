@@ -18,7 +18,7 @@ import (
 
 const (
 	// A buffer holds two slices for each disk, within these bounds.
-	leastSlices, mostSlices = 4, 16
+	leastSlices, mostSlices = 3, 16
 	// spareWait is how long a recall waits. Reading elsewhere what is about to be
 	// consumed here would gain nothing.
 	spareWait = 50 * time.Millisecond

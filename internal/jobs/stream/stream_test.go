@@ -64,7 +64,9 @@ func serve(t *testing.T, d *disk, disks *Disks) *server {
 	s, news, size := &server{spared: make(chan span.List, 1)}, make(chan *wire.StreamNews, 100), int64(len(d.text))
 	s.Stream = New(t.Context(), disks, Config{
 		Slice: sliceSize, Send: func(n *wire.StreamNews) { news <- n },
-		Open: func(context.Context, *wire.Piece) (input.File, error) { return input.File{ReaderAt: d, Size: size}, nil },
+		Open: func(context.Context, *wire.Piece) (input.File, error) {
+			return input.File{ReaderAt: d, Size: size}, nil
+		},
 	})
 	go func() {
 		for n := range news {

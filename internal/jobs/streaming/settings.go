@@ -15,6 +15,7 @@ const (
 	reducesKey  = "mapreduce.job.reduces"
 	outputKey   = "mapreduce.output.fileoutputformat.outputdir"
 	compressKey = "mapreduce.output.fileoutputformat.compress"
+	codecKey    = compressKey + ".codec"
 )
 
 // renamed gives today's name of each setting that scripts still know by an older one.
@@ -23,6 +24,7 @@ var renamed = map[string]string{
 	"mapred.reduce.tasks":                       reducesKey,
 	"mapred.output.dir":                         outputKey,
 	"mapred.output.compress":                    compressKey,
+	"mapred.output.compression.codec":           codecKey,
 	"mapred.map.tasks":                          "mapreduce.job.maps",
 	"mapred.job.queue.name":                     "mapreduce.job.queuename",
 	"mapred.job.priority":                       "mapreduce.job.priority",

@@ -88,8 +88,6 @@ func (t *translator) job() (*client.JobSpec, error) {
 		return nil, fmt.Errorf("-output: %s already exists; remove it with `fallow fs rm -r`, or name another", output)
 	case t.OutputFormat != "" && !isClass(t.OutputFormat, "TextOutputFormat"):
 		return nil, fmt.Errorf("-outputformat %s is not supported; only TextOutputFormat is", t.OutputFormat)
-	case t.conf.flag(compressKey, false):
-		return nil, fmt.Errorf("-D %s=true is not supported: the parts of an output cannot be named .gz", t.conf.typed[compressKey])
 	}
 	job := &client.JobSpec{
 		Name:     t.conf.text(nameKey, "streaming"),
@@ -113,6 +111,9 @@ func (t *translator) job() (*client.JobSpec, error) {
 	}
 	last := &job.Stages[len(job.Stages)-1]
 	last.Output, last.Marker = output, t.conf.flag("mapreduce.fileoutputcommitter.marksuccessfuljobs", true)
+	if last.Compress, err = t.codec(); err != nil {
+		return nil, err
+	}
 
 	job.Files, job.Env = t.cargo.entries, t.conf.environment()
 	for _, v := range t.CmdEnv {
@@ -123,6 +124,20 @@ func (t *translator) job() (*client.JobSpec, error) {
 		job.Env[name] = value
 	}
 	return job, nil
+}
+
+// codec returns how the output is to be compressed, if at all.
+func (t *translator) codec() (string, error) {
+	switch class := t.conf.text(codecKey, "DefaultCodec"); {
+	case !t.conf.flag(compressKey, false):
+		return "", nil
+	case isClass(class, "GzipCodec"):
+		return "gzip", nil
+	case isClass(class, "ZStandardCodec"):
+		return "zstd", nil
+	default:
+		return "", fmt.Errorf("-D %s=true is not supported with %s; set %s to GzipCodec or ZStandardCodec", t.conf.typed[compressKey], class, codecKey)
+	}
 }
 
 // stage returns the stage "map" or "reduce", with what its tasks need.

@@ -87,7 +87,7 @@ func TestSettings(t *testing.T) {
 		Settings: strings.Fields(`mapred.job.name=first mapreduce.job.name=second mapred.job.queue.name=etl mapreduce.job.priority=HIGH
 			mapred.reduce.tasks=2 mapreduce.map.memory.mb=100 mapreduce.reduce.cpu.vcores=2 mapreduce.map.maxattempts=1 mapreduce.reduce.speculative=FALSE
 			my.own-key=1 my.flag=loses mapreduce.map.java.opts=-Xmx1g mapreduce.task.io.sort.mb=9 mapreduce.map.output.compress=true
-			mapred.task.timeout=0 mapred.output.compress=false mapreduce.output.fileoutputformat.compress.codec=x yarn.app.mapreduce.am.resource.mb=1`),
+			mapred.task.timeout=0 mapred.output.compress=true mapred.output.compression.codec=org.apache.hadoop.io.compress.GzipCodec yarn.app.mapreduce.am.resource.mb=1`),
 	})
 	if err != nil {
 		t.Fatal(err)
@@ -97,7 +97,7 @@ func TestSettings(t *testing.T) {
 		Name: "second", Queue: "etl", Priority: 1, Env: job.Env, Files: []string{"bin/m.py#m.py", "/tmp/a#b", "fallow:/c#c", "fallow:/user/ann/d#e"},
 		Stages: []client.StageSpec{
 			{Name: "map", Input: []string{"/one"}, Format: client.FormatText, Split: client.SplitSlices, Memory: 100 << 20, Retries: new(0)},
-			{Name: "reduce", From: []string{"map"}, Tasks: 5, Cores: 2, Speculate: new(false), Output: "/user/ann/out", Marker: true},
+			{Name: "reduce", From: []string{"map"}, Tasks: 5, Cores: 2, Speculate: new(false), Output: "/user/ann/out", Marker: true, Compress: "gzip"},
 		},
 	}
 	if !reflect.DeepEqual(job, want) {

@@ -58,9 +58,10 @@ func (s *Server) SetBusy(busy bool) { s.busy.Store(busy) }
 func (s *Server) Close() { s.peers.Close() }
 
 // ServeConn serves a data connection whose preamble has been read.
-func (s *Server) ServeConn(ctx context.Context, conn net.Conn) { transfer.Serve(ctx, conn, s.handle) }
+func (s *Server) ServeConn(ctx context.Context, conn net.Conn) { transfer.Serve(ctx, conn, s.Handle) }
 
-func (s *Server) handle(ctx context.Context, req *wire.TransferRequest, body io.ReadWriter) error {
+// Handle is a transfer.Handler.
+func (s *Server) Handle(ctx context.Context, req *wire.TransferRequest, body io.ReadWriter) error {
 	grant, err := transfer.Verify(*s.tokenKey.Load(), req.Token)
 	if err != nil {
 		return err

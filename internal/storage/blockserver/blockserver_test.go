@@ -64,7 +64,7 @@ func TestTokenBoundsARequest(t *testing.T) {
 	} {
 		var body bytes.Buffer
 		s.SetBusy(c.busy)
-		if err := s.handle(t.Context(), c.req, &body); !errors.Is(err, c.err) || body.String() != c.data {
+		if err := s.Handle(t.Context(), c.req, &body); !errors.Is(err, c.err) || body.String() != c.data {
 			t.Errorf("%s: got %q and error %v, want %q and %v", name, &body, err, c.data, c.err)
 		}
 	}
@@ -138,10 +138,10 @@ func pacedWork(t *testing.T, s *Server) map[string]func() error {
 	write := transfer.Sign(key, &wire.Grant{Block: 2, Right: &wire.Grant_Write{Write: &wire.WriteGrant{Gen: 2, Length: pacedLength}}})
 	return map[string]func() error{
 		"read": func() error {
-			return s.handle(t.Context(), &wire.TransferRequest{Token: readToken(key, pacedLength), Length: pacedLength}, new(bytes.Buffer))
+			return s.Handle(t.Context(), &wire.TransferRequest{Token: readToken(key, pacedLength), Length: pacedLength}, new(bytes.Buffer))
 		},
 		"write": func() error {
-			return s.handle(t.Context(), &wire.TransferRequest{Token: write}, bytes.NewBuffer(make([]byte, pacedLength)))
+			return s.Handle(t.Context(), &wire.TransferRequest{Token: write}, bytes.NewBuffer(make([]byte, pacedLength)))
 		},
 		"verify": func() error {
 			_, err := s.Verify(t.Context(), &wire.Replica{Block: 1, Gen: 1, Length: pacedLength})

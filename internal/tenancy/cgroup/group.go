@@ -106,9 +106,12 @@ func (g *Group) OutOfMemory() bool {
 	if d.v2 {
 		return d.number("memory.events", "oom_kill") > 0 && d.number("memory.events", "oom") > 0
 	}
+	if d.number("memory.oom_control", "oom_kill") == 0 {
+		return false
+	}
 	// Version 1 does not say whose limit it was, and its failcnt may stay at zero.
 	limit, peak := d.number("memory.limit_in_bytes", ""), max(d.number("memory.max_usage_in_bytes", ""), d.number("memory.memsw.max_usage_in_bytes", ""))
-	return d.number("memory.oom_control", "oom_kill") > 0 && peak >= limit-limit/16
+	return peak >= limit-limit/16
 }
 
 // OutOfProcesses reports whether the kernel has refused the group a fork.

@@ -1,0 +1,73 @@
+package transfer
+
+import (
+	"context"
+	"io"
+	"os"
+	"sync"
+	"time"
+
+	"github.com/fallow/fallow/internal/wire"
+)
+
+type shortcutKey struct{ node string }
+
+// WithShortcut returns a context under which reads from node, which runs in this
+// process, go straight to its handler.
+func WithShortcut(ctx context.Context, node string, handle Handler) context.Context {
+	return context.WithValue(ctx, shortcutKey{node}, handle)
+}
+
+// readDirectly is Read without a connection. Like one over the network, it can be
+// given up while the handler waits for its disk.
+func readDirectly(ctx context.Context, handle Handler, req *wire.TransferRequest, p []byte) (int, error) {
+	to, done := &filler{room: p}, make(chan error, 1)
+	go func() { done <- handle(ctx, req, to) }() // ends when the disk answers
+	patience := time.NewTicker(stall)
+	defer patience.Stop()
+	for seen := 0; ; {
+		select {
+		case err := <-done:
+			return to.close(), err
+		case <-ctx.Done():
+			return to.close(), context.Cause(ctx)
+		case <-patience.C:
+			before := seen
+			if seen = to.count(); seen == before {
+				return to.close(), os.ErrDeadlineExceeded
+			}
+		}
+	}
+}
+
+// A filler writes to memory until that is taken back.
+type filler struct {
+	mu   sync.Mutex
+	room []byte
+	n    int
+}
+
+func (f *filler) Read([]byte) (int, error) { return 0, io.EOF }
+
+func (f *filler) Write(p []byte) (int, error) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if len(p) > len(f.room) {
+		return 0, io.ErrShortBuffer
+	}
+	f.room, f.n = f.room[copy(f.room, p):], f.n+len(p)
+	return len(p), nil
+}
+
+func (f *filler) count() int {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.n
+}
+
+func (f *filler) close() int {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.room = nil
+	return f.n
+}
