@@ -101,6 +101,6 @@ func (c *Core) charge(j *job, change tenancy.Resources) {
 		l.lines.fix(l)
 	}
 	q := j.queue
-	q.held, q.turn, q.stuck = q.held.Add(change), j.turn, false
+	q.held, q.turn, q.stuck, q.gaveBack = q.held.Add(change), j.turn, false, change.MilliCores < 0
 	c.rank(q)
 }

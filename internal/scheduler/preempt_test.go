@@ -295,7 +295,7 @@ func TestGuaranteesAreMetInBoundedTime(t *testing.T) {
 			m.ask(t, Job{ID: name, Queue: name}, size(cores, 1), 100)
 		}
 		// One may have to wait for the other to be done with a node, and may start
-		// over if it loses the room of a task to the other meanwhile.
+		// over if the other has found no victims meanwhile.
 		q := m.queues["p"]
 		for range 2 * (q.PreemptAfter + 2*(q.Notice+reviewPeriod) + searchPause) / time.Second {
 			m.pass(t, time.Second)

@@ -19,10 +19,11 @@ type queue struct {
 	swapped tenancy.Resources // of doomed, what it is preempting itself
 
 	// Its place in line. Call rank after changing what it depends on.
-	short bool    // it holds less than its guarantee
-	level float64 // what it holds, over its guarantee if short and else over its weight
-	turn  uint64  // breaks ties, as a job's does
-	stuck bool    // since it last got or gave back a container, it has found nothing to preempt
+	short    bool    // it holds less than its guarantee
+	level    float64 // what it holds, over its guarantee if short and else over its weight
+	turn     uint64  // breaks ties, as a job's does
+	stuck    bool    // since it last got or gave back a container, it has found nothing to preempt
+	gaveBack bool    // a container, and has had none since
 
 	// Small requests would take each piece of the limit as it came free, so part
 	// of it is saved for a lane that has waited long.
@@ -98,13 +99,15 @@ func (q *queue) before(o *queue) bool {
 	switch {
 	case q.short != o.short:
 		return q.short
+	case q.short && (q.gaveBack || q.stuck) != (o.gaveBack || o.stuck):
+		// One that can preempt for its guarantee does not take over the room of another's,
+		// or the two would take turns at starting their waits.
+		return q.gaveBack || q.stuck
 	case q.level != o.level:
 		return q.level < o.level
 	case q.stuck != o.stuck:
 		return q.stuck
 	case q.short && !q.stuck:
-		// The one that has just given back a container gets the next. If they took
-		// turns at being short, neither would ever have waited long enough to preempt.
 		return q.turn > o.turn
 	}
 	return q.turn < o.turn
