@@ -55,6 +55,10 @@ var (
 	Schedules     = table('D') // schedule: Schedule
 	ScheduleSpecs = table('E') // schedule: Spec
 	Sharers       = table('F') // folder of shipped files: Number, of the schedules and jobs that use it
+
+	Tables  = table('G') // lower-case name: Table
+	Plans   = table('M') // job: Plan
+	Answers = table('W') // job whose answers are kept: Number, when it ended
 )
 
 func table(letter byte) Key { return Key{letter} }

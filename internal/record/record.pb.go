@@ -1745,10 +1745,13 @@ func (x *Stage) GetFlexible() bool {
 }
 
 type Spec struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	File          string                 `protobuf:"bytes,1,opt,name=file,proto3" json:"file,omitempty"`
-	Text          []byte                 `protobuf:"bytes,2,opt,name=text,proto3" json:"text,omitempty"`
-	Shipped       string                 `protobuf:"bytes,3,opt,name=shipped,proto3" json:"shipped,omitempty"` // the folder of the files that came with it, if any
+	state   protoimpl.MessageState `protogen:"open.v1"`
+	File    string                 `protobuf:"bytes,1,opt,name=file,proto3" json:"file,omitempty"`
+	Text    []byte                 `protobuf:"bytes,2,opt,name=text,proto3" json:"text,omitempty"`
+	Shipped string                 `protobuf:"bytes,3,opt,name=shipped,proto3" json:"shipped,omitempty"` // the folder of the files that came with it, if any
+	// For a SQL script:
+	Parameters    map[string]string `protobuf:"bytes,4,rep,name=parameters,proto3" json:"parameters,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"` // each as a constant
+	Settings      map[string]string `protobuf:"bytes,5,rep,name=settings,proto3" json:"settings,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1802,6 +1805,20 @@ func (x *Spec) GetShipped() string {
 		return x.Shipped
 	}
 	return ""
+}
+
+func (x *Spec) GetParameters() map[string]string {
+	if x != nil {
+		return x.Parameters
+	}
+	return nil
+}
+
+func (x *Spec) GetSettings() map[string]string {
+	if x != nil {
+		return x.Settings
+	}
+	return nil
 }
 
 // A Split is the input of one task, or one block of a stage's.
@@ -2883,11 +2900,21 @@ const file_internal_record_record_proto_rawDesc = "" +
 	"partitions\x18\v \x01(\rR\n" +
 	"partitions\x12\x18\n" +
 	"\aunsized\x18\f \x01(\bR\aunsized\x12\x1a\n" +
-	"\bflexible\x18\r \x01(\bR\bflexible\"H\n" +
+	"\bflexible\x18\r \x01(\bR\bflexible\"\xc8\x02\n" +
 	"\x04Spec\x12\x12\n" +
 	"\x04file\x18\x01 \x01(\tR\x04file\x12\x12\n" +
 	"\x04text\x18\x02 \x01(\fR\x04text\x12\x18\n" +
-	"\ashipped\x18\x03 \x01(\tR\ashipped\"_\n" +
+	"\ashipped\x18\x03 \x01(\tR\ashipped\x12C\n" +
+	"\n" +
+	"parameters\x18\x04 \x03(\v2#.fallow.record.Spec.ParametersEntryR\n" +
+	"parameters\x12=\n" +
+	"\bsettings\x18\x05 \x03(\v2!.fallow.record.Spec.SettingsEntryR\bsettings\x1a=\n" +
+	"\x0fParametersEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\x1a;\n" +
+	"\rSettingsEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"_\n" +
 	"\x05Split\x12,\n" +
 	"\x06pieces\x18\x01 \x03(\v2\x14.fallow.record.PieceR\x06pieces\x12\x12\n" +
 	"\x04near\x18\x02 \x03(\tR\x04near\x12\x14\n" +
@@ -3000,7 +3027,7 @@ func file_internal_record_record_proto_rawDescGZIP() []byte {
 }
 
 var file_internal_record_record_proto_enumTypes = make([]protoimpl.EnumInfo, 3)
-var file_internal_record_record_proto_msgTypes = make([]protoimpl.MessageInfo, 35)
+var file_internal_record_record_proto_msgTypes = make([]protoimpl.MessageInfo, 37)
 var file_internal_record_record_proto_goTypes = []any{
 	(Edit_Op)(0),        // 0: fallow.record.Edit.Op
 	(Job_State)(0),      // 1: fallow.record.Job.State
@@ -3037,9 +3064,11 @@ var file_internal_record_record_proto_goTypes = []any{
 	(*Amount)(nil),      // 32: fallow.record.Amount
 	(*Timing)(nil),      // 33: fallow.record.Timing
 	(*Schedule)(nil),    // 34: fallow.record.Schedule
-	nil,                 // 35: fallow.record.Counts.CountsEntry
-	nil,                 // 36: fallow.record.Attempt.CountersEntry
-	nil,                 // 37: fallow.record.LastRun.StagesEntry
+	nil,                 // 35: fallow.record.Spec.ParametersEntry
+	nil,                 // 36: fallow.record.Spec.SettingsEntry
+	nil,                 // 37: fallow.record.Counts.CountsEntry
+	nil,                 // 38: fallow.record.Attempt.CountersEntry
+	nil,                 // 39: fallow.record.LastRun.StagesEntry
 }
 var file_internal_record_record_proto_depIdxs = []int32{
 	5,  // 0: fallow.record.Batch.edits:type_name -> fallow.record.Edit
@@ -3051,18 +3080,20 @@ var file_internal_record_record_proto_depIdxs = []int32{
 	1,  // 6: fallow.record.Job.state:type_name -> fallow.record.Job.State
 	22, // 7: fallow.record.Job.stages:type_name -> fallow.record.Stage
 	33, // 8: fallow.record.Job.timing:type_name -> fallow.record.Timing
-	25, // 9: fallow.record.Split.pieces:type_name -> fallow.record.Piece
-	35, // 10: fallow.record.Counts.counts:type_name -> fallow.record.Counts.CountsEntry
-	2,  // 11: fallow.record.Attempt.state:type_name -> fallow.record.Attempt.State
-	36, // 12: fallow.record.Attempt.counters:type_name -> fallow.record.Attempt.CountersEntry
-	37, // 13: fallow.record.LastRun.stages:type_name -> fallow.record.LastRun.StagesEntry
-	32, // 14: fallow.record.Queue.guarantee:type_name -> fallow.record.Amount
-	32, // 15: fallow.record.Queue.limit:type_name -> fallow.record.Amount
-	16, // [16:16] is the sub-list for method output_type
-	16, // [16:16] is the sub-list for method input_type
-	16, // [16:16] is the sub-list for extension type_name
-	16, // [16:16] is the sub-list for extension extendee
-	0,  // [0:16] is the sub-list for field type_name
+	35, // 9: fallow.record.Spec.parameters:type_name -> fallow.record.Spec.ParametersEntry
+	36, // 10: fallow.record.Spec.settings:type_name -> fallow.record.Spec.SettingsEntry
+	25, // 11: fallow.record.Split.pieces:type_name -> fallow.record.Piece
+	37, // 12: fallow.record.Counts.counts:type_name -> fallow.record.Counts.CountsEntry
+	2,  // 13: fallow.record.Attempt.state:type_name -> fallow.record.Attempt.State
+	38, // 14: fallow.record.Attempt.counters:type_name -> fallow.record.Attempt.CountersEntry
+	39, // 15: fallow.record.LastRun.stages:type_name -> fallow.record.LastRun.StagesEntry
+	32, // 16: fallow.record.Queue.guarantee:type_name -> fallow.record.Amount
+	32, // 17: fallow.record.Queue.limit:type_name -> fallow.record.Amount
+	18, // [18:18] is the sub-list for method output_type
+	18, // [18:18] is the sub-list for method input_type
+	18, // [18:18] is the sub-list for extension type_name
+	18, // [18:18] is the sub-list for extension extendee
+	0,  // [0:18] is the sub-list for field type_name
 }
 
 func init() { file_internal_record_record_proto_init() }
@@ -3076,7 +3107,7 @@ func file_internal_record_record_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_record_record_proto_rawDesc), len(file_internal_record_record_proto_rawDesc)),
 			NumEnums:      3,
-			NumMessages:   35,
+			NumMessages:   37,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

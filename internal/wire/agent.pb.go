@@ -67,7 +67,7 @@ func (x TaskResult_Outcome) Number() protoreflect.EnumNumber {
 
 // Deprecated: Use TaskResult_Outcome.Descriptor instead.
 func (TaskResult_Outcome) EnumDescriptor() ([]byte, []int) {
-	return file_internal_wire_agent_proto_rawDescGZIP(), []int{17, 0}
+	return file_internal_wire_agent_proto_rawDescGZIP(), []int{18, 0}
 }
 
 type EnrollRequest struct {
@@ -748,10 +748,13 @@ type Task struct {
 	// These are joined into a file beside the task.
 	Broadcast []string `protobuf:"bytes,15,rep,name=broadcast,proto3" json:"broadcast,omitempty"`
 	// Standard output goes to each; with none, to the log.
-	Sinks         []*Sink    `protobuf:"bytes,16,rep,name=sinks,proto3" json:"sinks,omitempty"`
-	Format        *Format    `protobuf:"bytes,18,opt,name=format,proto3" json:"format,omitempty"` // of the stream or the pieces
-	Share         *Share     `protobuf:"bytes,19,opt,name=share,proto3" json:"share,omitempty"`
-	Files         []*Shipped `protobuf:"bytes,20,rep,name=files,proto3" json:"files,omitempty"`
+	Sinks  []*Sink    `protobuf:"bytes,16,rep,name=sinks,proto3" json:"sinks,omitempty"`
+	Format *Format    `protobuf:"bytes,18,opt,name=format,proto3" json:"format,omitempty"` // of the stream or the pieces
+	Share  *Share     `protobuf:"bytes,19,opt,name=share,proto3" json:"share,omitempty"`
+	Files  []*Shipped `protobuf:"bytes,20,rep,name=files,proto3" json:"files,omitempty"`
+	// A task of SQL has a record.Program instead of a command, and these to read.
+	Program       []byte  `protobuf:"bytes,21,opt,name=program,proto3" json:"program,omitempty"`
+	Slots         []*Slot `protobuf:"bytes,22,rep,name=slots,proto3" json:"slots,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -926,6 +929,73 @@ func (x *Task) GetFiles() []*Shipped {
 	return nil
 }
 
+func (x *Task) GetProgram() []byte {
+	if x != nil {
+		return x.Program
+	}
+	return nil
+}
+
+func (x *Task) GetSlots() []*Slot {
+	if x != nil {
+		return x.Slots
+	}
+	return nil
+}
+
+// A Slot is the files of one stage's tasks, in order.
+type Slot struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Paths         []string               `protobuf:"bytes,1,rep,name=paths,proto3" json:"paths,omitempty"`
+	Shared        bool                   `protobuf:"varint,2,opt,name=shared,proto3" json:"shared,omitempty"` // the task takes only its share of each
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Slot) Reset() {
+	*x = Slot{}
+	mi := &file_internal_wire_agent_proto_msgTypes[11]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Slot) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Slot) ProtoMessage() {}
+
+func (x *Slot) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_agent_proto_msgTypes[11]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Slot.ProtoReflect.Descriptor instead.
+func (*Slot) Descriptor() ([]byte, []int) {
+	return file_internal_wire_agent_proto_rawDescGZIP(), []int{11}
+}
+
+func (x *Slot) GetPaths() []string {
+	if x != nil {
+		return x.Paths
+	}
+	return nil
+}
+
+func (x *Slot) GetShared() bool {
+	if x != nil {
+		return x.Shared
+	}
+	return false
+}
+
 // A Piece is the records of a file that start within a range.
 type Piece struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -941,7 +1011,7 @@ type Piece struct {
 
 func (x *Piece) Reset() {
 	*x = Piece{}
-	mi := &file_internal_wire_agent_proto_msgTypes[11]
+	mi := &file_internal_wire_agent_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -953,7 +1023,7 @@ func (x *Piece) String() string {
 func (*Piece) ProtoMessage() {}
 
 func (x *Piece) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_agent_proto_msgTypes[11]
+	mi := &file_internal_wire_agent_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -966,7 +1036,7 @@ func (x *Piece) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Piece.ProtoReflect.Descriptor instead.
 func (*Piece) Descriptor() ([]byte, []int) {
-	return file_internal_wire_agent_proto_rawDescGZIP(), []int{11}
+	return file_internal_wire_agent_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *Piece) GetPath() string {
@@ -1021,7 +1091,7 @@ type Format struct {
 
 func (x *Format) Reset() {
 	*x = Format{}
-	mi := &file_internal_wire_agent_proto_msgTypes[12]
+	mi := &file_internal_wire_agent_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1033,7 +1103,7 @@ func (x *Format) String() string {
 func (*Format) ProtoMessage() {}
 
 func (x *Format) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_agent_proto_msgTypes[12]
+	mi := &file_internal_wire_agent_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1046,7 +1116,7 @@ func (x *Format) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Format.ProtoReflect.Descriptor instead.
 func (*Format) Descriptor() ([]byte, []int) {
-	return file_internal_wire_agent_proto_rawDescGZIP(), []int{12}
+	return file_internal_wire_agent_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *Format) GetKind() string {
@@ -1077,7 +1147,7 @@ type Share struct {
 
 func (x *Share) Reset() {
 	*x = Share{}
-	mi := &file_internal_wire_agent_proto_msgTypes[13]
+	mi := &file_internal_wire_agent_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1089,7 +1159,7 @@ func (x *Share) String() string {
 func (*Share) ProtoMessage() {}
 
 func (x *Share) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_agent_proto_msgTypes[13]
+	mi := &file_internal_wire_agent_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1102,7 +1172,7 @@ func (x *Share) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Share.ProtoReflect.Descriptor instead.
 func (*Share) Descriptor() ([]byte, []int) {
-	return file_internal_wire_agent_proto_rawDescGZIP(), []int{13}
+	return file_internal_wire_agent_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *Share) GetFirst() uint32 {
@@ -1144,7 +1214,7 @@ type Shipped struct {
 
 func (x *Shipped) Reset() {
 	*x = Shipped{}
-	mi := &file_internal_wire_agent_proto_msgTypes[14]
+	mi := &file_internal_wire_agent_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1156,7 +1226,7 @@ func (x *Shipped) String() string {
 func (*Shipped) ProtoMessage() {}
 
 func (x *Shipped) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_agent_proto_msgTypes[14]
+	mi := &file_internal_wire_agent_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1169,7 +1239,7 @@ func (x *Shipped) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Shipped.ProtoReflect.Descriptor instead.
 func (*Shipped) Descriptor() ([]byte, []int) {
-	return file_internal_wire_agent_proto_rawDescGZIP(), []int{14}
+	return file_internal_wire_agent_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *Shipped) GetName() string {
@@ -1191,17 +1261,21 @@ type Sink struct {
 	Path     string                 `protobuf:"bytes,1,opt,name=path,proto3" json:"path,omitempty"`
 	Replicas uint32                 `protobuf:"varint,2,opt,name=replicas,proto3" json:"replicas,omitempty"`
 	// With neither of these, the output is stored as it is written.
-	Partitions    uint32 `protobuf:"varint,3,opt,name=partitions,proto3" json:"partitions,omitempty"`
-	Samples       uint32 `protobuf:"varint,4,opt,name=samples,proto3" json:"samples,omitempty"`  // sort it as a whole, and report about so many keys
-	Combine       string `protobuf:"bytes,5,opt,name=combine,proto3" json:"combine,omitempty"`   // a command for the sorted output to pass through
-	Compress      string `protobuf:"bytes,6,opt,name=compress,proto3" json:"compress,omitempty"` // "gzip" or "zstd", for output that is stored as it is written
+	Partitions uint32 `protobuf:"varint,3,opt,name=partitions,proto3" json:"partitions,omitempty"`
+	Samples    uint32 `protobuf:"varint,4,opt,name=samples,proto3" json:"samples,omitempty"`  // sort it as a whole, and report about so many keys
+	Combine    string `protobuf:"bytes,5,opt,name=combine,proto3" json:"combine,omitempty"`   // a command for the sorted output to pass through
+	Compress   string `protobuf:"bytes,6,opt,name=compress,proto3" json:"compress,omitempty"` // "gzip" or "zstd", for output that is stored as it is written
+	// A task of SQL knows a sink by the stage that reads it and that one's slot, or else
+	// by the number of an export.
+	Reader        *uint32 `protobuf:"varint,7,opt,name=reader,proto3,oneof" json:"reader,omitempty"`
+	Slot          uint32  `protobuf:"varint,8,opt,name=slot,proto3" json:"slot,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Sink) Reset() {
 	*x = Sink{}
-	mi := &file_internal_wire_agent_proto_msgTypes[15]
+	mi := &file_internal_wire_agent_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1213,7 +1287,7 @@ func (x *Sink) String() string {
 func (*Sink) ProtoMessage() {}
 
 func (x *Sink) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_agent_proto_msgTypes[15]
+	mi := &file_internal_wire_agent_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1226,7 +1300,7 @@ func (x *Sink) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Sink.ProtoReflect.Descriptor instead.
 func (*Sink) Descriptor() ([]byte, []int) {
-	return file_internal_wire_agent_proto_rawDescGZIP(), []int{15}
+	return file_internal_wire_agent_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *Sink) GetPath() string {
@@ -1271,6 +1345,20 @@ func (x *Sink) GetCompress() string {
 	return ""
 }
 
+func (x *Sink) GetReader() uint32 {
+	if x != nil && x.Reader != nil {
+		return *x.Reader
+	}
+	return 0
+}
+
+func (x *Sink) GetSlot() uint32 {
+	if x != nil {
+		return x.Slot
+	}
+	return 0
+}
+
 type TaskEvent struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Log           []byte                 `protobuf:"bytes,1,opt,name=log,proto3" json:"log,omitempty"`
@@ -1281,7 +1369,7 @@ type TaskEvent struct {
 
 func (x *TaskEvent) Reset() {
 	*x = TaskEvent{}
-	mi := &file_internal_wire_agent_proto_msgTypes[16]
+	mi := &file_internal_wire_agent_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1293,7 +1381,7 @@ func (x *TaskEvent) String() string {
 func (*TaskEvent) ProtoMessage() {}
 
 func (x *TaskEvent) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_agent_proto_msgTypes[16]
+	mi := &file_internal_wire_agent_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1306,7 +1394,7 @@ func (x *TaskEvent) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use TaskEvent.ProtoReflect.Descriptor instead.
 func (*TaskEvent) Descriptor() ([]byte, []int) {
-	return file_internal_wire_agent_proto_rawDescGZIP(), []int{16}
+	return file_internal_wire_agent_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *TaskEvent) GetLog() []byte {
@@ -1337,13 +1425,14 @@ type TaskResult struct {
 	LostInput     string                 `protobuf:"bytes,10,opt,name=lost_input,json=lostInput,proto3" json:"lost_input,omitempty"` // another task's file that it could not read
 	Counters      map[string]int64       `protobuf:"bytes,11,rep,name=counters,proto3" json:"counters,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"varint,2,opt,name=value"`
 	Stored        []*Stored              `protobuf:"bytes,12,rep,name=stored,proto3" json:"stored,omitempty"` // by sink
+	Final         bool                   `protobuf:"varint,13,opt,name=final,proto3" json:"final,omitempty"`  // another attempt would fail in the same way
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *TaskResult) Reset() {
 	*x = TaskResult{}
-	mi := &file_internal_wire_agent_proto_msgTypes[17]
+	mi := &file_internal_wire_agent_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1355,7 +1444,7 @@ func (x *TaskResult) String() string {
 func (*TaskResult) ProtoMessage() {}
 
 func (x *TaskResult) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_agent_proto_msgTypes[17]
+	mi := &file_internal_wire_agent_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1368,7 +1457,7 @@ func (x *TaskResult) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use TaskResult.ProtoReflect.Descriptor instead.
 func (*TaskResult) Descriptor() ([]byte, []int) {
-	return file_internal_wire_agent_proto_rawDescGZIP(), []int{17}
+	return file_internal_wire_agent_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *TaskResult) GetOutcome() TaskResult_Outcome {
@@ -1455,6 +1544,13 @@ func (x *TaskResult) GetStored() []*Stored {
 	return nil
 }
 
+func (x *TaskResult) GetFinal() bool {
+	if x != nil {
+		return x.Final
+	}
+	return false
+}
+
 type Stored struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Bytes         int64                  `protobuf:"varint,1,opt,name=bytes,proto3" json:"bytes,omitempty"`
@@ -1465,7 +1561,7 @@ type Stored struct {
 
 func (x *Stored) Reset() {
 	*x = Stored{}
-	mi := &file_internal_wire_agent_proto_msgTypes[18]
+	mi := &file_internal_wire_agent_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1477,7 +1573,7 @@ func (x *Stored) String() string {
 func (*Stored) ProtoMessage() {}
 
 func (x *Stored) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_agent_proto_msgTypes[18]
+	mi := &file_internal_wire_agent_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1490,7 +1586,7 @@ func (x *Stored) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Stored.ProtoReflect.Descriptor instead.
 func (*Stored) Descriptor() ([]byte, []int) {
-	return file_internal_wire_agent_proto_rawDescGZIP(), []int{18}
+	return file_internal_wire_agent_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *Stored) GetBytes() int64 {
@@ -1522,7 +1618,7 @@ type StreamOrder struct {
 
 func (x *StreamOrder) Reset() {
 	*x = StreamOrder{}
-	mi := &file_internal_wire_agent_proto_msgTypes[19]
+	mi := &file_internal_wire_agent_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1534,7 +1630,7 @@ func (x *StreamOrder) String() string {
 func (*StreamOrder) ProtoMessage() {}
 
 func (x *StreamOrder) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_agent_proto_msgTypes[19]
+	mi := &file_internal_wire_agent_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1547,7 +1643,7 @@ func (x *StreamOrder) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use StreamOrder.ProtoReflect.Descriptor instead.
 func (*StreamOrder) Descriptor() ([]byte, []int) {
-	return file_internal_wire_agent_proto_rawDescGZIP(), []int{19}
+	return file_internal_wire_agent_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *StreamOrder) GetOrder() isStreamOrder_Order {
@@ -1627,13 +1723,14 @@ type OpenStream struct {
 	Slice         int64                  `protobuf:"varint,2,opt,name=slice,proto3" json:"slice,omitempty"`            // the largest that will come
 	Certificate   string                 `protobuf:"bytes,3,opt,name=certificate,proto3" json:"certificate,omitempty"` // the job's credential, PEM
 	Key           string                 `protobuf:"bytes,4,opt,name=key,proto3" json:"key,omitempty"`
+	ByReference   bool                   `protobuf:"varint,5,opt,name=by_reference,json=byReference,proto3" json:"by_reference,omitempty"` // attempts read their slices themselves
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *OpenStream) Reset() {
 	*x = OpenStream{}
-	mi := &file_internal_wire_agent_proto_msgTypes[20]
+	mi := &file_internal_wire_agent_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1645,7 +1742,7 @@ func (x *OpenStream) String() string {
 func (*OpenStream) ProtoMessage() {}
 
 func (x *OpenStream) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_agent_proto_msgTypes[20]
+	mi := &file_internal_wire_agent_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1658,7 +1755,7 @@ func (x *OpenStream) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use OpenStream.ProtoReflect.Descriptor instead.
 func (*OpenStream) Descriptor() ([]byte, []int) {
-	return file_internal_wire_agent_proto_rawDescGZIP(), []int{20}
+	return file_internal_wire_agent_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *OpenStream) GetId() uint64 {
@@ -1689,6 +1786,13 @@ func (x *OpenStream) GetKey() string {
 	return ""
 }
 
+func (x *OpenStream) GetByReference() bool {
+	if x != nil {
+		return x.ByReference
+	}
+	return false
+}
+
 type Slices struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Slices        []*Slice               `protobuf:"bytes,1,rep,name=slices,proto3" json:"slices,omitempty"`
@@ -1698,7 +1802,7 @@ type Slices struct {
 
 func (x *Slices) Reset() {
 	*x = Slices{}
-	mi := &file_internal_wire_agent_proto_msgTypes[21]
+	mi := &file_internal_wire_agent_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1710,7 +1814,7 @@ func (x *Slices) String() string {
 func (*Slices) ProtoMessage() {}
 
 func (x *Slices) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_agent_proto_msgTypes[21]
+	mi := &file_internal_wire_agent_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1723,7 +1827,7 @@ func (x *Slices) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Slices.ProtoReflect.Descriptor instead.
 func (*Slices) Descriptor() ([]byte, []int) {
-	return file_internal_wire_agent_proto_rawDescGZIP(), []int{21}
+	return file_internal_wire_agent_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *Slices) GetSlices() []*Slice {
@@ -1743,7 +1847,7 @@ type Slice struct {
 
 func (x *Slice) Reset() {
 	*x = Slice{}
-	mi := &file_internal_wire_agent_proto_msgTypes[22]
+	mi := &file_internal_wire_agent_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1755,7 +1859,7 @@ func (x *Slice) String() string {
 func (*Slice) ProtoMessage() {}
 
 func (x *Slice) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_agent_proto_msgTypes[22]
+	mi := &file_internal_wire_agent_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1768,7 +1872,7 @@ func (x *Slice) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Slice.ProtoReflect.Descriptor instead.
 func (*Slice) Descriptor() ([]byte, []int) {
-	return file_internal_wire_agent_proto_rawDescGZIP(), []int{22}
+	return file_internal_wire_agent_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *Slice) GetStart() int64 {
@@ -1796,7 +1900,7 @@ type CloseAttempt struct {
 
 func (x *CloseAttempt) Reset() {
 	*x = CloseAttempt{}
-	mi := &file_internal_wire_agent_proto_msgTypes[23]
+	mi := &file_internal_wire_agent_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1808,7 +1912,7 @@ func (x *CloseAttempt) String() string {
 func (*CloseAttempt) ProtoMessage() {}
 
 func (x *CloseAttempt) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_agent_proto_msgTypes[23]
+	mi := &file_internal_wire_agent_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1821,7 +1925,7 @@ func (x *CloseAttempt) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CloseAttempt.ProtoReflect.Descriptor instead.
 func (*CloseAttempt) Descriptor() ([]byte, []int) {
-	return file_internal_wire_agent_proto_rawDescGZIP(), []int{23}
+	return file_internal_wire_agent_proto_rawDescGZIP(), []int{24}
 }
 
 func (x *CloseAttempt) GetAttempt() uint32 {
@@ -1853,7 +1957,7 @@ type StreamNews struct {
 
 func (x *StreamNews) Reset() {
 	*x = StreamNews{}
-	mi := &file_internal_wire_agent_proto_msgTypes[24]
+	mi := &file_internal_wire_agent_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1865,7 +1969,7 @@ func (x *StreamNews) String() string {
 func (*StreamNews) ProtoMessage() {}
 
 func (x *StreamNews) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_agent_proto_msgTypes[24]
+	mi := &file_internal_wire_agent_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1878,7 +1982,7 @@ func (x *StreamNews) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use StreamNews.ProtoReflect.Descriptor instead.
 func (*StreamNews) Descriptor() ([]byte, []int) {
-	return file_internal_wire_agent_proto_rawDescGZIP(), []int{24}
+	return file_internal_wire_agent_proto_rawDescGZIP(), []int{25}
 }
 
 func (x *StreamNews) GetNews() isStreamNews_News {
@@ -1954,7 +2058,7 @@ type Want struct {
 
 func (x *Want) Reset() {
 	*x = Want{}
-	mi := &file_internal_wire_agent_proto_msgTypes[25]
+	mi := &file_internal_wire_agent_proto_msgTypes[26]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1966,7 +2070,7 @@ func (x *Want) String() string {
 func (*Want) ProtoMessage() {}
 
 func (x *Want) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_agent_proto_msgTypes[25]
+	mi := &file_internal_wire_agent_proto_msgTypes[26]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1979,7 +2083,7 @@ func (x *Want) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Want.ProtoReflect.Descriptor instead.
 func (*Want) Descriptor() ([]byte, []int) {
-	return file_internal_wire_agent_proto_rawDescGZIP(), []int{25}
+	return file_internal_wire_agent_proto_rawDescGZIP(), []int{26}
 }
 
 func (x *Want) GetWeight() int64 {
@@ -2006,7 +2110,7 @@ type Spare struct {
 
 func (x *Spare) Reset() {
 	*x = Spare{}
-	mi := &file_internal_wire_agent_proto_msgTypes[26]
+	mi := &file_internal_wire_agent_proto_msgTypes[27]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2018,7 +2122,7 @@ func (x *Spare) String() string {
 func (*Spare) ProtoMessage() {}
 
 func (x *Spare) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_agent_proto_msgTypes[26]
+	mi := &file_internal_wire_agent_proto_msgTypes[27]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2031,7 +2135,7 @@ func (x *Spare) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Spare.ProtoReflect.Descriptor instead.
 func (*Spare) Descriptor() ([]byte, []int) {
-	return file_internal_wire_agent_proto_rawDescGZIP(), []int{26}
+	return file_internal_wire_agent_proto_rawDescGZIP(), []int{27}
 }
 
 func (x *Spare) GetSpans() []int64 {
@@ -2104,7 +2208,7 @@ const file_internal_wire_agent_proto_rawDesc = "" +
 	"\x06others\x18\x04 \x03(\v2\x1c.fallow.v1.Shard.OthersEntryR\x06others\x1aJ\n" +
 	"\vOthersEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\rR\x03key\x12%\n" +
-	"\x05value\x18\x02 \x01(\v2\x0f.fallow.v1.PeerR\x05value:\x028\x01\"\xe1\x04\n" +
+	"\x05value\x18\x02 \x01(\v2\x0f.fallow.v1.PeerR\x05value:\x028\x01\"\xa2\x05\n" +
 	"\x04Task\x12\x10\n" +
 	"\x03job\x18\x01 \x01(\tR\x03job\x12\x1d\n" +
 	"\n" +
@@ -2127,7 +2231,12 @@ const file_internal_wire_agent_proto_rawDesc = "" +
 	"\x05sinks\x18\x10 \x03(\v2\x0f.fallow.v1.SinkR\x05sinks\x12)\n" +
 	"\x06format\x18\x12 \x01(\v2\x11.fallow.v1.FormatR\x06format\x12&\n" +
 	"\x05share\x18\x13 \x01(\v2\x10.fallow.v1.ShareR\x05share\x12(\n" +
-	"\x05files\x18\x14 \x03(\v2\x12.fallow.v1.ShippedR\x05files\"\x92\x01\n" +
+	"\x05files\x18\x14 \x03(\v2\x12.fallow.v1.ShippedR\x05files\x12\x18\n" +
+	"\aprogram\x18\x15 \x01(\fR\aprogram\x12%\n" +
+	"\x05slots\x18\x16 \x03(\v2\x0f.fallow.v1.SlotR\x05slots\"4\n" +
+	"\x04Slot\x12\x14\n" +
+	"\x05paths\x18\x01 \x03(\tR\x05paths\x12\x16\n" +
+	"\x06shared\x18\x02 \x01(\bR\x06shared\"\x92\x01\n" +
 	"\x05Piece\x12\x12\n" +
 	"\x04path\x18\x01 \x01(\tR\x04path\x12\x12\n" +
 	"\x04file\x18\x02 \x01(\x04R\x04file\x12\x16\n" +
@@ -2148,7 +2257,7 @@ const file_internal_wire_agent_proto_rawDesc = "" +
 	"\x05_high\"1\n" +
 	"\aShipped\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x12\n" +
-	"\x04path\x18\x02 \x01(\tR\x04path\"\xa6\x01\n" +
+	"\x04path\x18\x02 \x01(\tR\x04path\"\xe2\x01\n" +
 	"\x04Sink\x12\x12\n" +
 	"\x04path\x18\x01 \x01(\tR\x04path\x12\x1a\n" +
 	"\breplicas\x18\x02 \x01(\rR\breplicas\x12\x1e\n" +
@@ -2157,10 +2266,13 @@ const file_internal_wire_agent_proto_rawDesc = "" +
 	"partitions\x12\x18\n" +
 	"\asamples\x18\x04 \x01(\rR\asamples\x12\x18\n" +
 	"\acombine\x18\x05 \x01(\tR\acombine\x12\x1a\n" +
-	"\bcompress\x18\x06 \x01(\tR\bcompress\"L\n" +
+	"\bcompress\x18\x06 \x01(\tR\bcompress\x12\x1b\n" +
+	"\x06reader\x18\a \x01(\rH\x00R\x06reader\x88\x01\x01\x12\x12\n" +
+	"\x04slot\x18\b \x01(\rR\x04slotB\t\n" +
+	"\a_reader\"L\n" +
 	"\tTaskEvent\x12\x10\n" +
 	"\x03log\x18\x01 \x01(\fR\x03log\x12-\n" +
-	"\x06result\x18\x02 \x01(\v2\x15.fallow.v1.TaskResultR\x06result\"\x95\x04\n" +
+	"\x06result\x18\x02 \x01(\v2\x15.fallow.v1.TaskResultR\x06result\"\xab\x04\n" +
 	"\n" +
 	"TaskResult\x127\n" +
 	"\aoutcome\x18\x01 \x01(\x0e2\x1d.fallow.v1.TaskResult.OutcomeR\aoutcome\x12\x14\n" +
@@ -2178,7 +2290,8 @@ const file_internal_wire_agent_proto_rawDesc = "" +
 	"lost_input\x18\n" +
 	" \x01(\tR\tlostInput\x12?\n" +
 	"\bcounters\x18\v \x03(\v2#.fallow.v1.TaskResult.CountersEntryR\bcounters\x12)\n" +
-	"\x06stored\x18\f \x03(\v2\x11.fallow.v1.StoredR\x06stored\x1a;\n" +
+	"\x06stored\x18\f \x03(\v2\x11.fallow.v1.StoredR\x06stored\x12\x14\n" +
+	"\x05final\x18\r \x01(\bR\x05final\x1a;\n" +
 	"\rCountersEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\x03R\x05value:\x028\x01\"1\n" +
@@ -2195,13 +2308,14 @@ const file_internal_wire_agent_proto_rawDesc = "" +
 	"\x05grant\x18\x02 \x01(\v2\x11.fallow.v1.SlicesH\x00R\x05grant\x12*\n" +
 	"\x06recall\x18\x03 \x01(\v2\x10.fallow.v1.EmptyH\x00R\x06recall\x12/\n" +
 	"\x05close\x18\x04 \x01(\v2\x17.fallow.v1.CloseAttemptH\x00R\x05closeB\a\n" +
-	"\x05order\"f\n" +
+	"\x05order\"\x89\x01\n" +
 	"\n" +
 	"OpenStream\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x04R\x02id\x12\x14\n" +
 	"\x05slice\x18\x02 \x01(\x03R\x05slice\x12 \n" +
 	"\vcertificate\x18\x03 \x01(\tR\vcertificate\x12\x10\n" +
-	"\x03key\x18\x04 \x01(\tR\x03key\"2\n" +
+	"\x03key\x18\x04 \x01(\tR\x03key\x12!\n" +
+	"\fby_reference\x18\x05 \x01(\bR\vbyReference\"2\n" +
 	"\x06Slices\x12(\n" +
 	"\x06slices\x18\x01 \x03(\v2\x10.fallow.v1.SliceR\x06slices\"E\n" +
 	"\x05Slice\x12\x14\n" +
@@ -2247,7 +2361,7 @@ func file_internal_wire_agent_proto_rawDescGZIP() []byte {
 }
 
 var file_internal_wire_agent_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_internal_wire_agent_proto_msgTypes = make([]protoimpl.MessageInfo, 29)
+var file_internal_wire_agent_proto_msgTypes = make([]protoimpl.MessageInfo, 30)
 var file_internal_wire_agent_proto_goTypes = []any{
 	(TaskResult_Outcome)(0), // 0: fallow.v1.TaskResult.Outcome
 	(*EnrollRequest)(nil),   // 1: fallow.v1.EnrollRequest
@@ -2261,80 +2375,82 @@ var file_internal_wire_agent_proto_goTypes = []any{
 	(*FetchRequest)(nil),    // 9: fallow.v1.FetchRequest
 	(*Shard)(nil),           // 10: fallow.v1.Shard
 	(*Task)(nil),            // 11: fallow.v1.Task
-	(*Piece)(nil),           // 12: fallow.v1.Piece
-	(*Format)(nil),          // 13: fallow.v1.Format
-	(*Share)(nil),           // 14: fallow.v1.Share
-	(*Shipped)(nil),         // 15: fallow.v1.Shipped
-	(*Sink)(nil),            // 16: fallow.v1.Sink
-	(*TaskEvent)(nil),       // 17: fallow.v1.TaskEvent
-	(*TaskResult)(nil),      // 18: fallow.v1.TaskResult
-	(*Stored)(nil),          // 19: fallow.v1.Stored
-	(*StreamOrder)(nil),     // 20: fallow.v1.StreamOrder
-	(*OpenStream)(nil),      // 21: fallow.v1.OpenStream
-	(*Slices)(nil),          // 22: fallow.v1.Slices
-	(*Slice)(nil),           // 23: fallow.v1.Slice
-	(*CloseAttempt)(nil),    // 24: fallow.v1.CloseAttempt
-	(*StreamNews)(nil),      // 25: fallow.v1.StreamNews
-	(*Want)(nil),            // 26: fallow.v1.Want
-	(*Spare)(nil),           // 27: fallow.v1.Spare
-	nil,                     // 28: fallow.v1.Shard.OthersEntry
-	nil,                     // 29: fallow.v1.TaskResult.CountersEntry
-	(*Resources)(nil),       // 30: fallow.v1.Resources
-	(*Peer)(nil),            // 31: fallow.v1.Peer
-	(*Coding)(nil),          // 32: fallow.v1.Coding
-	(*Empty)(nil),           // 33: fallow.v1.Empty
+	(*Slot)(nil),            // 12: fallow.v1.Slot
+	(*Piece)(nil),           // 13: fallow.v1.Piece
+	(*Format)(nil),          // 14: fallow.v1.Format
+	(*Share)(nil),           // 15: fallow.v1.Share
+	(*Shipped)(nil),         // 16: fallow.v1.Shipped
+	(*Sink)(nil),            // 17: fallow.v1.Sink
+	(*TaskEvent)(nil),       // 18: fallow.v1.TaskEvent
+	(*TaskResult)(nil),      // 19: fallow.v1.TaskResult
+	(*Stored)(nil),          // 20: fallow.v1.Stored
+	(*StreamOrder)(nil),     // 21: fallow.v1.StreamOrder
+	(*OpenStream)(nil),      // 22: fallow.v1.OpenStream
+	(*Slices)(nil),          // 23: fallow.v1.Slices
+	(*Slice)(nil),           // 24: fallow.v1.Slice
+	(*CloseAttempt)(nil),    // 25: fallow.v1.CloseAttempt
+	(*StreamNews)(nil),      // 26: fallow.v1.StreamNews
+	(*Want)(nil),            // 27: fallow.v1.Want
+	(*Spare)(nil),           // 28: fallow.v1.Spare
+	nil,                     // 29: fallow.v1.Shard.OthersEntry
+	nil,                     // 30: fallow.v1.TaskResult.CountersEntry
+	(*Resources)(nil),       // 31: fallow.v1.Resources
+	(*Peer)(nil),            // 32: fallow.v1.Peer
+	(*Coding)(nil),          // 33: fallow.v1.Coding
+	(*Empty)(nil),           // 34: fallow.v1.Empty
 }
 var file_internal_wire_agent_proto_depIdxs = []int32{
 	4,  // 0: fallow.v1.Heartbeat.hello:type_name -> fallow.v1.Hello
 	5,  // 1: fallow.v1.Heartbeat.status:type_name -> fallow.v1.NodeStatus
-	30, // 2: fallow.v1.Hello.capacity:type_name -> fallow.v1.Resources
-	30, // 3: fallow.v1.NodeStatus.headroom:type_name -> fallow.v1.Resources
+	31, // 2: fallow.v1.Hello.capacity:type_name -> fallow.v1.Resources
+	31, // 3: fallow.v1.NodeStatus.headroom:type_name -> fallow.v1.Resources
 	7,  // 4: fallow.v1.ReplicaList.replicas:type_name -> fallow.v1.Replica
 	7,  // 5: fallow.v1.FetchRequest.replica:type_name -> fallow.v1.Replica
-	31, // 6: fallow.v1.FetchRequest.sources:type_name -> fallow.v1.Peer
+	32, // 6: fallow.v1.FetchRequest.sources:type_name -> fallow.v1.Peer
 	10, // 7: fallow.v1.FetchRequest.shard:type_name -> fallow.v1.Shard
-	32, // 8: fallow.v1.Shard.coding:type_name -> fallow.v1.Coding
-	28, // 9: fallow.v1.Shard.others:type_name -> fallow.v1.Shard.OthersEntry
-	30, // 10: fallow.v1.Task.resources:type_name -> fallow.v1.Resources
-	12, // 11: fallow.v1.Task.pieces:type_name -> fallow.v1.Piece
-	16, // 12: fallow.v1.Task.sinks:type_name -> fallow.v1.Sink
-	13, // 13: fallow.v1.Task.format:type_name -> fallow.v1.Format
-	14, // 14: fallow.v1.Task.share:type_name -> fallow.v1.Share
-	15, // 15: fallow.v1.Task.files:type_name -> fallow.v1.Shipped
-	18, // 16: fallow.v1.TaskEvent.result:type_name -> fallow.v1.TaskResult
-	0,  // 17: fallow.v1.TaskResult.outcome:type_name -> fallow.v1.TaskResult.Outcome
-	29, // 18: fallow.v1.TaskResult.counters:type_name -> fallow.v1.TaskResult.CountersEntry
-	19, // 19: fallow.v1.TaskResult.stored:type_name -> fallow.v1.Stored
-	21, // 20: fallow.v1.StreamOrder.open:type_name -> fallow.v1.OpenStream
-	22, // 21: fallow.v1.StreamOrder.grant:type_name -> fallow.v1.Slices
-	33, // 22: fallow.v1.StreamOrder.recall:type_name -> fallow.v1.Empty
-	24, // 23: fallow.v1.StreamOrder.close:type_name -> fallow.v1.CloseAttempt
-	23, // 24: fallow.v1.Slices.slices:type_name -> fallow.v1.Slice
-	12, // 25: fallow.v1.Slice.piece:type_name -> fallow.v1.Piece
-	26, // 26: fallow.v1.StreamNews.want:type_name -> fallow.v1.Want
-	27, // 27: fallow.v1.StreamNews.spare:type_name -> fallow.v1.Spare
-	31, // 28: fallow.v1.Shard.OthersEntry.value:type_name -> fallow.v1.Peer
-	1,  // 29: fallow.v1.Fleet.Enroll:input_type -> fallow.v1.EnrollRequest
-	3,  // 30: fallow.v1.Fleet.Attend:input_type -> fallow.v1.Heartbeat
-	33, // 31: fallow.v1.Replicas.Inventory:input_type -> fallow.v1.Empty
-	9,  // 32: fallow.v1.Replicas.Fetch:input_type -> fallow.v1.FetchRequest
-	7,  // 33: fallow.v1.Replicas.Verify:input_type -> fallow.v1.Replica
-	8,  // 34: fallow.v1.Replicas.Delete:input_type -> fallow.v1.ReplicaList
-	11, // 35: fallow.v1.Tasks.Run:input_type -> fallow.v1.Task
-	20, // 36: fallow.v1.Tasks.Stream:input_type -> fallow.v1.StreamOrder
-	2,  // 37: fallow.v1.Fleet.Enroll:output_type -> fallow.v1.EnrollResponse
-	6,  // 38: fallow.v1.Fleet.Attend:output_type -> fallow.v1.Welcome
-	8,  // 39: fallow.v1.Replicas.Inventory:output_type -> fallow.v1.ReplicaList
-	33, // 40: fallow.v1.Replicas.Fetch:output_type -> fallow.v1.Empty
-	33, // 41: fallow.v1.Replicas.Verify:output_type -> fallow.v1.Empty
-	8,  // 42: fallow.v1.Replicas.Delete:output_type -> fallow.v1.ReplicaList
-	17, // 43: fallow.v1.Tasks.Run:output_type -> fallow.v1.TaskEvent
-	25, // 44: fallow.v1.Tasks.Stream:output_type -> fallow.v1.StreamNews
-	37, // [37:45] is the sub-list for method output_type
-	29, // [29:37] is the sub-list for method input_type
-	29, // [29:29] is the sub-list for extension type_name
-	29, // [29:29] is the sub-list for extension extendee
-	0,  // [0:29] is the sub-list for field type_name
+	33, // 8: fallow.v1.Shard.coding:type_name -> fallow.v1.Coding
+	29, // 9: fallow.v1.Shard.others:type_name -> fallow.v1.Shard.OthersEntry
+	31, // 10: fallow.v1.Task.resources:type_name -> fallow.v1.Resources
+	13, // 11: fallow.v1.Task.pieces:type_name -> fallow.v1.Piece
+	17, // 12: fallow.v1.Task.sinks:type_name -> fallow.v1.Sink
+	14, // 13: fallow.v1.Task.format:type_name -> fallow.v1.Format
+	15, // 14: fallow.v1.Task.share:type_name -> fallow.v1.Share
+	16, // 15: fallow.v1.Task.files:type_name -> fallow.v1.Shipped
+	12, // 16: fallow.v1.Task.slots:type_name -> fallow.v1.Slot
+	19, // 17: fallow.v1.TaskEvent.result:type_name -> fallow.v1.TaskResult
+	0,  // 18: fallow.v1.TaskResult.outcome:type_name -> fallow.v1.TaskResult.Outcome
+	30, // 19: fallow.v1.TaskResult.counters:type_name -> fallow.v1.TaskResult.CountersEntry
+	20, // 20: fallow.v1.TaskResult.stored:type_name -> fallow.v1.Stored
+	22, // 21: fallow.v1.StreamOrder.open:type_name -> fallow.v1.OpenStream
+	23, // 22: fallow.v1.StreamOrder.grant:type_name -> fallow.v1.Slices
+	34, // 23: fallow.v1.StreamOrder.recall:type_name -> fallow.v1.Empty
+	25, // 24: fallow.v1.StreamOrder.close:type_name -> fallow.v1.CloseAttempt
+	24, // 25: fallow.v1.Slices.slices:type_name -> fallow.v1.Slice
+	13, // 26: fallow.v1.Slice.piece:type_name -> fallow.v1.Piece
+	27, // 27: fallow.v1.StreamNews.want:type_name -> fallow.v1.Want
+	28, // 28: fallow.v1.StreamNews.spare:type_name -> fallow.v1.Spare
+	32, // 29: fallow.v1.Shard.OthersEntry.value:type_name -> fallow.v1.Peer
+	1,  // 30: fallow.v1.Fleet.Enroll:input_type -> fallow.v1.EnrollRequest
+	3,  // 31: fallow.v1.Fleet.Attend:input_type -> fallow.v1.Heartbeat
+	34, // 32: fallow.v1.Replicas.Inventory:input_type -> fallow.v1.Empty
+	9,  // 33: fallow.v1.Replicas.Fetch:input_type -> fallow.v1.FetchRequest
+	7,  // 34: fallow.v1.Replicas.Verify:input_type -> fallow.v1.Replica
+	8,  // 35: fallow.v1.Replicas.Delete:input_type -> fallow.v1.ReplicaList
+	11, // 36: fallow.v1.Tasks.Run:input_type -> fallow.v1.Task
+	21, // 37: fallow.v1.Tasks.Stream:input_type -> fallow.v1.StreamOrder
+	2,  // 38: fallow.v1.Fleet.Enroll:output_type -> fallow.v1.EnrollResponse
+	6,  // 39: fallow.v1.Fleet.Attend:output_type -> fallow.v1.Welcome
+	8,  // 40: fallow.v1.Replicas.Inventory:output_type -> fallow.v1.ReplicaList
+	34, // 41: fallow.v1.Replicas.Fetch:output_type -> fallow.v1.Empty
+	34, // 42: fallow.v1.Replicas.Verify:output_type -> fallow.v1.Empty
+	8,  // 43: fallow.v1.Replicas.Delete:output_type -> fallow.v1.ReplicaList
+	18, // 44: fallow.v1.Tasks.Run:output_type -> fallow.v1.TaskEvent
+	26, // 45: fallow.v1.Tasks.Stream:output_type -> fallow.v1.StreamNews
+	38, // [38:46] is the sub-list for method output_type
+	30, // [30:38] is the sub-list for method input_type
+	30, // [30:30] is the sub-list for extension type_name
+	30, // [30:30] is the sub-list for extension extendee
+	0,  // [0:30] is the sub-list for field type_name
 }
 
 func init() { file_internal_wire_agent_proto_init() }
@@ -2343,14 +2459,15 @@ func file_internal_wire_agent_proto_init() {
 		return
 	}
 	file_internal_wire_common_proto_init()
-	file_internal_wire_agent_proto_msgTypes[13].OneofWrappers = []any{}
-	file_internal_wire_agent_proto_msgTypes[19].OneofWrappers = []any{
+	file_internal_wire_agent_proto_msgTypes[14].OneofWrappers = []any{}
+	file_internal_wire_agent_proto_msgTypes[16].OneofWrappers = []any{}
+	file_internal_wire_agent_proto_msgTypes[20].OneofWrappers = []any{
 		(*StreamOrder_Open)(nil),
 		(*StreamOrder_Grant)(nil),
 		(*StreamOrder_Recall)(nil),
 		(*StreamOrder_Close)(nil),
 	}
-	file_internal_wire_agent_proto_msgTypes[24].OneofWrappers = []any{
+	file_internal_wire_agent_proto_msgTypes[25].OneofWrappers = []any{
 		(*StreamNews_Disks)(nil),
 		(*StreamNews_Want)(nil),
 		(*StreamNews_Spare)(nil),
@@ -2361,7 +2478,7 @@ func file_internal_wire_agent_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_wire_agent_proto_rawDesc), len(file_internal_wire_agent_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   29,
+			NumMessages:   30,
 			NumExtensions: 0,
 			NumServices:   3,
 		},

@@ -29,7 +29,10 @@ type SubmitRequest struct {
 	Queue    string `protobuf:"bytes,3,opt,name=queue,proto3" json:"queue,omitempty"`
 	Priority *int64 `protobuf:"varint,4,opt,name=priority,proto3,oneof" json:"priority,omitempty"`
 	// A folder of the caller's with files for the tasks. It becomes the job's.
-	Shipped       string `protobuf:"bytes,5,opt,name=shipped,proto3" json:"shipped,omitempty"`
+	Shipped string `protobuf:"bytes,5,opt,name=shipped,proto3" json:"shipped,omitempty"`
+	// For a SQL script, the values of its parameters.
+	Parameters    map[string]*Parameter `protobuf:"bytes,6,rep,name=parameters,proto3" json:"parameters,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
+	Settings      map[string]string     `protobuf:"bytes,7,rep,name=settings,proto3" json:"settings,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"` // as if it began with a SET for each
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -99,6 +102,316 @@ func (x *SubmitRequest) GetShipped() string {
 	return ""
 }
 
+func (x *SubmitRequest) GetParameters() map[string]*Parameter {
+	if x != nil {
+		return x.Parameters
+	}
+	return nil
+}
+
+func (x *SubmitRequest) GetSettings() map[string]string {
+	if x != nil {
+		return x.Settings
+	}
+	return nil
+}
+
+type Parameter struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Text          *string                `protobuf:"bytes,1,opt,name=text,proto3,oneof" json:"text,omitempty"` // unset for NULL
+	Type          string                 `protobuf:"bytes,2,opt,name=type,proto3" json:"type,omitempty"`       // one of DuckDB's to cast it to; empty leaves that to where it is used
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Parameter) Reset() {
+	*x = Parameter{}
+	mi := &file_internal_wire_jobs_proto_msgTypes[1]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Parameter) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Parameter) ProtoMessage() {}
+
+func (x *Parameter) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_jobs_proto_msgTypes[1]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Parameter.ProtoReflect.Descriptor instead.
+func (*Parameter) Descriptor() ([]byte, []int) {
+	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{1}
+}
+
+func (x *Parameter) GetText() string {
+	if x != nil && x.Text != nil {
+		return *x.Text
+	}
+	return ""
+}
+
+func (x *Parameter) GetType() string {
+	if x != nil {
+		return x.Type
+	}
+	return ""
+}
+
+type AnswerList struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Job           string                 `protobuf:"bytes,1,opt,name=job,proto3" json:"job,omitempty"` // empty if there was no need for one
+	Answers       []*Answer              `protobuf:"bytes,2,rep,name=answers,proto3" json:"answers,omitempty"`
+	Settings      map[string]string      `protobuf:"bytes,3,rep,name=settings,proto3" json:"settings,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"` // as they are at the script's end
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *AnswerList) Reset() {
+	*x = AnswerList{}
+	mi := &file_internal_wire_jobs_proto_msgTypes[2]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *AnswerList) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*AnswerList) ProtoMessage() {}
+
+func (x *AnswerList) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_jobs_proto_msgTypes[2]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use AnswerList.ProtoReflect.Descriptor instead.
+func (*AnswerList) Descriptor() ([]byte, []int) {
+	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{2}
+}
+
+func (x *AnswerList) GetJob() string {
+	if x != nil {
+		return x.Job
+	}
+	return ""
+}
+
+func (x *AnswerList) GetAnswers() []*Answer {
+	if x != nil {
+		return x.Answers
+	}
+	return nil
+}
+
+func (x *AnswerList) GetSettings() map[string]string {
+	if x != nil {
+		return x.Settings
+	}
+	return nil
+}
+
+// An Answer is the rows that one statement returns. Each is a line {"r":[...]} of
+// DuckDB's text for each value, or null. That of a nested value is followed by its JSON.
+type Answer struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Columns       []*AnswerColumn        `protobuf:"bytes,1,rep,name=columns,proto3" json:"columns,omitempty"`
+	Rows          []byte                 `protobuf:"bytes,2,opt,name=rows,proto3" json:"rows,omitempty"` // if there are no folders
+	Folders       []*AnswerFolder        `protobuf:"bytes,3,rep,name=folders,proto3" json:"folders,omitempty"`
+	Ordered       bool                   `protobuf:"varint,4,opt,name=ordered,proto3" json:"ordered,omitempty"` // there is one folder, whose parts follow each other by number
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Answer) Reset() {
+	*x = Answer{}
+	mi := &file_internal_wire_jobs_proto_msgTypes[3]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Answer) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Answer) ProtoMessage() {}
+
+func (x *Answer) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_jobs_proto_msgTypes[3]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Answer.ProtoReflect.Descriptor instead.
+func (*Answer) Descriptor() ([]byte, []int) {
+	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{3}
+}
+
+func (x *Answer) GetColumns() []*AnswerColumn {
+	if x != nil {
+		return x.Columns
+	}
+	return nil
+}
+
+func (x *Answer) GetRows() []byte {
+	if x != nil {
+		return x.Rows
+	}
+	return nil
+}
+
+func (x *Answer) GetFolders() []*AnswerFolder {
+	if x != nil {
+		return x.Folders
+	}
+	return nil
+}
+
+func (x *Answer) GetOrdered() bool {
+	if x != nil {
+		return x.Ordered
+	}
+	return false
+}
+
+type AnswerColumn struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Name          string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	Type          string                 `protobuf:"bytes,2,opt,name=type,proto3" json:"type,omitempty"`
+	Nested        bool                   `protobuf:"varint,3,opt,name=nested,proto3" json:"nested,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *AnswerColumn) Reset() {
+	*x = AnswerColumn{}
+	mi := &file_internal_wire_jobs_proto_msgTypes[4]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *AnswerColumn) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*AnswerColumn) ProtoMessage() {}
+
+func (x *AnswerColumn) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_jobs_proto_msgTypes[4]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use AnswerColumn.ProtoReflect.Descriptor instead.
+func (*AnswerColumn) Descriptor() ([]byte, []int) {
+	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{4}
+}
+
+func (x *AnswerColumn) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *AnswerColumn) GetType() string {
+	if x != nil {
+		return x.Type
+	}
+	return ""
+}
+
+func (x *AnswerColumn) GetNested() bool {
+	if x != nil {
+		return x.Nested
+	}
+	return false
+}
+
+// An AnswerFolder gets a file part-NNNNN, whole, as each task of a stage succeeds. It is
+// removed if the job does not.
+type AnswerFolder struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Path          string                 `protobuf:"bytes,1,opt,name=path,proto3" json:"path,omitempty"`
+	Stage         uint32                 `protobuf:"varint,2,opt,name=stage,proto3" json:"stage,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *AnswerFolder) Reset() {
+	*x = AnswerFolder{}
+	mi := &file_internal_wire_jobs_proto_msgTypes[5]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *AnswerFolder) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*AnswerFolder) ProtoMessage() {}
+
+func (x *AnswerFolder) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_jobs_proto_msgTypes[5]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use AnswerFolder.ProtoReflect.Descriptor instead.
+func (*AnswerFolder) Descriptor() ([]byte, []int) {
+	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{5}
+}
+
+func (x *AnswerFolder) GetPath() string {
+	if x != nil {
+		return x.Path
+	}
+	return ""
+}
+
+func (x *AnswerFolder) GetStage() uint32 {
+	if x != nil {
+		return x.Stage
+	}
+	return 0
+}
+
 type JobRef struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Id            string                 `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
@@ -108,7 +421,7 @@ type JobRef struct {
 
 func (x *JobRef) Reset() {
 	*x = JobRef{}
-	mi := &file_internal_wire_jobs_proto_msgTypes[1]
+	mi := &file_internal_wire_jobs_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -120,7 +433,7 @@ func (x *JobRef) String() string {
 func (*JobRef) ProtoMessage() {}
 
 func (x *JobRef) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_jobs_proto_msgTypes[1]
+	mi := &file_internal_wire_jobs_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -133,7 +446,7 @@ func (x *JobRef) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use JobRef.ProtoReflect.Descriptor instead.
 func (*JobRef) Descriptor() ([]byte, []int) {
-	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{1}
+	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *JobRef) GetId() string {
@@ -154,7 +467,7 @@ type GetJobRequest struct {
 
 func (x *GetJobRequest) Reset() {
 	*x = GetJobRequest{}
-	mi := &file_internal_wire_jobs_proto_msgTypes[2]
+	mi := &file_internal_wire_jobs_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -166,7 +479,7 @@ func (x *GetJobRequest) String() string {
 func (*GetJobRequest) ProtoMessage() {}
 
 func (x *GetJobRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_jobs_proto_msgTypes[2]
+	mi := &file_internal_wire_jobs_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -179,7 +492,7 @@ func (x *GetJobRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetJobRequest.ProtoReflect.Descriptor instead.
 func (*GetJobRequest) Descriptor() ([]byte, []int) {
-	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{2}
+	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *GetJobRequest) GetId() string {
@@ -220,7 +533,7 @@ type Job struct {
 
 func (x *Job) Reset() {
 	*x = Job{}
-	mi := &file_internal_wire_jobs_proto_msgTypes[3]
+	mi := &file_internal_wire_jobs_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -232,7 +545,7 @@ func (x *Job) String() string {
 func (*Job) ProtoMessage() {}
 
 func (x *Job) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_jobs_proto_msgTypes[3]
+	mi := &file_internal_wire_jobs_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -245,7 +558,7 @@ func (x *Job) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Job.ProtoReflect.Descriptor instead.
 func (*Job) Descriptor() ([]byte, []int) {
-	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{3}
+	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *Job) GetId() string {
@@ -378,7 +691,7 @@ type Explanation struct {
 
 func (x *Explanation) Reset() {
 	*x = Explanation{}
-	mi := &file_internal_wire_jobs_proto_msgTypes[4]
+	mi := &file_internal_wire_jobs_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -390,7 +703,7 @@ func (x *Explanation) String() string {
 func (*Explanation) ProtoMessage() {}
 
 func (x *Explanation) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_jobs_proto_msgTypes[4]
+	mi := &file_internal_wire_jobs_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -403,7 +716,7 @@ func (x *Explanation) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Explanation.ProtoReflect.Descriptor instead.
 func (*Explanation) Descriptor() ([]byte, []int) {
-	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{4}
+	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *Explanation) GetJob() *Job {
@@ -474,7 +787,7 @@ type StageWait struct {
 
 func (x *StageWait) Reset() {
 	*x = StageWait{}
-	mi := &file_internal_wire_jobs_proto_msgTypes[5]
+	mi := &file_internal_wire_jobs_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -486,7 +799,7 @@ func (x *StageWait) String() string {
 func (*StageWait) ProtoMessage() {}
 
 func (x *StageWait) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_jobs_proto_msgTypes[5]
+	mi := &file_internal_wire_jobs_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -499,7 +812,7 @@ func (x *StageWait) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use StageWait.ProtoReflect.Descriptor instead.
 func (*StageWait) Descriptor() ([]byte, []int) {
-	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{5}
+	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *StageWait) GetName() string {
@@ -540,7 +853,7 @@ type Rejection struct {
 
 func (x *Rejection) Reset() {
 	*x = Rejection{}
-	mi := &file_internal_wire_jobs_proto_msgTypes[6]
+	mi := &file_internal_wire_jobs_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -552,7 +865,7 @@ func (x *Rejection) String() string {
 func (*Rejection) ProtoMessage() {}
 
 func (x *Rejection) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_jobs_proto_msgTypes[6]
+	mi := &file_internal_wire_jobs_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -565,7 +878,7 @@ func (x *Rejection) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Rejection.ProtoReflect.Descriptor instead.
 func (*Rejection) Descriptor() ([]byte, []int) {
-	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{6}
+	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *Rejection) GetRule() string {
@@ -600,7 +913,7 @@ type Stage struct {
 
 func (x *Stage) Reset() {
 	*x = Stage{}
-	mi := &file_internal_wire_jobs_proto_msgTypes[7]
+	mi := &file_internal_wire_jobs_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -612,7 +925,7 @@ func (x *Stage) String() string {
 func (*Stage) ProtoMessage() {}
 
 func (x *Stage) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_jobs_proto_msgTypes[7]
+	mi := &file_internal_wire_jobs_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -625,7 +938,7 @@ func (x *Stage) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Stage.ProtoReflect.Descriptor instead.
 func (*Stage) Descriptor() ([]byte, []int) {
-	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{7}
+	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *Stage) GetName() string {
@@ -707,7 +1020,7 @@ type ListJobsRequest struct {
 
 func (x *ListJobsRequest) Reset() {
 	*x = ListJobsRequest{}
-	mi := &file_internal_wire_jobs_proto_msgTypes[8]
+	mi := &file_internal_wire_jobs_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -719,7 +1032,7 @@ func (x *ListJobsRequest) String() string {
 func (*ListJobsRequest) ProtoMessage() {}
 
 func (x *ListJobsRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_jobs_proto_msgTypes[8]
+	mi := &file_internal_wire_jobs_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -732,7 +1045,7 @@ func (x *ListJobsRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListJobsRequest.ProtoReflect.Descriptor instead.
 func (*ListJobsRequest) Descriptor() ([]byte, []int) {
-	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{8}
+	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *ListJobsRequest) GetAfter() string {
@@ -752,7 +1065,7 @@ type JobList struct {
 
 func (x *JobList) Reset() {
 	*x = JobList{}
-	mi := &file_internal_wire_jobs_proto_msgTypes[9]
+	mi := &file_internal_wire_jobs_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -764,7 +1077,7 @@ func (x *JobList) String() string {
 func (*JobList) ProtoMessage() {}
 
 func (x *JobList) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_jobs_proto_msgTypes[9]
+	mi := &file_internal_wire_jobs_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -777,7 +1090,7 @@ func (x *JobList) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use JobList.ProtoReflect.Descriptor instead.
 func (*JobList) Descriptor() ([]byte, []int) {
-	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{9}
+	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *JobList) GetJobs() []*Job {
@@ -804,7 +1117,7 @@ type AttemptsRequest struct {
 
 func (x *AttemptsRequest) Reset() {
 	*x = AttemptsRequest{}
-	mi := &file_internal_wire_jobs_proto_msgTypes[10]
+	mi := &file_internal_wire_jobs_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -816,7 +1129,7 @@ func (x *AttemptsRequest) String() string {
 func (*AttemptsRequest) ProtoMessage() {}
 
 func (x *AttemptsRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_jobs_proto_msgTypes[10]
+	mi := &file_internal_wire_jobs_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -829,7 +1142,7 @@ func (x *AttemptsRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AttemptsRequest.ProtoReflect.Descriptor instead.
 func (*AttemptsRequest) Descriptor() ([]byte, []int) {
-	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{10}
+	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *AttemptsRequest) GetId() string {
@@ -856,7 +1169,7 @@ type AttemptList struct {
 
 func (x *AttemptList) Reset() {
 	*x = AttemptList{}
-	mi := &file_internal_wire_jobs_proto_msgTypes[11]
+	mi := &file_internal_wire_jobs_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -868,7 +1181,7 @@ func (x *AttemptList) String() string {
 func (*AttemptList) ProtoMessage() {}
 
 func (x *AttemptList) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_jobs_proto_msgTypes[11]
+	mi := &file_internal_wire_jobs_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -881,7 +1194,7 @@ func (x *AttemptList) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AttemptList.ProtoReflect.Descriptor instead.
 func (*AttemptList) Descriptor() ([]byte, []int) {
-	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{11}
+	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *AttemptList) GetAttempts() []*Attempt {
@@ -921,7 +1234,7 @@ type Attempt struct {
 
 func (x *Attempt) Reset() {
 	*x = Attempt{}
-	mi := &file_internal_wire_jobs_proto_msgTypes[12]
+	mi := &file_internal_wire_jobs_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -933,7 +1246,7 @@ func (x *Attempt) String() string {
 func (*Attempt) ProtoMessage() {}
 
 func (x *Attempt) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_jobs_proto_msgTypes[12]
+	mi := &file_internal_wire_jobs_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -946,7 +1259,7 @@ func (x *Attempt) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Attempt.ProtoReflect.Descriptor instead.
 func (*Attempt) Descriptor() ([]byte, []int) {
-	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{12}
+	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *Attempt) GetNumber() uint32 {
@@ -1064,7 +1377,7 @@ type LogRequest struct {
 
 func (x *LogRequest) Reset() {
 	*x = LogRequest{}
-	mi := &file_internal_wire_jobs_proto_msgTypes[13]
+	mi := &file_internal_wire_jobs_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1076,7 +1389,7 @@ func (x *LogRequest) String() string {
 func (*LogRequest) ProtoMessage() {}
 
 func (x *LogRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_jobs_proto_msgTypes[13]
+	mi := &file_internal_wire_jobs_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1089,7 +1402,7 @@ func (x *LogRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use LogRequest.ProtoReflect.Descriptor instead.
 func (*LogRequest) Descriptor() ([]byte, []int) {
-	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{13}
+	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *LogRequest) GetId() string {
@@ -1115,7 +1428,7 @@ type LogResponse struct {
 
 func (x *LogResponse) Reset() {
 	*x = LogResponse{}
-	mi := &file_internal_wire_jobs_proto_msgTypes[14]
+	mi := &file_internal_wire_jobs_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1127,7 +1440,7 @@ func (x *LogResponse) String() string {
 func (*LogResponse) ProtoMessage() {}
 
 func (x *LogResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_jobs_proto_msgTypes[14]
+	mi := &file_internal_wire_jobs_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1140,7 +1453,7 @@ func (x *LogResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use LogResponse.ProtoReflect.Descriptor instead.
 func (*LogResponse) Descriptor() ([]byte, []int) {
-	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{14}
+	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *LogResponse) GetText() []byte {
@@ -1163,7 +1476,7 @@ type Timing struct {
 
 func (x *Timing) Reset() {
 	*x = Timing{}
-	mi := &file_internal_wire_jobs_proto_msgTypes[15]
+	mi := &file_internal_wire_jobs_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1175,7 +1488,7 @@ func (x *Timing) String() string {
 func (*Timing) ProtoMessage() {}
 
 func (x *Timing) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_jobs_proto_msgTypes[15]
+	mi := &file_internal_wire_jobs_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1188,7 +1501,7 @@ func (x *Timing) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Timing.ProtoReflect.Descriptor instead.
 func (*Timing) Descriptor() ([]byte, []int) {
-	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{15}
+	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *Timing) GetSchedule() string {
@@ -1235,7 +1548,7 @@ type ScheduleRef struct {
 
 func (x *ScheduleRef) Reset() {
 	*x = ScheduleRef{}
-	mi := &file_internal_wire_jobs_proto_msgTypes[16]
+	mi := &file_internal_wire_jobs_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1247,7 +1560,7 @@ func (x *ScheduleRef) String() string {
 func (*ScheduleRef) ProtoMessage() {}
 
 func (x *ScheduleRef) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_jobs_proto_msgTypes[16]
+	mi := &file_internal_wire_jobs_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1260,7 +1573,7 @@ func (x *ScheduleRef) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ScheduleRef.ProtoReflect.Descriptor instead.
 func (*ScheduleRef) Descriptor() ([]byte, []int) {
-	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{16}
+	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *ScheduleRef) GetId() string {
@@ -1279,7 +1592,7 @@ type ScheduleList struct {
 
 func (x *ScheduleList) Reset() {
 	*x = ScheduleList{}
-	mi := &file_internal_wire_jobs_proto_msgTypes[17]
+	mi := &file_internal_wire_jobs_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1291,7 +1604,7 @@ func (x *ScheduleList) String() string {
 func (*ScheduleList) ProtoMessage() {}
 
 func (x *ScheduleList) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_jobs_proto_msgTypes[17]
+	mi := &file_internal_wire_jobs_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1304,7 +1617,7 @@ func (x *ScheduleList) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ScheduleList.ProtoReflect.Descriptor instead.
 func (*ScheduleList) Descriptor() ([]byte, []int) {
-	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{17}
+	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *ScheduleList) GetSchedules() []*Schedule {
@@ -1339,7 +1652,7 @@ type Schedule struct {
 
 func (x *Schedule) Reset() {
 	*x = Schedule{}
-	mi := &file_internal_wire_jobs_proto_msgTypes[18]
+	mi := &file_internal_wire_jobs_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1351,7 +1664,7 @@ func (x *Schedule) String() string {
 func (*Schedule) ProtoMessage() {}
 
 func (x *Schedule) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_jobs_proto_msgTypes[18]
+	mi := &file_internal_wire_jobs_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1364,7 +1677,7 @@ func (x *Schedule) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Schedule.ProtoReflect.Descriptor instead.
 func (*Schedule) Descriptor() ([]byte, []int) {
-	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{18}
+	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *Schedule) GetId() string {
@@ -1490,14 +1803,48 @@ var File_internal_wire_jobs_proto protoreflect.FileDescriptor
 
 const file_internal_wire_jobs_proto_rawDesc = "" +
 	"\n" +
-	"\x18internal/wire/jobs.proto\x12\tfallow.v1\x1a\x1ainternal/wire/common.proto\"\x95\x01\n" +
+	"\x18internal/wire/jobs.proto\x12\tfallow.v1\x1a\x1ainternal/wire/common.proto\"\xb5\x03\n" +
 	"\rSubmitRequest\x12\x12\n" +
 	"\x04file\x18\x01 \x01(\tR\x04file\x12\x12\n" +
 	"\x04spec\x18\x02 \x01(\fR\x04spec\x12\x14\n" +
 	"\x05queue\x18\x03 \x01(\tR\x05queue\x12\x1f\n" +
 	"\bpriority\x18\x04 \x01(\x03H\x00R\bpriority\x88\x01\x01\x12\x18\n" +
-	"\ashipped\x18\x05 \x01(\tR\ashippedB\v\n" +
-	"\t_priority\"\x18\n" +
+	"\ashipped\x18\x05 \x01(\tR\ashipped\x12H\n" +
+	"\n" +
+	"parameters\x18\x06 \x03(\v2(.fallow.v1.SubmitRequest.ParametersEntryR\n" +
+	"parameters\x12B\n" +
+	"\bsettings\x18\a \x03(\v2&.fallow.v1.SubmitRequest.SettingsEntryR\bsettings\x1aS\n" +
+	"\x0fParametersEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\x12*\n" +
+	"\x05value\x18\x02 \x01(\v2\x14.fallow.v1.ParameterR\x05value:\x028\x01\x1a;\n" +
+	"\rSettingsEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01B\v\n" +
+	"\t_priority\"A\n" +
+	"\tParameter\x12\x17\n" +
+	"\x04text\x18\x01 \x01(\tH\x00R\x04text\x88\x01\x01\x12\x12\n" +
+	"\x04type\x18\x02 \x01(\tR\x04typeB\a\n" +
+	"\x05_text\"\xc9\x01\n" +
+	"\n" +
+	"AnswerList\x12\x10\n" +
+	"\x03job\x18\x01 \x01(\tR\x03job\x12+\n" +
+	"\aanswers\x18\x02 \x03(\v2\x11.fallow.v1.AnswerR\aanswers\x12?\n" +
+	"\bsettings\x18\x03 \x03(\v2#.fallow.v1.AnswerList.SettingsEntryR\bsettings\x1a;\n" +
+	"\rSettingsEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"\x9c\x01\n" +
+	"\x06Answer\x121\n" +
+	"\acolumns\x18\x01 \x03(\v2\x17.fallow.v1.AnswerColumnR\acolumns\x12\x12\n" +
+	"\x04rows\x18\x02 \x01(\fR\x04rows\x121\n" +
+	"\afolders\x18\x03 \x03(\v2\x17.fallow.v1.AnswerFolderR\afolders\x12\x18\n" +
+	"\aordered\x18\x04 \x01(\bR\aordered\"N\n" +
+	"\fAnswerColumn\x12\x12\n" +
+	"\x04name\x18\x01 \x01(\tR\x04name\x12\x12\n" +
+	"\x04type\x18\x02 \x01(\tR\x04type\x12\x16\n" +
+	"\x06nested\x18\x03 \x01(\bR\x06nested\"8\n" +
+	"\fAnswerFolder\x12\x12\n" +
+	"\x04path\x18\x01 \x01(\tR\x04path\x12\x14\n" +
+	"\x05stage\x18\x02 \x01(\rR\x05stage\"\x18\n" +
 	"\x06JobRef\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\"3\n" +
 	"\rGetJobRequest\x12\x0e\n" +
@@ -1621,7 +1968,7 @@ const file_internal_wire_jobs_proto_rawDesc = "" +
 	"\n" +
 	"last_state\x18\x10 \x01(\tR\tlastState\x12\x1d\n" +
 	"\n" +
-	"last_error\x18\x11 \x01(\tR\tlastError2\xa8\x05\n" +
+	"last_error\x18\x11 \x01(\tR\tlastError2\xce\x06\n" +
 	"\x04Jobs\x125\n" +
 	"\x06Submit\x12\x18.fallow.v1.SubmitRequest\x1a\x11.fallow.v1.JobRef\x12/\n" +
 	"\x03Get\x12\x18.fallow.v1.GetJobRequest\x1a\x0e.fallow.v1.Job\x126\n" +
@@ -1629,7 +1976,10 @@ const file_internal_wire_jobs_proto_rawDesc = "" +
 	"\bAttempts\x12\x1a.fallow.v1.AttemptsRequest\x1a\x16.fallow.v1.AttemptList\x124\n" +
 	"\x03Log\x12\x15.fallow.v1.LogRequest\x1a\x16.fallow.v1.LogResponse\x12-\n" +
 	"\x06Cancel\x12\x11.fallow.v1.JobRef\x1a\x10.fallow.v1.Empty\x120\n" +
-	"\x03Why\x12\x11.fallow.v1.JobRef\x1a\x16.fallow.v1.Explanation\x12:\n" +
+	"\x03Why\x12\x11.fallow.v1.JobRef\x1a\x16.fallow.v1.Explanation\x128\n" +
+	"\x05Query\x12\x18.fallow.v1.SubmitRequest\x1a\x15.fallow.v1.AnswerList\x123\n" +
+	"\aAnswers\x12\x11.fallow.v1.JobRef\x1a\x15.fallow.v1.AnswerList\x125\n" +
+	"\x0eDiscardAnswers\x12\x11.fallow.v1.JobRef\x1a\x10.fallow.v1.Empty\x12:\n" +
 	"\rListSchedules\x12\x10.fallow.v1.Empty\x1a\x17.fallow.v1.ScheduleList\x12:\n" +
 	"\vGetSchedule\x12\x16.fallow.v1.ScheduleRef\x1a\x13.fallow.v1.Schedule\x129\n" +
 	"\rPauseSchedule\x12\x16.fallow.v1.ScheduleRef\x1a\x10.fallow.v1.Empty\x12:\n" +
@@ -1648,71 +1998,92 @@ func file_internal_wire_jobs_proto_rawDescGZIP() []byte {
 	return file_internal_wire_jobs_proto_rawDescData
 }
 
-var file_internal_wire_jobs_proto_msgTypes = make([]protoimpl.MessageInfo, 20)
+var file_internal_wire_jobs_proto_msgTypes = make([]protoimpl.MessageInfo, 28)
 var file_internal_wire_jobs_proto_goTypes = []any{
 	(*SubmitRequest)(nil),   // 0: fallow.v1.SubmitRequest
-	(*JobRef)(nil),          // 1: fallow.v1.JobRef
-	(*GetJobRequest)(nil),   // 2: fallow.v1.GetJobRequest
-	(*Job)(nil),             // 3: fallow.v1.Job
-	(*Explanation)(nil),     // 4: fallow.v1.Explanation
-	(*StageWait)(nil),       // 5: fallow.v1.StageWait
-	(*Rejection)(nil),       // 6: fallow.v1.Rejection
-	(*Stage)(nil),           // 7: fallow.v1.Stage
-	(*ListJobsRequest)(nil), // 8: fallow.v1.ListJobsRequest
-	(*JobList)(nil),         // 9: fallow.v1.JobList
-	(*AttemptsRequest)(nil), // 10: fallow.v1.AttemptsRequest
-	(*AttemptList)(nil),     // 11: fallow.v1.AttemptList
-	(*Attempt)(nil),         // 12: fallow.v1.Attempt
-	(*LogRequest)(nil),      // 13: fallow.v1.LogRequest
-	(*LogResponse)(nil),     // 14: fallow.v1.LogResponse
-	(*Timing)(nil),          // 15: fallow.v1.Timing
-	(*ScheduleRef)(nil),     // 16: fallow.v1.ScheduleRef
-	(*ScheduleList)(nil),    // 17: fallow.v1.ScheduleList
-	(*Schedule)(nil),        // 18: fallow.v1.Schedule
-	nil,                     // 19: fallow.v1.Stage.CountersEntry
-	(*Resources)(nil),       // 20: fallow.v1.Resources
-	(*Empty)(nil),           // 21: fallow.v1.Empty
+	(*Parameter)(nil),       // 1: fallow.v1.Parameter
+	(*AnswerList)(nil),      // 2: fallow.v1.AnswerList
+	(*Answer)(nil),          // 3: fallow.v1.Answer
+	(*AnswerColumn)(nil),    // 4: fallow.v1.AnswerColumn
+	(*AnswerFolder)(nil),    // 5: fallow.v1.AnswerFolder
+	(*JobRef)(nil),          // 6: fallow.v1.JobRef
+	(*GetJobRequest)(nil),   // 7: fallow.v1.GetJobRequest
+	(*Job)(nil),             // 8: fallow.v1.Job
+	(*Explanation)(nil),     // 9: fallow.v1.Explanation
+	(*StageWait)(nil),       // 10: fallow.v1.StageWait
+	(*Rejection)(nil),       // 11: fallow.v1.Rejection
+	(*Stage)(nil),           // 12: fallow.v1.Stage
+	(*ListJobsRequest)(nil), // 13: fallow.v1.ListJobsRequest
+	(*JobList)(nil),         // 14: fallow.v1.JobList
+	(*AttemptsRequest)(nil), // 15: fallow.v1.AttemptsRequest
+	(*AttemptList)(nil),     // 16: fallow.v1.AttemptList
+	(*Attempt)(nil),         // 17: fallow.v1.Attempt
+	(*LogRequest)(nil),      // 18: fallow.v1.LogRequest
+	(*LogResponse)(nil),     // 19: fallow.v1.LogResponse
+	(*Timing)(nil),          // 20: fallow.v1.Timing
+	(*ScheduleRef)(nil),     // 21: fallow.v1.ScheduleRef
+	(*ScheduleList)(nil),    // 22: fallow.v1.ScheduleList
+	(*Schedule)(nil),        // 23: fallow.v1.Schedule
+	nil,                     // 24: fallow.v1.SubmitRequest.ParametersEntry
+	nil,                     // 25: fallow.v1.SubmitRequest.SettingsEntry
+	nil,                     // 26: fallow.v1.AnswerList.SettingsEntry
+	nil,                     // 27: fallow.v1.Stage.CountersEntry
+	(*Resources)(nil),       // 28: fallow.v1.Resources
+	(*Empty)(nil),           // 29: fallow.v1.Empty
 }
 var file_internal_wire_jobs_proto_depIdxs = []int32{
-	7,  // 0: fallow.v1.Job.stages:type_name -> fallow.v1.Stage
-	15, // 1: fallow.v1.Job.timing:type_name -> fallow.v1.Timing
-	3,  // 2: fallow.v1.Explanation.job:type_name -> fallow.v1.Job
-	5,  // 3: fallow.v1.Explanation.stages:type_name -> fallow.v1.StageWait
-	20, // 4: fallow.v1.Explanation.wants:type_name -> fallow.v1.Resources
-	6,  // 5: fallow.v1.Explanation.ruled_out:type_name -> fallow.v1.Rejection
-	19, // 6: fallow.v1.Stage.counters:type_name -> fallow.v1.Stage.CountersEntry
-	3,  // 7: fallow.v1.JobList.jobs:type_name -> fallow.v1.Job
-	12, // 8: fallow.v1.AttemptList.attempts:type_name -> fallow.v1.Attempt
-	18, // 9: fallow.v1.ScheduleList.schedules:type_name -> fallow.v1.Schedule
-	0,  // 10: fallow.v1.Jobs.Submit:input_type -> fallow.v1.SubmitRequest
-	2,  // 11: fallow.v1.Jobs.Get:input_type -> fallow.v1.GetJobRequest
-	8,  // 12: fallow.v1.Jobs.List:input_type -> fallow.v1.ListJobsRequest
-	10, // 13: fallow.v1.Jobs.Attempts:input_type -> fallow.v1.AttemptsRequest
-	13, // 14: fallow.v1.Jobs.Log:input_type -> fallow.v1.LogRequest
-	1,  // 15: fallow.v1.Jobs.Cancel:input_type -> fallow.v1.JobRef
-	1,  // 16: fallow.v1.Jobs.Why:input_type -> fallow.v1.JobRef
-	21, // 17: fallow.v1.Jobs.ListSchedules:input_type -> fallow.v1.Empty
-	16, // 18: fallow.v1.Jobs.GetSchedule:input_type -> fallow.v1.ScheduleRef
-	16, // 19: fallow.v1.Jobs.PauseSchedule:input_type -> fallow.v1.ScheduleRef
-	16, // 20: fallow.v1.Jobs.ResumeSchedule:input_type -> fallow.v1.ScheduleRef
-	16, // 21: fallow.v1.Jobs.RemoveSchedule:input_type -> fallow.v1.ScheduleRef
-	1,  // 22: fallow.v1.Jobs.Submit:output_type -> fallow.v1.JobRef
-	3,  // 23: fallow.v1.Jobs.Get:output_type -> fallow.v1.Job
-	9,  // 24: fallow.v1.Jobs.List:output_type -> fallow.v1.JobList
-	11, // 25: fallow.v1.Jobs.Attempts:output_type -> fallow.v1.AttemptList
-	14, // 26: fallow.v1.Jobs.Log:output_type -> fallow.v1.LogResponse
-	21, // 27: fallow.v1.Jobs.Cancel:output_type -> fallow.v1.Empty
-	4,  // 28: fallow.v1.Jobs.Why:output_type -> fallow.v1.Explanation
-	17, // 29: fallow.v1.Jobs.ListSchedules:output_type -> fallow.v1.ScheduleList
-	18, // 30: fallow.v1.Jobs.GetSchedule:output_type -> fallow.v1.Schedule
-	21, // 31: fallow.v1.Jobs.PauseSchedule:output_type -> fallow.v1.Empty
-	21, // 32: fallow.v1.Jobs.ResumeSchedule:output_type -> fallow.v1.Empty
-	21, // 33: fallow.v1.Jobs.RemoveSchedule:output_type -> fallow.v1.Empty
-	22, // [22:34] is the sub-list for method output_type
-	10, // [10:22] is the sub-list for method input_type
-	10, // [10:10] is the sub-list for extension type_name
-	10, // [10:10] is the sub-list for extension extendee
-	0,  // [0:10] is the sub-list for field type_name
+	24, // 0: fallow.v1.SubmitRequest.parameters:type_name -> fallow.v1.SubmitRequest.ParametersEntry
+	25, // 1: fallow.v1.SubmitRequest.settings:type_name -> fallow.v1.SubmitRequest.SettingsEntry
+	3,  // 2: fallow.v1.AnswerList.answers:type_name -> fallow.v1.Answer
+	26, // 3: fallow.v1.AnswerList.settings:type_name -> fallow.v1.AnswerList.SettingsEntry
+	4,  // 4: fallow.v1.Answer.columns:type_name -> fallow.v1.AnswerColumn
+	5,  // 5: fallow.v1.Answer.folders:type_name -> fallow.v1.AnswerFolder
+	12, // 6: fallow.v1.Job.stages:type_name -> fallow.v1.Stage
+	20, // 7: fallow.v1.Job.timing:type_name -> fallow.v1.Timing
+	8,  // 8: fallow.v1.Explanation.job:type_name -> fallow.v1.Job
+	10, // 9: fallow.v1.Explanation.stages:type_name -> fallow.v1.StageWait
+	28, // 10: fallow.v1.Explanation.wants:type_name -> fallow.v1.Resources
+	11, // 11: fallow.v1.Explanation.ruled_out:type_name -> fallow.v1.Rejection
+	27, // 12: fallow.v1.Stage.counters:type_name -> fallow.v1.Stage.CountersEntry
+	8,  // 13: fallow.v1.JobList.jobs:type_name -> fallow.v1.Job
+	17, // 14: fallow.v1.AttemptList.attempts:type_name -> fallow.v1.Attempt
+	23, // 15: fallow.v1.ScheduleList.schedules:type_name -> fallow.v1.Schedule
+	1,  // 16: fallow.v1.SubmitRequest.ParametersEntry.value:type_name -> fallow.v1.Parameter
+	0,  // 17: fallow.v1.Jobs.Submit:input_type -> fallow.v1.SubmitRequest
+	7,  // 18: fallow.v1.Jobs.Get:input_type -> fallow.v1.GetJobRequest
+	13, // 19: fallow.v1.Jobs.List:input_type -> fallow.v1.ListJobsRequest
+	15, // 20: fallow.v1.Jobs.Attempts:input_type -> fallow.v1.AttemptsRequest
+	18, // 21: fallow.v1.Jobs.Log:input_type -> fallow.v1.LogRequest
+	6,  // 22: fallow.v1.Jobs.Cancel:input_type -> fallow.v1.JobRef
+	6,  // 23: fallow.v1.Jobs.Why:input_type -> fallow.v1.JobRef
+	0,  // 24: fallow.v1.Jobs.Query:input_type -> fallow.v1.SubmitRequest
+	6,  // 25: fallow.v1.Jobs.Answers:input_type -> fallow.v1.JobRef
+	6,  // 26: fallow.v1.Jobs.DiscardAnswers:input_type -> fallow.v1.JobRef
+	29, // 27: fallow.v1.Jobs.ListSchedules:input_type -> fallow.v1.Empty
+	21, // 28: fallow.v1.Jobs.GetSchedule:input_type -> fallow.v1.ScheduleRef
+	21, // 29: fallow.v1.Jobs.PauseSchedule:input_type -> fallow.v1.ScheduleRef
+	21, // 30: fallow.v1.Jobs.ResumeSchedule:input_type -> fallow.v1.ScheduleRef
+	21, // 31: fallow.v1.Jobs.RemoveSchedule:input_type -> fallow.v1.ScheduleRef
+	6,  // 32: fallow.v1.Jobs.Submit:output_type -> fallow.v1.JobRef
+	8,  // 33: fallow.v1.Jobs.Get:output_type -> fallow.v1.Job
+	14, // 34: fallow.v1.Jobs.List:output_type -> fallow.v1.JobList
+	16, // 35: fallow.v1.Jobs.Attempts:output_type -> fallow.v1.AttemptList
+	19, // 36: fallow.v1.Jobs.Log:output_type -> fallow.v1.LogResponse
+	29, // 37: fallow.v1.Jobs.Cancel:output_type -> fallow.v1.Empty
+	9,  // 38: fallow.v1.Jobs.Why:output_type -> fallow.v1.Explanation
+	2,  // 39: fallow.v1.Jobs.Query:output_type -> fallow.v1.AnswerList
+	2,  // 40: fallow.v1.Jobs.Answers:output_type -> fallow.v1.AnswerList
+	29, // 41: fallow.v1.Jobs.DiscardAnswers:output_type -> fallow.v1.Empty
+	22, // 42: fallow.v1.Jobs.ListSchedules:output_type -> fallow.v1.ScheduleList
+	23, // 43: fallow.v1.Jobs.GetSchedule:output_type -> fallow.v1.Schedule
+	29, // 44: fallow.v1.Jobs.PauseSchedule:output_type -> fallow.v1.Empty
+	29, // 45: fallow.v1.Jobs.ResumeSchedule:output_type -> fallow.v1.Empty
+	29, // 46: fallow.v1.Jobs.RemoveSchedule:output_type -> fallow.v1.Empty
+	32, // [32:47] is the sub-list for method output_type
+	17, // [17:32] is the sub-list for method input_type
+	17, // [17:17] is the sub-list for extension type_name
+	17, // [17:17] is the sub-list for extension extendee
+	0,  // [0:17] is the sub-list for field type_name
 }
 
 func init() { file_internal_wire_jobs_proto_init() }
@@ -1722,13 +2093,14 @@ func file_internal_wire_jobs_proto_init() {
 	}
 	file_internal_wire_common_proto_init()
 	file_internal_wire_jobs_proto_msgTypes[0].OneofWrappers = []any{}
+	file_internal_wire_jobs_proto_msgTypes[1].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_wire_jobs_proto_rawDesc), len(file_internal_wire_jobs_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   20,
+			NumMessages:   28,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -26,6 +26,9 @@ const (
 	Jobs_Log_FullMethodName            = "/fallow.v1.Jobs/Log"
 	Jobs_Cancel_FullMethodName         = "/fallow.v1.Jobs/Cancel"
 	Jobs_Why_FullMethodName            = "/fallow.v1.Jobs/Why"
+	Jobs_Query_FullMethodName          = "/fallow.v1.Jobs/Query"
+	Jobs_Answers_FullMethodName        = "/fallow.v1.Jobs/Answers"
+	Jobs_DiscardAnswers_FullMethodName = "/fallow.v1.Jobs/DiscardAnswers"
 	Jobs_ListSchedules_FullMethodName  = "/fallow.v1.Jobs/ListSchedules"
 	Jobs_GetSchedule_FullMethodName    = "/fallow.v1.Jobs/GetSchedule"
 	Jobs_PauseSchedule_FullMethodName  = "/fallow.v1.Jobs/PauseSchedule"
@@ -46,6 +49,11 @@ type JobsClient interface {
 	Log(ctx context.Context, in *LogRequest, opts ...grpc.CallOption) (*LogResponse, error)
 	Cancel(ctx context.Context, in *JobRef, opts ...grpc.CallOption) (*Empty, error)
 	Why(ctx context.Context, in *JobRef, opts ...grpc.CallOption) (*Explanation, error)
+	// Query runs a SQL script. One that needs no tasks is done by the time of the reply.
+	Query(ctx context.Context, in *SubmitRequest, opts ...grpc.CallOption) (*AnswerList, error)
+	Answers(ctx context.Context, in *JobRef, opts ...grpc.CallOption) (*AnswerList, error)
+	// DiscardAnswers frees the rows of a job that has ended.
+	DiscardAnswers(ctx context.Context, in *JobRef, opts ...grpc.CallOption) (*Empty, error)
 	ListSchedules(ctx context.Context, in *Empty, opts ...grpc.CallOption) (*ScheduleList, error)
 	GetSchedule(ctx context.Context, in *ScheduleRef, opts ...grpc.CallOption) (*Schedule, error)
 	PauseSchedule(ctx context.Context, in *ScheduleRef, opts ...grpc.CallOption) (*Empty, error)
@@ -131,6 +139,36 @@ func (c *jobsClient) Why(ctx context.Context, in *JobRef, opts ...grpc.CallOptio
 	return out, nil
 }
 
+func (c *jobsClient) Query(ctx context.Context, in *SubmitRequest, opts ...grpc.CallOption) (*AnswerList, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(AnswerList)
+	err := c.cc.Invoke(ctx, Jobs_Query_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *jobsClient) Answers(ctx context.Context, in *JobRef, opts ...grpc.CallOption) (*AnswerList, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(AnswerList)
+	err := c.cc.Invoke(ctx, Jobs_Answers_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *jobsClient) DiscardAnswers(ctx context.Context, in *JobRef, opts ...grpc.CallOption) (*Empty, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(Empty)
+	err := c.cc.Invoke(ctx, Jobs_DiscardAnswers_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 func (c *jobsClient) ListSchedules(ctx context.Context, in *Empty, opts ...grpc.CallOption) (*ScheduleList, error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	out := new(ScheduleList)
@@ -194,6 +232,11 @@ type JobsServer interface {
 	Log(context.Context, *LogRequest) (*LogResponse, error)
 	Cancel(context.Context, *JobRef) (*Empty, error)
 	Why(context.Context, *JobRef) (*Explanation, error)
+	// Query runs a SQL script. One that needs no tasks is done by the time of the reply.
+	Query(context.Context, *SubmitRequest) (*AnswerList, error)
+	Answers(context.Context, *JobRef) (*AnswerList, error)
+	// DiscardAnswers frees the rows of a job that has ended.
+	DiscardAnswers(context.Context, *JobRef) (*Empty, error)
 	ListSchedules(context.Context, *Empty) (*ScheduleList, error)
 	GetSchedule(context.Context, *ScheduleRef) (*Schedule, error)
 	PauseSchedule(context.Context, *ScheduleRef) (*Empty, error)
@@ -229,6 +272,15 @@ func (UnimplementedJobsServer) Cancel(context.Context, *JobRef) (*Empty, error) 
 }
 func (UnimplementedJobsServer) Why(context.Context, *JobRef) (*Explanation, error) {
 	return nil, status.Error(codes.Unimplemented, "method Why not implemented")
+}
+func (UnimplementedJobsServer) Query(context.Context, *SubmitRequest) (*AnswerList, error) {
+	return nil, status.Error(codes.Unimplemented, "method Query not implemented")
+}
+func (UnimplementedJobsServer) Answers(context.Context, *JobRef) (*AnswerList, error) {
+	return nil, status.Error(codes.Unimplemented, "method Answers not implemented")
+}
+func (UnimplementedJobsServer) DiscardAnswers(context.Context, *JobRef) (*Empty, error) {
+	return nil, status.Error(codes.Unimplemented, "method DiscardAnswers not implemented")
 }
 func (UnimplementedJobsServer) ListSchedules(context.Context, *Empty) (*ScheduleList, error) {
 	return nil, status.Error(codes.Unimplemented, "method ListSchedules not implemented")
@@ -392,6 +444,60 @@ func _Jobs_Why_Handler(srv interface{}, ctx context.Context, dec func(interface{
 	return interceptor(ctx, in, info, handler)
 }
 
+func _Jobs_Query_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(SubmitRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(JobsServer).Query(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Jobs_Query_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(JobsServer).Query(ctx, req.(*SubmitRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _Jobs_Answers_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(JobRef)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(JobsServer).Answers(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Jobs_Answers_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(JobsServer).Answers(ctx, req.(*JobRef))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _Jobs_DiscardAnswers_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(JobRef)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(JobsServer).DiscardAnswers(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Jobs_DiscardAnswers_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(JobsServer).DiscardAnswers(ctx, req.(*JobRef))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 func _Jobs_ListSchedules_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
 	in := new(Empty)
 	if err := dec(in); err != nil {
@@ -516,6 +622,18 @@ var Jobs_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "Why",
 			Handler:    _Jobs_Why_Handler,
+		},
+		{
+			MethodName: "Query",
+			Handler:    _Jobs_Query_Handler,
+		},
+		{
+			MethodName: "Answers",
+			Handler:    _Jobs_Answers_Handler,
+		},
+		{
+			MethodName: "DiscardAnswers",
+			Handler:    _Jobs_DiscardAnswers_Handler,
 		},
 		{
 			MethodName: "ListSchedules",
