@@ -196,6 +196,31 @@ func TestOneBadNodeFailsNoStream(t *testing.T) {
 	}
 }
 
+func TestNoAttemptStartsWhereAllThatIsLeftHasFailed(t *testing.T) {
+	c := start(t, 1)
+	text := numbered(2000)
+	c.put("/in", text)
+	id := c.submit(`
+- name: a
+  input: /in
+  cores: 2
+  slice: 16KiB
+  output: /out
+  run: |
+    case $FALLOW_ATTEMPT in
+    1) echo hanging >&2; sleep 5; exit 1;; # which outlasts a request's wait for a better node
+    2) cat; exit 1;;
+    *) cat;;
+    esac`)
+	c.awaitHang(id, 1)
+	c.Add(daemon.AgentConfig{Name: "n2"})
+	c.awaitEnd(id, client.Succeeded)
+	c.wantLines("/out", text)
+	if a := c.attempts(id); a[2].Started.Before(a[0].Finished) {
+		t.Errorf("the input that failed on n2 was kept for n1, yet this began: %+v", a[2])
+	}
+}
+
 func TestShortJobStartsBesideOneThatFillsTheCluster(t *testing.T) {
 	c := start(t, 0)
 	c.Add(daemon.AgentConfig{Name: "n1", Overcommit: 2})

@@ -159,6 +159,7 @@ func (d *driver) review() {
 	for _, s := range d.stages {
 		d.speculate(s)
 		if s.source != nil {
+			s.source.declined = false // another node may have room by now
 			d.heedForecast(s)
 		}
 	}

@@ -37,6 +37,7 @@ type source struct {
 	width    int // the most that could run at once
 	unused   int // the least index of a task that no attempt has had
 	freed    []int
+	declined bool // a container was of no use, so no more are asked for until something changes
 
 	shunned []string
 	streak  int // failures since the command was last seen to work
@@ -88,7 +89,7 @@ func (d *driver) supply(s *stage) {
 		want = min(left, max(src.width-src.running, 1))
 	}
 	src.withdraw(want)
-	for len(src.waiting) < want && d.tries < maxTries {
+	for len(src.waiting) < want && !src.declined && d.tries < maxTries {
 		length, group := d.lengths.of(s.task(-1))
 		t := &try{stage: s}
 		src.asked++
@@ -105,6 +106,14 @@ func (src *source) withdraw(n int) {
 		src.waiting[len(src.waiting)-1].cancel(errUnneeded)
 		src.waiting = src.waiting[:len(src.waiting)-1]
 	}
+}
+
+// declines reports whether a container on a node would get no input, as when all that
+// is left has failed there. Attempts would start there, and end empty, one after another.
+func (src *source) declines(node string) bool {
+	useless := src.running > 0 && !src.pool.Offers(node)
+	src.declined = src.declined || useless
+	return useless
 }
 
 // attach gives a try that has its container an index and its node's stream.
@@ -133,11 +142,14 @@ func (d *driver) detach(t *try, a *record.Attempt) {
 		return
 	}
 	src.running--
+	src.declined = false
 	switch a.GetState() {
 	case record.Attempt_SUCCEEDED:
 		src.pool.Commit(t.taken)
-		src.streak = 0
-		src.shunned = slices.DeleteFunc(slices.Clone(src.shunned), func(node string) bool { return node == t.node })
+		if len(t.taken) > 0 { // or it says nothing of the command or the node
+			src.streak = 0
+			src.shunned = slices.DeleteFunc(slices.Clone(src.shunned), func(node string) bool { return node == t.node })
+		}
 	case record.Attempt_FAILED:
 		d.blame(t, a)
 	default:

@@ -79,7 +79,7 @@ func (d *driver) serve(t *try, pending *scheduler.Pending) {
 
 // begin returns the task for a try that has its container, or nil if it is not to run.
 func (d *driver) begin(t *try, grant scheduler.Grant) *wire.Task {
-	if t.ctx.Err() != nil {
+	if t.ctx.Err() != nil || t.streams() && t.stage.source.declines(grant.Node) {
 		return nil
 	}
 	t.grant, t.node, t.began = grant, grant.Node, time.Now()

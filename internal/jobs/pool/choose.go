@@ -31,12 +31,26 @@ func (p *Pool) next(h *Holder, nearOnly bool) (Slice, bool) {
 	}
 }
 
-// retry takes a slice that has been in a failed attempt. It leaves those that have
-// failed on h's own node to others, if there are any.
+// Offers reports whether an attempt that began on a node now might get any input.
+func (p *Pool) Offers(node string) bool {
+	unread := func(r *run) bool {
+		return r != nil && r.Len() > 0 && len(p.blocks[r.Block].free.Within(span.Set{r.Span})) > 0
+	}
+	return slices.ContainsFunc(p.holders, func(h *Holder) bool { return h.buffered > 0 || slices.ContainsFunc(h.lanes, unread) }) ||
+		slices.ContainsFunc(p.common, unread) ||
+		slices.ContainsFunc(p.suspects, func(r *run) bool { return !p.barred(r, node) && unread(r) })
+}
+
+// barred reports whether r has failed on a node, and there are others to leave it to.
+func (p *Pool) barred(r *run, node string) bool {
+	return r.failedOn == node && slices.ContainsFunc(p.holders, func(o *Holder) bool { return o.Node != node })
+}
+
+// retry takes a slice that has been in a failed attempt.
 func (p *Pool) retry(h *Holder) (Slice, bool) {
 	for i := 0; i < len(p.suspects); {
 		r := p.suspects[i]
-		if r.failedOn == h.Node && slices.ContainsFunc(p.holders, func(o *Holder) bool { return o.Node != h.Node }) {
+		if p.barred(r, h.Node) {
 			i++
 		} else if s, ok := p.cut(r); ok {
 			return s, true

@@ -19,7 +19,7 @@ import (
 //	join NODE [disks=], leave NODE
 //	ask NODE WEIGHT, starve NODE WEIGHT
 //	spare NODE [SPAN...], commit NODE SPAN..., fail NODE SPAN...
-//	orders
+//	orders, offers NODE
 func TestTranscripts(t *testing.T) {
 	transcript.Run(t, "testdata/*.txt", func() func(*transcript.Command) { return (&player{holders: map[string]*Holder{}}).play })
 }
@@ -70,6 +70,8 @@ func (p *player) play(c *transcript.Command) {
 			p.pool.Commit(taken)
 			c.Say("%d bytes left", p.pool.Left())
 		}
+	case "offers":
+		c.Say("%t", p.pool.Offers(c.Args[0]))
 	case "orders":
 		for _, o := range p.pool.Orders() {
 			c.Say("%s: %s", o.To.Node, describe(o))
