@@ -1,0 +1,131 @@
+package script
+
+import (
+	"maps"
+	"regexp"
+	"slices"
+	"strconv"
+	"strings"
+)
+
+// Scheduled is the parameter that a schedule gives to each script, used or not.
+const Scheduled = "scheduled"
+
+type parameter struct {
+	name string // in lower case
+	constant
+	declared Text // empty unless the header has it
+	used     bool
+}
+
+// A binding puts values into the statements of one script, in their order.
+type binding struct {
+	script     Text
+	parameters map[string]*parameter
+	marks      int // how many ? there have been
+}
+
+func (s *Script) bind(values map[string]string) (*binding, error) {
+	b := &binding{script: s.text, parameters: map[string]*parameter{}}
+	for _, name := range slices.Sorted(maps.Keys(values)) {
+		p := newParser(NewText("", values[name]))
+		v := &parameter{name: strings.ToLower(name), constant: p.constant()}
+		if p.end(); p.err != nil {
+			return nil, s.text.Errorf(0, "the value of parameter %q is not a constant: %.60q", name, values[name])
+		}
+		if b.parameters[v.name] != nil {
+			return nil, s.text.Errorf(0, "parameter %q is given twice, in different cases", name)
+		}
+		b.parameters[v.name] = v
+	}
+	for _, d := range s.Header.defaults {
+		if given := b.parameters[d.name]; given != nil {
+			d.constant = given.constant
+		}
+		b.parameters[d.name] = &d
+	}
+	return b, nil
+}
+
+// use returns the value of a parameter that is named at t.
+func (b *binding) use(p *parser, t Token, name string) constant {
+	v := b.parameters[strings.ToLower(name)]
+	if v != nil {
+		v.used = true
+		return v.constant
+	}
+	others := ""
+	if len(b.parameters) > 0 {
+		others = " (those that have are " + strings.Join(slices.Sorted(maps.Keys(b.parameters)), ", ") + ")"
+	}
+	p.fail(t, "parameter $%s has no value%.200s; give it one with --param %[1]s=VALUE, or a default in the JOB header's PARAMETERS", name, others)
+	return constant{}
+}
+
+// inPath is ${name}, which Hive also writes ${hivevar:name}.
+var inPath = regexp.MustCompile(`\$\{(?:hivevar:|hiveconf:)?([\pL\pN_]+)\}`)
+
+// maxFilled bounds a statement, which may use a long value many times.
+const maxFilled = 16 << 20
+
+func (b *binding) fill(text Text) (Text, error) {
+	p := newParser(text)
+	paths := pathPlaces(p.tokens)
+	var edits []Edit
+	size := 0
+	grow := func(t Token, by string) string {
+		if size += len(by); size > maxFilled {
+			p.fail(t, "parameters make this statement larger than %d MiB; put long values in a file", maxFilled>>20)
+			return ""
+		}
+		return by
+	}
+	for !p.done() {
+		switch t := p.next(); {
+		case t.Kind == Parameter:
+			if t.Value == "" {
+				b.marks++
+				t.Value = strconv.Itoa(b.marks)
+			}
+			edits = append(edits, text.replace(t, grow(t, b.use(p, t, t.Value).sql)))
+		case t.Kind == String && (paths[t.Start] || strings.HasPrefix(t.Value, "/")) && inPath.MatchString(t.Value):
+			path := inPath.ReplaceAllStringFunc(t.Value, func(found string) string {
+				c := b.use(p, t, inPath.FindStringSubmatch(found)[1])
+				if c.null {
+					p.fail(t, "%s is NULL, which cannot be part of a path", found)
+				}
+				return grow(t, c.text)
+			})
+			edits = append(edits, text.replace(t, portable(path)))
+		case t.Is("$") && p.at("{"):
+			p.fail(t, "${name} works only inside a path; elsewhere write $name, which stands for a value")
+		}
+	}
+	return text.Edit(edits...), p.err
+}
+
+// replace puts a constant in the place of a token, apart from anything that it could
+// merge with.
+func (t Text) replace(token Token, sql string) Edit {
+	const apart = " \t\r\n,()[]"
+	if token.Start > 0 && !strings.Contains(apart, t.sql[token.Start-1:token.Start]) {
+		sql = " " + sql
+	}
+	if token.End < len(t.sql) && !strings.Contains(apart, t.sql[token.End:token.End+1]) {
+		sql += " "
+	}
+	return Edit{token.Start, token.End, sql}
+}
+
+func (b *binding) checkUsed() error {
+	for _, name := range slices.Sorted(maps.Keys(b.parameters)) {
+		switch v := b.parameters[name]; {
+		case v.used, name == Scheduled:
+		case v.declared.Empty():
+			return b.script.Errorf(0, "parameter %q is given, but the script has no $%[1]s; check its spelling", name)
+		default:
+			return v.declared.Errorf(0, "parameter %q is never used; write $%[1]s, or ${%[1]s} inside a path", name)
+		}
+	}
+	return nil
+}
