@@ -19,11 +19,18 @@ var (
 func (p *parser) checkPlaceholders() error {
 	for _, s := range p.Stages {
 		for _, path := range append([]Input{{s.Output, s.OutputLine}}, s.Inputs...) {
-			for _, found := range placeholder.FindAllStringSubmatch(path.Pattern, -1) {
-				if layouts[found[2]] == "" {
-					return p.Errorf(path.Line, "%s in %s is unknown; a schedule's paths may have %s", found[0], path.Pattern, "%F (the date), %Y, %m, %d, %H, %M, %S, %z, and %% for %")
-				}
+			if err := p.checkPath(path); err != nil {
+				return err
 			}
+		}
+	}
+	return nil
+}
+
+func (j *Job) checkPath(path Input) error {
+	for _, found := range placeholder.FindAllStringSubmatch(path.Pattern, -1) {
+		if layouts[found[2]] == "" {
+			return j.Errorf(path.Line, "%s in %s is unknown; a schedule's paths may have %s", found[0], path.Pattern, "%F (the date), %Y, %m, %d, %H, %M, %S, %z, and %% for %")
 		}
 	}
 	return nil
@@ -40,6 +47,7 @@ func (j *Job) expand(path string, slot time.Time) string {
 
 // Bind turns a job that has a schedule into the job of one slot.
 func (j *Job) Bind(slot time.Time) {
+	j.slot = slot
 	if j.Env == nil {
 		j.Env = map[string]string{}
 	}

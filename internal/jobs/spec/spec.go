@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/fallow/fallow/internal/jobs/input"
+	"github.com/fallow/fallow/internal/jobs/sql/script"
 	"github.com/fallow/fallow/internal/tenancy"
 )
 
@@ -50,6 +51,8 @@ type Job struct {
 
 	Files []File
 	Timing
+
+	Script *script.Script // nil unless it is a SQL job
 
 	// Stages has every stage after those it depends on. Where the file has
 	// them in such an order already, that order is kept.
@@ -116,6 +119,9 @@ const (
 // Parse reads the spec in text, which came from the named file. It stops at the
 // first fault, with an error in the form that Errorf gives.
 func Parse(file string, text []byte) (*Job, error) {
+	if IsSQL(file) {
+		return ParseSQL(file, text)
+	}
 	p := parser{Job: &Job{File: file}}
 	root, err := p.document(text)
 	if err != nil {

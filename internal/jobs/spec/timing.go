@@ -20,6 +20,8 @@ type Timing struct {
 
 	Deadline     *calendar.Deadline
 	DeadlineLine int
+
+	slot time.Time // set by Bind
 }
 
 // timing reads those of a job's fields that say when it runs. Its stages are known.
