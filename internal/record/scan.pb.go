@@ -23,8 +23,20 @@ const (
 
 // A Scan is all that a task needs to read some columns of any part of a table's files.
 type Scan struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Format        string                 `protobuf:"bytes,1,opt,name=format,proto3" json:"format,omitempty"`
+	state   protoimpl.MessageState `protogen:"open.v1"`
+	Format  string                 `protobuf:"bytes,1,opt,name=format,proto3" json:"format,omitempty"`
+	Outputs []*Scan_Output         `protobuf:"bytes,2,rep,name=outputs,proto3" json:"outputs,omitempty"`
+	Bounds  []*Scan_Bound          `protobuf:"bytes,3,rep,name=bounds,proto3" json:"bounds,omitempty"`
+	// For DuckDB's reader of the local files, each with the SQL of its value.
+	Options  map[string]string `protobuf:"bytes,4,rep,name=options,proto3" json:"options,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
+	Sparse   bool              `protobuf:"varint,5,opt,name=sparse,proto3" json:"sparse,omitempty"`     // a column that a file lacks is NULL, and not an error
+	Declared bool              `protobuf:"varint,6,opt,name=declared,proto3" json:"declared,omitempty"` // the columns come from the layout, and not from the files
+	// Of CSV and JSON: all the columns in the files, under the names that they have there.
+	Fields        []*Column     `protobuf:"bytes,7,rep,name=fields,proto3" json:"fields,omitempty"`
+	Dialect       *Scan_Dialect `protobuf:"bytes,8,opt,name=dialect,proto3" json:"dialect,omitempty"`
+	Encoding      string        `protobuf:"bytes,9,opt,name=encoding,proto3" json:"encoding,omitempty"`                      // of text; empty leaves it to each file
+	Compression   string        `protobuf:"bytes,10,opt,name=compression,proto3" json:"compression,omitempty"`               // of text; empty leaves it to each file's name
+	MaxRecord     int64         `protobuf:"varint,11,opt,name=max_record,json=maxRecord,proto3" json:"max_record,omitempty"` // bytes
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -64,6 +76,76 @@ func (x *Scan) GetFormat() string {
 		return x.Format
 	}
 	return ""
+}
+
+func (x *Scan) GetOutputs() []*Scan_Output {
+	if x != nil {
+		return x.Outputs
+	}
+	return nil
+}
+
+func (x *Scan) GetBounds() []*Scan_Bound {
+	if x != nil {
+		return x.Bounds
+	}
+	return nil
+}
+
+func (x *Scan) GetOptions() map[string]string {
+	if x != nil {
+		return x.Options
+	}
+	return nil
+}
+
+func (x *Scan) GetSparse() bool {
+	if x != nil {
+		return x.Sparse
+	}
+	return false
+}
+
+func (x *Scan) GetDeclared() bool {
+	if x != nil {
+		return x.Declared
+	}
+	return false
+}
+
+func (x *Scan) GetFields() []*Column {
+	if x != nil {
+		return x.Fields
+	}
+	return nil
+}
+
+func (x *Scan) GetDialect() *Scan_Dialect {
+	if x != nil {
+		return x.Dialect
+	}
+	return nil
+}
+
+func (x *Scan) GetEncoding() string {
+	if x != nil {
+		return x.Encoding
+	}
+	return ""
+}
+
+func (x *Scan) GetCompression() string {
+	if x != nil {
+		return x.Compression
+	}
+	return ""
+}
+
+func (x *Scan) GetMaxRecord() int64 {
+	if x != nil {
+		return x.MaxRecord
+	}
+	return 0
 }
 
 // A Column's type is written as in DuckDB's SQL.
@@ -192,13 +274,364 @@ func (x *Layout) GetPartitions() []*Column {
 	return nil
 }
 
+type Scan_Output struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Name  string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	Type  string                 `protobuf:"bytes,2,opt,name=type,proto3" json:"type,omitempty"`
+	// Types that are valid to be assigned to Origin:
+	//
+	//	*Scan_Output_Stored
+	//	*Scan_Output_Folder
+	//	*Scan_Output_Path
+	Origin        isScan_Output_Origin `protobuf_oneof:"origin"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Scan_Output) Reset() {
+	*x = Scan_Output{}
+	mi := &file_internal_record_scan_proto_msgTypes[4]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Scan_Output) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Scan_Output) ProtoMessage() {}
+
+func (x *Scan_Output) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_record_scan_proto_msgTypes[4]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Scan_Output.ProtoReflect.Descriptor instead.
+func (*Scan_Output) Descriptor() ([]byte, []int) {
+	return file_internal_record_scan_proto_rawDescGZIP(), []int{0, 1}
+}
+
+func (x *Scan_Output) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *Scan_Output) GetType() string {
+	if x != nil {
+		return x.Type
+	}
+	return ""
+}
+
+func (x *Scan_Output) GetOrigin() isScan_Output_Origin {
+	if x != nil {
+		return x.Origin
+	}
+	return nil
+}
+
+func (x *Scan_Output) GetStored() string {
+	if x != nil {
+		if x, ok := x.Origin.(*Scan_Output_Stored); ok {
+			return x.Stored
+		}
+	}
+	return ""
+}
+
+func (x *Scan_Output) GetFolder() string {
+	if x != nil {
+		if x, ok := x.Origin.(*Scan_Output_Folder); ok {
+			return x.Folder
+		}
+	}
+	return ""
+}
+
+func (x *Scan_Output) GetPath() bool {
+	if x != nil {
+		if x, ok := x.Origin.(*Scan_Output_Path); ok {
+			return x.Path
+		}
+	}
+	return false
+}
+
+type isScan_Output_Origin interface {
+	isScan_Output_Origin()
+}
+
+type Scan_Output_Stored struct {
+	Stored string `protobuf:"bytes,3,opt,name=stored,proto3,oneof"` // a column in the files
+}
+
+type Scan_Output_Folder struct {
+	Folder string `protobuf:"bytes,4,opt,name=folder,proto3,oneof"` // the key of a key=value folder
+}
+
+type Scan_Output_Path struct {
+	Path bool `protobuf:"varint,5,opt,name=path,proto3,oneof"`
+}
+
+func (*Scan_Output_Stored) isScan_Output_Origin() {}
+
+func (*Scan_Output_Folder) isScan_Output_Origin() {}
+
+func (*Scan_Output_Path) isScan_Output_Origin() {}
+
+// Rows whose value is NULL, or outside a Bound, may be left out.
+type Scan_Bound struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Column        *Column                `protobuf:"bytes,1,opt,name=column,proto3" json:"column,omitempty"`
+	Low           []byte                 `protobuf:"bytes,2,opt,name=low,proto3,oneof" json:"low,omitempty"`
+	High          []byte                 `protobuf:"bytes,3,opt,name=high,proto3,oneof" json:"high,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Scan_Bound) Reset() {
+	*x = Scan_Bound{}
+	mi := &file_internal_record_scan_proto_msgTypes[5]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Scan_Bound) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Scan_Bound) ProtoMessage() {}
+
+func (x *Scan_Bound) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_record_scan_proto_msgTypes[5]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Scan_Bound.ProtoReflect.Descriptor instead.
+func (*Scan_Bound) Descriptor() ([]byte, []int) {
+	return file_internal_record_scan_proto_rawDescGZIP(), []int{0, 2}
+}
+
+func (x *Scan_Bound) GetColumn() *Column {
+	if x != nil {
+		return x.Column
+	}
+	return nil
+}
+
+func (x *Scan_Bound) GetLow() []byte {
+	if x != nil {
+		return x.Low
+	}
+	return nil
+}
+
+func (x *Scan_Bound) GetHigh() []byte {
+	if x != nil {
+		return x.High
+	}
+	return nil
+}
+
+// A Dialect says how CSV files are written.
+type Scan_Dialect struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Delimiter     string                 `protobuf:"bytes,1,opt,name=delimiter,proto3" json:"delimiter,omitempty"`
+	Quote         string                 `protobuf:"bytes,2,opt,name=quote,proto3" json:"quote,omitempty"`
+	Escape        string                 `protobuf:"bytes,3,opt,name=escape,proto3" json:"escape,omitempty"`
+	Comment       string                 `protobuf:"bytes,4,opt,name=comment,proto3" json:"comment,omitempty"`
+	Header        bool                   `protobuf:"varint,5,opt,name=header,proto3" json:"header,omitempty"`
+	ByName        bool                   `protobuf:"varint,6,opt,name=by_name,json=byName,proto3" json:"by_name,omitempty"`                   // each file's header says which field is which
+	AnyDelimiter  bool                   `protobuf:"varint,7,opt,name=any_delimiter,json=anyDelimiter,proto3" json:"any_delimiter,omitempty"` // and may show that the file has another delimiter
+	Skip          int64                  `protobuf:"varint,8,opt,name=skip,proto3" json:"skip,omitempty"`                                     // records at the top of each file
+	Titles        int64                  `protobuf:"varint,9,opt,name=titles,proto3" json:"titles,omitempty"`                                 // after those, so many may be titles
+	Lax           bool                   `protobuf:"varint,10,opt,name=lax,proto3" json:"lax,omitempty"`                                      // strict_mode is off
+	IgnoreErrors  bool                   `protobuf:"varint,11,opt,name=ignore_errors,json=ignoreErrors,proto3" json:"ignore_errors,omitempty"`
+	BlankRows     string                 `protobuf:"bytes,12,opt,name=blank_rows,json=blankRows,proto3" json:"blank_rows,omitempty"` // "keep" or "skip"; empty leaves it to each file
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Scan_Dialect) Reset() {
+	*x = Scan_Dialect{}
+	mi := &file_internal_record_scan_proto_msgTypes[6]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Scan_Dialect) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Scan_Dialect) ProtoMessage() {}
+
+func (x *Scan_Dialect) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_record_scan_proto_msgTypes[6]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Scan_Dialect.ProtoReflect.Descriptor instead.
+func (*Scan_Dialect) Descriptor() ([]byte, []int) {
+	return file_internal_record_scan_proto_rawDescGZIP(), []int{0, 3}
+}
+
+func (x *Scan_Dialect) GetDelimiter() string {
+	if x != nil {
+		return x.Delimiter
+	}
+	return ""
+}
+
+func (x *Scan_Dialect) GetQuote() string {
+	if x != nil {
+		return x.Quote
+	}
+	return ""
+}
+
+func (x *Scan_Dialect) GetEscape() string {
+	if x != nil {
+		return x.Escape
+	}
+	return ""
+}
+
+func (x *Scan_Dialect) GetComment() string {
+	if x != nil {
+		return x.Comment
+	}
+	return ""
+}
+
+func (x *Scan_Dialect) GetHeader() bool {
+	if x != nil {
+		return x.Header
+	}
+	return false
+}
+
+func (x *Scan_Dialect) GetByName() bool {
+	if x != nil {
+		return x.ByName
+	}
+	return false
+}
+
+func (x *Scan_Dialect) GetAnyDelimiter() bool {
+	if x != nil {
+		return x.AnyDelimiter
+	}
+	return false
+}
+
+func (x *Scan_Dialect) GetSkip() int64 {
+	if x != nil {
+		return x.Skip
+	}
+	return 0
+}
+
+func (x *Scan_Dialect) GetTitles() int64 {
+	if x != nil {
+		return x.Titles
+	}
+	return 0
+}
+
+func (x *Scan_Dialect) GetLax() bool {
+	if x != nil {
+		return x.Lax
+	}
+	return false
+}
+
+func (x *Scan_Dialect) GetIgnoreErrors() bool {
+	if x != nil {
+		return x.IgnoreErrors
+	}
+	return false
+}
+
+func (x *Scan_Dialect) GetBlankRows() string {
+	if x != nil {
+		return x.BlankRows
+	}
+	return ""
+}
+
 var File_internal_record_scan_proto protoreflect.FileDescriptor
 
 const file_internal_record_scan_proto_rawDesc = "" +
 	"\n" +
-	"\x1ainternal/record/scan.proto\x12\rfallow.record\"\x1e\n" +
+	"\x1ainternal/record/scan.proto\x12\rfallow.record\"\xc0\b\n" +
 	"\x04Scan\x12\x16\n" +
-	"\x06format\x18\x01 \x01(\tR\x06format\"0\n" +
+	"\x06format\x18\x01 \x01(\tR\x06format\x124\n" +
+	"\aoutputs\x18\x02 \x03(\v2\x1a.fallow.record.Scan.OutputR\aoutputs\x121\n" +
+	"\x06bounds\x18\x03 \x03(\v2\x19.fallow.record.Scan.BoundR\x06bounds\x12:\n" +
+	"\aoptions\x18\x04 \x03(\v2 .fallow.record.Scan.OptionsEntryR\aoptions\x12\x16\n" +
+	"\x06sparse\x18\x05 \x01(\bR\x06sparse\x12\x1a\n" +
+	"\bdeclared\x18\x06 \x01(\bR\bdeclared\x12-\n" +
+	"\x06fields\x18\a \x03(\v2\x15.fallow.record.ColumnR\x06fields\x125\n" +
+	"\adialect\x18\b \x01(\v2\x1b.fallow.record.Scan.DialectR\adialect\x12\x1a\n" +
+	"\bencoding\x18\t \x01(\tR\bencoding\x12 \n" +
+	"\vcompression\x18\n" +
+	" \x01(\tR\vcompression\x12\x1d\n" +
+	"\n" +
+	"max_record\x18\v \x01(\x03R\tmaxRecord\x1a:\n" +
+	"\fOptionsEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\x1a\x84\x01\n" +
+	"\x06Output\x12\x12\n" +
+	"\x04name\x18\x01 \x01(\tR\x04name\x12\x12\n" +
+	"\x04type\x18\x02 \x01(\tR\x04type\x12\x18\n" +
+	"\x06stored\x18\x03 \x01(\tH\x00R\x06stored\x12\x18\n" +
+	"\x06folder\x18\x04 \x01(\tH\x00R\x06folder\x12\x14\n" +
+	"\x04path\x18\x05 \x01(\bH\x00R\x04pathB\b\n" +
+	"\x06origin\x1aw\n" +
+	"\x05Bound\x12-\n" +
+	"\x06column\x18\x01 \x01(\v2\x15.fallow.record.ColumnR\x06column\x12\x15\n" +
+	"\x03low\x18\x02 \x01(\fH\x00R\x03low\x88\x01\x01\x12\x17\n" +
+	"\x04high\x18\x03 \x01(\fH\x01R\x04high\x88\x01\x01B\x06\n" +
+	"\x04_lowB\a\n" +
+	"\x05_high\x1a\xc7\x02\n" +
+	"\aDialect\x12\x1c\n" +
+	"\tdelimiter\x18\x01 \x01(\tR\tdelimiter\x12\x14\n" +
+	"\x05quote\x18\x02 \x01(\tR\x05quote\x12\x16\n" +
+	"\x06escape\x18\x03 \x01(\tR\x06escape\x12\x18\n" +
+	"\acomment\x18\x04 \x01(\tR\acomment\x12\x16\n" +
+	"\x06header\x18\x05 \x01(\bR\x06header\x12\x17\n" +
+	"\aby_name\x18\x06 \x01(\bR\x06byName\x12#\n" +
+	"\rany_delimiter\x18\a \x01(\bR\fanyDelimiter\x12\x12\n" +
+	"\x04skip\x18\b \x01(\x03R\x04skip\x12\x16\n" +
+	"\x06titles\x18\t \x01(\x03R\x06titles\x12\x10\n" +
+	"\x03lax\x18\n" +
+	" \x01(\bR\x03lax\x12#\n" +
+	"\rignore_errors\x18\v \x01(\bR\fignoreErrors\x12\x1d\n" +
+	"\n" +
+	"blank_rows\x18\f \x01(\tR\tblankRows\"0\n" +
 	"\x06Column\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x12\n" +
 	"\x04type\x18\x02 \x01(\tR\x04type\"\x82\x02\n" +
@@ -225,22 +658,32 @@ func file_internal_record_scan_proto_rawDescGZIP() []byte {
 	return file_internal_record_scan_proto_rawDescData
 }
 
-var file_internal_record_scan_proto_msgTypes = make([]protoimpl.MessageInfo, 4)
+var file_internal_record_scan_proto_msgTypes = make([]protoimpl.MessageInfo, 8)
 var file_internal_record_scan_proto_goTypes = []any{
-	(*Scan)(nil),   // 0: fallow.record.Scan
-	(*Column)(nil), // 1: fallow.record.Column
-	(*Layout)(nil), // 2: fallow.record.Layout
-	nil,            // 3: fallow.record.Layout.OptionsEntry
+	(*Scan)(nil),         // 0: fallow.record.Scan
+	(*Column)(nil),       // 1: fallow.record.Column
+	(*Layout)(nil),       // 2: fallow.record.Layout
+	nil,                  // 3: fallow.record.Scan.OptionsEntry
+	(*Scan_Output)(nil),  // 4: fallow.record.Scan.Output
+	(*Scan_Bound)(nil),   // 5: fallow.record.Scan.Bound
+	(*Scan_Dialect)(nil), // 6: fallow.record.Scan.Dialect
+	nil,                  // 7: fallow.record.Layout.OptionsEntry
 }
 var file_internal_record_scan_proto_depIdxs = []int32{
-	3, // 0: fallow.record.Layout.options:type_name -> fallow.record.Layout.OptionsEntry
-	1, // 1: fallow.record.Layout.columns:type_name -> fallow.record.Column
-	1, // 2: fallow.record.Layout.partitions:type_name -> fallow.record.Column
-	3, // [3:3] is the sub-list for method output_type
-	3, // [3:3] is the sub-list for method input_type
-	3, // [3:3] is the sub-list for extension type_name
-	3, // [3:3] is the sub-list for extension extendee
-	0, // [0:3] is the sub-list for field type_name
+	4, // 0: fallow.record.Scan.outputs:type_name -> fallow.record.Scan.Output
+	5, // 1: fallow.record.Scan.bounds:type_name -> fallow.record.Scan.Bound
+	3, // 2: fallow.record.Scan.options:type_name -> fallow.record.Scan.OptionsEntry
+	1, // 3: fallow.record.Scan.fields:type_name -> fallow.record.Column
+	6, // 4: fallow.record.Scan.dialect:type_name -> fallow.record.Scan.Dialect
+	7, // 5: fallow.record.Layout.options:type_name -> fallow.record.Layout.OptionsEntry
+	1, // 6: fallow.record.Layout.columns:type_name -> fallow.record.Column
+	1, // 7: fallow.record.Layout.partitions:type_name -> fallow.record.Column
+	1, // 8: fallow.record.Scan.Bound.column:type_name -> fallow.record.Column
+	9, // [9:9] is the sub-list for method output_type
+	9, // [9:9] is the sub-list for method input_type
+	9, // [9:9] is the sub-list for extension type_name
+	9, // [9:9] is the sub-list for extension extendee
+	0, // [0:9] is the sub-list for field type_name
 }
 
 func init() { file_internal_record_scan_proto_init() }
@@ -248,13 +691,19 @@ func file_internal_record_scan_proto_init() {
 	if File_internal_record_scan_proto != nil {
 		return
 	}
+	file_internal_record_scan_proto_msgTypes[4].OneofWrappers = []any{
+		(*Scan_Output_Stored)(nil),
+		(*Scan_Output_Folder)(nil),
+		(*Scan_Output_Path)(nil),
+	}
+	file_internal_record_scan_proto_msgTypes[5].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_record_scan_proto_rawDesc), len(file_internal_record_scan_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   4,
+			NumMessages:   8,
 			NumExtensions: 0,
 			NumServices:   0,
 		},
