@@ -73,7 +73,7 @@ func (j *Job) Statements(values map[string]string) ([]script.Statement, error) {
 	maps.Copy(all, values)
 	var unknown error
 	statements, err := j.Script.Statements(all, func(path string) string {
-		if unknown == nil {
+		if unknown == nil && j.checkPath(Input{Pattern: path}) != nil { // finding the line takes a search
 			unknown = j.checkPath(Input{path, j.Script.Line(path)})
 		}
 		return j.expand(path, slot)

@@ -36,11 +36,11 @@ func selecting(columns []Name, from Text) Text {
 	if len(columns) == 0 {
 		return from.Wrap("SELECT * FROM ", "")
 	}
-	query := columns[0].Text.Wrap("SELECT ", "")
+	var rest []Text
 	for _, c := range columns[1:] {
-		query = query.Join(c.Text.Wrap(", ", ""))
+		rest = append(rest, c.Text.Wrap(", ", ""))
 	}
-	return query.Join(from.Wrap(" FROM ", ""))
+	return columns[0].Text.Wrap("SELECT ", "").Join(append(rest, from.Wrap(" FROM ", ""))...)
 }
 
 // options reads a list of them, or those that may go without parentheses.
@@ -93,6 +93,7 @@ func (p *parser) copyFrom(s Insert) Statement {
 	if format == "" && len(options) > 0 {
 		format = "csv"
 	}
+	var more []Text
 	for _, o := range options {
 		v := newParser(o.Value)
 		switch first := v.peek(0); o.Name {
@@ -112,10 +113,10 @@ func (p *parser) copyFrom(s Insert) Statement {
 			if leading(o.Name, isAlphanumeric) != o.Name {
 				o.Name = identifier(o.Name)
 			}
-			arguments = arguments.Join(v.argument().Wrap(", "+o.Name+" = ", ""))
+			more = append(more, v.argument().Wrap(", "+o.Name+" = ", ""))
 		}
 	}
-	if format == "csv" && !typed {
+	if arguments = arguments.Join(more...); format == "csv" && !typed {
 		// The table's types then convert the text, with no guessed type in between.
 		arguments = arguments.Wrap("", ", all_varchar = true")
 	}

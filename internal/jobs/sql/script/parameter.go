@@ -23,6 +23,7 @@ type binding struct {
 	script     Text
 	parameters map[string]*parameter
 	marks      int // how many ? there have been
+	added      int // bytes
 }
 
 func (s *Script) bind(values map[string]string) (*binding, error) {
@@ -55,7 +56,7 @@ func (b *binding) use(p *parser, t Token, name string) constant {
 		return v.constant
 	}
 	others := ""
-	if len(b.parameters) > 0 {
+	if len(b.parameters) > 0 && p.err == nil {
 		others = " (those that have are " + strings.Join(slices.Sorted(maps.Keys(b.parameters)), ", ") + ")"
 	}
 	p.fail(t, "parameter $%s has no value%.200s; give it one with --param %[1]s=VALUE, or a default in the JOB header's PARAMETERS", name, others)
@@ -65,17 +66,16 @@ func (b *binding) use(p *parser, t Token, name string) constant {
 // inPath is ${name}, which Hive also writes ${hivevar:name}.
 var inPath = regexp.MustCompile(`\$\{(?:hivevar:|hiveconf:)?([\pL\pN_]+)\}`)
 
-// maxFilled bounds a statement, which may use a long value many times.
+// maxFilled bounds a script, which may use a long value many times.
 const maxFilled = 16 << 20
 
 func (b *binding) fill(text Text) (Text, error) {
 	p := newParser(text)
 	paths := pathPlaces(p.tokens)
 	var edits []Edit
-	size := 0
 	grow := func(t Token, by string) string {
-		if size += len(by); size > maxFilled {
-			p.fail(t, "parameters make this statement larger than %d MiB; put long values in a file", maxFilled>>20)
+		if b.added += len(by); b.added > maxFilled {
+			p.fail(t, "parameters make the script larger than %d MiB; put long values in a file", maxFilled>>20)
 			return ""
 		}
 		return by
@@ -128,4 +128,18 @@ func (b *binding) checkUsed() error {
 		}
 	}
 	return nil
+}
+
+// Unused returns the names, in lower case, of those of values that s has no use for.
+func (s *Script) Unused(values map[string]string) (names []string) {
+	b, err := s.bind(values)
+	for i := 0; err == nil && i < len(s.statements); i++ {
+		_, err = b.fill(s.statements[i])
+	}
+	for name := range values {
+		if name = strings.ToLower(name); err == nil && !b.parameters[name].used {
+			names = append(names, name)
+		}
+	}
+	return names
 }

@@ -104,10 +104,17 @@ func (p *parser) until(phrases ...string) Text {
 	return p.since(first)
 }
 
+// maxItems bounds a list of columns, options or parameters.
+const maxItems = 10_000
+
 // list reads items in parentheses.
 func (p *parser) list(item func()) {
 	p.expect("(")
-	for item(); p.accept(",") && !p.at(")"); {
+	item()
+	for n := 1; p.accept(",") && !p.at(")"); n++ {
+		if n == maxItems {
+			p.fail(p.peek(0), "a list may have at most %d items", maxItems)
+		}
 		item()
 	}
 	if !p.accept(")") {

@@ -171,6 +171,19 @@ func TestRefusals(t *testing.T) {
 	}
 }
 
+func TestLimits(t *testing.T) {
+	long := map[string]string{"a": literal(strings.Repeat("x", 1<<20))}
+	for sql, want := range map[string]string{
+		strings.Repeat("select $a;", 17):                     "parameters make the script larger than 16 MiB",
+		"create table t (a " + strings.Repeat("array<", 200): "types are nested more than 100 deep",
+		"copy t (" + strings.Repeat("a,", maxItems) + "a)":   "a list may have at most 10000 items",
+	} {
+		if _, err := statementsOf(sql, long, nil); err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("%.40s gave %v", sql, err)
+		}
+	}
+}
+
 func FuzzStatements(f *testing.F) {
 	for _, c := range append(kinds, refusals...) {
 		f.Add(c[0])

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"io/fs"
 	"slices"
+	"sort"
 	"strings"
 	"unicode/utf8"
 
@@ -37,12 +38,13 @@ func (t Text) String() string { return t.sql }
 // Empty reports whether there is no text.
 func (t Text) Empty() bool { return t.sql == "" }
 
+// marksUpTo counts the marks at or before offset.
+func (t Text) marksUpTo(offset int) int {
+	return sort.Search(len(t.marks), func(i int) bool { return t.marks[i].at > offset })
+}
+
 func (t Text) markAt(offset int) mark {
-	i, found := slices.BinarySearchFunc(t.marks, offset, func(m mark, offset int) int { return m.at - offset })
-	if !found {
-		i--
-	}
-	m := t.marks[i]
+	m := t.marks[t.marksUpTo(offset)-1]
 	if !m.added {
 		m.from += offset - m.at
 	}
@@ -53,10 +55,8 @@ func (t Text) markAt(offset int) mark {
 // Slice returns the bytes from start up to end.
 func (t Text) Slice(start, end int) Text {
 	part := Text{t.file, t.sql[start:end], []mark{t.markAt(start)}}
-	for _, m := range t.marks {
-		if m.at > start && m.at < end {
-			part.marks = append(part.marks, m)
-		}
+	if start < end {
+		part.marks = append(part.marks, t.marks[t.marksUpTo(start):t.marksUpTo(end-1)]...)
 	}
 	for i := range part.marks {
 		part.marks[i].at -= start
