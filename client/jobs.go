@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/fallow/fallow/internal/fault"
+	"github.com/fallow/fallow/internal/sqlvalue"
 	"github.com/fallow/fallow/internal/wire"
 )
 
@@ -99,20 +100,32 @@ type SubmitOptions struct {
 	// Files are local files and folders to ship with the job, by the names that tasks
 	// find them under. They must include the local ones of the spec's files.
 	Files map[string]string
+	// Parameters are those of a SQL script, as in [QueryOptions].
+	Parameters map[string]any
+}
+
+func submitRequest(filename string, spec []byte, opts SubmitOptions) (req *wire.SubmitRequest, err error) {
+	req = &wire.SubmitRequest{File: wire.Text(filename), Spec: spec, Queue: wire.Text(opts.Queue)}
+	if opts.Priority != nil {
+		req.Priority = new(int64(*opts.Priority))
+	}
+	req.Parameters, err = sqlvalue.Parameters(opts.Parameters)
+	return req, err
 }
 
 // Submit checks a job's spec, queues the job and returns its id. Errors in the
 // spec are reported with filename and their line. A spec that has a schedule is
-// registered instead, and the id is that of its [Schedule].
+// registered instead, and the id is that of its [Schedule]. If filename ends in
+// .sql, the spec is a SQL script, whose rows [Client.Answers] returns.
 func (c *Client) Submit(ctx context.Context, filename string, spec []byte) (id string, err error) {
 	return c.SubmitWith(ctx, filename, spec, SubmitOptions{})
 }
 
 // SubmitWith is Submit with options.
 func (c *Client) SubmitWith(ctx context.Context, filename string, spec []byte, opts SubmitOptions) (id string, err error) {
-	req := &wire.SubmitRequest{File: wire.Text(filename), Spec: spec, Queue: wire.Text(opts.Queue)}
-	if opts.Priority != nil {
-		req.Priority = new(int64(*opts.Priority))
+	req, err := submitRequest(filename, spec, opts)
+	if err != nil {
+		return "", err
 	}
 	if len(opts.Files) > 0 {
 		req.Shipped = c.stagingFolder()
