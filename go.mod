@@ -10,6 +10,7 @@ require (
 	github.com/klauspost/compress v1.18.3
 	github.com/klauspost/reedsolomon v1.14.2
 	github.com/prometheus/procfs v0.23.0
+	github.com/rivo/uniseg v0.4.7
 	github.com/robfig/cron/v3 v3.0.1
 	github.com/rogpeppe/go-internal v1.16.0
 	github.com/spf13/cobra v1.10.2

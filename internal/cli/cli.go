@@ -82,7 +82,7 @@ func usagef(format string, args ...any) error { return usageError{fmt.Errorf(for
 func (a *app) rootCommand() *cobra.Command {
 	root := group("fallow", "A batch cluster in the idle CPU and disk of servers that run services",
 		a.demoCommand(), a.devCommand(), a.serverCommand(), a.agentCommand(), a.statusCommand(),
-		a.fsCommand(), a.jobCommand(), a.queuesCommand(), a.tenantsCommand(), a.nodesCommand(), a.usersCommand(), a.simCommand(), a.benchCommand())
+		a.fsCommand(), a.jobCommand(), a.sqlCommand(), a.queuesCommand(), a.tenantsCommand(), a.nodesCommand(), a.usersCommand(), a.simCommand(), a.benchCommand())
 	root.SilenceErrors, root.SilenceUsage = true, true
 	if build, ok := debug.ReadBuildInfo(); ok {
 		root.Version = cmp.Or(build.Main.Version, "unknown")

@@ -5,7 +5,6 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"io"
 	"maps"
 	"os"
 	"path/filepath"
@@ -36,15 +35,12 @@ func (a *app) jobCommand() *cobra.Command {
 
 func (a *app) runCommand() *cobra.Command {
 	var detach bool
+	var format string
 	var opts client.SubmitOptions
-	cmd := command("run FILE", "Submit a job, print its id, follow it, and exit with its result", "fallow job run examples/wordcount.yaml\nfallow job run nightly.yaml --queue etl --priority 5",
+	params := parameters{}
+	cmd := command("run FILE", "Submit a job, print its id, follow it, and exit with its result", "fallow job run examples/wordcount.yaml\nfallow job run nightly.yaml --queue etl --priority 5\nfallow job run report.sql --param day=2030-01-31",
 		func(ctx context.Context, args []string) error {
-			r, err := a.open(ctx, args[0])
-			if err != nil {
-				return err
-			}
-			defer closeInput(r)
-			text, err := io.ReadAll(io.LimitReader(r, spec.MaxSize+1))
+			text, err := a.readSpec(ctx, args[0])
 			if err != nil {
 				return err
 			}
@@ -52,6 +48,14 @@ func (a *app) runCommand() *cobra.Command {
 			job, err := spec.Parse(args[0], text)
 			if err != nil {
 				return err
+			}
+			if job.Script != nil {
+				if _, err := job.Statements(params.constants()); err != nil {
+					return err
+				}
+				opts.Parameters = params.values()
+			} else if len(params) > 0 {
+				return usagef("--param is for .sql files")
 			}
 			if opts.Files, err = localFiles(job); err != nil {
 				return err
@@ -65,20 +69,33 @@ func (a *app) runCommand() *cobra.Command {
 					return a.announceSchedule(ctx, c, id, job.Zone)
 				} else if detach {
 					return nil
+				} else if job.Script == nil {
+					return a.follow(ctx, c, id)
 				}
-				return a.follow(ctx, c, id)
+				ended, err := a.await(ctx, c, id)
+				if err != nil {
+					return err
+				}
+				fmt.Fprintf(a.stderr, "%s succeeded in %s\n", id, took(ended.Submitted, ended.Finished))
+				return a.printAnswers(ctx, c, id, format)
 			})(ctx, nil)
 		})
 	cmd.Flags().BoolVarP(&detach, "detach", "d", false, "only print the job's id")
 	cmd.Flags().StringVar(&opts.Queue, "queue", "", "run in the queue of this `name`, whatever the spec says")
+	priorityFlag(cmd, &opts.Priority)
+	params.flag(cmd)
+	formatFlag(cmd, &format)
+	return cmd
+}
+
+func priorityFlag(cmd *cobra.Command, priority **int) {
 	cmd.Flags().Func("priority", "run at this `priority` within the queue, whatever the spec says; higher goes first", func(s string) error {
 		p, err := strconv.Atoi(s)
-		if opts.Priority = &p; err != nil || p < -spec.MaxPriority || p > spec.MaxPriority {
+		if *priority = &p; err != nil || p < -spec.MaxPriority || p > spec.MaxPriority {
 			return fmt.Errorf("not a whole number from %d to %d", -spec.MaxPriority, spec.MaxPriority)
 		}
 		return nil
 	})
-	return cmd
 }
 
 // localFiles finds those of a job's files that are on this machine, beside its spec.
@@ -98,19 +115,28 @@ func localFiles(job *spec.Job) (map[string]string, error) {
 	return files, nil
 }
 
-func (a *app) follow(ctx context.Context, c *client.Client, id string) error {
+// await shows a job's progress until it ends, and returns it if it has succeeded.
+func (a *app) await(ctx context.Context, c *client.Client, id string) (*client.Job, error) {
 	p := newProgress(a.stderr)
 	job, err := c.Wait(ctx, id, p.show)
 	p.clear()
 	switch {
 	case ctx.Err() != nil:
-		return fmt.Errorf("stopped following %s, which goes on; see `fallow job wait %[1]s` and `fallow job cancel %[1]s`", id)
+		return nil, fmt.Errorf("stopped following %s, which goes on; see `fallow job wait %[1]s` and `fallow job cancel %[1]s`", id)
 	case err != nil:
-		return err
+		return nil, err
 	case job.State == client.Cancelled:
-		return fmt.Errorf("%s was cancelled", job.ID)
+		return nil, fmt.Errorf("%s was cancelled", job.ID)
 	case job.State != client.Succeeded:
-		return fmt.Errorf("%s failed: %s\nSee `fallow job logs %[1]s`", job.ID, job.Error)
+		return nil, fmt.Errorf("%s failed: %s\nSee `fallow job logs %[1]s`", job.ID, job.Error)
+	}
+	return job, nil
+}
+
+func (a *app) follow(ctx context.Context, c *client.Client, id string) error {
+	job, err := a.await(ctx, c, id)
+	if err != nil {
+		return err
 	}
 	var outputs []string
 	for _, s := range job.Stages {
