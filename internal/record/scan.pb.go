@@ -28,15 +28,14 @@ type Scan struct {
 	Outputs []*Scan_Output         `protobuf:"bytes,2,rep,name=outputs,proto3" json:"outputs,omitempty"`
 	Bounds  []*Scan_Bound          `protobuf:"bytes,3,rep,name=bounds,proto3" json:"bounds,omitempty"`
 	// For DuckDB's reader of the local files, each with the SQL of its value.
-	Options  map[string]string `protobuf:"bytes,4,rep,name=options,proto3" json:"options,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
-	Sparse   bool              `protobuf:"varint,5,opt,name=sparse,proto3" json:"sparse,omitempty"`     // a column that a file lacks is NULL, and not an error
-	Declared bool              `protobuf:"varint,6,opt,name=declared,proto3" json:"declared,omitempty"` // the columns come from the layout, and not from the files
-	// Of CSV and JSON: all the columns in the files, under the names that they have there.
-	Fields        []*Column     `protobuf:"bytes,7,rep,name=fields,proto3" json:"fields,omitempty"`
-	Dialect       *Scan_Dialect `protobuf:"bytes,8,opt,name=dialect,proto3" json:"dialect,omitempty"`
-	Encoding      string        `protobuf:"bytes,9,opt,name=encoding,proto3" json:"encoding,omitempty"`                      // of text; empty leaves it to each file
-	Compression   string        `protobuf:"bytes,10,opt,name=compression,proto3" json:"compression,omitempty"`               // of text; empty leaves it to each file's name
-	MaxRecord     int64         `protobuf:"varint,11,opt,name=max_record,json=maxRecord,proto3" json:"max_record,omitempty"` // bytes
+	Options       map[string]string `protobuf:"bytes,4,rep,name=options,proto3" json:"options,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
+	Sparse        bool              `protobuf:"varint,5,opt,name=sparse,proto3" json:"sparse,omitempty"`     // a column that a file lacks is NULL, and not an error
+	Declared      bool              `protobuf:"varint,6,opt,name=declared,proto3" json:"declared,omitempty"` // the columns come from the layout, and not from the files
+	Fields        []*Column         `protobuf:"bytes,7,rep,name=fields,proto3" json:"fields,omitempty"`      // of CSV and JSON: all the columns in the files
+	Dialect       *Scan_Dialect     `protobuf:"bytes,8,opt,name=dialect,proto3" json:"dialect,omitempty"`
+	Encoding      string            `protobuf:"bytes,9,opt,name=encoding,proto3" json:"encoding,omitempty"`                      // of text; empty leaves it to each file
+	Compression   string            `protobuf:"bytes,10,opt,name=compression,proto3" json:"compression,omitempty"`               // of text; likewise
+	MaxRecord     int64             `protobuf:"varint,11,opt,name=max_record,json=maxRecord,proto3" json:"max_record,omitempty"` // bytes
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -451,19 +450,20 @@ func (x *Scan_Bound) GetHigh() []byte {
 
 // A Dialect says how CSV files are written.
 type Scan_Dialect struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Delimiter     string                 `protobuf:"bytes,1,opt,name=delimiter,proto3" json:"delimiter,omitempty"`
-	Quote         string                 `protobuf:"bytes,2,opt,name=quote,proto3" json:"quote,omitempty"`
-	Escape        string                 `protobuf:"bytes,3,opt,name=escape,proto3" json:"escape,omitempty"`
-	Comment       string                 `protobuf:"bytes,4,opt,name=comment,proto3" json:"comment,omitempty"`
-	Header        bool                   `protobuf:"varint,5,opt,name=header,proto3" json:"header,omitempty"`
-	ByName        bool                   `protobuf:"varint,6,opt,name=by_name,json=byName,proto3" json:"by_name,omitempty"`                   // each file's header says which field is which
-	AnyDelimiter  bool                   `protobuf:"varint,7,opt,name=any_delimiter,json=anyDelimiter,proto3" json:"any_delimiter,omitempty"` // and may show that the file has another delimiter
-	Skip          int64                  `protobuf:"varint,8,opt,name=skip,proto3" json:"skip,omitempty"`                                     // records at the top of each file
-	Titles        int64                  `protobuf:"varint,9,opt,name=titles,proto3" json:"titles,omitempty"`                                 // after those, so many may be titles
-	Lax           bool                   `protobuf:"varint,10,opt,name=lax,proto3" json:"lax,omitempty"`                                      // strict_mode is off
-	IgnoreErrors  bool                   `protobuf:"varint,11,opt,name=ignore_errors,json=ignoreErrors,proto3" json:"ignore_errors,omitempty"`
-	BlankRows     string                 `protobuf:"bytes,12,opt,name=blank_rows,json=blankRows,proto3" json:"blank_rows,omitempty"` // "keep" or "skip"; empty leaves it to each file
+	state     protoimpl.MessageState `protogen:"open.v1"`
+	Delimiter string                 `protobuf:"bytes,1,opt,name=delimiter,proto3" json:"delimiter,omitempty"`
+	Quote     string                 `protobuf:"bytes,2,opt,name=quote,proto3" json:"quote,omitempty"`
+	Escape    string                 `protobuf:"bytes,3,opt,name=escape,proto3" json:"escape,omitempty"`
+	Comment   string                 `protobuf:"bytes,4,opt,name=comment,proto3" json:"comment,omitempty"`
+	Header    bool                   `protobuf:"varint,5,opt,name=header,proto3" json:"header,omitempty"`
+	// What headers call each of the fields. Without these, fields go by position.
+	Headings      []string `protobuf:"bytes,6,rep,name=headings,proto3" json:"headings,omitempty"`
+	AnyDelimiter  bool     `protobuf:"varint,7,opt,name=any_delimiter,json=anyDelimiter,proto3" json:"any_delimiter,omitempty"` // a file's header may show that it has another delimiter
+	Skip          int64    `protobuf:"varint,8,opt,name=skip,proto3" json:"skip,omitempty"`                                     // records at the top of each file
+	Titles        int64    `protobuf:"varint,9,opt,name=titles,proto3" json:"titles,omitempty"`                                 // after those, so many may be titles
+	Lax           bool     `protobuf:"varint,10,opt,name=lax,proto3" json:"lax,omitempty"`                                      // strict_mode is off
+	IgnoreErrors  bool     `protobuf:"varint,11,opt,name=ignore_errors,json=ignoreErrors,proto3" json:"ignore_errors,omitempty"`
+	BlankRows     string   `protobuf:"bytes,12,opt,name=blank_rows,json=blankRows,proto3" json:"blank_rows,omitempty"` // "keep" or "skip"; empty leaves it to each file
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -533,11 +533,11 @@ func (x *Scan_Dialect) GetHeader() bool {
 	return false
 }
 
-func (x *Scan_Dialect) GetByName() bool {
+func (x *Scan_Dialect) GetHeadings() []string {
 	if x != nil {
-		return x.ByName
+		return x.Headings
 	}
-	return false
+	return nil
 }
 
 func (x *Scan_Dialect) GetAnyDelimiter() bool {
@@ -586,7 +586,7 @@ var File_internal_record_scan_proto protoreflect.FileDescriptor
 
 const file_internal_record_scan_proto_rawDesc = "" +
 	"\n" +
-	"\x1ainternal/record/scan.proto\x12\rfallow.record\"\xc0\b\n" +
+	"\x1ainternal/record/scan.proto\x12\rfallow.record\"\xc3\b\n" +
 	"\x04Scan\x12\x16\n" +
 	"\x06format\x18\x01 \x01(\tR\x06format\x124\n" +
 	"\aoutputs\x18\x02 \x03(\v2\x1a.fallow.record.Scan.OutputR\aoutputs\x121\n" +
@@ -616,14 +616,14 @@ const file_internal_record_scan_proto_rawDesc = "" +
 	"\x03low\x18\x02 \x01(\fH\x00R\x03low\x88\x01\x01\x12\x17\n" +
 	"\x04high\x18\x03 \x01(\fH\x01R\x04high\x88\x01\x01B\x06\n" +
 	"\x04_lowB\a\n" +
-	"\x05_high\x1a\xc7\x02\n" +
+	"\x05_high\x1a\xca\x02\n" +
 	"\aDialect\x12\x1c\n" +
 	"\tdelimiter\x18\x01 \x01(\tR\tdelimiter\x12\x14\n" +
 	"\x05quote\x18\x02 \x01(\tR\x05quote\x12\x16\n" +
 	"\x06escape\x18\x03 \x01(\tR\x06escape\x12\x18\n" +
 	"\acomment\x18\x04 \x01(\tR\acomment\x12\x16\n" +
-	"\x06header\x18\x05 \x01(\bR\x06header\x12\x17\n" +
-	"\aby_name\x18\x06 \x01(\bR\x06byName\x12#\n" +
+	"\x06header\x18\x05 \x01(\bR\x06header\x12\x1a\n" +
+	"\bheadings\x18\x06 \x03(\tR\bheadings\x12#\n" +
 	"\rany_delimiter\x18\a \x01(\bR\fanyDelimiter\x12\x12\n" +
 	"\x04skip\x18\b \x01(\x03R\x04skip\x12\x16\n" +
 	"\x06titles\x18\t \x01(\x03R\x06titles\x12\x10\n" +

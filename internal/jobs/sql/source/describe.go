@@ -118,6 +118,11 @@ func (v *survey) local() string {
 	return filepath.Join(v.dir, fmt.Sprint(v.locals, ".sample"))
 }
 
+func (v *survey) emptyFile() (string, error) {
+	path := v.local()
+	return path, os.WriteFile(path, nil, 0o600)
+}
+
 // relabel returns an error of DuckDB's with other text in place of some. Its offset
 // is dropped, being into a statement that the user has not written.
 func relabel(err error, oldnew ...string) error {

@@ -192,12 +192,13 @@ func result(query string) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	rows, err := session.Query(background, "SELECT CAST(COLUMNS(*) AS VARCHAR) FROM ("+query+")")
+	// A plain cast to VARCHAR would be pushed into read_csv, which would then convert nothing.
+	rows, err := session.Query(background, "SELECT [COLUMNS(*)]::VARCHAR FROM ("+query+")")
 	var b strings.Builder
 	fmt.Fprintln(&b, columns)
 	for _, row := range rows {
 		for _, value := range row {
-			fmt.Fprintf(&b, "%#v ", value)
+			fmt.Fprintf(&b, "%q ", value)
 		}
 		b.WriteString("\n")
 	}
@@ -261,7 +262,7 @@ func (x *fixture) refuse(layout *record.Layout, step int64, words ...string) {
 		got, err = x.read(table, scanOf(table, nil), step, "%s")
 	}
 	if _, ducks := errors.AsType[*duck.Error](err); !ducks && !errors.Is(err, fs.ErrInvalid) {
-		x.Fatalf("got %.500s and %v, want an error that is not retried", got, err)
+		x.Fatalf("got %.100q and %v, want an error that is not retried", got, err)
 	}
 	for _, word := range words {
 		if !strings.Contains(err.Error(), word) || strings.Contains(err.Error(), x.scratch) {

@@ -6,7 +6,6 @@ import (
 	"slices"
 
 	"github.com/fallow/fallow/internal/jobs/input"
-	"github.com/fallow/fallow/internal/jobs/sql/duck"
 	"github.com/fallow/fallow/internal/jobs/sql/source/parquet"
 )
 
@@ -46,7 +45,7 @@ func (r *Reader) addParquet(ctx context.Context, id uint64, f input.File, start,
 			form.values[i] = cast("NULL", o.Type)
 			continue
 		}
-		value, typ := duck.Name(alias(names[column])), footer.Columns[column].Type
+		value, typ := alias(names[column]), footer.Columns[column].Type
 		if typ == "BLOB" && o.Type == "VARCHAR" && r.scan.Declared {
 			value = "decode(" + value + ")" // Hive and Impala may leave strings unmarked, and CAST would escape them
 		} else if typ != o.Type || typ == "BLOB" && form.options.has("binary_as_string") {

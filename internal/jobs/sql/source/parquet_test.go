@@ -179,7 +179,7 @@ type failingReader struct{ err error }
 func (f failingReader) ReadAt([]byte, int64) (int, error) { return 0, f.err }
 
 func TestFailedReadsAreNotTheDatasFault(t *testing.T) {
-	for _, name := range []string{"t.parquet"} {
+	for _, name := range []string{"t.parquet", "t.csv", "t.csv.gz", "t.json", "t.json.zst"} {
 		x := newFixture(t)
 		x.copyTo(name, "SELECT 1 a, 2 b", "USE_TMP_FILE false")
 		table, cause := x.describe(nil), errors.New("node is down")

@@ -183,8 +183,8 @@ func (v *survey) hiveTypes() (map[string]string, error) {
 
 // typesOf returns the columns of an option such as {'a': 'INTEGER', 'b': DATE}.
 func (v *survey) typesOf(option string) ([]duck.Column, error) {
-	empty := v.local()
-	if err := os.WriteFile(empty, nil, 0o600); err != nil {
+	empty, err := v.emptyFile()
+	if err != nil {
 		return nil, err
 	}
 	columns, err := v.session.Describe(v.ctx, "FROM "+call("read_csv", []string{empty}, options{"auto_detect": "false", "columns": v.options[option]}))

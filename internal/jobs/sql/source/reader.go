@@ -141,7 +141,7 @@ func (r *Reader) outputs(value func(int) string) string {
 }
 
 // alias returns a stored column's name in a query, where it cannot be empty.
-func alias(name string) string { return cmp.Or(name, "(unnamed)") }
+func alias(name string) string { return duck.Name(cmp.Or(name, "(unnamed)")) }
 
 // query reads pieces that go together.
 func (r *Reader) query(pieces []piece) string {
@@ -167,7 +167,7 @@ func (r *Reader) query(pieces []piece) string {
 		paths[i] = p.local
 	}
 	for i, name := range first.form.columns {
-		aliases[i] = duck.Name(alias(name))
+		aliases[i] = alias(name)
 	}
 	return "SELECT " + list + " FROM " + call(first.form.function, paths, first.form.options) + " AS piece(" + strings.Join(aliases, ", ") + ")"
 }

@@ -12,6 +12,7 @@ import (
 
 	"github.com/fallow/fallow/internal/fault"
 	"github.com/fallow/fallow/internal/jobs/input"
+	"github.com/fallow/fallow/internal/jobs/sql/source/text"
 )
 
 // The formats, as a Layout names them.
@@ -38,20 +39,11 @@ func inFile(path string, err error) error {
 	if err == nil {
 		return nil
 	}
-	if at, ok := errors.AsType[*lineError](err); ok {
-		return fmt.Errorf("%s:%d: %w", path, at.line, at.cause)
+	if at, ok := errors.AsType[*text.LineError](err); ok {
+		return fmt.Errorf("%s:%d: %w", path, at.Line, at.Cause)
 	}
 	return fmt.Errorf("%s: %w", path, err)
 }
-
-// A lineError is about one line of a file that it does not name.
-type lineError struct {
-	line  int64
-	cause error
-}
-
-func (e *lineError) Error() string { return fmt.Sprintf("line %d: %v", e.line, e.cause) }
-func (e *lineError) Unwrap() error { return e.cause }
 
 // fold returns a name as DuckDB compares it, which is without the case of ASCII letters.
 func fold(name string) string {
