@@ -46,7 +46,7 @@ func Spikes(ctx context.Context, dir string, block time.Duration) (results []Was
 			if err != nil {
 				return err
 			}
-			defer startSpikes(ctx, dials)()
+			defer startSpikes(ctx, dials, spikeEvery, spikeFor, tenancy.Usage{CPU: 0.9})()
 			job, err = r.work(ctx, w, records, 1)
 			return err
 		})
@@ -77,14 +77,14 @@ func Spikes(ctx context.Context, dir string, block time.Duration) (results []Was
 }
 
 // startSpikes goes through the same spikes each time, until stop is called.
-func startSpikes(ctx context.Context, dials []meter.Dial) (stop func()) {
+func startSpikes(ctx context.Context, dials []meter.Dial, every, length time.Duration, usage tenancy.Usage) (stop func()) {
 	ctx, cancel := context.WithCancel(ctx)
 	var spiking sync.WaitGroup
 	spiking.Go(func() {
-		for rng := rand.New(rand.NewPCG(1, 0)); pause(ctx, spikeEvery-spikeFor) == nil; {
+		for rng := rand.New(rand.NewPCG(1, 0)); pause(ctx, every-length) == nil; {
 			dial := &dials[rng.IntN(len(dials))]
-			dial.Set(tenancy.Usage{CPU: 0.9})
-			_ = pause(ctx, spikeFor)
+			dial.Set(usage)
+			_ = pause(ctx, length)
 			dial.Set(tenancy.Usage{})
 		}
 	})

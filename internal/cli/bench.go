@@ -9,13 +9,15 @@ import (
 
 	"github.com/fallow/fallow/internal/bench"
 	"github.com/fallow/fallow/internal/daemon"
+	"github.com/fallow/fallow/internal/jobs/sql/oracle"
 	"github.com/fallow/fallow/internal/size"
 )
 
 func (a *app) benchCommand() *cobra.Command {
 	var dir string
 	cmd := group("bench", "Measure a cluster that runs in this process", a.benchCoding(&dir), a.benchTail(&dir), a.benchMemory(&dir),
-		a.benchSkew(&dir), a.benchMix(&dir), a.benchSpikes(&dir), a.benchLatency(&dir), a.benchSort(&dir))
+		a.benchSkew(&dir), a.benchMix(&dir), a.benchSpikes(&dir), a.benchLatency(&dir), a.benchSort(&dir),
+		a.benchTPC(&dir, oracle.TPCH, "TPC-H"), a.benchTPC(&dir, oracle.TPCDS, "TPC-DS"))
 	cmd.PersistentFlags().StringVar(&dir, "dir", "", "a `folder` on the disk to use (default the temporary folder)")
 	return cmd
 }

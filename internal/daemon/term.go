@@ -78,7 +78,7 @@ func (t *term) open(ctx context.Context) (err error) {
 	}
 	t.jobs, err = manager.Open(manager.Config{
 		Journal: t.journal, Files: workspace.Files{Cluster: cluster}, Scheduler: t.scheduler,
-		Nodes: t.nodes, Catalog: t.catalog, Authority: t.authority, Logger: t.Log,
+		Nodes: t.nodes, Catalog: t.catalog, Authority: t.authority, Address: t.Advertise, Logger: t.Log,
 	})
 	return err
 }

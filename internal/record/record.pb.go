@@ -1745,13 +1745,13 @@ func (x *Stage) GetFlexible() bool {
 }
 
 type Spec struct {
-	state   protoimpl.MessageState `protogen:"open.v1"`
-	File    string                 `protobuf:"bytes,1,opt,name=file,proto3" json:"file,omitempty"`
-	Text    []byte                 `protobuf:"bytes,2,opt,name=text,proto3" json:"text,omitempty"`
-	Shipped string                 `protobuf:"bytes,3,opt,name=shipped,proto3" json:"shipped,omitempty"` // the folder of the files that came with it, if any
-	// For a SQL script:
-	Parameters    map[string]string `protobuf:"bytes,4,rep,name=parameters,proto3" json:"parameters,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"` // each as a constant
-	Settings      map[string]string `protobuf:"bytes,5,rep,name=settings,proto3" json:"settings,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	File          string                 `protobuf:"bytes,1,opt,name=file,proto3" json:"file,omitempty"`
+	Text          []byte                 `protobuf:"bytes,2,opt,name=text,proto3" json:"text,omitempty"`
+	Shipped       string                 `protobuf:"bytes,3,opt,name=shipped,proto3" json:"shipped,omitempty"`                                                                                 // the folder of the files that came with it, if any
+	Sql           bool                   `protobuf:"varint,6,opt,name=sql,proto3" json:"sql,omitempty"`                                                                                        // and then it has these:
+	Parameters    map[string]string      `protobuf:"bytes,4,rep,name=parameters,proto3" json:"parameters,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"` // each as a constant
+	Settings      map[string]string      `protobuf:"bytes,5,rep,name=settings,proto3" json:"settings,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1805,6 +1805,13 @@ func (x *Spec) GetShipped() string {
 		return x.Shipped
 	}
 	return ""
+}
+
+func (x *Spec) GetSql() bool {
+	if x != nil {
+		return x.Sql
+	}
+	return false
 }
 
 func (x *Spec) GetParameters() map[string]string {
@@ -2900,11 +2907,12 @@ const file_internal_record_record_proto_rawDesc = "" +
 	"partitions\x18\v \x01(\rR\n" +
 	"partitions\x12\x18\n" +
 	"\aunsized\x18\f \x01(\bR\aunsized\x12\x1a\n" +
-	"\bflexible\x18\r \x01(\bR\bflexible\"\xc8\x02\n" +
+	"\bflexible\x18\r \x01(\bR\bflexible\"\xda\x02\n" +
 	"\x04Spec\x12\x12\n" +
 	"\x04file\x18\x01 \x01(\tR\x04file\x12\x12\n" +
 	"\x04text\x18\x02 \x01(\fR\x04text\x12\x18\n" +
-	"\ashipped\x18\x03 \x01(\tR\ashipped\x12C\n" +
+	"\ashipped\x18\x03 \x01(\tR\ashipped\x12\x10\n" +
+	"\x03sql\x18\x06 \x01(\bR\x03sql\x12C\n" +
 	"\n" +
 	"parameters\x18\x04 \x03(\v2#.fallow.record.Spec.ParametersEntryR\n" +
 	"parameters\x12=\n" +

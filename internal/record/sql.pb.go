@@ -73,7 +73,7 @@ func (x Output_Kind) Number() protoreflect.EnumNumber {
 
 // Deprecated: Use Output_Kind.Descriptor instead.
 func (Output_Kind) EnumDescriptor() ([]byte, []int) {
-	return file_internal_record_sql_proto_rawDescGZIP(), []int{7, 0}
+	return file_internal_record_sql_proto_rawDescGZIP(), []int{8, 0}
 }
 
 type Change_Kind int32
@@ -137,13 +137,14 @@ func (x Change_Kind) Number() protoreflect.EnumNumber {
 
 // Deprecated: Use Change_Kind.Descriptor instead.
 func (Change_Kind) EnumDescriptor() ([]byte, []int) {
-	return file_internal_record_sql_proto_rawDescGZIP(), []int{11, 0}
+	return file_internal_record_sql_proto_rawDescGZIP(), []int{12, 0}
 }
 
 // A Table is an entry of the SQL catalog.
 type Table struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
-	Revision      uint64                 `protobuf:"varint,1,opt,name=revision,proto3" json:"revision,omitempty"` // unique among all tables that there have been
+	Id            uint64                 `protobuf:"varint,11,opt,name=id,proto3" json:"id,omitempty"`            // unique among all tables that there have been
+	Revision      uint64                 `protobuf:"varint,1,opt,name=revision,proto3" json:"revision,omitempty"` // rises with each write
 	Name          string                 `protobuf:"bytes,2,opt,name=name,proto3" json:"name,omitempty"`          // as it was written
 	Owner         string                 `protobuf:"bytes,3,opt,name=owner,proto3" json:"owner,omitempty"`
 	Created       int64                  `protobuf:"varint,4,opt,name=created,proto3" json:"created,omitempty"`
@@ -185,6 +186,13 @@ func (x *Table) ProtoReflect() protoreflect.Message {
 // Deprecated: Use Table.ProtoReflect.Descriptor instead.
 func (*Table) Descriptor() ([]byte, []int) {
 	return file_internal_record_sql_proto_rawDescGZIP(), []int{0}
+}
+
+func (x *Table) GetId() uint64 {
+	if x != nil {
+		return x.Id
+	}
+	return 0
 }
 
 func (x *Table) GetRevision() uint64 {
@@ -259,12 +267,14 @@ func (x *Table) GetRequired() []string {
 
 // A Plan is the job that a SQL script has become.
 type Plan struct {
-	state     protoimpl.MessageState `protogen:"open.v1"`
-	Fragments []*Fragment            `protobuf:"bytes,1,rep,name=fragments,proto3" json:"fragments,omitempty"` // each after those that it reads
-	Answers   []*Answer              `protobuf:"bytes,2,rep,name=answers,proto3" json:"answers,omitempty"`
-	Changes   []*Change              `protobuf:"bytes,3,rep,name=changes,proto3" json:"changes,omitempty"` // made in order, and all at once, when the job succeeds
-	// The revisions of the tables that it changes, by lower-case name; 0 for none.
-	Expects       map[string]uint64 `protobuf:"bytes,4,rep,name=expects,proto3" json:"expects,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"varint,2,opt,name=value"`
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Fragments     []*Fragment            `protobuf:"bytes,1,rep,name=fragments,proto3" json:"fragments,omitempty"` // each after those that it reads
+	Answers       []*Answer              `protobuf:"bytes,2,rep,name=answers,proto3" json:"answers,omitempty"`
+	Changes       []*Change              `protobuf:"bytes,3,rep,name=changes,proto3" json:"changes,omitempty"` // made in order, and all at once, when the job succeeds
+	Expectations  []*Expectation         `protobuf:"bytes,4,rep,name=expectations,proto3" json:"expectations,omitempty"`
+	Memory        int64                  `protobuf:"varint,5,opt,name=memory,proto3" json:"memory,omitempty"` // for each task
+	MilliCores    int64                  `protobuf:"varint,6,opt,name=milli_cores,json=milliCores,proto3" json:"milli_cores,omitempty"`
+	Settings      map[string]string      `protobuf:"bytes,7,rep,name=settings,proto3" json:"settings,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"` // as they are at its end
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -320,11 +330,93 @@ func (x *Plan) GetChanges() []*Change {
 	return nil
 }
 
-func (x *Plan) GetExpects() map[string]uint64 {
+func (x *Plan) GetExpectations() []*Expectation {
 	if x != nil {
-		return x.Expects
+		return x.Expectations
 	}
 	return nil
+}
+
+func (x *Plan) GetMemory() int64 {
+	if x != nil {
+		return x.Memory
+	}
+	return 0
+}
+
+func (x *Plan) GetMilliCores() int64 {
+	if x != nil {
+		return x.MilliCores
+	}
+	return 0
+}
+
+func (x *Plan) GetSettings() map[string]string {
+	if x != nil {
+		return x.Settings
+	}
+	return nil
+}
+
+// An Expectation is what a plan has assumed of a table that it changes.
+type Expectation struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Name          string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	Id            uint64                 `protobuf:"varint,2,opt,name=id,proto3" json:"id,omitempty"`                   // 0 if there was none
+	Revision      *uint64                `protobuf:"varint,3,opt,name=revision,proto3,oneof" json:"revision,omitempty"` // unless it only adds rows
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Expectation) Reset() {
+	*x = Expectation{}
+	mi := &file_internal_record_sql_proto_msgTypes[2]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Expectation) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Expectation) ProtoMessage() {}
+
+func (x *Expectation) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_record_sql_proto_msgTypes[2]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Expectation.ProtoReflect.Descriptor instead.
+func (*Expectation) Descriptor() ([]byte, []int) {
+	return file_internal_record_sql_proto_rawDescGZIP(), []int{2}
+}
+
+func (x *Expectation) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *Expectation) GetId() uint64 {
+	if x != nil {
+		return x.Id
+	}
+	return 0
+}
+
+func (x *Expectation) GetRevision() uint64 {
+	if x != nil && x.Revision != nil {
+		return *x.Revision
+	}
+	return 0
 }
 
 // A Fragment is one stage of a plan.
@@ -332,8 +424,8 @@ type Fragment struct {
 	state   protoimpl.MessageState `protogen:"open.v1"`
 	Name    string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
 	Program *Program               `protobuf:"bytes,2,opt,name=program,proto3" json:"program,omitempty"`
-	Input   []string               `protobuf:"bytes,3,rep,name=input,proto3" json:"input,omitempty"` // the files that it streams
-	Slice   int64                  `protobuf:"varint,4,opt,name=slice,proto3" json:"slice,omitempty"`
+	Input   []string               `protobuf:"bytes,3,rep,name=input,proto3" json:"input,omitempty"`  // the files that it streams
+	Slice   int64                  `protobuf:"varint,4,opt,name=slice,proto3" json:"slice,omitempty"` // of those; of a shuffle, the least share that is worth a task
 	Width   uint32                 `protobuf:"varint,5,opt,name=width,proto3" json:"width,omitempty"` // the most tasks that are worth having; of a shuffle, its partitions
 	// The fragments whose rows it reads: a share of each of from, and all of each of
 	// side. A slot is an index into the two lists, joined.
@@ -347,7 +439,7 @@ type Fragment struct {
 
 func (x *Fragment) Reset() {
 	*x = Fragment{}
-	mi := &file_internal_record_sql_proto_msgTypes[2]
+	mi := &file_internal_record_sql_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -359,7 +451,7 @@ func (x *Fragment) String() string {
 func (*Fragment) ProtoMessage() {}
 
 func (x *Fragment) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_sql_proto_msgTypes[2]
+	mi := &file_internal_record_sql_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -372,7 +464,7 @@ func (x *Fragment) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Fragment.ProtoReflect.Descriptor instead.
 func (*Fragment) Descriptor() ([]byte, []int) {
-	return file_internal_record_sql_proto_rawDescGZIP(), []int{2}
+	return file_internal_record_sql_proto_rawDescGZIP(), []int{3}
 }
 
 func (x *Fragment) GetName() string {
@@ -448,7 +540,7 @@ type Export struct {
 
 func (x *Export) Reset() {
 	*x = Export{}
-	mi := &file_internal_record_sql_proto_msgTypes[3]
+	mi := &file_internal_record_sql_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -460,7 +552,7 @@ func (x *Export) String() string {
 func (*Export) ProtoMessage() {}
 
 func (x *Export) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_sql_proto_msgTypes[3]
+	mi := &file_internal_record_sql_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -473,7 +565,7 @@ func (x *Export) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Export.ProtoReflect.Descriptor instead.
 func (*Export) Descriptor() ([]byte, []int) {
-	return file_internal_record_sql_proto_rawDescGZIP(), []int{3}
+	return file_internal_record_sql_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *Export) GetDestination() string {
@@ -487,7 +579,6 @@ func (x *Export) GetDestination() string {
 // index between two NUL bytes stands for that source's rows.
 type Program struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
-	Settings      []string               `protobuf:"bytes,1,rep,name=settings,proto3" json:"settings,omitempty"` // statements
 	Sources       []*Source              `protobuf:"bytes,2,rep,name=sources,proto3" json:"sources,omitempty"`
 	Steps         []*Step                `protobuf:"bytes,3,rep,name=steps,proto3" json:"steps,omitempty"`
 	Outputs       []*Output              `protobuf:"bytes,4,rep,name=outputs,proto3" json:"outputs,omitempty"`
@@ -499,7 +590,7 @@ type Program struct {
 
 func (x *Program) Reset() {
 	*x = Program{}
-	mi := &file_internal_record_sql_proto_msgTypes[4]
+	mi := &file_internal_record_sql_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -511,7 +602,7 @@ func (x *Program) String() string {
 func (*Program) ProtoMessage() {}
 
 func (x *Program) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_sql_proto_msgTypes[4]
+	mi := &file_internal_record_sql_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -524,14 +615,7 @@ func (x *Program) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Program.ProtoReflect.Descriptor instead.
 func (*Program) Descriptor() ([]byte, []int) {
-	return file_internal_record_sql_proto_rawDescGZIP(), []int{4}
-}
-
-func (x *Program) GetSettings() []string {
-	if x != nil {
-		return x.Settings
-	}
-	return nil
+	return file_internal_record_sql_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *Program) GetSources() []*Source {
@@ -584,7 +668,7 @@ type Source struct {
 
 func (x *Source) Reset() {
 	*x = Source{}
-	mi := &file_internal_record_sql_proto_msgTypes[5]
+	mi := &file_internal_record_sql_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -596,7 +680,7 @@ func (x *Source) String() string {
 func (*Source) ProtoMessage() {}
 
 func (x *Source) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_sql_proto_msgTypes[5]
+	mi := &file_internal_record_sql_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -609,7 +693,7 @@ func (x *Source) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Source.ProtoReflect.Descriptor instead.
 func (*Source) Descriptor() ([]byte, []int) {
-	return file_internal_record_sql_proto_rawDescGZIP(), []int{5}
+	return file_internal_record_sql_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *Source) GetScan() *Scan {
@@ -660,13 +744,14 @@ type Step struct {
 	Name          string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"` // quoted
 	Query         string                 `protobuf:"bytes,2,opt,name=query,proto3" json:"query,omitempty"`
 	View          bool                   `protobuf:"varint,3,opt,name=view,proto3" json:"view,omitempty"`
+	Settings      map[string]string      `protobuf:"bytes,4,rep,name=settings,proto3" json:"settings,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"` // of DuckDB's
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Step) Reset() {
 	*x = Step{}
-	mi := &file_internal_record_sql_proto_msgTypes[6]
+	mi := &file_internal_record_sql_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -678,7 +763,7 @@ func (x *Step) String() string {
 func (*Step) ProtoMessage() {}
 
 func (x *Step) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_sql_proto_msgTypes[6]
+	mi := &file_internal_record_sql_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -691,7 +776,7 @@ func (x *Step) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Step.ProtoReflect.Descriptor instead.
 func (*Step) Descriptor() ([]byte, []int) {
-	return file_internal_record_sql_proto_rawDescGZIP(), []int{6}
+	return file_internal_record_sql_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *Step) GetName() string {
@@ -715,6 +800,13 @@ func (x *Step) GetView() bool {
 	return false
 }
 
+func (x *Step) GetSettings() map[string]string {
+	if x != nil {
+		return x.Settings
+	}
+	return nil
+}
+
 type Output struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Kind          Output_Kind            `protobuf:"varint,1,opt,name=kind,proto3,enum=fallow.record.Output_Kind" json:"kind,omitempty"`
@@ -725,13 +817,14 @@ type Output struct {
 	Suffix        string                 `protobuf:"bytes,6,opt,name=suffix,proto3" json:"suffix,omitempty"`   // of their names
 	Partitioned   bool                   `protobuf:"varint,7,opt,name=partitioned,proto3" json:"partitioned,omitempty"`
 	Sparing       bool                   `protobuf:"varint,8,opt,name=sparing,proto3" json:"sparing,omitempty"` // there is no file unless there are rows
+	Settings      map[string]string      `protobuf:"bytes,9,rep,name=settings,proto3" json:"settings,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Output) Reset() {
 	*x = Output{}
-	mi := &file_internal_record_sql_proto_msgTypes[7]
+	mi := &file_internal_record_sql_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -743,7 +836,7 @@ func (x *Output) String() string {
 func (*Output) ProtoMessage() {}
 
 func (x *Output) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_sql_proto_msgTypes[7]
+	mi := &file_internal_record_sql_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -756,7 +849,7 @@ func (x *Output) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Output.ProtoReflect.Descriptor instead.
 func (*Output) Descriptor() ([]byte, []int) {
-	return file_internal_record_sql_proto_rawDescGZIP(), []int{7}
+	return file_internal_record_sql_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *Output) GetKind() Output_Kind {
@@ -815,6 +908,13 @@ func (x *Output) GetSparing() bool {
 	return false
 }
 
+func (x *Output) GetSettings() map[string]string {
+	if x != nil {
+		return x.Settings
+	}
+	return nil
+}
+
 type Target struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Fragment      uint32                 `protobuf:"varint,1,opt,name=fragment,proto3" json:"fragment,omitempty"`
@@ -825,7 +925,7 @@ type Target struct {
 
 func (x *Target) Reset() {
 	*x = Target{}
-	mi := &file_internal_record_sql_proto_msgTypes[8]
+	mi := &file_internal_record_sql_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -837,7 +937,7 @@ func (x *Target) String() string {
 func (*Target) ProtoMessage() {}
 
 func (x *Target) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_sql_proto_msgTypes[8]
+	mi := &file_internal_record_sql_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -850,7 +950,7 @@ func (x *Target) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Target.ProtoReflect.Descriptor instead.
 func (*Target) Descriptor() ([]byte, []int) {
-	return file_internal_record_sql_proto_rawDescGZIP(), []int{8}
+	return file_internal_record_sql_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *Target) GetFragment() uint32 {
@@ -882,7 +982,7 @@ type Answer struct {
 
 func (x *Answer) Reset() {
 	*x = Answer{}
-	mi := &file_internal_record_sql_proto_msgTypes[9]
+	mi := &file_internal_record_sql_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -894,7 +994,7 @@ func (x *Answer) String() string {
 func (*Answer) ProtoMessage() {}
 
 func (x *Answer) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_sql_proto_msgTypes[9]
+	mi := &file_internal_record_sql_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -907,7 +1007,7 @@ func (x *Answer) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Answer.ProtoReflect.Descriptor instead.
 func (*Answer) Descriptor() ([]byte, []int) {
-	return file_internal_record_sql_proto_rawDescGZIP(), []int{9}
+	return file_internal_record_sql_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *Answer) GetColumns() []*Column {
@@ -955,7 +1055,7 @@ type Origin struct {
 
 func (x *Origin) Reset() {
 	*x = Origin{}
-	mi := &file_internal_record_sql_proto_msgTypes[10]
+	mi := &file_internal_record_sql_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -967,7 +1067,7 @@ func (x *Origin) String() string {
 func (*Origin) ProtoMessage() {}
 
 func (x *Origin) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_sql_proto_msgTypes[10]
+	mi := &file_internal_record_sql_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -980,7 +1080,7 @@ func (x *Origin) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Origin.ProtoReflect.Descriptor instead.
 func (*Origin) Descriptor() ([]byte, []int) {
-	return file_internal_record_sql_proto_rawDescGZIP(), []int{10}
+	return file_internal_record_sql_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *Origin) GetFragment() uint32 {
@@ -1003,13 +1103,14 @@ type Change struct {
 	Path          string                 `protobuf:"bytes,2,opt,name=path,proto3" json:"path,omitempty"`
 	Table         *Table                 `protobuf:"bytes,3,opt,name=table,proto3" json:"table,omitempty"`
 	Origins       []*Origin              `protobuf:"bytes,4,rep,name=origins,proto3" json:"origins,omitempty"`
+	Written       string                 `protobuf:"bytes,5,opt,name=written,proto3" json:"written,omitempty"` // the table whose rows change, if any
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Change) Reset() {
 	*x = Change{}
-	mi := &file_internal_record_sql_proto_msgTypes[11]
+	mi := &file_internal_record_sql_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1021,7 +1122,7 @@ func (x *Change) String() string {
 func (*Change) ProtoMessage() {}
 
 func (x *Change) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_sql_proto_msgTypes[11]
+	mi := &file_internal_record_sql_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1034,7 +1135,7 @@ func (x *Change) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Change.ProtoReflect.Descriptor instead.
 func (*Change) Descriptor() ([]byte, []int) {
-	return file_internal_record_sql_proto_rawDescGZIP(), []int{11}
+	return file_internal_record_sql_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *Change) GetKind() Change_Kind {
@@ -1065,12 +1166,20 @@ func (x *Change) GetOrigins() []*Origin {
 	return nil
 }
 
+func (x *Change) GetWritten() string {
+	if x != nil {
+		return x.Written
+	}
+	return ""
+}
+
 var File_internal_record_sql_proto protoreflect.FileDescriptor
 
 const file_internal_record_sql_proto_rawDesc = "" +
 	"\n" +
-	"\x19internal/record/sql.proto\x12\rfallow.record\x1a\x1cinternal/record/record.proto\x1a\x1ainternal/record/scan.proto\"\xfb\x02\n" +
-	"\x05Table\x12\x1a\n" +
+	"\x19internal/record/sql.proto\x12\rfallow.record\x1a\x1cinternal/record/record.proto\x1a\x1ainternal/record/scan.proto\"\x8b\x03\n" +
+	"\x05Table\x12\x0e\n" +
+	"\x02id\x18\v \x01(\x04R\x02id\x12\x1a\n" +
 	"\brevision\x18\x01 \x01(\x04R\brevision\x12\x12\n" +
 	"\x04name\x18\x02 \x01(\tR\x04name\x12\x14\n" +
 	"\x05owner\x18\x03 \x01(\tR\x05owner\x12\x18\n" +
@@ -1084,15 +1193,24 @@ const file_internal_record_sql_proto_rawDesc = "" +
 	" \x03(\tR\brequired\x1a;\n" +
 	"\rDefaultsEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
-	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"\x97\x02\n" +
+	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"\x94\x03\n" +
 	"\x04Plan\x125\n" +
 	"\tfragments\x18\x01 \x03(\v2\x17.fallow.record.FragmentR\tfragments\x12/\n" +
 	"\aanswers\x18\x02 \x03(\v2\x15.fallow.record.AnswerR\aanswers\x12/\n" +
-	"\achanges\x18\x03 \x03(\v2\x15.fallow.record.ChangeR\achanges\x12:\n" +
-	"\aexpects\x18\x04 \x03(\v2 .fallow.record.Plan.ExpectsEntryR\aexpects\x1a:\n" +
-	"\fExpectsEntry\x12\x10\n" +
+	"\achanges\x18\x03 \x03(\v2\x15.fallow.record.ChangeR\achanges\x12>\n" +
+	"\fexpectations\x18\x04 \x03(\v2\x1a.fallow.record.ExpectationR\fexpectations\x12\x16\n" +
+	"\x06memory\x18\x05 \x01(\x03R\x06memory\x12\x1f\n" +
+	"\vmilli_cores\x18\x06 \x01(\x03R\n" +
+	"milliCores\x12=\n" +
+	"\bsettings\x18\a \x03(\v2!.fallow.record.Plan.SettingsEntryR\bsettings\x1a;\n" +
+	"\rSettingsEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
-	"\x05value\x18\x02 \x01(\x04R\x05value:\x028\x01\"\x83\x02\n" +
+	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"_\n" +
+	"\vExpectation\x12\x12\n" +
+	"\x04name\x18\x01 \x01(\tR\x04name\x12\x0e\n" +
+	"\x02id\x18\x02 \x01(\x04R\x02id\x12\x1f\n" +
+	"\brevision\x18\x03 \x01(\x04H\x00R\brevision\x88\x01\x01B\v\n" +
+	"\t_revision\"\x83\x02\n" +
 	"\bFragment\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x120\n" +
 	"\aprogram\x18\x02 \x01(\v2\x16.fallow.record.ProgramR\aprogram\x12\x14\n" +
@@ -1104,9 +1222,8 @@ const file_internal_record_sql_proto_rawDesc = "" +
 	"\x06ranged\x18\b \x01(\bR\x06ranged\x12/\n" +
 	"\aexports\x18\t \x03(\v2\x15.fallow.record.ExportR\aexports\"*\n" +
 	"\x06Export\x12 \n" +
-	"\vdestination\x18\x01 \x01(\tR\vdestination\"\xe0\x01\n" +
-	"\aProgram\x12\x1a\n" +
-	"\bsettings\x18\x01 \x03(\tR\bsettings\x12/\n" +
+	"\vdestination\x18\x01 \x01(\tR\vdestination\"\xc4\x01\n" +
+	"\aProgram\x12/\n" +
 	"\asources\x18\x02 \x03(\v2\x15.fallow.record.SourceR\asources\x12)\n" +
 	"\x05steps\x18\x03 \x03(\v2\x13.fallow.record.StepR\x05steps\x12/\n" +
 	"\aoutputs\x18\x04 \x03(\v2\x15.fallow.record.OutputR\aoutputs\x12\x14\n" +
@@ -1118,11 +1235,15 @@ const file_internal_record_sql_proto_rawDesc = "" +
 	"\x05files\x18\x03 \x03(\v2\x14.fallow.record.PieceR\x05files\x12\x14\n" +
 	"\x05slots\x18\x04 \x03(\rR\x05slots\x12\x14\n" +
 	"\x05empty\x18\x05 \x01(\tR\x05empty\x12\x16\n" +
-	"\x06ranged\x18\x06 \x01(\bR\x06ranged\"D\n" +
+	"\x06ranged\x18\x06 \x01(\bR\x06ranged\"\xc0\x01\n" +
 	"\x04Step\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x14\n" +
 	"\x05query\x18\x02 \x01(\tR\x05query\x12\x12\n" +
-	"\x04view\x18\x03 \x01(\bR\x04view\"\xc7\x02\n" +
+	"\x04view\x18\x03 \x01(\bR\x04view\x12=\n" +
+	"\bsettings\x18\x04 \x03(\v2!.fallow.record.Step.SettingsEntryR\bsettings\x1a;\n" +
+	"\rSettingsEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"\xc5\x03\n" +
 	"\x06Output\x12.\n" +
 	"\x04kind\x18\x01 \x01(\x0e2\x1a.fallow.record.Output.KindR\x04kind\x12\x14\n" +
 	"\x05query\x18\x02 \x01(\tR\x05query\x12/\n" +
@@ -1131,7 +1252,11 @@ const file_internal_record_sql_proto_rawDesc = "" +
 	"\aoptions\x18\x05 \x01(\tR\aoptions\x12\x16\n" +
 	"\x06suffix\x18\x06 \x01(\tR\x06suffix\x12 \n" +
 	"\vpartitioned\x18\a \x01(\bR\vpartitioned\x12\x18\n" +
-	"\asparing\x18\b \x01(\bR\asparing\"@\n" +
+	"\asparing\x18\b \x01(\bR\asparing\x12?\n" +
+	"\bsettings\x18\t \x03(\v2#.fallow.record.Output.SettingsEntryR\bsettings\x1a;\n" +
+	"\rSettingsEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"@\n" +
 	"\x04Kind\x12\t\n" +
 	"\x05WHOLE\x10\x00\x12\n" +
 	"\n" +
@@ -1152,12 +1277,13 @@ const file_internal_record_sql_proto_rawDesc = "" +
 	"\aordered\x18\x05 \x01(\bR\aordered\"<\n" +
 	"\x06Origin\x12\x1a\n" +
 	"\bfragment\x18\x01 \x01(\rR\bfragment\x12\x16\n" +
-	"\x06export\x18\x02 \x01(\rR\x06export\"\xa3\x02\n" +
+	"\x06export\x18\x02 \x01(\rR\x06export\"\xbd\x02\n" +
 	"\x06Change\x12.\n" +
 	"\x04kind\x18\x01 \x01(\x0e2\x1a.fallow.record.Change.KindR\x04kind\x12\x12\n" +
 	"\x04path\x18\x02 \x01(\tR\x04path\x12*\n" +
 	"\x05table\x18\x03 \x01(\v2\x14.fallow.record.TableR\x05table\x12/\n" +
-	"\aorigins\x18\x04 \x03(\v2\x15.fallow.record.OriginR\aorigins\"x\n" +
+	"\aorigins\x18\x04 \x03(\v2\x15.fallow.record.OriginR\aorigins\x12\x18\n" +
+	"\awritten\x18\x05 \x01(\tR\awritten\"x\n" +
 	"\x04Kind\x12\n" +
 	"\n" +
 	"\x06DEFINE\x10\x00\x12\n" +
@@ -1185,55 +1311,61 @@ func file_internal_record_sql_proto_rawDescGZIP() []byte {
 }
 
 var file_internal_record_sql_proto_enumTypes = make([]protoimpl.EnumInfo, 2)
-var file_internal_record_sql_proto_msgTypes = make([]protoimpl.MessageInfo, 14)
+var file_internal_record_sql_proto_msgTypes = make([]protoimpl.MessageInfo, 17)
 var file_internal_record_sql_proto_goTypes = []any{
-	(Output_Kind)(0), // 0: fallow.record.Output.Kind
-	(Change_Kind)(0), // 1: fallow.record.Change.Kind
-	(*Table)(nil),    // 2: fallow.record.Table
-	(*Plan)(nil),     // 3: fallow.record.Plan
-	(*Fragment)(nil), // 4: fallow.record.Fragment
-	(*Export)(nil),   // 5: fallow.record.Export
-	(*Program)(nil),  // 6: fallow.record.Program
-	(*Source)(nil),   // 7: fallow.record.Source
-	(*Step)(nil),     // 8: fallow.record.Step
-	(*Output)(nil),   // 9: fallow.record.Output
-	(*Target)(nil),   // 10: fallow.record.Target
-	(*Answer)(nil),   // 11: fallow.record.Answer
-	(*Origin)(nil),   // 12: fallow.record.Origin
-	(*Change)(nil),   // 13: fallow.record.Change
-	nil,              // 14: fallow.record.Table.DefaultsEntry
-	nil,              // 15: fallow.record.Plan.ExpectsEntry
-	(*Layout)(nil),   // 16: fallow.record.Layout
-	(*Scan)(nil),     // 17: fallow.record.Scan
-	(*Piece)(nil),    // 18: fallow.record.Piece
-	(*Column)(nil),   // 19: fallow.record.Column
+	(Output_Kind)(0),    // 0: fallow.record.Output.Kind
+	(Change_Kind)(0),    // 1: fallow.record.Change.Kind
+	(*Table)(nil),       // 2: fallow.record.Table
+	(*Plan)(nil),        // 3: fallow.record.Plan
+	(*Expectation)(nil), // 4: fallow.record.Expectation
+	(*Fragment)(nil),    // 5: fallow.record.Fragment
+	(*Export)(nil),      // 6: fallow.record.Export
+	(*Program)(nil),     // 7: fallow.record.Program
+	(*Source)(nil),      // 8: fallow.record.Source
+	(*Step)(nil),        // 9: fallow.record.Step
+	(*Output)(nil),      // 10: fallow.record.Output
+	(*Target)(nil),      // 11: fallow.record.Target
+	(*Answer)(nil),      // 12: fallow.record.Answer
+	(*Origin)(nil),      // 13: fallow.record.Origin
+	(*Change)(nil),      // 14: fallow.record.Change
+	nil,                 // 15: fallow.record.Table.DefaultsEntry
+	nil,                 // 16: fallow.record.Plan.SettingsEntry
+	nil,                 // 17: fallow.record.Step.SettingsEntry
+	nil,                 // 18: fallow.record.Output.SettingsEntry
+	(*Layout)(nil),      // 19: fallow.record.Layout
+	(*Scan)(nil),        // 20: fallow.record.Scan
+	(*Piece)(nil),       // 21: fallow.record.Piece
+	(*Column)(nil),      // 22: fallow.record.Column
 }
 var file_internal_record_sql_proto_depIdxs = []int32{
-	16, // 0: fallow.record.Table.layout:type_name -> fallow.record.Layout
-	14, // 1: fallow.record.Table.defaults:type_name -> fallow.record.Table.DefaultsEntry
-	4,  // 2: fallow.record.Plan.fragments:type_name -> fallow.record.Fragment
-	11, // 3: fallow.record.Plan.answers:type_name -> fallow.record.Answer
-	13, // 4: fallow.record.Plan.changes:type_name -> fallow.record.Change
-	15, // 5: fallow.record.Plan.expects:type_name -> fallow.record.Plan.ExpectsEntry
-	6,  // 6: fallow.record.Fragment.program:type_name -> fallow.record.Program
-	5,  // 7: fallow.record.Fragment.exports:type_name -> fallow.record.Export
-	7,  // 8: fallow.record.Program.sources:type_name -> fallow.record.Source
-	8,  // 9: fallow.record.Program.steps:type_name -> fallow.record.Step
-	9,  // 10: fallow.record.Program.outputs:type_name -> fallow.record.Output
-	17, // 11: fallow.record.Source.scan:type_name -> fallow.record.Scan
-	18, // 12: fallow.record.Source.files:type_name -> fallow.record.Piece
-	0,  // 13: fallow.record.Output.kind:type_name -> fallow.record.Output.Kind
-	10, // 14: fallow.record.Output.targets:type_name -> fallow.record.Target
-	19, // 15: fallow.record.Answer.columns:type_name -> fallow.record.Column
-	12, // 16: fallow.record.Answer.origins:type_name -> fallow.record.Origin
-	1,  // 17: fallow.record.Change.kind:type_name -> fallow.record.Change.Kind
-	2,  // 18: fallow.record.Change.table:type_name -> fallow.record.Table
-	12, // 19: fallow.record.Change.origins:type_name -> fallow.record.Origin
-	20, // [20:20] is the sub-list for method output_type
-	20, // [20:20] is the sub-list for method input_type
-	20, // [20:20] is the sub-list for extension type_name
-	20, // [20:20] is the sub-list for extension extendee
-	0,  // [0:20] is the sub-list for field type_name
+	19, // 0: fallow.record.Table.layout:type_name -> fallow.record.Layout
+	15, // 1: fallow.record.Table.defaults:type_name -> fallow.record.Table.DefaultsEntry
+	5,  // 2: fallow.record.Plan.fragments:type_name -> fallow.record.Fragment
+	12, // 3: fallow.record.Plan.answers:type_name -> fallow.record.Answer
+	14, // 4: fallow.record.Plan.changes:type_name -> fallow.record.Change
+	4,  // 5: fallow.record.Plan.expectations:type_name -> fallow.record.Expectation
+	16, // 6: fallow.record.Plan.settings:type_name -> fallow.record.Plan.SettingsEntry
+	7,  // 7: fallow.record.Fragment.program:type_name -> fallow.record.Program
+	6,  // 8: fallow.record.Fragment.exports:type_name -> fallow.record.Export
+	8,  // 9: fallow.record.Program.sources:type_name -> fallow.record.Source
+	9,  // 10: fallow.record.Program.steps:type_name -> fallow.record.Step
+	10, // 11: fallow.record.Program.outputs:type_name -> fallow.record.Output
+	20, // 12: fallow.record.Source.scan:type_name -> fallow.record.Scan
+	21, // 13: fallow.record.Source.files:type_name -> fallow.record.Piece
+	17, // 14: fallow.record.Step.settings:type_name -> fallow.record.Step.SettingsEntry
+	0,  // 15: fallow.record.Output.kind:type_name -> fallow.record.Output.Kind
+	11, // 16: fallow.record.Output.targets:type_name -> fallow.record.Target
+	18, // 17: fallow.record.Output.settings:type_name -> fallow.record.Output.SettingsEntry
+	22, // 18: fallow.record.Answer.columns:type_name -> fallow.record.Column
+	13, // 19: fallow.record.Answer.origins:type_name -> fallow.record.Origin
+	1,  // 20: fallow.record.Change.kind:type_name -> fallow.record.Change.Kind
+	2,  // 21: fallow.record.Change.table:type_name -> fallow.record.Table
+	13, // 22: fallow.record.Change.origins:type_name -> fallow.record.Origin
+	23, // [23:23] is the sub-list for method output_type
+	23, // [23:23] is the sub-list for method input_type
+	23, // [23:23] is the sub-list for extension type_name
+	23, // [23:23] is the sub-list for extension extendee
+	0,  // [0:23] is the sub-list for field type_name
 }
 
 func init() { file_internal_record_sql_proto_init() }
@@ -1243,13 +1375,14 @@ func file_internal_record_sql_proto_init() {
 	}
 	file_internal_record_record_proto_init()
 	file_internal_record_scan_proto_init()
+	file_internal_record_sql_proto_msgTypes[2].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_record_sql_proto_rawDesc), len(file_internal_record_sql_proto_rawDesc)),
 			NumEnums:      2,
-			NumMessages:   14,
+			NumMessages:   17,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -32,7 +32,7 @@ type conduit struct {
 func (d *driver) openConduit(src *source, node string) *conduit {
 	c := &conduit{id: rand.Uint64() | 1, node: node, opened: make(chan struct{}), posted: make(chan struct{}, 1)}
 	c.ctx, c.cancel = context.WithCancelCause(d.ctx)
-	open := &wire.OpenStream{Id: c.id, Slice: src.slice}
+	open := &wire.OpenStream{Id: c.id, Slice: src.slice, ByReference: src.byReference}
 	open.Certificate, open.Key = d.credential.PEM()
 	c.send(&wire.StreamOrder{Order: &wire.StreamOrder_Open{Open: open}})
 	d.parts.Go(func() {

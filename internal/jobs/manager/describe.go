@@ -5,6 +5,8 @@ import (
 	"maps"
 	"slices"
 
+	"google.golang.org/protobuf/proto"
+
 	"github.com/fallow/fallow/internal/jobs/span"
 	"github.com/fallow/fallow/internal/jobs/spec"
 	"github.com/fallow/fallow/internal/record"
@@ -30,25 +32,33 @@ func (d *driver) describe(t *try) *wire.Task {
 		}
 	}
 
-	for _, from := range s.From {
-		switch k := d.layout.edge(from, s.index); s.Edge {
-		case spec.OneToOne:
+	for slot := range s.Sources() {
+		k := d.layout.edge(s.index, slot)
+		if k.shuffled() {
+			task.Share = s.shape.share(t.index, s.Edge)
+		}
+		switch {
+		case s.SQL != nil:
+			task.Slots = append(task.Slots, &wire.Slot{Paths: d.partsOf(k), Shared: k.shuffled()})
+		case k.shuffled():
+			task.Shuffled = append(task.Shuffled, d.partsOf(k)...)
+		case k.edge == spec.OneToOne:
 			task.Whole = append(task.Whole, k.part(t.index))
-		case spec.Broadcast:
-			task.Whole = append(task.Whole, d.partsOf(from, k)...)
+		case slot < len(s.From):
+			task.Whole = append(task.Whole, d.partsOf(k)...)
 		default:
-			task.Shuffled, task.Share = append(task.Shuffled, d.partsOf(from, k)...), s.shape.share(t.index, s.Edge)
+			task.Broadcast = append(task.Broadcast, d.partsOf(k)...)
 		}
 	}
-	for _, from := range s.Side {
-		task.Broadcast = append(task.Broadcast, d.partsOf(from, d.layout.side(from, s.index))...)
+	if s.SQL != nil {
+		task.Program, _ = proto.Marshal(s.SQL.Program) // it has been unmarshalled
 	}
 	task.Env = d.environment(t, task.Pieces)
 	return task
 }
 
-func (d *driver) partsOf(stage int, k sink) (paths []string) {
-	for _, index := range d.graph.Tasks(stage) {
+func (d *driver) partsOf(k sink) (paths []string) {
+	for _, index := range d.graph.Tasks(k.from) {
 		paths = append(paths, k.part(index))
 	}
 	return paths

@@ -86,7 +86,7 @@ func (m *Manager) advanceSchedule(ctx context.Context, number uint64) error {
 	t := &turn{number: number, before: new(record.Schedule)}
 	err := m.Journal.View(func(v *journal.View) error {
 		if v.Get(record.Schedules.Num(number), t.before) && !t.before.Paused {
-			m.planTurn(v, t)
+			m.planTurn(ctx, v, t)
 		}
 		return nil
 	})
@@ -110,7 +110,7 @@ func (m *Manager) advanceSchedule(ctx context.Context, number uint64) error {
 	return err
 }
 
-func (m *Manager) planTurn(v *journal.View, t *turn) {
+func (m *Manager) planTurn(ctx context.Context, v *journal.View, t *turn) {
 	rec := proto.CloneOf(t.before)
 	t.after, t.active = rec, m.activeJobs(rec)
 	job, text, err := scheduleSpec(v, t.number)
@@ -138,7 +138,7 @@ func (m *Manager) planTurn(v *journal.View, t *turn) {
 		who: auth.Identity{Role: auth.User, Name: rec.Owner, Groups: rec.Groups, Admin: rec.Admin}, job: job, text: text,
 		timing: &record.Timing{Schedule: t.number, Slot: step.Fire.UnixNano(), Shared: rec.Shared},
 	}
-	t.refusal = m.plan(v, t.firing)
+	t.refusal = m.plan(ctx, v, t.firing)
 }
 
 var (

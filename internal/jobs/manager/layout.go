@@ -3,12 +3,12 @@ package manager
 import (
 	"errors"
 	"fmt"
-	"slices"
 
 	"github.com/fallow/fallow/internal/auth"
 	"github.com/fallow/fallow/internal/jobs/dag"
 	"github.com/fallow/fallow/internal/jobs/input"
 	"github.com/fallow/fallow/internal/jobs/spec"
+	"github.com/fallow/fallow/internal/jobs/sql/catalog"
 	"github.com/fallow/fallow/internal/journal"
 	"github.com/fallow/fallow/internal/record"
 	"github.com/fallow/fallow/internal/wire"
@@ -59,14 +59,18 @@ func (l *layout) ship(dir string) {
 	}
 }
 
-// A sink is a folder to which a stage's standard output goes.
+// A sink is a folder to which a stage's output goes.
 type sink struct {
 	dir         string
 	destination string      // for an output
 	codec       input.Codec // likewise
-	to          int         // otherwise, the stage that reads it
-	edge        spec.Edge   // and how
+	answer      bool        // it holds the rows that a query returns
+	from, to    int         // otherwise, the stages at its ends
+	edge        spec.Edge   // how the second reads it
+	slot        int         // and where it is among that one's sources, or among exports
 }
+
+func (k sink) leaves() bool { return k.edge == "" }
 
 func (k sink) shuffled() bool          { return k.edge == spec.Shuffle || k.edge == spec.Sort }
 func (k sink) attempt(n uint32) string { return fmt.Sprintf("%s/attempt-%d", k.dir, n) }
@@ -80,24 +84,40 @@ func (l *layout) output(stage int) sink {
 	return sink{dir: fmt.Sprintf("%s/%d-output", l.files.Home(l.number), stage), destination: s.Output, codec: s.Compress}
 }
 
-func (l *layout) edge(from, to int) sink {
-	return sink{dir: fmt.Sprintf("%s/%d-to-%d", l.files.Home(l.number), from, to), to: to, edge: l.spec.Stages[to].Edge}
+func (l *layout) export(stage, number int, destination string) sink {
+	return sink{dir: fmt.Sprintf("%s/%d-export-%d", l.files.Home(l.number), stage, number), destination: destination, answer: destination == "", slot: number}
 }
 
-func (l *layout) side(from, to int) sink {
-	return sink{dir: fmt.Sprintf("%s/%d-beside-%d", l.files.Home(l.number), from, to), to: to, edge: spec.Broadcast}
+// exported returns the folder of an export's parts.
+func (l *layout) exported(o *record.Origin) string {
+	return l.export(int(o.Fragment), int(o.Export), "").parts()
+}
+
+// edge returns the sink that one of a stage's Sources writes for it.
+func (l *layout) edge(to, slot int) sink {
+	s := &l.spec.Stages[to]
+	k := sink{to: to, slot: slot, edge: spec.Broadcast}
+	if slot < len(s.From) {
+		k.from, k.edge = s.From[slot], s.Edge
+	} else {
+		k.from = s.Side[slot-len(s.From)]
+	}
+	k.dir = fmt.Sprintf("%s/%d-to-%d-%d", l.files.Home(l.number), k.from, to, slot)
+	return k
 }
 
 func (l *layout) sinks(stage int) (sinks []sink) {
 	if out := l.output(stage); out.destination != "" {
 		sinks = append(sinks, out)
 	}
-	for to := range l.spec.Stages {
-		if slices.Contains(l.spec.Stages[to].From, stage) {
-			sinks = append(sinks, l.edge(stage, to))
-		}
-		if slices.Contains(l.spec.Stages[to].Side, stage) {
-			sinks = append(sinks, l.side(stage, to))
+	for i, e := range l.spec.Stages[stage].SQL.GetExports() {
+		sinks = append(sinks, l.export(stage, i, e.Destination))
+	}
+	for to := stage + 1; to < len(l.spec.Stages); to++ {
+		for slot, from := range l.spec.Stages[to].Sources() {
+			if from == stage {
+				sinks = append(sinks, l.edge(to, slot))
+			}
 		}
 	}
 	return sinks
@@ -106,7 +126,10 @@ func (l *layout) sinks(stage int) (sinks []sink) {
 // sinksOf tells an attempt where to write.
 func (l *layout) sinksOf(stage int, attempt uint32) (sinks []*wire.Sink) {
 	for _, k := range l.sinks(stage) {
-		s := &wire.Sink{Path: k.attempt(attempt), Compress: string(k.codec)}
+		s := &wire.Sink{Path: k.attempt(attempt), Compress: string(k.codec), Slot: uint32(k.slot)}
+		if !k.leaves() {
+			s.Reader = new(uint32(k.to))
+		}
 		if k.destination == "" {
 			s.Replicas = edgeReplicas
 		}
@@ -143,6 +166,9 @@ func (l *layout) commit(tx *journal.Tx, t dag.Task, attempt uint32) error {
 
 // publish moves every output into place.
 func (l *layout) publish(tx *journal.Tx) (err error) {
+	if plan := l.spec.Plan; plan != nil {
+		return catalog.Apply(tx, l.files, l.owner, plan, l.exported)
+	}
 	for i, s := range l.spec.Stages {
 		if s.Marker {
 			err = l.files.Touch(tx, l.owner, l.output(i).parts()+"/_SUCCESS")

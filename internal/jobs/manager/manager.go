@@ -17,6 +17,8 @@ import (
 	"github.com/fallow/fallow/internal/auth"
 	"github.com/fallow/fallow/internal/classify/catalog"
 	"github.com/fallow/fallow/internal/fault"
+	tables "github.com/fallow/fallow/internal/jobs/sql/catalog"
+	sqlplanner "github.com/fallow/fallow/internal/jobs/sql/planner"
 	"github.com/fallow/fallow/internal/journal"
 	"github.com/fallow/fallow/internal/record"
 	"github.com/fallow/fallow/internal/scheduler"
@@ -31,6 +33,8 @@ const (
 
 // Files is what the manager needs of storage, within its own transactions.
 type Files interface {
+	tables.Files
+
 	// Blocks returns, for each file that pattern names, a split for each block. An
 	// empty file has one.
 	Blocks(v *journal.View, who auth.Identity, pattern string) ([][]*record.Split, error)
@@ -40,7 +44,8 @@ type Files interface {
 	// Home returns the path of a job's private folder.
 	Home(job uint64) string
 	MakeHome(tx *journal.Tx, who auth.Identity, job uint64) error
-	RemoveHome(tx *journal.Tx, job uint64) error
+	// Remove removes that, or a folder in it.
+	Remove(tx *journal.Tx, dir string) error
 	// MakeFolder makes a folder for what will be moved to destination, if any.
 	MakeFolder(tx *journal.Tx, who auth.Identity, dir, destination string) error
 	Move(tx *journal.Tx, who auth.Identity, from, to string, overwrite bool) error
@@ -63,6 +68,7 @@ type Config struct {
 	Nodes     *inventory.Inventory
 	Catalog   *catalog.Catalog
 	Authority *auth.Authority
+	Address   string // this server's
 	Logger    *slog.Logger
 }
 
@@ -74,6 +80,9 @@ type Manager struct {
 	review chan struct{} // ready when a schedule may have something to do
 	opened time.Time
 	lostAt atomic.Pointer[time.Time] // when a node or its disk last went away
+
+	planners sqlplanner.Pool
+	planning sync.Map // the numbers in the credentials of planners at work
 
 	mu      sync.Mutex
 	active  map[uint64]*run
@@ -107,10 +116,12 @@ func Open(cfg Config) (*Manager, error) {
 // Run runs jobs until ctx ends. It fails only if the journal does.
 func (m *Manager) Run(ctx context.Context) error {
 	var runs sync.WaitGroup
+	defer m.planners.Close()
 	defer runs.Wait()
 	term, fail := context.WithCancelCause(ctx)
 	defer fail(nil)
 	runs.Go(func() { fail(m.keepSchedules(term)) })
+	runs.Go(func() { fail(m.expireAnswers(term)) })
 	for {
 		select {
 		case <-term.Done():
@@ -135,7 +146,10 @@ func (m *Manager) Run(ctx context.Context) error {
 }
 
 // Active reports whether a job has yet to end, and so whether its credential is good.
-func (m *Manager) Active(job uint64) bool { return m.run(job) != nil }
+func (m *Manager) Active(job uint64) bool {
+	_, planning := m.planning.Load(job)
+	return planning || m.run(job) != nil
+}
 
 func (m *Manager) run(job uint64) *run {
 	m.mu.Lock()

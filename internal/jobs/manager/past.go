@@ -59,6 +59,7 @@ func forgetOldest(tx *journal.Tx) {
 	}
 	tx.Delete(record.Jobs.Num(number))
 	tx.Delete(record.Specs.Num(number))
+	tx.Delete(record.Plans.Num(number))
 	deleteAll(tx, record.Attempts.Num(number))
 	deleteAll(tx, record.Logs.Num(number))
 	deleteAll(tx, record.Totals.Num(number))

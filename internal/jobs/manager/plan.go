@@ -43,6 +43,8 @@ type planner struct {
 	who   auth.Identity
 	job   *spec.Job
 	cores int64 // in thousandths, that the tenants could leave
+	// listed has the blocks of the files that a SQL job reads.
+	listed map[string][]*record.Split
 
 	plans []stagePlan
 }
@@ -56,7 +58,9 @@ func (p *planner) plan() error {
 		// The tasks at the two ends of a one-to-one edge are paired in advance.
 		paired := slices.ContainsFunc(p.job.Stages, func(o spec.Stage) bool { return o.Edge == spec.OneToOne && slices.Contains(o.From, i) })
 		planStage := p.planEdge
-		if len(s.Inputs) > 0 {
+		if s.SQL != nil {
+			planStage = p.planFragment
+		} else if len(s.Inputs) > 0 {
 			planStage = p.planInput
 		}
 		if err := planStage(&plan, s, paired); err != nil {
@@ -76,6 +80,9 @@ func (p *planner) plan() error {
 func (p *planner) width(s spec.Stage) int64 { return widthOf(p.cores, s) }
 
 func widthOf(milliCores int64, s spec.Stage) int64 {
+	if s.SQL != nil {
+		return int64(s.SQL.Width)
+	}
 	return min(max(milliCores/s.Resources.MilliCores, 1), spec.MaxTasks)
 }
 
@@ -100,6 +107,35 @@ func (p *planner) planEdge(plan *stagePlan, s spec.Stage, paired bool) error {
 		plan.Tasks = cmp.Or(plan.Tasks, 1)
 	}
 	return nil
+}
+
+// planFragment takes over what the SQL planner has decided.
+func (p *planner) planFragment(plan *stagePlan, s spec.Stage, _ bool) error {
+	f := s.SQL
+	if plan.Tasks = f.Width; len(f.From) > 0 {
+		plan.Partitions, plan.Flexible, plan.Unsized = f.Width, true, true
+	}
+	for _, path := range f.Input {
+		plan.splits = append(plan.splits, portions(p.listed[path], input.Compressed(path))...)
+	}
+	if len(f.Input) > 0 {
+		plan.Slice, plan.InputBytes, f.Input = f.Slice, lengthOf(plan.splits), nil
+	}
+	if len(f.Exports) > 0 {
+		plan.Output = f.Exports[0].Destination
+	}
+	return nil
+}
+
+// portions returns a file's blocks, or one for all of it.
+func portions(file []*record.Split, whole bool) []*record.Split {
+	if !whole {
+		return file
+	}
+	b := join(file)
+	b.Pieces = []*record.Piece{proto.CloneOf(b.Pieces[0])}
+	b.Pieces[0].Length = b.Pieces[0].FileSize
+	return []*record.Split{b}
 }
 
 func (p *planner) planInput(plan *stagePlan, s spec.Stage, paired bool) error {
@@ -153,9 +189,7 @@ func (p *planner) blocks(s spec.Stage) (blocks []*record.Split, err error) {
 			switch {
 			case seen[first.File] || first.FileSize == 0 && !whole:
 			case whole || input.Compressed(first.Path):
-				b := join(files[i])
-				first.Length, b.Pieces = first.FileSize, b.Pieces[:1]
-				blocks = append(blocks, b)
+				blocks = append(blocks, portions(files[i], true)...)
 			default:
 				blocks, err = append(blocks, files[i]...), s.Format.Check(first.Path, first.FileSize)
 			}

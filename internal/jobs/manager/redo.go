@@ -44,7 +44,7 @@ func (d *driver) redoLost(complaints ...complaint) error {
 		lost := map[int]bool{}
 		err := d.Journal.View(func(v *journal.View) error {
 			for _, k := range d.layout.sinks(s.index) {
-				if len(s.commits) == 0 || k.destination == "" && d.graph.Finished(k.to) {
+				if len(s.commits) == 0 || !k.leaves() && d.graph.Finished(k.to) {
 					continue
 				}
 				unreadable := d.Files.Unreadable(v, k.parts(), d.gone)

@@ -9,7 +9,6 @@ import (
 
 	"github.com/fallow/fallow/internal/auth"
 	"github.com/fallow/fallow/internal/jobs/dag"
-	"github.com/fallow/fallow/internal/jobs/spec"
 	"github.com/fallow/fallow/internal/journal"
 	"github.com/fallow/fallow/internal/record"
 	"github.com/fallow/fallow/internal/scheduler"
@@ -80,13 +79,16 @@ func (d *driver) load(ctx context.Context) (entry scheduler.Job, err error) {
 		v.Get(record.Jobs.Num(d.number), job)
 		v.Get(record.Specs.Num(d.number), text)
 		v.Get(lastRunKey(job), last)
-		parsed, err := spec.Parse(text.File, text.Text)
+		parsed, err := parseSpec(text)
 		if err != nil {
 			d.stop(err)
 			return nil
 		}
 		if slot := job.Timing.GetSlot(); slot != 0 {
 			parsed.Bind(timeOf(slot))
+		}
+		if plan := new(record.Plan); v.Get(record.Plans.Num(d.number), plan) {
+			parsed.Adopt(plan)
 		}
 		d.layout = newLayout(d.Files, d.number, parsed, job)
 		d.layout.ship(text.Shipped)
@@ -156,8 +158,24 @@ func (r *run) finish(ctx context.Context, lengths *lengths, cause error) error {
 			close(r.ended)
 			r.Logger.Info("job ended", "job", idOf(r.number), "name", job.Name, "state", jobState(job.State))
 		})
-		return errors.Join(r.Files.RemoveHome(tx, r.number), r.leaveSchedule(tx, job))
+		return errors.Join(r.tidy(tx, job), r.leaveSchedule(tx, job))
 	})
+}
+
+// tidy removes what an ended job has stored, but for any answers.
+func (r *run) tidy(tx *journal.Tx, job *record.Job) (err error) {
+	if job.State != record.Job_SUCCEEDED || !storesAnswers(r.layout.spec.Plan) {
+		return r.Files.Remove(tx, r.Files.Home(r.number))
+	}
+	tx.Put(record.Answers.Num(r.number), &record.Number{Value: uint64(job.Finished)})
+	for stage := range job.Stages {
+		for _, k := range r.layout.sinks(stage) {
+			if !k.answer {
+				err = errors.Join(err, r.Files.Remove(tx, k.dir))
+			}
+		}
+	}
+	return err
 }
 
 // update is a transaction that changes the job's record.

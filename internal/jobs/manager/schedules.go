@@ -9,9 +9,12 @@ import (
 	"strings"
 	"time"
 
+	"google.golang.org/protobuf/proto"
+
 	"github.com/fallow/fallow/internal/auth"
 	"github.com/fallow/fallow/internal/fault"
 	"github.com/fallow/fallow/internal/jobs/spec"
+	sqlplanner "github.com/fallow/fallow/internal/jobs/sql/planner"
 	"github.com/fallow/fallow/internal/journal"
 	"github.com/fallow/fallow/internal/record"
 	"github.com/fallow/fallow/internal/wire"
@@ -31,6 +34,12 @@ func scheduleID(number uint64) string { return schedulePrefix + strconv.FormatUi
 func (m *Manager) register(ctx context.Context, s *submission) (*wire.JobRef, error) {
 	now, spare := time.Now(), m.spare()
 	warning := s.job.Warning(s.job.Schedule.Next(now))
+	text := proto.CloneOf(s.text)
+	if text.Shipped = ""; text.Sql {
+		if _, err := m.planners.Plan(ctx, nil, &sqlplanner.Request{Spec: text}); err != nil {
+			return nil, err
+		}
+	}
 	return journal.Once(ctx, m.Journal, func(tx *journal.Tx) (*wire.JobRef, error) {
 		local := *s.job
 		local.Files = nil
@@ -64,7 +73,7 @@ func (m *Manager) register(ctx context.Context, s *submission) (*wire.JobRef, er
 		rec.Rule, rec.Zone, rec.Overlap, rec.Warning = rule, zone, overlap, brief(warning)
 		rec.Groups, rec.Admin, rec.Queue, rec.Priority = s.who.Groups, s.who.Admin, s.job.Queue, int32(s.job.Priority)
 		tx.Put(record.Schedules.Num(number), rec)
-		tx.Put(record.ScheduleSpecs.Num(number), &record.Spec{File: s.text.File, Text: s.text.Text})
+		tx.Put(record.ScheduleSpecs.Num(number), text)
 		tx.OnCommit(m.reviewSchedules)
 		return &wire.JobRef{Id: scheduleID(number)}, nil
 	})
@@ -119,7 +128,7 @@ func findSchedule(v *journal.View, who auth.Identity, ref string) (number uint64
 func scheduleSpec(v *journal.View, number uint64) (*spec.Job, *record.Spec, error) {
 	text := new(record.Spec)
 	v.Get(record.ScheduleSpecs.Num(number), text)
-	job, err := spec.Parse(text.File, text.Text)
+	job, err := parseSpec(text)
 	return job, text, err
 }
 

@@ -1,6 +1,8 @@
 package manager
 
 import (
+	"cmp"
+
 	"github.com/fallow/fallow/internal/jobs/shuffle"
 	"github.com/fallow/fallow/internal/jobs/spec"
 	"github.com/fallow/fallow/internal/journal"
@@ -48,7 +50,7 @@ func (d *driver) size(s *stage) error {
 		return nil
 	})
 	if s.shape.unsized = false; s.shape.flexible {
-		s.shape.tasks = tasksFor(total, s.shape.partitions, s.Edge)
+		s.shape.tasks = tasksFor(total, cmp.Or(s.SQL.GetSlice(), leastShare), s.shape.partitions, s.Edge)
 	}
 	if s.Edge == spec.Sort {
 		s.shape.bounds = shuffle.Bounds(samples, s.shape.tasks)
@@ -60,8 +62,8 @@ func (d *driver) size(s *stage) error {
 	return err
 }
 
-func tasksFor(bytes int64, partitions int, edge spec.Edge) int {
-	tasks := int(min(max(ceilDiv(bytes, leastShare), 1), int64(partitions)))
+func tasksFor(bytes, least int64, partitions int, edge spec.Edge) int {
+	tasks := int(min(max(ceilDiv(bytes, least), 1), int64(partitions)))
 	if edge == spec.Sort {
 		return max(tasks, int(min(ceilDiv(bytes, mostShare), spec.MaxTasks)))
 	}

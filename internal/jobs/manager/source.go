@@ -28,6 +28,8 @@ type source struct {
 	blocks  []*record.Piece
 	slice   int64
 	oneFile bool
+	// byReference is set if attempts read their slices themselves.
+	byReference bool
 
 	conduits map[*pool.Holder]*conduit
 	byNode   map[string]*conduit // of those, the ones that work
@@ -41,11 +43,12 @@ type source struct {
 
 	shunned []string
 	streak  int // failures since the command was last seen to work
+	losses  int // of attempts with their nodes, likewise
 	widest  int // the most tries that have run at once
 }
 
 func (d *driver) loadSource(v *journal.View, s *stage, slice int64) *source {
-	src := &source{slice: slice, conduits: map[*pool.Holder]*conduit{}, byNode: map[string]*conduit{}, oneFile: true}
+	src := &source{slice: slice, conduits: map[*pool.Holder]*conduit{}, byNode: map[string]*conduit{}, oneFile: true, byReference: s.SQL != nil}
 	var blocks []pool.Block
 	for _, b := range journal.Scan[record.Split](v, d.key(record.Inputs, s)) {
 		p := b.Pieces[0]
@@ -86,7 +89,9 @@ func (d *driver) supply(s *stage) {
 			src.width = int(widthOf(d.spare().MilliCores, s.Stage))
 		}
 		// One more than fit finds the nodes that have joined since.
-		want = min(left, max(src.width-src.running, 1))
+		if want = min(left, max(src.width-src.running, 1)); s.SQL != nil {
+			want = min(left, src.width-src.running)
+		}
 	}
 	src.withdraw(want)
 	for len(src.waiting) < want && !src.declined && d.tries < maxTries {
@@ -96,7 +101,7 @@ func (d *driver) supply(s *stage) {
 		if !d.launch(t, scheduler.Request{Near: src.pool.Near(src.asked), Avoid: src.shunned, Length: min(cmp.Or(length, longestStreamed), longestStreamed), Group: group}) {
 			return
 		}
-		t.losses, src.waiting = 0, append(src.waiting, t)
+		t.losses, src.waiting = src.losses/max(src.widest, 1), append(src.waiting, t)
 	}
 }
 
@@ -147,11 +152,14 @@ func (d *driver) detach(t *try, a *record.Attempt) {
 	case record.Attempt_SUCCEEDED:
 		src.pool.Commit(t.taken)
 		if len(t.taken) > 0 { // or it says nothing of the command or the node
-			src.streak = 0
+			src.streak, src.losses = 0, 0
 			src.shunned = slices.DeleteFunc(slices.Clone(src.shunned), func(node string) bool { return node == t.node })
 		}
 	case record.Attempt_FAILED:
 		d.blame(t, a)
+	case record.Attempt_LOST:
+		src.losses++
+		fallthrough
 	default:
 		src.pool.Return(t.taken)
 	}

@@ -20,33 +20,54 @@ import (
 
 // Submit implements wire.JobsServer.
 func (m *Manager) Submit(ctx context.Context, req *wire.SubmitRequest) (*wire.JobRef, error) {
-	job, err := spec.Parse(req.File, req.Spec)
+	s, err := m.receive(ctx, req, spec.Parse)
 	if err != nil {
 		return nil, err
-	}
-	if err := override(job, req); err != nil {
-		return nil, err
-	}
-	s := &submission{who: auth.Caller(ctx), job: job, text: &record.Spec{File: req.File, Text: req.Spec, Shipped: req.Shipped}}
-	if job.Schedule != nil {
+	} else if s.job.Schedule != nil {
 		return m.register(ctx, s)
 	}
-	var earlier *wire.JobRef
-	err = m.Journal.View(func(v *journal.View) error {
-		// The first try's job may have run already, and spoilt the checks.
-		if ref, ok := journal.Recall[wire.JobRef](ctx, v); ok {
-			earlier = ref
-			return nil
-		}
-		return m.plan(v, s)
-	})
-	if err != nil || earlier != nil {
+	if earlier, err := prepare[wire.JobRef](ctx, m, s); err != nil || earlier != nil {
 		return earlier, err
 	}
 	return journal.Once(ctx, m.Journal, func(tx *journal.Tx) (*wire.JobRef, error) {
 		number, err := m.create(tx, s)
 		return &wire.JobRef{Id: idOf(number)}, err
 	})
+}
+
+func (m *Manager) receive(ctx context.Context, req *wire.SubmitRequest, parse func(string, []byte) (*spec.Job, error)) (*submission, error) {
+	job, err := parse(req.File, req.Spec)
+	if err != nil {
+		return nil, err
+	}
+	s := &submission{who: auth.Caller(ctx), job: job, text: &record.Spec{File: req.File, Text: req.Spec, Shipped: req.Shipped, Sql: job.Script != nil}}
+	if !s.text.Sql && len(req.Parameters)+len(req.Settings) > 0 {
+		return nil, fault.Newf(fs.ErrInvalid, "%s is not a SQL script, and so has no parameters or settings", req.File)
+	}
+	return s, cmp.Or(override(job, req), withParameters(s.text, req))
+}
+
+func parseSpec(text *record.Spec) (*spec.Job, error) {
+	if text.Sql {
+		return spec.ParseSQL(text.File, text.Text)
+	}
+	return spec.Parse(text.File, text.Text)
+}
+
+// prepare plans a submission, unless an earlier try of its call has a reply. That one's
+// job may have run already, and spoilt the checks.
+func prepare[T any, M journal.Message[T]](ctx context.Context, m *Manager, s *submission) (earlier M, err error) {
+	err = m.Journal.View(func(v *journal.View) error {
+		if reply, ok := journal.Recall[T, M](ctx, v); ok {
+			earlier = reply
+			return nil
+		}
+		return m.plan(ctx, v, s)
+	})
+	if err != nil || earlier != nil {
+		return earlier, err
+	}
+	return nil, m.rehearse(ctx, s)
 }
 
 // A submission is a job that has no number yet.
@@ -58,15 +79,21 @@ type submission struct {
 	timing *record.Timing
 
 	// Set by plan.
-	plans []stagePlan
-	spare tenancy.Resources
+	plans  []stagePlan
+	spare  tenancy.Resources
+	script *record.Plan // if it is SQL
 }
 
 // plan does the part of a submission that may take long, and so holds up no update.
-func (m *Manager) plan(v *journal.View, s *submission) error {
+func (m *Manager) plan(ctx context.Context, v *journal.View, s *submission) (err error) {
 	s.spare = m.spare()
 	p := &planner{view: v, files: m.Files, who: s.who, job: s.job, cores: s.spare.MilliCores}
-	err := cmp.Or(p.checkFiles(s.text.Shipped), p.plan(), m.planStart(v, s))
+	if s.job.Script != nil {
+		if p.listed, err = m.compile(ctx, v, s); err != nil {
+			return err
+		}
+	}
+	err = cmp.Or(p.checkFiles(s.text.Shipped), p.plan(), m.planStart(v, s))
 	s.plans = p.plans
 	return err
 }
@@ -100,7 +127,7 @@ func (m *Manager) create(tx *journal.Tx, s *submission) (number uint64, err erro
 	if err := l.prepare(tx); err != nil {
 		return 0, err
 	}
-	text := &record.Spec{File: s.text.File, Text: s.text.Text}
+	text := &record.Spec{File: s.text.File, Text: s.text.Text, Sql: s.text.Sql}
 	if s.timing.GetShared() != 0 {
 		text.Shipped = s.text.Shipped
 	} else if s.text.Shipped != "" {
@@ -110,7 +137,9 @@ func (m *Manager) create(tx *journal.Tx, s *submission) (number uint64, err erro
 		}
 	}
 	tx.Put(record.Jobs.Num(number), rec)
-	tx.Put(record.Specs.Num(number), text)
+	if tx.Put(record.Specs.Num(number), text); s.script != nil {
+		tx.Put(record.Plans.Num(number), s.script)
+	}
 	tx.OnCommit(func() { m.admit(number) })
 	return number, nil
 }

@@ -98,9 +98,9 @@ func (d *driver) claim(t *try, e ending) {
 		if t.taken, ok = s.source.pool.Take(t.conduit.holder, span.FromFlat(e.result.Spans)); !ok {
 			a.State, a.Error = record.Attempt_FAILED, "its node reported input that it had not been given"
 		}
-	case a.State != record.Attempt_SUCCEEDED:
-	case s.claimed[t.index]:
+	case s.claimed[t.index] && (a.State == record.Attempt_SUCCEEDED || a.State == record.Attempt_FAILED):
 		a.State, a.Error = record.Attempt_CANCELLED, errOvertaken.Error()
+	case a.State != record.Attempt_SUCCEEDED:
 	default:
 		s.claimed[t.index], t.claiming = true, true
 		for _, twin := range s.byTask[t.index] {
@@ -133,7 +133,9 @@ func (d *driver) end(t *try, e ending) {
 	if a == nil {
 		return
 	}
-	d.note(t.number, a)
+	if d.note(t.number, a); e.result.GetFinal() && a.State == record.Attempt_FAILED {
+		d.stop(errors.New(a.Error))
+	}
 	if length, group, ok := d.lengths.revise(s.index); ok {
 		d.Scheduler.Revise(idOf(d.number), group, length)
 	}

@@ -52,8 +52,9 @@ type attempt struct {
 	ready, copied chan struct{}
 
 	storing, madeWay atomic.Bool
-	fed              int64    // bytes that the feeder has written
-	outcome          *outcome // nil unless the worker has given one
+	answered         atomic.Bool // the worker has said all that it will
+	fed              int64       // bytes that the feeder has written
+	outcome          *outcome    // nil unless the worker has given one
 }
 
 // closing returns how long the attempt may take to make way by finishing.
@@ -89,9 +90,14 @@ func (a *attempt) run(ctx context.Context, cred *auth.Credential) error {
 	listener.Go(func() {
 		defer fail(nil)
 		a.listen()
+		a.answered.Store(true)
 	})
 	b.tell(order{Begin: &begin{task, cred.Marshal(), a.node, b.Dir(), b.Private()}})
-	if err = a.runCommands(commandCtx, fail); err != nil {
+	run := a.runCommands
+	if a.task.Program != nil {
+		run = a.runQuery
+	}
+	if err = run(commandCtx, fail); err != nil {
 		b.stopWithin(patience)
 		b.hatch.Close() // where it may be waiting
 	}
@@ -102,6 +108,8 @@ func (a *attempt) run(ctx context.Context, cred *auth.Credential) error {
 	keep()
 
 	switch o := a.outcome; {
+	case o == nil && a.task.Program != nil:
+		return cmp.Or(b.wait(), io.ErrUnexpectedEOF)
 	case o == nil:
 		return fmt.Errorf("the process that moves the task's data ended early: %v", cmp.Or(b.wait(), io.ErrUnexpectedEOF)) //nolint:errorlint // its exit status is not the command's
 	case o.Unavailable:
@@ -204,6 +212,7 @@ func (a *attempt) result(err error) *wire.TaskResult {
 		return result
 	}
 	result.Outcome, result.Error, result.StderrTail, result.LostInput = wire.TaskResult_FAILED, wire.Text(err.Error()), o.StderrTail, o.LostInput
+	result.Final = o.Final
 	if exit, ok := errors.AsType[*container.ExitError](err); ok {
 		result.ExitStatus = int32(exit.Code)
 	}

@@ -14,8 +14,12 @@ import (
 	"github.com/fallow/fallow/internal/tenancy/container"
 )
 
-// linger is how long a box waits for another attempt. It holds no room meanwhile.
-const linger = 3 * time.Second
+// How long a box waits for another attempt. It holds no room meanwhile. One for SQL
+// takes longer to start, and its next may wait for somebody to type.
+const (
+	linger    = 3 * time.Second
+	sqlLinger = 30 * time.Second
+)
 
 // A box is a container with its worker. After a success it is used again, which
 // saves starting the worker and, within a job, connecting and fetching files.
@@ -23,7 +27,10 @@ type box struct {
 	*container.Container
 	resources tenancy.Resources
 	job       uint64
-	expiry    *time.Timer // while it is idle
+	// analyst is set if its worker runs SQL. That keeps the user of its first job, and
+	// so serves only the jobs of that one's owner.
+	analyst string
+	expiry  *time.Timer // while it is idle
 
 	hatch                 *container.Hatch
 	orderPipe, reportPipe *os.File
@@ -34,12 +41,12 @@ type box struct {
 	err                   error // the worker's, once it has exited
 }
 
-func newBox(runtime *container.Runtime, spec container.Spec) (*box, error) {
+func newBox(runtime *container.Runtime, spec container.Spec, analyst string) (*box, error) {
 	c, err := runtime.Create(spec)
 	if err != nil {
 		return nil, err
 	}
-	b := &box{Container: c, resources: spec.Resources, job: spec.Job, exited: make(chan struct{})}
+	b := &box{Container: c, resources: spec.Resources, job: spec.Job, analyst: analyst, exited: make(chan struct{})}
 	in, orders, errIn := os.Pipe()
 	reports, out, errOut := os.Pipe()
 	if err = errors.Join(errIn, errOut); err == nil {
@@ -56,7 +63,11 @@ func newBox(runtime *container.Runtime, spec container.Spec) (*box, error) {
 	ctx, b.kill = context.WithCancel(context.Background())
 	go func() {
 		defer close(b.exited)
-		b.err = c.Assist(ctx, workerArg, in, out, b.hatch)
+		if analyst != "" {
+			b.err = c.Reside(ctx, residentArg, in, out)
+		} else {
+			b.err = c.Assist(ctx, workerArg, in, out, b.hatch)
+		}
 	}()
 	return b, nil
 }
@@ -108,18 +119,19 @@ type shelf struct {
 }
 
 // get returns a box for spec, preferably one that its job has used.
-func (s *shelf) get(spec container.Spec) (*box, error) {
-	b := s.take(func(b *box) bool { return b.resources == spec.Resources && b.job == spec.Job })
+func (s *shelf) get(spec container.Spec, analyst string) (*box, error) {
+	fits := func(b *box) bool { return b.resources == spec.Resources && b.analyst == analyst }
+	b := s.take(func(b *box) bool { return fits(b) && b.job == spec.Job })
 	if b == nil {
-		b = s.take(func(b *box) bool { return b.resources == spec.Resources })
+		b = s.take(fits)
 	}
 	if b != nil {
-		if b.job = spec.Job; b.alive() && b.Renew(spec) == nil {
+		if b.job = spec.Job; b.alive() && (analyst != "" || b.Renew(spec) == nil) {
 			return b, nil
 		}
 		b.close()
 	}
-	b, err := newBox(s.runtime, spec)
+	b, err := newBox(s.runtime, spec, analyst)
 	if err != nil {
 		return nil, fmt.Errorf("make a container: %w", err)
 	}
@@ -141,14 +153,17 @@ func (s *shelf) take(match func(*box) bool) *box {
 
 // put keeps a box whose attempt has succeeded.
 func (s *shelf) put(b *box) {
-	if b.Throttle(false); b.Clear() != nil {
+	wait := linger
+	if b.Throttle(false); b.analyst != "" {
+		wait = sqlLinger
+	} else if b.Clear() != nil {
 		b.close()
 		return
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.idle = append(s.idle, b)
-	b.expiry = time.AfterFunc(linger, func() {
+	b.expiry = time.AfterFunc(wait, func() {
 		if s.take(func(o *box) bool { return o == b }) != nil {
 			b.close()
 		}

@@ -52,7 +52,7 @@ func (f *feed) Write(p []byte) (int, error) {
 	return n, err
 }
 
-func (f *feed) Decompress(p *wire.Piece) error {
+func (f *feed) Fetch(p *wire.Piece) error {
 	piece, err := proto.Marshal(p)
 	if err != nil {
 		return err

@@ -168,7 +168,13 @@ func (r *Runner) run(ctx context.Context, a *attempt) (err error) {
 	}
 	s := &slot{attempt: a}
 	s.Job, s.Resources = a.task.JobNumber, tenancy.Resources{MilliCores: a.task.Resources.GetMilliCores(), Memory: a.task.Resources.GetMemory()}
-	if a.box, err = r.shelf.get(container.Spec{Job: s.Job, Resources: s.Resources, Files: map[string][]byte{credentialFile: cred.Marshal()}}); err != nil {
+	spec, analyst := container.Spec{Job: s.Job, Resources: s.Resources}, ""
+	if a.task.Program != nil {
+		analyst = cred.Identity.Name
+	} else {
+		spec.Files = map[string][]byte{credentialFile: cred.Marshal()}
+	}
+	if a.box, err = r.shelf.get(spec, analyst); err != nil {
 		return err
 	}
 	defer func() {

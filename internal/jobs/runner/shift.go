@@ -38,6 +38,7 @@ type shift struct {
 	counters          counters
 	bytesIn, bytesOut int64
 	stored            []stored
+	final             bool
 }
 
 // serve sees the attempt to its end, and reports whether it has succeeded.
@@ -65,7 +66,7 @@ func (s *shift) serve(ctx context.Context) bool {
 }
 
 func (s *shift) outcome(err error) *outcome {
-	o := &outcome{BytesIn: s.bytesIn, BytesOut: s.bytesOut, StderrTail: s.stderr.lines(), Counters: s.counters.counts, Stored: s.stored}
+	o := &outcome{BytesIn: s.bytesIn, BytesOut: s.bytesOut, StderrTail: s.stderr.lines(), Counters: s.counters.counts, Stored: s.stored, Final: s.final}
 	if err != nil && !errors.Is(err, errAbandoned) {
 		o.Error, o.Unavailable = err.Error(), errors.Is(err, fault.ErrUnavailable)
 	}
@@ -78,6 +79,9 @@ func (s *shift) outcome(err error) *outcome {
 func (s *shift) run(ctx context.Context, abort func(error)) error {
 	if err := errors.Join(proto.Unmarshal(s.Task, &s.task), s.join(s.begin)); err != nil {
 		return err
+	}
+	if s.task.Program != nil {
+		return s.query(ctx)
 	}
 	debug.SetMemoryLimit(max(s.task.Resources.GetMemory()*3/4-programSize, leastHeap))
 	s.reader.Format, s.counters.log = formatOf(&s.task), io.MultiWriter(&s.log, &s.stderr)

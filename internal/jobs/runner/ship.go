@@ -22,7 +22,7 @@ func (s *shift) ship(ctx context.Context) error {
 	}
 	cache := shippedCache(s.begin)
 	if !s.fetched {
-		if err := os.Mkdir(cache, 0o700); err != nil {
+		if err := errors.Join(os.RemoveAll(cache), os.Mkdir(cache, 0o700)); err != nil {
 			return err
 		}
 		for _, f := range s.task.Files {

@@ -44,7 +44,7 @@ func (r *Runner) Stream(call wire.Tasks_StreamServer) error {
 
 	send := func(news *wire.StreamNews) { _ = call.Send(news) } // a failure ends Recv too
 	ctx := transfer.WithShortcut(call.Context(), r.Node.Identity.Name, r.Blocks)
-	s := stream.New(ctx, r.Disks, stream.Config{Slice: open.Slice, Send: send, Open: func(ctx context.Context, p *wire.Piece) (input.File, error) {
+	s := stream.New(ctx, r.Disks, stream.Config{Slice: open.Slice, ByReference: open.ByReference, Send: send, Open: func(ctx context.Context, p *wire.Piece) (input.File, error) {
 		return openPiece(ctx, files, p)
 	}})
 	defer s.Close()

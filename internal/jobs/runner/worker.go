@@ -5,16 +5,22 @@ import (
 	"context"
 	"encoding/gob"
 	"errors"
+	"fmt"
 	"io"
 	"os"
 	"sync"
 	"time"
 
 	"github.com/fallow/fallow/client"
+	"github.com/fallow/fallow/internal/jobs/sql/engine"
+	"github.com/fallow/fallow/internal/tenancy/container"
 )
 
-// workerArg, as a program's only argument, makes it a worker.
-const workerArg = "fallow-task-worker"
+// As a program's first argument, these make it a worker: beside a command, or for SQL.
+const (
+	workerArg   = "fallow-task-worker"
+	residentArg = "fallow-sql-worker"
+)
 
 // patience is how long an attempt holds its container while its data is out of reach.
 const patience = 5 * time.Minute
@@ -22,7 +28,13 @@ const patience = 5 * time.Minute
 // Any program that can run an agent must be able to be its worker, and tests are
 // such programs. Turning off here, before main, asks nothing of them.
 func init() {
-	if len(os.Args) != 2 || os.Args[1] != workerArg {
+	switch {
+	case len(os.Args) == 3 && os.Args[1] == residentArg:
+		if err := container.Settle(os.Args[2]); err != nil {
+			fmt.Fprintln(os.Stderr, "fallow:", err)
+			os.Exit(1)
+		}
+	case len(os.Args) != 2 || os.Args[1] != workerArg:
 		return
 	}
 	work(os.Stdin, os.Stdout)
@@ -57,6 +69,7 @@ type report struct {
 type outcome struct {
 	Error             string // the worker's own failure, if any
 	Unavailable       bool
+	Final             bool // another attempt would fail in the same way
 	LostInput         string
 	BytesIn, BytesOut int64
 	StderrTail        []byte
@@ -75,6 +88,8 @@ type worker struct {
 	credential []byte
 	files      *client.Client
 	fetched    bool // its shipped files are in the private folder
+
+	engine *engine.Engine // once it has had a task of SQL
 
 	mu      sync.Mutex
 	reports *gob.Encoder
@@ -128,8 +143,6 @@ func (w *worker) join(b *begin) (err error) {
 		_ = w.files.Close() // its writers are closed
 	}
 	w.credential, w.fetched = b.Credential, false
-	if w.files, err = connect(b.Credential, b.Node); err != nil {
-		return err
-	}
-	return os.RemoveAll(shippedCache(b))
+	w.files, err = connect(b.Credential, b.Node)
+	return err
 }

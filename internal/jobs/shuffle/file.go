@@ -152,3 +152,13 @@ func readTail(r io.ReaderAt, size, n int64) ([]byte, error) {
 func damaged(cause string) error {
 	return fault.Newf(fault.ErrCorrupt, "unreadable shuffle file: %s", cause)
 }
+
+// WritePartitions writes to w a shuffle file of anything that fill has for each partition.
+func WritePartitions(w io.Writer, partitions int, fill func(partition int, w io.Writer) error) error {
+	return writeFile(w, partitions, func(f *fileWriter) (err error) {
+		for ; f.partition < partitions && err == nil; f.partition++ {
+			err = fill(f.partition, f)
+		}
+		return err
+	})
+}

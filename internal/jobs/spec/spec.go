@@ -10,6 +10,7 @@ import (
 
 	"github.com/fallow/fallow/internal/jobs/input"
 	"github.com/fallow/fallow/internal/jobs/sql/script"
+	"github.com/fallow/fallow/internal/record"
 	"github.com/fallow/fallow/internal/tenancy"
 )
 
@@ -57,6 +58,7 @@ type Job struct {
 	// Stages has every stage after those it depends on. Where the file has
 	// them in such an order already, that order is kept.
 	Stages []Stage
+	Plan   *record.Plan // that a script's stages come from
 }
 
 // A Stage is one command, run by many tasks.
@@ -64,6 +66,7 @@ type Stage struct {
 	Name string
 	Run  string // for sh -c
 	Line int
+	SQL  *record.Fragment // in place of Run, and of all about input and output
 
 	Inputs []Input
 	Format input.Format

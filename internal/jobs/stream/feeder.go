@@ -8,6 +8,8 @@ import (
 	"sync"
 	"time"
 
+	"google.golang.org/protobuf/proto"
+
 	"github.com/fallow/fallow/internal/fault"
 	"github.com/fallow/fallow/internal/jobs/input"
 	"github.com/fallow/fallow/internal/jobs/span"
@@ -52,9 +54,9 @@ type Command interface {
 	io.Writer
 	// Unread returns how many of the bytes written the command has yet to read.
 	Unread() int64
-	// Decompress writes the records of a compressed file. That is too much work for
-	// a process that does not yield to the tenant.
-	Decompress(*wire.Piece) error
+	// Fetch has the attempt get a piece's records itself. Decompressing them, for
+	// one, is too much work for a process that does not yield to the tenant.
+	Fetch(*wire.Piece) error
 }
 
 // Limits bound the work that one attempt leaves uncommitted.
@@ -118,15 +120,19 @@ func (f *Feeder) Run(ctx context.Context, c Command) error {
 		switch from := b.from; {
 		case from.err != nil:
 			err = from.err
-		case from.compressed():
-			err = c.Decompress(from.piece)
+		case from.compressed() || f.stream.ByReference:
+			piece := proto.CloneOf(from.piece)
+			piece.Offset, piece.Length = b.Start+from.shift, b.Len()
+			err = c.Fetch(piece)
 		default:
 			err = f.reader.Copy(c, from.file, b.Start+from.shift, b.End+from.shift)
 		}
 		if err != nil {
 			return err
 		}
-		f.await(ctx, c, appetite)
+		if !f.stream.ByReference {
+			f.await(ctx, c, appetite)
+		}
 		if took := time.Since(began); took < biteTime/2 && b.Len() == appetite {
 			appetite = min(2*appetite, mostBite)
 		} else if took > 2*biteTime {

@@ -65,12 +65,12 @@ type file struct {
 	open func() (input.File, error)
 }
 
-// add queues a slice, and starts to read it unless it is compressed.
+// add queues a slice, and starts to read it unless an attempt has to.
 func (s *Stream) add(granted *wire.Slice) {
 	p := granted.Piece
 	c := &slice{Span: span.Span{Start: granted.Start, End: granted.Start + p.Length}, piece: p, shift: p.Offset - granted.Start}
 	ctx, cancel := context.WithCancel(s.ctx)
-	c.cancel, c.weight, c.ready = cancel, s.weigh(c), c.compressed()
+	c.cancel, c.weight, c.ready = cancel, s.weigh(c), c.compressed() || s.ByReference
 	if s.queue = append(s.queue, c); c.ready {
 		return
 	}

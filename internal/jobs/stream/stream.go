@@ -27,8 +27,10 @@ const (
 // Config is what a Stream works with.
 type Config struct {
 	Slice int64 // the largest that will come
-	Open  func(context.Context, *wire.Piece) (input.File, error)
-	Send  func(*wire.StreamNews) // to the server; never called concurrently
+	// ByReference has attempts read their slices themselves. Then none waits here.
+	ByReference bool
+	Open        func(context.Context, *wire.Piece) (input.File, error)
+	Send        func(*wire.StreamNews) // to the server; never called concurrently
 }
 
 // A Stream is one stage's buffer.
@@ -127,10 +129,13 @@ func (s *Stream) buffered() (weight int64) {
 // ask tells the server of room for a slice, or of an attempt with nothing to do.
 func (s *Stream) ask(starving bool) {
 	room := int64(min(max(2*s.disks.Count, leastSlices), mostSlices)) * s.Slice
+	if s.ByReference {
+		room = s.Slice
+	}
 	for _, c := range s.queue {
 		room -= c.weight
 	}
-	if starving && !s.starved || !s.asked && room >= s.Slice {
+	if starving && !s.starved || !s.asked && room >= s.Slice && !s.ByReference {
 		s.asked, s.starved = true, starving
 		s.send(&wire.StreamNews{News: &wire.StreamNews_Want{Want: &wire.Want{Weight: room, Starving: starving}}})
 	}

@@ -105,8 +105,8 @@ func (c *command) Write(p []byte) (int, error) {
 	return c.Buffer.Write(p)
 }
 
-func (c *command) Unread() int64                { return 0 }
-func (c *command) Decompress(*wire.Piece) error { return errors.ErrUnsupported }
+func (c *command) Unread() int64           { return 0 }
+func (c *command) Fetch(*wire.Piece) error { return errors.ErrUnsupported }
 
 func (s *server) start(t *testing.T, running *sync.WaitGroup, attempt uint32, perByte time.Duration, limits Limits) *command {
 	c := &command{perByte: perByte, Feeder: s.Feeder(attempt, input.Format{}, limits)}

@@ -90,7 +90,7 @@ func (Files) CheckRead(v *journal.View, who auth.Identity, p string) error {
 	return namespace.Walk(v, who, p, func(p string, e namespace.Entry) error { return namespace.Allow(who, e, p, namespace.Read) })
 }
 
-// Unreadable returns, in order, the names of the files in dir that have a block with
+// Unreadable returns, in order, the names of the entries of dir that have a block with
 // too few sound copies on the nodes that are not gone.
 func (f Files) Unreadable(v *journal.View, dir string, gone func(*inventory.Node) bool) (names []string) {
 	folder, err := namespace.OpenFolder(v, auth.Admin, dir)
@@ -99,13 +99,22 @@ func (f Files) Unreadable(v *journal.View, dir string, gone func(*inventory.Node
 	}
 	cluster := f.Cluster()
 	there := func(id uint64) bool { return cluster.Node(id) != nil && !gone(cluster.Node(id)) }
-	for file := range namespace.Children(v, folder.Id, "") {
+	var unreadable func(namespace.Entry) bool
+	unreadable = func(file namespace.Entry) bool {
+		if file.Dir {
+			return slices.ContainsFunc(slices.Collect(namespace.Children(v, file.Id, "")), unreadable)
+		}
 		for e := range blockmap.From(v, file.Id, 0) {
 			parts := slices.DeleteFunc(blockmap.Parts(v, e.ID, e.Block), func(b *record.Block) bool { return !slices.ContainsFunc(b.GetNodes(), there) })
 			if len(parts) < max(e.Scheme().Data, 1) {
-				names = append(names, file.Name)
-				break
+				return true
 			}
+		}
+		return false
+	}
+	for file := range namespace.Children(v, folder.Id, "") {
+		if unreadable(file) {
+			names = append(names, file.Name)
 		}
 	}
 	return names
@@ -139,9 +148,13 @@ func makePrivate(tx *journal.Tx, who auth.Identity, dir string) error {
 	)
 }
 
-// RemoveHome removes a job's folder and all that is still in it.
-func (f Files) RemoveHome(tx *journal.Tx, job uint64) error {
-	return namespace.Remove(tx, auth.Admin, f.Home(job), true)
+// Remove removes a job's folder, or one in it, and all that is still there. Its owner
+// may have done so already.
+func (Files) Remove(tx *journal.Tx, dir string) error {
+	if err := namespace.Remove(tx, auth.Admin, dir, true); !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	return nil
 }
 
 // MakeFolder makes a folder in a job's home. What is made in it gets the group

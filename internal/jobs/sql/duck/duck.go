@@ -56,7 +56,7 @@ func (db *DB) confine(ctx context.Context, cfg Config) error {
 	if err != nil {
 		return err
 	}
-	s := &Session{conn.(*duckdb.Conn)}
+	s := &Session{conn: conn.(*duckdb.Conn)}
 	defer s.Close()
 	return s.Exec(ctx,
 		"SET GLOBAL TimeZone = 'UTC'",
@@ -75,7 +75,8 @@ func (db *DB) Close() error { return db.connector.Close() }
 // A Session has temporary tables and settings of its own. It is not safe for
 // concurrent use. What DuckDB refuses, its methods return as an *Error.
 type Session struct {
-	conn *duckdb.Conn
+	conn     *duckdb.Conn
+	settings map[string]string
 }
 
 // Session returns a new session. The caller must close it.
@@ -84,7 +85,7 @@ func (db *DB) Session(ctx context.Context) (*Session, error) {
 	if err != nil {
 		return nil, err
 	}
-	s := &Session{conn.(*duckdb.Conn)}
+	s := &Session{conn.(*duckdb.Conn), map[string]string{}}
 	if err := s.Exec(ctx, "SET errors_as_json = true"); err != nil {
 		s.Close()
 		return nil, err
@@ -162,4 +163,25 @@ func (s *Session) Describe(ctx context.Context, query string) ([]Column, error) 
 		columns[i] = Column{row[0].(string), row[1].(string)}
 	}
 	return columns, After(len(verb), err)
+}
+
+// Apply makes the session's settings those given, and the defaults for all others.
+func (s *Session) Apply(ctx context.Context, settings map[string]string) error {
+	for _, name := range Settings {
+		value, set := settings[name]
+		if old, was := s.settings[name]; set == was && value == old {
+			continue
+		}
+		statement := "RESET SESSION " + name
+		if set {
+			statement = "SET SESSION " + name + " = " + Literal(value)
+		}
+		if err := s.Exec(ctx, statement); err != nil {
+			return err
+		}
+		if delete(s.settings, name); set {
+			s.settings[name] = value
+		}
+	}
+	return nil
 }

@@ -51,7 +51,7 @@ var (
 	}
 	refusedConstraints = []refusal{
 		instead("it would not be enforced, so leave it out", "PRIMARY KEY", "FOREIGN KEY", "UNIQUE", "REFERENCES", "CHECK", "CONSTRAINT"),
-		instead("compute the value in the INSERT or in a view", "DEFAULT", "GENERATED ALWAYS", "AS"),
+		instead("compute the value in the INSERT or in a view", "GENERATED ALWAYS", "AS"),
 		instead("put COLLATE in the queries or in a view", "COLLATE"),
 	}
 	refusedInserts = []refusal{

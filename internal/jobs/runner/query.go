@@ -1,0 +1,87 @@
+package runner
+
+import (
+	"context"
+	"io"
+	"runtime/debug"
+	"sync"
+
+	"google.golang.org/protobuf/proto"
+
+	"github.com/fallow/fallow/internal/jobs/input"
+	"github.com/fallow/fallow/internal/jobs/sql/engine"
+	"github.com/fallow/fallow/internal/wire"
+)
+
+// A task of SQL has no command. Its worker does it all, and so runs as a command would:
+// within the task's limits, and as a job's user.
+
+// handOver passes an attempt's slices to its worker until stop is called.
+func (a *attempt) handOver(ctx context.Context, fail func(error)) (stop func()) {
+	ctx, cancel := context.WithCancel(ctx)
+	var feeding sync.WaitGroup
+	feeding.Go(func() {
+		// Until it has its other inputs, others can do more with a slice.
+		select {
+		case <-a.ready:
+		case <-ctx.Done():
+		}
+		switch err := a.feeder.Run(ctx, &feed{attempt: a, ctx: ctx}); {
+		case ctx.Err() != nil:
+		case err != nil:
+			fail(err)
+		default:
+			a.box.tell(order{EndInput: true})
+		}
+	})
+	return func() {
+		cancel()
+		feeding.Wait()
+	}
+}
+
+// runQuery returns when the worker has ended the attempt, or must be stopped.
+func (a *attempt) runQuery(ctx context.Context, fail func(error)) error {
+	a.passed <- nil
+	if a.feeder != nil {
+		defer a.handOver(ctx, fail)()
+	}
+	if <-ctx.Done(); a.answered.Load() {
+		return nil
+	}
+	return context.Cause(ctx)
+}
+
+func (s *shift) query(ctx context.Context) (err error) {
+	if s.engine == nil {
+		debug.SetMemoryLimit(engine.Heap)
+		if s.engine, err = engine.Open(ctx, s.Scratch, s.task.Resources); err != nil {
+			return err
+		}
+	}
+	more := report{Ready: true}
+	result, err := s.engine.Run(ctx, engine.Task{
+		Task: &s.task, Files: s.files, OpenEdge: s.openEdge,
+		OpenPiece: func(ctx context.Context, p *wire.Piece) (input.File, error) { return openPiece(ctx, s.files, p) },
+		Next: func(ctx context.Context) (*wire.Piece, error) {
+			s.report(more)
+			more = report{Copied: true}
+			select {
+			case <-ctx.Done():
+				return nil, context.Cause(ctx)
+			case encoded, open := <-s.pieces:
+				if !open {
+					return nil, io.EOF
+				}
+				p := new(wire.Piece)
+				return p, proto.Unmarshal(encoded, p)
+			}
+		},
+	})
+	s.bytesIn, s.bytesOut, s.final = result.BytesIn, result.BytesOut, engine.Final(err)
+	s.counters.counts = map[string]int64{"rows": result.Rows}
+	for _, k := range result.Stored {
+		s.stored = append(s.stored, stored{k.Bytes, k.Samples})
+	}
+	return err
+}
