@@ -73,7 +73,7 @@ func (f *follower) wait() error {
 }
 
 // release cancels the job unless it has ended, and frees any answers that it has stored.
-func (f *follower) release(stored bool) error {
+func (f *follower) release(answers []*wire.Answer) error {
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(f.ctx), releaseTimeout)
 	defer cancel()
 	if !f.ended() {
@@ -81,6 +81,13 @@ func (f *follower) release(stored bool) error {
 			return nil
 		} else if !errors.Is(err, fs.ErrInvalid) { // which says that it has ended by itself
 			return fmt.Errorf("cancel %s: %w", f.id, err)
+		}
+	}
+	stored := false
+	for _, a := range answers {
+		for _, folder := range a.Folders {
+			_, enclosed := f.last.Load().GetAnswers()[folder.Path]
+			stored = stored || !enclosed
 		}
 	}
 	if !stored || f.err() != nil {

@@ -38,6 +38,8 @@ type part struct {
 	path   string
 	number int
 	size   int64
+	id     uint64 // of the file that is being read
+	rows   []byte // if they came with the job, and there is no file
 }
 
 func newPartReader(job *follower, a *wire.Answer) *partReader {
@@ -56,6 +58,11 @@ func (r *partReader) Read(p []byte) (n int, err error) {
 		}
 		r.part, r.offset, r.file = next, 0, nil
 	}
+	if r.part.rows != nil {
+		n = copy(p, r.part.rows[r.offset:])
+		r.offset += int64(n)
+		return n, nil
+	}
 	err = r.persist(func() error {
 		if n, err = r.readPart(p); err != nil {
 			r.file = nil
@@ -71,10 +78,11 @@ func (r *partReader) readPart(p []byte) (n int, err error) {
 		if r.file, err = r.job.c.Open(r.job.ctx, r.part.path); err != nil {
 			return 0, err
 		}
-		if r.file.info.Size() != r.part.size {
+		// A task that runs again may give its rows in another order.
+		if r.file.info.Size() != r.part.size || r.offset > 0 && r.file.info.ID() != r.part.id {
 			return 0, fmt.Errorf("%s changed while it was being read; run the query again", r.part.path)
 		}
-		r.file.offset = r.offset
+		r.file.offset, r.part.id = r.offset, r.file.info.ID()
 	}
 	return r.file.Read(p)
 }
@@ -135,6 +143,10 @@ func (r *partReader) look(f *partFolder) error {
 	if stage == nil || f.complete {
 		return nil
 	}
+	if rows, enclosed := r.job.last.Load().Answers[f.Path]; enclosed && len(f.seen) == 0 {
+		f.complete, f.unread = true, []part{{size: int64(len(rows)), rows: rows}}
+		return nil
+	}
 	// The count of tasks is an estimate until some have run and all input is committed.
 	complete := r.job.ended() || stage.Succeeded > 0 && stage.Succeeded == stage.Tasks && stage.Running == 0 && stage.StreamedBytes >= stage.InputBytes
 	if int(stage.Succeeded) > len(f.seen) && (stage.Succeeded != f.successes || complete) {
@@ -152,7 +164,7 @@ func (r *partReader) list(f *partFolder) error {
 	for _, e := range entries {
 		digits, isPart := strings.CutPrefix(e.Name(), "part-")
 		if number, err := strconv.Atoi(digits); isPart && err == nil && !f.seen[number] {
-			f.seen[number], f.unread = true, append(f.unread, part{f.Path + "/" + e.Name(), number, e.Size()})
+			f.seen[number], f.unread = true, append(f.unread, part{path: f.Path + "/" + e.Name(), number: number, size: e.Size()})
 		}
 	}
 	slices.SortFunc(f.unread, func(a, b part) int { return a.number - b.number })

@@ -8,7 +8,6 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
-	"slices"
 	"sync"
 
 	"github.com/fallow/fallow/internal/fault"
@@ -49,8 +48,7 @@ func newRows(job *follower, list *wire.AnswerList) *Rows {
 
 // own ties the job and its answers to r and its context.
 func (r *Rows) own() {
-	stored := slices.ContainsFunc(r.list.Answers, func(a *wire.Answer) bool { return len(a.Folders) > 0 })
-	release := sync.OnceValue(func() error { return r.job.release(stored) })
+	release := sync.OnceValue(func() error { return r.job.release(r.list.Answers) })
 	stop := context.AfterFunc(r.job.ctx, func() { _ = release() }) // Close has the error
 	r.release = func() error {
 		stop()

@@ -12,9 +12,13 @@ import (
 	"time"
 
 	"github.com/fallow/fallow/client"
+	"github.com/fallow/fallow/internal/auth"
 	"github.com/fallow/fallow/internal/jobs/sql/oracle"
+	"github.com/fallow/fallow/internal/rpc"
+	"github.com/fallow/fallow/internal/scheduler"
 	"github.com/fallow/fallow/internal/tenancy"
 	"github.com/fallow/fallow/internal/tenancy/meter"
+	"github.com/fallow/fallow/internal/wire"
 )
 
 const (
@@ -35,6 +39,8 @@ type TPC struct {
 	// Data is a folder in which to keep the generated files for another run, if any.
 	Data     string
 	Settings map[string]string
+	// KeepCache lets nodes use the page cache, as the one DuckDB does.
+	KeepCache bool
 	// Faults has tenants evict tasks throughout, and one node stop for good a third of the way.
 	Faults bool
 }
@@ -73,12 +79,11 @@ func (t TPC) Run(ctx context.Context, dir string, report func(Timing)) (err erro
 	if err != nil {
 		return err
 	}
-	defer func() { err = errors.Join(err, o.Close()) }()
+	defer o.Close()
 
-	// The nodes share this machine's cores, and each has at least one.
-	configs, dials := streamed.cluster(t.Nodes, max(runtime.NumCPU()/t.Nodes, 1)), make([]meter.Dial, t.Nodes)
+	configs, dials := streamed.cluster(t.Nodes, (runtime.NumCPU()+t.Nodes-1)/t.Nodes), make([]meter.Dial, t.Nodes)
 	for i := range configs {
-		configs[i].Meter = &dials[i]
+		configs[i].Meter, configs[i].KeepCache = &dials[i], t.KeepCache
 	}
 	return withNodes(ctx, dir, configs, func(r *rig) error { return t.measure(ctx, r, o, dials, report) })
 }
@@ -94,7 +99,8 @@ func (t TPC) generate(ctx context.Context, data string) error {
 	if err != nil {
 		return err
 	}
-	if err := errors.Join(o.Generate(ctx, t.Suite, t.Scale, 0), o.Close()); err != nil {
+	defer o.Close()
+	if err := o.Generate(ctx, t.Suite, t.Scale, 0); err != nil {
 		return err
 	}
 	return os.WriteFile(done, nil, 0o644)
@@ -112,6 +118,10 @@ func (t TPC) measure(ctx context.Context, r *rig, o *oracle.Oracle, dials []mete
 	}
 	if slices.Min(numbers) < 1 || slices.Max(numbers) > len(queries) {
 		return fmt.Errorf("%s has the queries 1 to %d", t.Suite, len(queries))
+	}
+	// The nodes together could run more tasks than this machine has cores.
+	if err := r.limitQueue(ctx, runtime.NumCPU()); err != nil {
+		return err
 	}
 	if err := o.Load(ctx, r.client, "/"+string(t.Suite), sizes); err != nil {
 		return err
@@ -166,6 +176,19 @@ func (t TPC) time(ctx context.Context, r *rig, o *oracle.Oracle, query string, o
 		timing.Rows, timing.DuckDB, timing.Fallow = len(want.Rows), quantile(alone, 0.5), quantile(together, 0.5)
 	}
 	return timing, err
+}
+
+func (r *rig) limitQueue(ctx context.Context, cores int) error {
+	admin, err := auth.Load(r.Admin())
+	if err != nil {
+		return err
+	}
+	leader, err := rpc.DialLeader(admin, time.Minute)
+	if err != nil {
+		return err
+	}
+	_, err = wire.NewClusterClient(leader).SetQueue(ctx, &wire.QueueSettings{Name: scheduler.DefaultQueue, Limit: &wire.Amount{MilliCores: 1000 * int64(cores)}})
+	return errors.Join(err, leader.Close())
 }
 
 func (r *rig) count(ctx context.Context, id string, timing *Timing) error {

@@ -49,6 +49,7 @@ func (a *app) benchTPC(dir *string, suite oracle.Suite, title string) *cobra.Com
 	flags.IntSliceVar(&run.Queries, "queries", nil, "the numbers of those to run (default all)")
 	flags.StringVar(&run.Data, "data", "", "a `folder` in which to keep the generated files for another run")
 	flags.StringToStringVar(&run.Settings, "set", nil, "a setting, as `name=value`")
+	flags.BoolVar(&run.KeepCache, "keep-cache", true, "let nodes use the page cache, as the one DuckDB does")
 	flags.BoolVar(&run.Faults, "faults", false, "have tenants evict tasks throughout, and lose a node a third of the way")
 	return a.listing(cmd)
 }

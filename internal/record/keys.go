@@ -56,9 +56,10 @@ var (
 	ScheduleSpecs = table('E') // schedule: Spec
 	Sharers       = table('F') // folder of shipped files: Number, of the schedules and jobs that use it
 
-	Tables  = table('G') // lower-case name: Table
-	Plans   = table('M') // job: Plan
-	Answers = table('W') // job whose answers are kept: Number, when it ended
+	Tables   = table('G') // lower-case name: Table
+	Plans    = table('M') // job: Plan
+	Enclosed = table('V') // job, 0 for an answer or else 1, path: Text, a file that was too small to store
+	Answers  = table('W') // job whose answers are kept: Number, when it ended
 )
 
 func table(letter byte) Key { return Key{letter} }

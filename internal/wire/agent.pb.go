@@ -753,8 +753,9 @@ type Task struct {
 	Share  *Share     `protobuf:"bytes,19,opt,name=share,proto3" json:"share,omitempty"`
 	Files  []*Shipped `protobuf:"bytes,20,rep,name=files,proto3" json:"files,omitempty"`
 	// A task of SQL has a record.Program instead of a command, and these to read.
-	Program       []byte  `protobuf:"bytes,21,opt,name=program,proto3" json:"program,omitempty"`
-	Slots         []*Slot `protobuf:"bytes,22,rep,name=slots,proto3" json:"slots,omitempty"`
+	Program       []byte            `protobuf:"bytes,21,opt,name=program,proto3" json:"program,omitempty"`
+	Slots         []*Slot           `protobuf:"bytes,22,rep,name=slots,proto3" json:"slots,omitempty"`
+	Enclosed      map[string][]byte `protobuf:"bytes,23,rep,name=enclosed,proto3" json:"enclosed,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"` // by path, the files that were too small to store
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -939,6 +940,13 @@ func (x *Task) GetProgram() []byte {
 func (x *Task) GetSlots() []*Slot {
 	if x != nil {
 		return x.Slots
+	}
+	return nil
+}
+
+func (x *Task) GetEnclosed() map[string][]byte {
+	if x != nil {
+		return x.Enclosed
 	}
 	return nil
 }
@@ -1269,6 +1277,7 @@ type Sink struct {
 	// by the number of an export.
 	Reader        *uint32 `protobuf:"varint,7,opt,name=reader,proto3,oneof" json:"reader,omitempty"`
 	Slot          uint32  `protobuf:"varint,8,opt,name=slot,proto3" json:"slot,omitempty"`
+	Enclose       int64   `protobuf:"varint,9,opt,name=enclose,proto3" json:"enclose,omitempty"` // a file of up to this size may come with the result instead
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1355,6 +1364,13 @@ func (x *Sink) GetReader() uint32 {
 func (x *Sink) GetSlot() uint32 {
 	if x != nil {
 		return x.Slot
+	}
+	return 0
+}
+
+func (x *Sink) GetEnclose() int64 {
+	if x != nil {
+		return x.Enclose
 	}
 	return 0
 }
@@ -1555,6 +1571,7 @@ type Stored struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Bytes         int64                  `protobuf:"varint,1,opt,name=bytes,proto3" json:"bytes,omitempty"`
 	Samples       [][]byte               `protobuf:"bytes,2,rep,name=samples,proto3" json:"samples,omitempty"`
+	Enclosed      []byte                 `protobuf:"bytes,3,opt,name=enclosed,proto3,oneof" json:"enclosed,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1599,6 +1616,13 @@ func (x *Stored) GetBytes() int64 {
 func (x *Stored) GetSamples() [][]byte {
 	if x != nil {
 		return x.Samples
+	}
+	return nil
+}
+
+func (x *Stored) GetEnclosed() []byte {
+	if x != nil {
+		return x.Enclosed
 	}
 	return nil
 }
@@ -2208,7 +2232,7 @@ const file_internal_wire_agent_proto_rawDesc = "" +
 	"\x06others\x18\x04 \x03(\v2\x1c.fallow.v1.Shard.OthersEntryR\x06others\x1aJ\n" +
 	"\vOthersEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\rR\x03key\x12%\n" +
-	"\x05value\x18\x02 \x01(\v2\x0f.fallow.v1.PeerR\x05value:\x028\x01\"\xa2\x05\n" +
+	"\x05value\x18\x02 \x01(\v2\x0f.fallow.v1.PeerR\x05value:\x028\x01\"\x9a\x06\n" +
 	"\x04Task\x12\x10\n" +
 	"\x03job\x18\x01 \x01(\tR\x03job\x12\x1d\n" +
 	"\n" +
@@ -2233,7 +2257,11 @@ const file_internal_wire_agent_proto_rawDesc = "" +
 	"\x05share\x18\x13 \x01(\v2\x10.fallow.v1.ShareR\x05share\x12(\n" +
 	"\x05files\x18\x14 \x03(\v2\x12.fallow.v1.ShippedR\x05files\x12\x18\n" +
 	"\aprogram\x18\x15 \x01(\fR\aprogram\x12%\n" +
-	"\x05slots\x18\x16 \x03(\v2\x0f.fallow.v1.SlotR\x05slots\"4\n" +
+	"\x05slots\x18\x16 \x03(\v2\x0f.fallow.v1.SlotR\x05slots\x129\n" +
+	"\benclosed\x18\x17 \x03(\v2\x1d.fallow.v1.Task.EnclosedEntryR\benclosed\x1a;\n" +
+	"\rEnclosedEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\fR\x05value:\x028\x01\"4\n" +
 	"\x04Slot\x12\x14\n" +
 	"\x05paths\x18\x01 \x03(\tR\x05paths\x12\x16\n" +
 	"\x06shared\x18\x02 \x01(\bR\x06shared\"\x92\x01\n" +
@@ -2257,7 +2285,7 @@ const file_internal_wire_agent_proto_rawDesc = "" +
 	"\x05_high\"1\n" +
 	"\aShipped\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x12\n" +
-	"\x04path\x18\x02 \x01(\tR\x04path\"\xe2\x01\n" +
+	"\x04path\x18\x02 \x01(\tR\x04path\"\xfc\x01\n" +
 	"\x04Sink\x12\x12\n" +
 	"\x04path\x18\x01 \x01(\tR\x04path\x12\x1a\n" +
 	"\breplicas\x18\x02 \x01(\rR\breplicas\x12\x1e\n" +
@@ -2268,7 +2296,8 @@ const file_internal_wire_agent_proto_rawDesc = "" +
 	"\acombine\x18\x05 \x01(\tR\acombine\x12\x1a\n" +
 	"\bcompress\x18\x06 \x01(\tR\bcompress\x12\x1b\n" +
 	"\x06reader\x18\a \x01(\rH\x00R\x06reader\x88\x01\x01\x12\x12\n" +
-	"\x04slot\x18\b \x01(\rR\x04slotB\t\n" +
+	"\x04slot\x18\b \x01(\rR\x04slot\x12\x18\n" +
+	"\aenclose\x18\t \x01(\x03R\aencloseB\t\n" +
 	"\a_reader\"L\n" +
 	"\tTaskEvent\x12\x10\n" +
 	"\x03log\x18\x01 \x01(\fR\x03log\x12-\n" +
@@ -2299,10 +2328,12 @@ const file_internal_wire_agent_proto_rawDesc = "" +
 	"\n" +
 	"\x06FAILED\x10\x00\x12\r\n" +
 	"\tSUCCEEDED\x10\x01\x12\v\n" +
-	"\aEVICTED\x10\x02\"8\n" +
+	"\aEVICTED\x10\x02\"f\n" +
 	"\x06Stored\x12\x14\n" +
 	"\x05bytes\x18\x01 \x01(\x03R\x05bytes\x12\x18\n" +
-	"\asamples\x18\x02 \x03(\fR\asamples\"\xcb\x01\n" +
+	"\asamples\x18\x02 \x03(\fR\asamples\x12\x1f\n" +
+	"\benclosed\x18\x03 \x01(\fH\x00R\benclosed\x88\x01\x01B\v\n" +
+	"\t_enclosed\"\xcb\x01\n" +
 	"\vStreamOrder\x12+\n" +
 	"\x04open\x18\x01 \x01(\v2\x15.fallow.v1.OpenStreamH\x00R\x04open\x12)\n" +
 	"\x05grant\x18\x02 \x01(\v2\x11.fallow.v1.SlicesH\x00R\x05grant\x12*\n" +
@@ -2361,7 +2392,7 @@ func file_internal_wire_agent_proto_rawDescGZIP() []byte {
 }
 
 var file_internal_wire_agent_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_internal_wire_agent_proto_msgTypes = make([]protoimpl.MessageInfo, 30)
+var file_internal_wire_agent_proto_msgTypes = make([]protoimpl.MessageInfo, 31)
 var file_internal_wire_agent_proto_goTypes = []any{
 	(TaskResult_Outcome)(0), // 0: fallow.v1.TaskResult.Outcome
 	(*EnrollRequest)(nil),   // 1: fallow.v1.EnrollRequest
@@ -2393,64 +2424,66 @@ var file_internal_wire_agent_proto_goTypes = []any{
 	(*Want)(nil),            // 27: fallow.v1.Want
 	(*Spare)(nil),           // 28: fallow.v1.Spare
 	nil,                     // 29: fallow.v1.Shard.OthersEntry
-	nil,                     // 30: fallow.v1.TaskResult.CountersEntry
-	(*Resources)(nil),       // 31: fallow.v1.Resources
-	(*Peer)(nil),            // 32: fallow.v1.Peer
-	(*Coding)(nil),          // 33: fallow.v1.Coding
-	(*Empty)(nil),           // 34: fallow.v1.Empty
+	nil,                     // 30: fallow.v1.Task.EnclosedEntry
+	nil,                     // 31: fallow.v1.TaskResult.CountersEntry
+	(*Resources)(nil),       // 32: fallow.v1.Resources
+	(*Peer)(nil),            // 33: fallow.v1.Peer
+	(*Coding)(nil),          // 34: fallow.v1.Coding
+	(*Empty)(nil),           // 35: fallow.v1.Empty
 }
 var file_internal_wire_agent_proto_depIdxs = []int32{
 	4,  // 0: fallow.v1.Heartbeat.hello:type_name -> fallow.v1.Hello
 	5,  // 1: fallow.v1.Heartbeat.status:type_name -> fallow.v1.NodeStatus
-	31, // 2: fallow.v1.Hello.capacity:type_name -> fallow.v1.Resources
-	31, // 3: fallow.v1.NodeStatus.headroom:type_name -> fallow.v1.Resources
+	32, // 2: fallow.v1.Hello.capacity:type_name -> fallow.v1.Resources
+	32, // 3: fallow.v1.NodeStatus.headroom:type_name -> fallow.v1.Resources
 	7,  // 4: fallow.v1.ReplicaList.replicas:type_name -> fallow.v1.Replica
 	7,  // 5: fallow.v1.FetchRequest.replica:type_name -> fallow.v1.Replica
-	32, // 6: fallow.v1.FetchRequest.sources:type_name -> fallow.v1.Peer
+	33, // 6: fallow.v1.FetchRequest.sources:type_name -> fallow.v1.Peer
 	10, // 7: fallow.v1.FetchRequest.shard:type_name -> fallow.v1.Shard
-	33, // 8: fallow.v1.Shard.coding:type_name -> fallow.v1.Coding
+	34, // 8: fallow.v1.Shard.coding:type_name -> fallow.v1.Coding
 	29, // 9: fallow.v1.Shard.others:type_name -> fallow.v1.Shard.OthersEntry
-	31, // 10: fallow.v1.Task.resources:type_name -> fallow.v1.Resources
+	32, // 10: fallow.v1.Task.resources:type_name -> fallow.v1.Resources
 	13, // 11: fallow.v1.Task.pieces:type_name -> fallow.v1.Piece
 	17, // 12: fallow.v1.Task.sinks:type_name -> fallow.v1.Sink
 	14, // 13: fallow.v1.Task.format:type_name -> fallow.v1.Format
 	15, // 14: fallow.v1.Task.share:type_name -> fallow.v1.Share
 	16, // 15: fallow.v1.Task.files:type_name -> fallow.v1.Shipped
 	12, // 16: fallow.v1.Task.slots:type_name -> fallow.v1.Slot
-	19, // 17: fallow.v1.TaskEvent.result:type_name -> fallow.v1.TaskResult
-	0,  // 18: fallow.v1.TaskResult.outcome:type_name -> fallow.v1.TaskResult.Outcome
-	30, // 19: fallow.v1.TaskResult.counters:type_name -> fallow.v1.TaskResult.CountersEntry
-	20, // 20: fallow.v1.TaskResult.stored:type_name -> fallow.v1.Stored
-	22, // 21: fallow.v1.StreamOrder.open:type_name -> fallow.v1.OpenStream
-	23, // 22: fallow.v1.StreamOrder.grant:type_name -> fallow.v1.Slices
-	34, // 23: fallow.v1.StreamOrder.recall:type_name -> fallow.v1.Empty
-	25, // 24: fallow.v1.StreamOrder.close:type_name -> fallow.v1.CloseAttempt
-	24, // 25: fallow.v1.Slices.slices:type_name -> fallow.v1.Slice
-	13, // 26: fallow.v1.Slice.piece:type_name -> fallow.v1.Piece
-	27, // 27: fallow.v1.StreamNews.want:type_name -> fallow.v1.Want
-	28, // 28: fallow.v1.StreamNews.spare:type_name -> fallow.v1.Spare
-	32, // 29: fallow.v1.Shard.OthersEntry.value:type_name -> fallow.v1.Peer
-	1,  // 30: fallow.v1.Fleet.Enroll:input_type -> fallow.v1.EnrollRequest
-	3,  // 31: fallow.v1.Fleet.Attend:input_type -> fallow.v1.Heartbeat
-	34, // 32: fallow.v1.Replicas.Inventory:input_type -> fallow.v1.Empty
-	9,  // 33: fallow.v1.Replicas.Fetch:input_type -> fallow.v1.FetchRequest
-	7,  // 34: fallow.v1.Replicas.Verify:input_type -> fallow.v1.Replica
-	8,  // 35: fallow.v1.Replicas.Delete:input_type -> fallow.v1.ReplicaList
-	11, // 36: fallow.v1.Tasks.Run:input_type -> fallow.v1.Task
-	21, // 37: fallow.v1.Tasks.Stream:input_type -> fallow.v1.StreamOrder
-	2,  // 38: fallow.v1.Fleet.Enroll:output_type -> fallow.v1.EnrollResponse
-	6,  // 39: fallow.v1.Fleet.Attend:output_type -> fallow.v1.Welcome
-	8,  // 40: fallow.v1.Replicas.Inventory:output_type -> fallow.v1.ReplicaList
-	34, // 41: fallow.v1.Replicas.Fetch:output_type -> fallow.v1.Empty
-	34, // 42: fallow.v1.Replicas.Verify:output_type -> fallow.v1.Empty
-	8,  // 43: fallow.v1.Replicas.Delete:output_type -> fallow.v1.ReplicaList
-	18, // 44: fallow.v1.Tasks.Run:output_type -> fallow.v1.TaskEvent
-	26, // 45: fallow.v1.Tasks.Stream:output_type -> fallow.v1.StreamNews
-	38, // [38:46] is the sub-list for method output_type
-	30, // [30:38] is the sub-list for method input_type
-	30, // [30:30] is the sub-list for extension type_name
-	30, // [30:30] is the sub-list for extension extendee
-	0,  // [0:30] is the sub-list for field type_name
+	30, // 17: fallow.v1.Task.enclosed:type_name -> fallow.v1.Task.EnclosedEntry
+	19, // 18: fallow.v1.TaskEvent.result:type_name -> fallow.v1.TaskResult
+	0,  // 19: fallow.v1.TaskResult.outcome:type_name -> fallow.v1.TaskResult.Outcome
+	31, // 20: fallow.v1.TaskResult.counters:type_name -> fallow.v1.TaskResult.CountersEntry
+	20, // 21: fallow.v1.TaskResult.stored:type_name -> fallow.v1.Stored
+	22, // 22: fallow.v1.StreamOrder.open:type_name -> fallow.v1.OpenStream
+	23, // 23: fallow.v1.StreamOrder.grant:type_name -> fallow.v1.Slices
+	35, // 24: fallow.v1.StreamOrder.recall:type_name -> fallow.v1.Empty
+	25, // 25: fallow.v1.StreamOrder.close:type_name -> fallow.v1.CloseAttempt
+	24, // 26: fallow.v1.Slices.slices:type_name -> fallow.v1.Slice
+	13, // 27: fallow.v1.Slice.piece:type_name -> fallow.v1.Piece
+	27, // 28: fallow.v1.StreamNews.want:type_name -> fallow.v1.Want
+	28, // 29: fallow.v1.StreamNews.spare:type_name -> fallow.v1.Spare
+	33, // 30: fallow.v1.Shard.OthersEntry.value:type_name -> fallow.v1.Peer
+	1,  // 31: fallow.v1.Fleet.Enroll:input_type -> fallow.v1.EnrollRequest
+	3,  // 32: fallow.v1.Fleet.Attend:input_type -> fallow.v1.Heartbeat
+	35, // 33: fallow.v1.Replicas.Inventory:input_type -> fallow.v1.Empty
+	9,  // 34: fallow.v1.Replicas.Fetch:input_type -> fallow.v1.FetchRequest
+	7,  // 35: fallow.v1.Replicas.Verify:input_type -> fallow.v1.Replica
+	8,  // 36: fallow.v1.Replicas.Delete:input_type -> fallow.v1.ReplicaList
+	11, // 37: fallow.v1.Tasks.Run:input_type -> fallow.v1.Task
+	21, // 38: fallow.v1.Tasks.Stream:input_type -> fallow.v1.StreamOrder
+	2,  // 39: fallow.v1.Fleet.Enroll:output_type -> fallow.v1.EnrollResponse
+	6,  // 40: fallow.v1.Fleet.Attend:output_type -> fallow.v1.Welcome
+	8,  // 41: fallow.v1.Replicas.Inventory:output_type -> fallow.v1.ReplicaList
+	35, // 42: fallow.v1.Replicas.Fetch:output_type -> fallow.v1.Empty
+	35, // 43: fallow.v1.Replicas.Verify:output_type -> fallow.v1.Empty
+	8,  // 44: fallow.v1.Replicas.Delete:output_type -> fallow.v1.ReplicaList
+	18, // 45: fallow.v1.Tasks.Run:output_type -> fallow.v1.TaskEvent
+	26, // 46: fallow.v1.Tasks.Stream:output_type -> fallow.v1.StreamNews
+	39, // [39:47] is the sub-list for method output_type
+	31, // [31:39] is the sub-list for method input_type
+	31, // [31:31] is the sub-list for extension type_name
+	31, // [31:31] is the sub-list for extension extendee
+	0,  // [0:31] is the sub-list for field type_name
 }
 
 func init() { file_internal_wire_agent_proto_init() }
@@ -2461,6 +2494,7 @@ func file_internal_wire_agent_proto_init() {
 	file_internal_wire_common_proto_init()
 	file_internal_wire_agent_proto_msgTypes[14].OneofWrappers = []any{}
 	file_internal_wire_agent_proto_msgTypes[16].OneofWrappers = []any{}
+	file_internal_wire_agent_proto_msgTypes[19].OneofWrappers = []any{}
 	file_internal_wire_agent_proto_msgTypes[20].OneofWrappers = []any{
 		(*StreamOrder_Open)(nil),
 		(*StreamOrder_Grant)(nil),
@@ -2478,7 +2512,7 @@ func file_internal_wire_agent_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_wire_agent_proto_rawDesc), len(file_internal_wire_agent_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   30,
+			NumMessages:   31,
 			NumExtensions: 0,
 			NumServices:   3,
 		},

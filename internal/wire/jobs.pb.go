@@ -510,23 +510,26 @@ func (x *GetJobRequest) GetSeen() uint64 {
 }
 
 type Job struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Id            string                 `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
-	Version       uint64                 `protobuf:"varint,2,opt,name=version,proto3" json:"version,omitempty"`
-	Name          string                 `protobuf:"bytes,3,opt,name=name,proto3" json:"name,omitempty"`
-	Owner         string                 `protobuf:"bytes,4,opt,name=owner,proto3" json:"owner,omitempty"`
-	State         string                 `protobuf:"bytes,5,opt,name=state,proto3" json:"state,omitempty"`
-	Error         string                 `protobuf:"bytes,6,opt,name=error,proto3" json:"error,omitempty"`
-	Submitted     int64                  `protobuf:"varint,7,opt,name=submitted,proto3" json:"submitted,omitempty"`
-	Started       int64                  `protobuf:"varint,8,opt,name=started,proto3" json:"started,omitempty"`
-	Finished      int64                  `protobuf:"varint,9,opt,name=finished,proto3" json:"finished,omitempty"`
-	Stages        []*Stage               `protobuf:"bytes,10,rep,name=stages,proto3" json:"stages,omitempty"`
-	Length        string                 `protobuf:"bytes,11,opt,name=length,proto3" json:"length,omitempty"`
-	Classes       []string               `protobuf:"bytes,12,rep,name=classes,proto3" json:"classes,omitempty"`
-	Waiting       string                 `protobuf:"bytes,13,opt,name=waiting,proto3" json:"waiting,omitempty"`
-	Queue         string                 `protobuf:"bytes,14,opt,name=queue,proto3" json:"queue,omitempty"`
-	Priority      int32                  `protobuf:"varint,15,opt,name=priority,proto3" json:"priority,omitempty"`
-	Timing        *Timing                `protobuf:"bytes,20,opt,name=timing,proto3" json:"timing,omitempty"` // if it has a schedule or a deadline
+	state     protoimpl.MessageState `protogen:"open.v1"`
+	Id        string                 `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
+	Version   uint64                 `protobuf:"varint,2,opt,name=version,proto3" json:"version,omitempty"`
+	Name      string                 `protobuf:"bytes,3,opt,name=name,proto3" json:"name,omitempty"`
+	Owner     string                 `protobuf:"bytes,4,opt,name=owner,proto3" json:"owner,omitempty"`
+	State     string                 `protobuf:"bytes,5,opt,name=state,proto3" json:"state,omitempty"`
+	Error     string                 `protobuf:"bytes,6,opt,name=error,proto3" json:"error,omitempty"`
+	Submitted int64                  `protobuf:"varint,7,opt,name=submitted,proto3" json:"submitted,omitempty"`
+	Started   int64                  `protobuf:"varint,8,opt,name=started,proto3" json:"started,omitempty"`
+	Finished  int64                  `protobuf:"varint,9,opt,name=finished,proto3" json:"finished,omitempty"`
+	Stages    []*Stage               `protobuf:"bytes,10,rep,name=stages,proto3" json:"stages,omitempty"`
+	Length    string                 `protobuf:"bytes,11,opt,name=length,proto3" json:"length,omitempty"`
+	Classes   []string               `protobuf:"bytes,12,rep,name=classes,proto3" json:"classes,omitempty"`
+	Waiting   string                 `protobuf:"bytes,13,opt,name=waiting,proto3" json:"waiting,omitempty"`
+	Queue     string                 `protobuf:"bytes,14,opt,name=queue,proto3" json:"queue,omitempty"`
+	Priority  int32                  `protobuf:"varint,15,opt,name=priority,proto3" json:"priority,omitempty"`
+	Timing    *Timing                `protobuf:"bytes,20,opt,name=timing,proto3" json:"timing,omitempty"` // if it has a schedule or a deadline
+	// By the path of an answer's folder, all of its rows, if they were too few to store
+	// there. Only from Get.
+	Answers       map[string][]byte `protobuf:"bytes,21,rep,name=answers,proto3" json:"answers,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -669,6 +672,13 @@ func (x *Job) GetPriority() int32 {
 func (x *Job) GetTiming() *Timing {
 	if x != nil {
 		return x.Timing
+	}
+	return nil
+}
+
+func (x *Job) GetAnswers() map[string][]byte {
+	if x != nil {
+		return x.Answers
 	}
 	return nil
 }
@@ -1849,7 +1859,7 @@ const file_internal_wire_jobs_proto_rawDesc = "" +
 	"\x02id\x18\x01 \x01(\tR\x02id\"3\n" +
 	"\rGetJobRequest\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x12\n" +
-	"\x04seen\x18\x02 \x01(\x04R\x04seen\"\xac\x03\n" +
+	"\x04seen\x18\x02 \x01(\x04R\x04seen\"\x9f\x04\n" +
 	"\x03Job\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x18\n" +
 	"\aversion\x18\x02 \x01(\x04R\aversion\x12\x12\n" +
@@ -1867,7 +1877,11 @@ const file_internal_wire_jobs_proto_rawDesc = "" +
 	"\awaiting\x18\r \x01(\tR\awaiting\x12\x14\n" +
 	"\x05queue\x18\x0e \x01(\tR\x05queue\x12\x1a\n" +
 	"\bpriority\x18\x0f \x01(\x05R\bpriority\x12)\n" +
-	"\x06timing\x18\x14 \x01(\v2\x11.fallow.v1.TimingR\x06timing\"\xaa\x02\n" +
+	"\x06timing\x18\x14 \x01(\v2\x11.fallow.v1.TimingR\x06timing\x125\n" +
+	"\aanswers\x18\x15 \x03(\v2\x1b.fallow.v1.Job.AnswersEntryR\aanswers\x1a:\n" +
+	"\fAnswersEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\fR\x05value:\x028\x01\"\xaa\x02\n" +
 	"\vExplanation\x12 \n" +
 	"\x03job\x18\x01 \x01(\v2\x0e.fallow.v1.JobR\x03job\x12\x14\n" +
 	"\x05cause\x18\x02 \x01(\tR\x05cause\x12\x18\n" +
@@ -1998,7 +2012,7 @@ func file_internal_wire_jobs_proto_rawDescGZIP() []byte {
 	return file_internal_wire_jobs_proto_rawDescData
 }
 
-var file_internal_wire_jobs_proto_msgTypes = make([]protoimpl.MessageInfo, 28)
+var file_internal_wire_jobs_proto_msgTypes = make([]protoimpl.MessageInfo, 29)
 var file_internal_wire_jobs_proto_goTypes = []any{
 	(*SubmitRequest)(nil),   // 0: fallow.v1.SubmitRequest
 	(*Parameter)(nil),       // 1: fallow.v1.Parameter
@@ -2027,9 +2041,10 @@ var file_internal_wire_jobs_proto_goTypes = []any{
 	nil,                     // 24: fallow.v1.SubmitRequest.ParametersEntry
 	nil,                     // 25: fallow.v1.SubmitRequest.SettingsEntry
 	nil,                     // 26: fallow.v1.AnswerList.SettingsEntry
-	nil,                     // 27: fallow.v1.Stage.CountersEntry
-	(*Resources)(nil),       // 28: fallow.v1.Resources
-	(*Empty)(nil),           // 29: fallow.v1.Empty
+	nil,                     // 27: fallow.v1.Job.AnswersEntry
+	nil,                     // 28: fallow.v1.Stage.CountersEntry
+	(*Resources)(nil),       // 29: fallow.v1.Resources
+	(*Empty)(nil),           // 30: fallow.v1.Empty
 }
 var file_internal_wire_jobs_proto_depIdxs = []int32{
 	24, // 0: fallow.v1.SubmitRequest.parameters:type_name -> fallow.v1.SubmitRequest.ParametersEntry
@@ -2040,50 +2055,51 @@ var file_internal_wire_jobs_proto_depIdxs = []int32{
 	5,  // 5: fallow.v1.Answer.folders:type_name -> fallow.v1.AnswerFolder
 	12, // 6: fallow.v1.Job.stages:type_name -> fallow.v1.Stage
 	20, // 7: fallow.v1.Job.timing:type_name -> fallow.v1.Timing
-	8,  // 8: fallow.v1.Explanation.job:type_name -> fallow.v1.Job
-	10, // 9: fallow.v1.Explanation.stages:type_name -> fallow.v1.StageWait
-	28, // 10: fallow.v1.Explanation.wants:type_name -> fallow.v1.Resources
-	11, // 11: fallow.v1.Explanation.ruled_out:type_name -> fallow.v1.Rejection
-	27, // 12: fallow.v1.Stage.counters:type_name -> fallow.v1.Stage.CountersEntry
-	8,  // 13: fallow.v1.JobList.jobs:type_name -> fallow.v1.Job
-	17, // 14: fallow.v1.AttemptList.attempts:type_name -> fallow.v1.Attempt
-	23, // 15: fallow.v1.ScheduleList.schedules:type_name -> fallow.v1.Schedule
-	1,  // 16: fallow.v1.SubmitRequest.ParametersEntry.value:type_name -> fallow.v1.Parameter
-	0,  // 17: fallow.v1.Jobs.Submit:input_type -> fallow.v1.SubmitRequest
-	7,  // 18: fallow.v1.Jobs.Get:input_type -> fallow.v1.GetJobRequest
-	13, // 19: fallow.v1.Jobs.List:input_type -> fallow.v1.ListJobsRequest
-	15, // 20: fallow.v1.Jobs.Attempts:input_type -> fallow.v1.AttemptsRequest
-	18, // 21: fallow.v1.Jobs.Log:input_type -> fallow.v1.LogRequest
-	6,  // 22: fallow.v1.Jobs.Cancel:input_type -> fallow.v1.JobRef
-	6,  // 23: fallow.v1.Jobs.Why:input_type -> fallow.v1.JobRef
-	0,  // 24: fallow.v1.Jobs.Query:input_type -> fallow.v1.SubmitRequest
-	6,  // 25: fallow.v1.Jobs.Answers:input_type -> fallow.v1.JobRef
-	6,  // 26: fallow.v1.Jobs.DiscardAnswers:input_type -> fallow.v1.JobRef
-	29, // 27: fallow.v1.Jobs.ListSchedules:input_type -> fallow.v1.Empty
-	21, // 28: fallow.v1.Jobs.GetSchedule:input_type -> fallow.v1.ScheduleRef
-	21, // 29: fallow.v1.Jobs.PauseSchedule:input_type -> fallow.v1.ScheduleRef
-	21, // 30: fallow.v1.Jobs.ResumeSchedule:input_type -> fallow.v1.ScheduleRef
-	21, // 31: fallow.v1.Jobs.RemoveSchedule:input_type -> fallow.v1.ScheduleRef
-	6,  // 32: fallow.v1.Jobs.Submit:output_type -> fallow.v1.JobRef
-	8,  // 33: fallow.v1.Jobs.Get:output_type -> fallow.v1.Job
-	14, // 34: fallow.v1.Jobs.List:output_type -> fallow.v1.JobList
-	16, // 35: fallow.v1.Jobs.Attempts:output_type -> fallow.v1.AttemptList
-	19, // 36: fallow.v1.Jobs.Log:output_type -> fallow.v1.LogResponse
-	29, // 37: fallow.v1.Jobs.Cancel:output_type -> fallow.v1.Empty
-	9,  // 38: fallow.v1.Jobs.Why:output_type -> fallow.v1.Explanation
-	2,  // 39: fallow.v1.Jobs.Query:output_type -> fallow.v1.AnswerList
-	2,  // 40: fallow.v1.Jobs.Answers:output_type -> fallow.v1.AnswerList
-	29, // 41: fallow.v1.Jobs.DiscardAnswers:output_type -> fallow.v1.Empty
-	22, // 42: fallow.v1.Jobs.ListSchedules:output_type -> fallow.v1.ScheduleList
-	23, // 43: fallow.v1.Jobs.GetSchedule:output_type -> fallow.v1.Schedule
-	29, // 44: fallow.v1.Jobs.PauseSchedule:output_type -> fallow.v1.Empty
-	29, // 45: fallow.v1.Jobs.ResumeSchedule:output_type -> fallow.v1.Empty
-	29, // 46: fallow.v1.Jobs.RemoveSchedule:output_type -> fallow.v1.Empty
-	32, // [32:47] is the sub-list for method output_type
-	17, // [17:32] is the sub-list for method input_type
-	17, // [17:17] is the sub-list for extension type_name
-	17, // [17:17] is the sub-list for extension extendee
-	0,  // [0:17] is the sub-list for field type_name
+	27, // 8: fallow.v1.Job.answers:type_name -> fallow.v1.Job.AnswersEntry
+	8,  // 9: fallow.v1.Explanation.job:type_name -> fallow.v1.Job
+	10, // 10: fallow.v1.Explanation.stages:type_name -> fallow.v1.StageWait
+	29, // 11: fallow.v1.Explanation.wants:type_name -> fallow.v1.Resources
+	11, // 12: fallow.v1.Explanation.ruled_out:type_name -> fallow.v1.Rejection
+	28, // 13: fallow.v1.Stage.counters:type_name -> fallow.v1.Stage.CountersEntry
+	8,  // 14: fallow.v1.JobList.jobs:type_name -> fallow.v1.Job
+	17, // 15: fallow.v1.AttemptList.attempts:type_name -> fallow.v1.Attempt
+	23, // 16: fallow.v1.ScheduleList.schedules:type_name -> fallow.v1.Schedule
+	1,  // 17: fallow.v1.SubmitRequest.ParametersEntry.value:type_name -> fallow.v1.Parameter
+	0,  // 18: fallow.v1.Jobs.Submit:input_type -> fallow.v1.SubmitRequest
+	7,  // 19: fallow.v1.Jobs.Get:input_type -> fallow.v1.GetJobRequest
+	13, // 20: fallow.v1.Jobs.List:input_type -> fallow.v1.ListJobsRequest
+	15, // 21: fallow.v1.Jobs.Attempts:input_type -> fallow.v1.AttemptsRequest
+	18, // 22: fallow.v1.Jobs.Log:input_type -> fallow.v1.LogRequest
+	6,  // 23: fallow.v1.Jobs.Cancel:input_type -> fallow.v1.JobRef
+	6,  // 24: fallow.v1.Jobs.Why:input_type -> fallow.v1.JobRef
+	0,  // 25: fallow.v1.Jobs.Query:input_type -> fallow.v1.SubmitRequest
+	6,  // 26: fallow.v1.Jobs.Answers:input_type -> fallow.v1.JobRef
+	6,  // 27: fallow.v1.Jobs.DiscardAnswers:input_type -> fallow.v1.JobRef
+	30, // 28: fallow.v1.Jobs.ListSchedules:input_type -> fallow.v1.Empty
+	21, // 29: fallow.v1.Jobs.GetSchedule:input_type -> fallow.v1.ScheduleRef
+	21, // 30: fallow.v1.Jobs.PauseSchedule:input_type -> fallow.v1.ScheduleRef
+	21, // 31: fallow.v1.Jobs.ResumeSchedule:input_type -> fallow.v1.ScheduleRef
+	21, // 32: fallow.v1.Jobs.RemoveSchedule:input_type -> fallow.v1.ScheduleRef
+	6,  // 33: fallow.v1.Jobs.Submit:output_type -> fallow.v1.JobRef
+	8,  // 34: fallow.v1.Jobs.Get:output_type -> fallow.v1.Job
+	14, // 35: fallow.v1.Jobs.List:output_type -> fallow.v1.JobList
+	16, // 36: fallow.v1.Jobs.Attempts:output_type -> fallow.v1.AttemptList
+	19, // 37: fallow.v1.Jobs.Log:output_type -> fallow.v1.LogResponse
+	30, // 38: fallow.v1.Jobs.Cancel:output_type -> fallow.v1.Empty
+	9,  // 39: fallow.v1.Jobs.Why:output_type -> fallow.v1.Explanation
+	2,  // 40: fallow.v1.Jobs.Query:output_type -> fallow.v1.AnswerList
+	2,  // 41: fallow.v1.Jobs.Answers:output_type -> fallow.v1.AnswerList
+	30, // 42: fallow.v1.Jobs.DiscardAnswers:output_type -> fallow.v1.Empty
+	22, // 43: fallow.v1.Jobs.ListSchedules:output_type -> fallow.v1.ScheduleList
+	23, // 44: fallow.v1.Jobs.GetSchedule:output_type -> fallow.v1.Schedule
+	30, // 45: fallow.v1.Jobs.PauseSchedule:output_type -> fallow.v1.Empty
+	30, // 46: fallow.v1.Jobs.ResumeSchedule:output_type -> fallow.v1.Empty
+	30, // 47: fallow.v1.Jobs.RemoveSchedule:output_type -> fallow.v1.Empty
+	33, // [33:48] is the sub-list for method output_type
+	18, // [18:33] is the sub-list for method input_type
+	18, // [18:18] is the sub-list for extension type_name
+	18, // [18:18] is the sub-list for extension extendee
+	0,  // [0:18] is the sub-list for field type_name
 }
 
 func init() { file_internal_wire_jobs_proto_init() }
@@ -2100,7 +2116,7 @@ func file_internal_wire_jobs_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_wire_jobs_proto_rawDesc), len(file_internal_wire_jobs_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   28,
+			NumMessages:   29,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"errors"
+	"fmt"
 	"maps"
 	"slices"
 	"time"
@@ -41,10 +42,11 @@ func (d *driver) attempt(t *try, task *wire.Task) (e ending, err error) {
 	}); err != nil {
 		return ending{}, err
 	}
+	task.Sinks = d.layout.sinksOf(t.stage.index, task.Attempt)
 	d.mu.Lock()
 	t.number = task.Attempt
+	room := d.allowEnclosing(t, task.Sinks)
 	d.mu.Unlock()
-	task.Sinks = d.layout.sinksOf(t.stage.index, t.number)
 
 	stopHeeding := d.heed(t)
 	last, err := d.dispatch(t, task, a)
@@ -58,6 +60,7 @@ func (d *driver) attempt(t *try, task *wire.Task) (e ending, err error) {
 	}
 	d.mu.Lock()
 	d.claim(t, e)
+	d.enclosed += enclosedSize(e.result.GetStored()) - room
 	d.mu.Unlock()
 
 	logged := a.LogBytes
@@ -150,8 +153,14 @@ func (e *ending) adopt() {
 // consumed and what it has counted.
 func (d *driver) commit(tx *journal.Tx, job *record.Job, t *try, e ending) error {
 	s := t.stage
-	if err := d.layout.commit(tx, s.task(t.index), t.number); err != nil {
-		return err
+	for i, k := range d.layout.sinks(s.index) {
+		var enclosed []byte
+		if i < len(e.result.Stored) {
+			enclosed = e.result.Stored[i].Enclosed
+		}
+		if err := d.commitSink(tx, k, t, enclosed); err != nil {
+			return fmt.Errorf("commit %s: %w", k.attempt(t.number), err)
+		}
 	}
 	consumed := span.FromFlat(t.split.GetSpans())
 	if t.streams() {

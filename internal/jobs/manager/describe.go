@@ -52,6 +52,7 @@ func (d *driver) describe(t *try) *wire.Task {
 	}
 	if s.SQL != nil {
 		task.Program, _ = proto.Marshal(s.SQL.Program) // it has been unmarshalled
+		d.fail(d.enclose(task))
 	}
 	task.Env = d.environment(t, task.Pieces)
 	return task

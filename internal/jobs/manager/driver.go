@@ -31,13 +31,14 @@ type driver struct {
 	idle  chan struct{} // ready once no try is left
 	parts sync.WaitGroup
 
-	mu      sync.Mutex
-	graph   *dag.Graph
-	lengths *lengths
-	stages  []*stage
-	tries   int
-	err     error     // the journal's
-	scanned time.Time // for lost data
+	mu       sync.Mutex
+	graph    *dag.Graph
+	lengths  *lengths
+	stages   []*stage
+	tries    int
+	enclosed int64     // the size of the files that are journaled, or may come to be
+	err      error     // the journal's
+	scanned  time.Time // for lost data
 }
 
 // A stage is what a driver knows of one.

@@ -5,7 +5,6 @@ import (
 	"fmt"
 
 	"github.com/fallow/fallow/internal/auth"
-	"github.com/fallow/fallow/internal/jobs/dag"
 	"github.com/fallow/fallow/internal/jobs/input"
 	"github.com/fallow/fallow/internal/jobs/spec"
 	"github.com/fallow/fallow/internal/jobs/sql/catalog"
@@ -152,16 +151,6 @@ func (l *layout) prepare(tx *journal.Tx) error {
 		}
 	}
 	return err
-}
-
-// commit makes an attempt's files its task's, in place of any that were lost.
-func (l *layout) commit(tx *journal.Tx, t dag.Task, attempt uint32) error {
-	for _, k := range l.sinks(t.Stage) {
-		if err := l.files.Move(tx, l.owner, k.attempt(attempt), k.part(t.Index), true); err != nil {
-			return fmt.Errorf("commit %s: %w", k.attempt(attempt), err)
-		}
-	}
-	return nil
 }
 
 // publish moves every output into place.

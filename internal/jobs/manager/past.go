@@ -61,6 +61,7 @@ func forgetOldest(tx *journal.Tx) {
 	tx.Delete(record.Specs.Num(number))
 	tx.Delete(record.Plans.Num(number))
 	deleteAll(tx, record.Attempts.Num(number))
+	deleteAll(tx, record.Enclosed.Num(number))
 	deleteAll(tx, record.Logs.Num(number))
 	deleteAll(tx, record.Totals.Num(number))
 }

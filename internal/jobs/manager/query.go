@@ -73,6 +73,7 @@ func (m *Manager) Get(ctx context.Context, req *wire.GetJobRequest) (*wire.Job, 
 func (m *Manager) describe(ctx context.Context, id string) (described *wire.Job, err error) {
 	err = m.view(ctx, id, func(v *journal.View, number uint64, job *record.Job) error {
 		described = describeJob(number, job)
+		described.Answers = answersIn(v, number)
 		prefix := record.Totals.Num(number)
 		for key, totals := range journal.Scan[record.Counts](v, prefix) {
 			described.Stages[key.NumAfter(prefix)].Counters = totals.Counts

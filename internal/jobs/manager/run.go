@@ -102,6 +102,9 @@ func (d *driver) load(ctx context.Context) (entry scheduler.Job, err error) {
 		for i, s := range parsed.Stages {
 			d.stages = append(d.stages, d.loadStage(v, i, s, job.Stages[i]))
 		}
+		for _, file := range journal.Scan[record.Text](v, record.Enclosed.Num(d.number)) {
+			d.enclosed += int64(len(file.Text))
+		}
 		prefix := record.Attempts.Num(d.number)
 		for key, a := range journal.Scan[record.Attempt](v, prefix) {
 			if number := uint32(key.NumAfter(prefix)); a.State == record.Attempt_RUNNING {
@@ -151,6 +154,7 @@ func (r *run) finish(ctx context.Context, lengths *lengths, cause error) error {
 		for _, table := range []record.Key{record.Splits, record.Inputs, record.Samples, record.Bounds} {
 			deleteAll(tx, table.Num(r.number))
 		}
+		deleteAll(tx, enclosedEdges(r.number))
 		countEnded(tx)
 		tx.OnCommit(func() {
 			r.recordRun(job)
@@ -164,7 +168,11 @@ func (r *run) finish(ctx context.Context, lengths *lengths, cause error) error {
 
 // tidy removes what an ended job has stored, but for any answers.
 func (r *run) tidy(tx *journal.Tx, job *record.Job) (err error) {
-	if job.State != record.Job_SUCCEEDED || !storesAnswers(r.layout.spec.Plan) {
+	if job.State != record.Job_SUCCEEDED {
+		deleteAll(tx, enclosedAnswers(r.number))
+		return r.Files.Remove(tx, r.Files.Home(r.number))
+	}
+	if !r.layout.storesAnswers(tx.View, r.layout.spec.Plan) {
 		return r.Files.Remove(tx, r.Files.Home(r.number))
 	}
 	tx.Put(record.Answers.Num(r.number), &record.Number{Value: uint64(job.Finished)})

@@ -15,6 +15,7 @@ import (
 	"github.com/fallow/fallow/internal/jobs/sql/script"
 	"github.com/fallow/fallow/internal/journal"
 	"github.com/fallow/fallow/internal/record"
+	"github.com/fallow/fallow/internal/tenancy"
 	"github.com/fallow/fallow/internal/wire"
 )
 
@@ -62,9 +63,14 @@ func (m *Manager) compile(ctx context.Context, v *journal.View, s *submission) (
 	}
 	m.planning.Store(who.Job, true)
 	defer m.planning.Delete(who.Job)
+	room := s.spare
+	if q, ok := findQueue(v, s.job.Queue); ok {
+		limit := q.Limit.Of(room)
+		room = tenancy.Resources{MilliCores: min(room.MilliCores, limit.MilliCores), Memory: min(room.Memory, limit.Memory)}
+	}
 	cluster := &survey{v, m.Files, s.who, map[string][]*record.Split{}}
 	s.script, err = m.planners.Plan(ctx, cluster, &sqlplanner.Request{
-		Spec: s.text, Slot: s.timing.GetSlot(), Owner: s.who.Name, Credential: credential.Marshal(), Spare: s.spare,
+		Spec: s.text, Slot: s.timing.GetSlot(), Owner: s.who.Name, Credential: credential.Marshal(), Spare: room,
 	})
 	if err != nil {
 		return nil, err
@@ -139,19 +145,23 @@ func (m *Manager) Answers(ctx context.Context, req *wire.JobRef) (list *wire.Ans
 	err = m.view(ctx, req.Id, func(v *journal.View, number uint64, job *record.Job) error {
 		plan := new(record.Plan)
 		v.Get(record.Plans.Num(number), plan)
-		if job.State == record.Job_SUCCEEDED && storesAnswers(plan) && !v.Has(record.Answers.Num(number)) {
+		l := &layout{files: m.Files, number: number}
+		if job.State == record.Job_SUCCEEDED && l.storesAnswers(v, plan) && !v.Has(record.Answers.Num(number)) {
 			return fault.Newf(fs.ErrNotExist, "the answers of %s have been read, or are more than a day old, and are no longer kept", req.Id)
 		}
-		list = answersOf(plan, &layout{files: m.Files, number: number})
+		list = answersOf(plan, l)
 		return nil
 	})
 	return list, err
 }
 
-func storesAnswers(plan *record.Plan) bool {
+// storesAnswers reports whether any rows of a job that has succeeded are in files.
+func (l *layout) storesAnswers(v *journal.View, plan *record.Plan) bool {
 	for _, a := range plan.GetAnswers() {
-		if len(a.Origins) > 0 {
-			return true
+		for _, o := range a.Origins {
+			if !v.Has(enclosedAnswers(l.number).Str(l.exported(o))) {
+				return true
+			}
 		}
 	}
 	return false

@@ -207,7 +207,10 @@ func (a *attempt) result(err error) *wire.TaskResult {
 	if err == nil {
 		result.Counters = o.Counters
 		for _, s := range o.Stored {
-			result.Stored = append(result.Stored, &wire.Stored{Bytes: s.Bytes, Samples: s.Samples})
+			k := &wire.Stored{Bytes: s.Bytes, Samples: s.Samples}
+			if result.Stored = append(result.Stored, k); s.Enclosed {
+				k.Enclosed = append([]byte{}, s.Content...) // not nil, even if it is empty
+			}
 		}
 		return result
 	}

@@ -1,6 +1,7 @@
 package runner
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"io"
@@ -149,6 +150,9 @@ type lostInput struct {
 }
 
 func (s *shift) openEdge(ctx context.Context, path string) (input.File, error) {
+	if data, ok := s.task.Enclosed[path]; ok {
+		return input.File{ReaderAt: bytes.NewReader(data), Path: path, Size: int64(len(data))}, nil
+	}
 	f, _, err := open(ctx, s.files, path)
 	e := edge{f.ReaderAt, path}
 	f.ReaderAt = e

@@ -40,6 +40,9 @@ type sink struct {
 type stored struct {
 	Bytes   int64
 	Samples [][]byte
+	// With Enclosed, the file is not in the cluster but in Content.
+	Enclosed bool
+	Content  []byte
 }
 
 func (s *shift) openOutput(ctx context.Context) (out output) {

@@ -81,7 +81,7 @@ func (s *shift) query(ctx context.Context) (err error) {
 	s.bytesIn, s.bytesOut, s.final = result.BytesIn, result.BytesOut, engine.Final(err)
 	s.counters.counts = map[string]int64{"rows": result.Rows}
 	for _, k := range result.Stored {
-		s.stored = append(s.stored, stored{k.Bytes, k.Samples})
+		s.stored = append(s.stored, stored{k.Bytes, k.Samples, k.Enclosed != nil, k.Enclosed})
 	}
 	return err
 }

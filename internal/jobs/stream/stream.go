@@ -213,8 +213,12 @@ func (s *Stream) remove(c *slice) {
 
 // spare answers a recall with the far half of the buffer.
 func (s *Stream) spare() {
+	wait := spareWait
+	if s.ByReference {
+		wait = 0 // nothing has been read
+	}
 	select {
-	case <-time.After(spareWait):
+	case <-time.After(wait):
 	case <-s.ctx.Done():
 	}
 	s.mu.Lock()

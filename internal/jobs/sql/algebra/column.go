@@ -14,7 +14,8 @@ type Column struct {
 	Field int    // for a table's, which of those it is
 	Stats
 
-	like *Expr // has its type
+	like   *Expr // has its type
+	summed bool  // it comes of an aggregate
 }
 
 // Stats are estimates about a column's values before any filter.
@@ -32,7 +33,9 @@ func (c *Column) String() string { return fmt.Sprint("c", c.id) }
 type Columns struct {
 	// Describe returns the types of a query's columns.
 	Describe func(query string) ([]string, error)
-	made     int
+	// Known remembers the types of expressions, and may outlast the script.
+	Known map[string]string
+	made  int
 }
 
 // New returns a column of a type.
@@ -45,6 +48,7 @@ func (m *Columns) New(typ string) *Column {
 func (m *Columns) Like(e *Expr) *Column {
 	c := m.New("")
 	c.like = e
+	c.summed = e.Has(func(part *Expr) bool { return part.Kind == Aggregated || part.Kind == Reference && part.Column.summed })
 	inner := e
 	if e.Kind == Cast {
 		c.Type, inner = e.Name, e.Args[0]
@@ -98,6 +102,8 @@ func (m *Columns) Resolve(columns ...*Column) error {
 		case c.Type != "":
 		case c.like.Kind == Reference:
 			c.Type = c.like.Column.Type
+		case m.Known[signature(c.like)] != "":
+			c.Type = m.Known[signature(c.like)]
 		default:
 			asked, probes = append(asked, c), append(probes, "(SELECT "+c.like.String()+" FROM ("+Nulls(Uses(c.like))+"))")
 		}
@@ -107,9 +113,19 @@ func (m *Columns) Resolve(columns ...*Column) error {
 	}
 	types, err := m.Describe("SELECT " + strings.Join(probes, ", "))
 	for i, typ := range types {
-		asked[i].Type = typ
+		asked[i].Type, m.Known[signature(asked[i].like)] = typ, typ
 	}
 	return err
+}
+
+// signature is all that an expression's type depends on.
+func signature(e *Expr) string {
+	return e.Rewrite(func(part *Expr) *Expr {
+		if part.Kind == Cast && !part.Within(nil) {
+			return Text("?::" + part.Name)
+		}
+		return nil
+	}).Format(func(c *Column) string { return "?::" + c.Type })
 }
 
 // TypeOf returns the type of e.

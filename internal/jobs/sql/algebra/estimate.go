@@ -13,6 +13,7 @@ import (
 const (
 	equalShare   = 0.05
 	patternShare = 0.1
+	outlierShare = 0.1 // HAVING mostly looks for those
 	rangeShare   = 1.0 / 3
 	otherShare   = 0.5
 	listLength   = 5
@@ -192,6 +193,10 @@ func shareOf(e *Expr) float64 {
 		return 1
 	case Compare:
 		switch {
+		case strings.ContainsAny(e.Name, "<>") && !e.Args[0].Within(nil) && !e.Args[1].Within(nil):
+			return otherShare
+		case strings.ContainsAny(e.Name, "<>") && slices.ContainsFunc(Uses(e), func(c *Column) bool { return c.summed }):
+			return outlierShare
 		case strings.ContainsAny(e.Name, "<>"):
 			return rangeShare
 		case e.Name != Equal && e.Name != Same:

@@ -233,6 +233,9 @@ func Rewrite(roots []*Node, change func(*Node) *Node) {
 }
 
 func (r rewriter) visit(n *Node) *Node {
+	if n.Op == Receive {
+		return n // with its estimate
+	}
 	if n.Op == Use && !r.seen[n.Shared] {
 		r.seen[n.Shared] = true
 		n.Shared.Node = r.visit(n.Shared.Node)

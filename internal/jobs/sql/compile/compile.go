@@ -8,8 +8,11 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"runtime"
 	"strings"
 	"time"
+
+	"golang.org/x/sync/errgroup"
 
 	"github.com/fallow/fallow/internal/jobs/spec"
 	"github.com/fallow/fallow/internal/jobs/sql/algebra"
@@ -48,7 +51,7 @@ type Request struct {
 	Slot       int64 // of its schedule, if any
 	Owner      string
 	Credential []byte
-	Spare      tenancy.Resources // the most that the tenants could leave
+	Spare      tenancy.Resources // the most that the job could get
 }
 
 // A Compiler plans one script at a time.
@@ -56,19 +59,24 @@ type Compiler struct {
 	db        *duck.DB
 	dir       string
 	functions tree.Functions
+
+	// These spare later scripts some work.
 	described map[[32]byte]*source.Table
+	standIns  map[string]standIn // by lower-case name
+	types     map[string]string
 }
 
-// New returns a compiler that keeps samples of files in dir. The caller must close it.
+// New returns a compiler that keeps samples of files in dir. It lasts as long as its process.
 func New(ctx context.Context, dir string) (*Compiler, error) {
 	db, err := duck.Open(ctx, duck.Config{Dir: dir, Memory: memory, Threads: 1, Without: unwanted})
 	if err != nil {
 		return nil, err
 	}
 	c := &Compiler{db: db, dir: dir, functions: tree.Functions{Aggregate: map[string]bool{}, Volatile: map[string]bool{}}, described: map[[32]byte]*source.Table{}}
+	c.standIns, c.types = map[string]standIn{}, map[string]string{}
 	s, err := db.Session(ctx)
 	if err != nil {
-		return nil, errors.Join(err, db.Close())
+		return nil, err
 	}
 	defer s.Close()
 	// The function that raises an error does so every time.
@@ -78,9 +86,6 @@ func New(ctx context.Context, dir string) (*Compiler, error) {
 	}
 	return c, err
 }
-
-// Close frees the compiler's DuckDB.
-func (c *Compiler) Close() error { return c.db.Close() }
 
 // Compile returns a script's plan. Without a cluster it only checks the syntax.
 func (c *Compiler) Compile(ctx context.Context, cluster Cluster, open source.Open, req *Request) (*record.Plan, error) {
@@ -95,11 +100,14 @@ func (c *Compiler) Compile(ctx context.Context, cluster Cluster, open source.Ope
 	if err != nil {
 		return nil, err
 	}
-	e := &environment{Compiler: c, Request: req, cluster: cluster, open: open, standIns: map[string]string{}}
+	e := &environment{Compiler: c, Request: req, cluster: cluster, open: open}
 	if e.session, err = c.db.Session(ctx); err != nil {
 		return nil, err
 	}
 	defer e.session.Close()
+	if err := e.tidy(ctx); err != nil {
+		return nil, err
+	}
 
 	start := state{settings: map[string]string{}, tables: map[string]*record.Table{}, fresh: map[string]bool{}}
 	if job.Zone != nil {
@@ -124,10 +132,9 @@ func (c *Compiler) Compile(ctx context.Context, cluster Cluster, open source.Ope
 type environment struct {
 	*Compiler
 	*Request
-	cluster  Cluster
-	open     source.Open
-	session  *duck.Session
-	standIns map[string]string // by lower-case name, "TABLE" or "VIEW"
+	cluster Cluster
+	open    source.Open
+	session *duck.Session
 }
 
 // A state is what earlier statements have changed.
@@ -160,7 +167,7 @@ type export struct {
 func (e *environment) compile(ctx context.Context, start state, statements []script.Statement) (*compilation, error) {
 	for undivided := ""; ; {
 		c := &compilation{environment: e, state: state{maps.Clone(start.settings), maps.Clone(start.tables), maps.Clone(start.fresh)}, undivided: undivided, plan: new(record.Plan)}
-		c.columns = &algebra.Columns{Describe: func(query string) ([]string, error) { return c.typesOf(ctx, query) }}
+		c.columns = &algebra.Columns{Known: c.types, Describe: func(query string) ([]string, error) { return typesOf(ctx, c.session, query) }}
 		for _, s := range statements {
 			if err := errors.Join(c.session.Apply(ctx, forDuckDB(c.settings)), c.statement(ctx, s)); err != nil {
 				return nil, err
@@ -175,8 +182,8 @@ func (e *environment) compile(ctx context.Context, start state, statements []scr
 	}
 }
 
-func (c *compilation) typesOf(ctx context.Context, query string) (types []string, err error) {
-	columns, err := c.session.Describe(ctx, query)
+func typesOf(ctx context.Context, s *duck.Session, query string) (types []string, err error) {
+	columns, err := s.Describe(ctx, query)
 	for _, column := range columns {
 		types = append(types, column.Type)
 	}
@@ -212,12 +219,12 @@ func (c *compilation) finish(ctx context.Context) (err error) {
 	if c.plan.Fragments, err = c.planner.Fragments(); err != nil {
 		return err
 	}
+	var binding errgroup.Group
+	binding.SetLimit(runtime.GOMAXPROCS(0))
 	for _, f := range c.plan.Fragments {
-		if err := c.bind(ctx, f.Program); err != nil {
-			return err
-		}
+		binding.Go(func() error { return c.bind(ctx, f.Program) })
 	}
-	return nil
+	return binding.Wait()
 }
 
 // bind makes sure that no task will find fault with a program.
@@ -235,12 +242,17 @@ func (c *compilation) bind(ctx context.Context, p *record.Program) error {
 		}
 		steps = append(steps, step.Name+" AS MATERIALIZED ("+step.Query+")")
 	}
+	session, err := c.db.Session(ctx)
+	if err != nil {
+		return err
+	}
+	defer session.Close()
 	for _, o := range p.Outputs {
 		query := o.Query
 		if len(steps) > 0 {
 			query = "WITH " + strings.Join(steps, ", ") + " " + query
 		}
-		if _, err := c.typesOf(ctx, duck.Fill(query, sources)); err != nil {
+		if _, err := typesOf(ctx, session, duck.Fill(query, sources)); err != nil {
 			return err
 		}
 	}

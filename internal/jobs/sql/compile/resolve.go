@@ -215,22 +215,3 @@ func items(tokens []script.Token, open int) (all [][]script.Token, end int) {
 func span(text script.Text, tokens []script.Token) script.Text {
 	return text.Slice(tokens[0].Start, tokens[len(tokens)-1].End)
 }
-
-// standIn gives DuckDB a view, or a table with no rows, to bind a name to.
-func (c *compilation) standIn(ctx context.Context, b *bound, r *relation) error {
-	b.relations = append(b.relations, r)
-	kind, definition := "VIEW", " AS "+r.view
-	if r.rows != nil {
-		columns := make([]string, len(r.columns))
-		for i, column := range r.columns {
-			columns[i] = duck.Name(column.Name) + " " + column.Type
-		}
-		kind, definition = "TABLE", " ("+strings.Join(columns, ", ")+")"
-	}
-	statements, key := []string{"CREATE TEMP " + kind + " " + duck.Name(r.name) + definition}, strings.ToLower(r.name)
-	if was := c.standIns[key]; was != "" {
-		statements = slices.Insert(statements, 0, "DROP "+was+" IF EXISTS "+duck.Name(r.name))
-	}
-	c.standIns[key] = kind
-	return c.session.Exec(ctx, statements...)
-}

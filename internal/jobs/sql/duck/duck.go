@@ -3,16 +3,15 @@
 package duck
 
 import (
+	"cmp"
 	"context"
-	"database/sql/driver"
 	"errors"
 	"fmt"
-	"io"
-	"net/url"
 	"path/filepath"
 	"strings"
+	"time"
 
-	"github.com/duckdb/duckdb-go/v2"
+	"github.com/duckdb/duckdb-go/v2/mapping"
 )
 
 // Config says what a database may use.
@@ -27,36 +26,43 @@ type Config struct {
 // Settings are those of DuckDB's that a session may change.
 var Settings = []string{"timezone", "calendar", "default_order", "default_null_order", "integer_division", "ieee_floating_point_ops"}
 
-// A DB is a database in memory.
+// A DB is a database in memory. It is used through DuckDB's C API, since database/sql
+// would prepare each statement, and a prepared scan of files is planned twice.
 type DB struct {
-	connector *duckdb.Connector
+	handle mapping.Database
 }
 
 // Open returns an empty database. The caller must close it.
 func Open(ctx context.Context, cfg Config) (*DB, error) {
-	options := url.Values{
-		"threads": {fmt.Sprint(cfg.Threads)}, "memory_limit": {fmt.Sprint(cfg.Memory, "B")}, "temp_directory": {filepath.Join(cfg.Dir, "spill")},
-		"autoinstall_known_extensions": {"false"}, "autoload_known_extensions": {"false"}, "allow_persistent_secrets": {"false"},
+	var config mapping.Config
+	mapping.CreateConfig(&config)
+	defer mapping.DestroyConfig(&config)
+	for name, value := range map[string]string{
+		"threads": fmt.Sprint(cfg.Threads), "memory_limit": fmt.Sprint(cfg.Memory, "B"), "temp_directory": filepath.Join(cfg.Dir, "spill"),
+		"autoinstall_known_extensions": "false", "autoload_known_extensions": "false", "allow_persistent_secrets": "false",
 		// Files are read once, and their names are used again.
-		"enable_external_file_cache": {"false"},
+		"enable_external_file_cache": "false",
+	} {
+		if mapping.SetConfig(config, name, value) == mapping.StateError {
+			return nil, fmt.Errorf("open DuckDB: it refuses %s = %s", name, value)
+		}
 	}
-	connector, err := duckdb.NewConnector("?"+options.Encode(), nil)
-	if err != nil {
-		return nil, fmt.Errorf("open DuckDB: %w", err)
+	db, refusal := new(DB), ""
+	if mapping.OpenExt("", &db.handle, config, &refusal) == mapping.StateError {
+		return nil, fmt.Errorf("open DuckDB: %s", refusal)
 	}
-	db := &DB{connector}
 	if err := db.confine(ctx, cfg); err != nil {
-		return nil, errors.Join(fmt.Errorf("confine DuckDB: %w", err), db.Close())
+		db.Close()
+		return nil, fmt.Errorf("confine DuckDB: %w", err)
 	}
 	return db, nil
 }
 
 func (db *DB) confine(ctx context.Context, cfg Config) error {
-	conn, err := db.connector.Connect(ctx)
+	s, err := db.Session(ctx)
 	if err != nil {
 		return err
 	}
-	s := &Session{conn: conn.(*duckdb.Conn)}
 	defer s.Close()
 	return s.Exec(ctx,
 		"SET GLOBAL TimeZone = 'UTC'",
@@ -70,22 +76,21 @@ func (db *DB) confine(ctx context.Context, cfg Config) error {
 }
 
 // Close closes a database whose sessions are closed.
-func (db *DB) Close() error { return db.connector.Close() }
+func (db *DB) Close() { mapping.Close(&db.handle) }
 
 // A Session has temporary tables and settings of its own. It is not safe for
 // concurrent use. What DuckDB refuses, its methods return as an *Error.
 type Session struct {
-	conn     *duckdb.Conn
+	conn     mapping.Connection
 	settings map[string]string
 }
 
 // Session returns a new session. The caller must close it.
 func (db *DB) Session(ctx context.Context) (*Session, error) {
-	conn, err := db.connector.Connect(ctx)
-	if err != nil {
-		return nil, err
+	s := &Session{settings: map[string]string{}}
+	if mapping.Connect(db.handle, &s.conn) == mapping.StateError {
+		return nil, errors.New("DuckDB refuses another session")
 	}
-	s := &Session{conn.(*duckdb.Conn), map[string]string{}}
 	if err := s.Exec(ctx, "SET errors_as_json = true"); err != nil {
 		s.Close()
 		return nil, err
@@ -94,7 +99,7 @@ func (db *DB) Session(ctx context.Context) (*Session, error) {
 }
 
 // Close drops the session's temporary tables, and undoes any open transaction.
-func (s *Session) Close() { _ = s.conn.Close() } // it fails only if it is closed
+func (s *Session) Close() { mapping.Disconnect(&s.conn) }
 
 // Exec runs statements in turn. Each string must be exactly one.
 func (s *Session) Exec(ctx context.Context, statements ...string) error {
@@ -106,48 +111,68 @@ func (s *Session) Exec(ctx context.Context, statements ...string) error {
 	return nil
 }
 
+// single makes sure that a text is no more than one statement.
+func (s *Session) single(statement string) error {
+	if at := strings.IndexByte(statement, 0); at >= 0 {
+		return &Error{"Parser", "a statement cannot hold a NUL byte", at}
+	} else if !strings.Contains(statement, ";") {
+		return nil
+	}
+	var extracted mapping.ExtractedStatements
+	defer mapping.DestroyExtracted(&extracted)
+	if mapping.ExtractStatements(s.conn, statement, &extracted) > 1 {
+		return &Error{"Parser", "this is more than one statement", -1}
+	}
+	return nil
+}
+
 // Bind checks one statement, and does not run it.
 func (s *Session) Bind(statement string) error {
-	prepared, err := s.prepare(statement)
-	if err != nil {
+	if err := s.single(statement); err != nil {
 		return err
 	}
-	return prepared.Close()
+	var prepared mapping.PreparedStatement
+	defer mapping.DestroyPrepare(&prepared)
+	if mapping.Prepare(s.conn, statement, &prepared) == mapping.StateError {
+		return explain(mapping.PrepareError(prepared))
+	}
+	return nil
 }
 
-func (s *Session) prepare(statement string) (*duckdb.Stmt, error) {
-	if strings.Contains(statement, "\x00") {
-		return nil, &Error{Kind: "Parser", Message: "a statement cannot hold a NUL byte", Offset: strings.Index(statement, "\x00")}
-	}
-	prepared, err := s.conn.Prepare(statement) // unlike PrepareContext, which runs all but the last of several
-	if err != nil {
-		return nil, explain(err)
-	}
-	return prepared.(*duckdb.Stmt), nil
-}
-
-// Query runs one statement, and returns all of its rows.
-func (s *Session) Query(ctx context.Context, statement string) (all [][]driver.Value, err error) {
-	prepared, err := s.prepare(statement)
-	if err != nil {
+// Query runs one statement, and returns all of its rows. Their values must be booleans,
+// INTEGER, BIGINT, DOUBLE, text, BLOB or lists.
+func (s *Session) Query(ctx context.Context, statement string) ([][]any, error) {
+	if err := cmp.Or(context.Cause(ctx), s.single(statement)); err != nil {
 		return nil, err
 	}
-	defer func() { _ = prepared.Close() }() // its rows are closed
-	rows, err := prepared.QueryContext(ctx, nil)
-	if ctx.Err() != nil && err != nil {
-		return nil, context.Cause(ctx)
-	} else if err != nil {
-		return nil, explain(err)
+	defer s.interruptWith(ctx)()
+	var result mapping.Result
+	defer mapping.DestroyResult(&result)
+	if mapping.Query(s.conn, statement, &result) == mapping.StateError {
+		return nil, cmp.Or(context.Cause(ctx), explain(mapping.ResultError(&result)))
 	}
-	defer func() { _ = rows.Close() }() // they have been read
-	for width := len(rows.Columns()); ; {
-		row := make([]driver.Value, width)
-		if err := rows.Next(row); errors.Is(err, io.EOF) {
-			return all, nil
-		} else if err != nil {
-			return nil, explain(err)
+	return rowsOf(&result)
+}
+
+// interruptWith interrupts the session from ctx's end until stop is called: again and
+// again, since DuckDB forgets what comes before a statement has begun.
+func (s *Session) interruptWith(ctx context.Context) (stop func()) {
+	stopped, done := make(chan struct{}), make(chan struct{})
+	spare := context.AfterFunc(ctx, func() {
+		defer close(done)
+		for {
+			mapping.Interrupt(s.conn)
+			select {
+			case <-stopped:
+				return
+			case <-time.After(10 * time.Millisecond):
+			}
 		}
-		all = append(all, row)
+	})
+	return func() {
+		if close(stopped); !spare() {
+			<-done
+		}
 	}
 }
 

@@ -14,7 +14,7 @@ func open(t *testing.T) (*DB, *Session, string) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	t.Cleanup(func() { _ = db.Close() })
+	t.Cleanup(db.Close)
 	return db, session(t, db), dir
 }
 
@@ -55,7 +55,7 @@ func TestSettingsEndWithTheirSession(t *testing.T) {
 	}
 	for _, name := range Settings {
 		show := func(s *Session) any {
-			rows, err := s.Query(t.Context(), "SELECT current_setting("+Literal(name)+")")
+			rows, err := s.Query(t.Context(), "SELECT current_setting("+Literal(name)+")::VARCHAR")
 			if err != nil {
 				t.Fatal(err)
 			}

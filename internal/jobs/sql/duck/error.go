@@ -5,8 +5,6 @@ import (
 	"errors"
 	"strconv"
 	"strings"
-
-	"github.com/duckdb/duckdb-go/v2"
 )
 
 // An Error is DuckDB's refusal of a statement.
@@ -34,18 +32,14 @@ func Position(text string) int {
 	return -1
 }
 
-func explain(err error) error {
-	refusal, ok := errors.AsType[*duckdb.Error](err)
-	if !ok {
-		return err
-	}
-	kind, message, _ := strings.Cut(refusal.Msg, " Error: ")
+func explain(refusal string) error {
+	kind, message, _ := strings.Cut(refusal, " Error: ")
 	var fields struct {
 		Kind     string `json:"exception_type"`
 		Message  string `json:"exception_message"`
 		Position string `json:"position"`
 	}
-	if json.Unmarshal([]byte(message), &fields) == nil && fields.Kind != "" || json.Unmarshal([]byte(refusal.Msg), &fields) == nil {
+	if json.Unmarshal([]byte(message), &fields) == nil && fields.Kind != "" || json.Unmarshal([]byte(refusal), &fields) == nil {
 		return &Error{fields.Kind, fields.Message, Position(fields.Position)}
 	}
 	if message == "" {

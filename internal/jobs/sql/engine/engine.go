@@ -46,9 +46,6 @@ func Open(ctx context.Context, dir string, r *wire.Resources) (*Engine, error) {
 	return &Engine{db, filepath.Join(dir, "work"), r.GetMemory()}, err
 }
 
-// Close closes an engine that is not running a task.
-func (e *Engine) Close() error { return e.db.Close() }
-
 // A Task is an attempt, and its ways to the cluster.
 type Task struct {
 	*wire.Task
@@ -183,6 +180,9 @@ func (r *run) stream(ctx context.Context) error {
 		}
 		if err != nil && !ended {
 			return err
+		}
+		if reader.Empty() {
+			length, pieces = 0, 0
 		}
 		if ended && (pieces > 0 || r.batches == 0) || pieces > 0 && length >= r.program.Batch || pieces == mostPieces {
 			r.sources[streamed], length, pieces = reader.SQL(), 0, 0

@@ -4,14 +4,12 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"io/fs"
 	"os"
 	"path"
 	"path/filepath"
 	"slices"
 	"strings"
-	"sync"
 
 	"golang.org/x/sync/errgroup"
 
@@ -38,13 +36,6 @@ type output struct {
 	sinks  []*sink
 }
 
-type sink struct {
-	*wire.Sink
-	stored     *wire.Stored
-	file       func() (*client.Writer, error) // it is made while the task works; nil for a folder
-	partitions [][]string                     // the local files of each
-}
-
 // openOutputs returns a function that drops whatever store has not made durable.
 func (r *run) openOutputs(ctx context.Context) (abort func()) {
 	for i, o := range r.program.Outputs {
@@ -53,25 +44,19 @@ func (r *run) openOutputs(ctx context.Context) (abort func()) {
 	var all []*sink
 	for _, to := range r.Sinks {
 		k := &sink{Sink: to, stored: new(wire.Stored), partitions: make([][]string, max(to.Partitions, 1))}
-		r.Stored = append(r.Stored, k.stored)
+		k.create = func(path string) (*client.Writer, error) {
+			return r.Files.Create(ctx, path, &client.CreateOptions{Replicas: int(to.Replicas)})
+		}
+		r.Stored, all = append(r.Stored, k.stored), append(all, k)
 		for _, o := range r.outputs {
-			if !o.goesTo(to) {
-				continue
-			}
-			if o.sinks = append(o.sinks, k); o.Kind != record.Output_FILES {
-				k.file = sync.OnceValues(func() (*client.Writer, error) {
-					return r.Files.Create(ctx, to.Path, &client.CreateOptions{Replicas: int(to.Replicas)})
-				})
-				go k.file() //nolint:errcheck // abort waits for it, and whoever needs the file has the error
-				all = append(all, k)
+			if o.goesTo(to) {
+				o.sinks = append(o.sinks, k)
 			}
 		}
 	}
 	return func() {
 		for _, k := range all {
-			if file, err := k.file(); err == nil {
-				file.Abort()
-			}
+			k.abort()
 		}
 	}
 }
@@ -81,17 +66,6 @@ func (o *output) goesTo(k *wire.Sink) bool {
 		return (o.Kind == record.Output_ANSWER || o.Kind == record.Output_FILES) && o.Export == k.Slot
 	}
 	return slices.ContainsFunc(o.Targets, func(t *record.Target) bool { return t.Fragment == *k.Reader && t.Slot == k.Slot })
-}
-
-// Write writes to the sink's file.
-func (k *sink) Write(p []byte) (int, error) {
-	file, err := k.file()
-	if err != nil {
-		return 0, err
-	}
-	n, err := file.Write(p)
-	k.stored.Bytes += int64(n)
-	return n, err
 }
 
 // write puts out one batch's rows.
@@ -171,27 +145,8 @@ func (r *run) writeFiles(ctx context.Context, o *output, dir string, put copier)
 		if err != nil || e.IsDir() {
 			return err
 		}
-		k.file = sync.OnceValues(func() (*client.Writer, error) { return r.Files.Create(ctx, path.Join(k.Path, local[len(dir):]), nil) })
-		file, err := k.file()
-		if err != nil {
-			return err
-		}
-		defer file.Abort()
-		if err := move(k, local); err != nil {
-			return err
-		}
-		return file.Close()
+		return k.upload(local, path.Join(k.Path, local[len(dir):]))
 	})
-}
-
-// move writes a local file to w, and removes it.
-func move(w io.Writer, local string) error {
-	f, err := os.Open(local)
-	if err != nil {
-		return err
-	}
-	_, err = io.Copy(w, f)
-	return errors.Join(err, f.Close(), os.Remove(local))
 }
 
 // store makes every sink's file durable.
@@ -214,17 +169,6 @@ func (r *run) store(ctx context.Context) error {
 		r.BytesOut += s.Bytes
 	}
 	return err
-}
-
-func (k *sink) close(edge bool) error {
-	file, err := k.file()
-	if err == nil && edge {
-		err = writeEdge(k, k.partitions)
-	}
-	if err != nil {
-		return err
-	}
-	return file.Close()
 }
 
 func (r *run) sample(ctx context.Context, k *sink) error {

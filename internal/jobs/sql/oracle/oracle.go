@@ -40,15 +40,16 @@ func Open(ctx context.Context, dir string, threads int, memory int64) (o *Oracle
 		return nil, err
 	}
 	if o.Session, err = o.db.Session(ctx); err != nil {
-		return nil, errors.Join(err, o.db.Close())
+		o.db.Close()
+		return nil, err
 	}
 	return o, nil
 }
 
 // Close frees the oracle's DuckDB.
-func (o *Oracle) Close() error {
+func (o *Oracle) Close() {
 	o.Session.Close()
-	return o.db.Close()
+	o.db.Close()
 }
 
 // Ask returns the oracle's answer.
@@ -140,8 +141,11 @@ func (a Answer) floats(column int) int {
 }
 
 func (a Answer) same(column int, x, y *string) bool {
-	if x == nil || y == nil || *x == *y || a.floats(column) == 0 {
-		return show(x) == show(y)
+	switch {
+	case x == nil || y == nil:
+		return x == y
+	case *x == *y || a.floats(column) == 0:
+		return *x == *y
 	}
 	p, errP := strconv.ParseFloat(*x, 64)
 	q, errQ := strconv.ParseFloat(*y, 64)

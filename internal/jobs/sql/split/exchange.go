@@ -147,8 +147,43 @@ func (p *Planner) collect(r relation, keys []*algebra.Column, whyNoKeys string) 
 func (p *Planner) everywhere(r relation) *algebra.Node {
 	if q := r[0]; r.floats() && q.spread == anywhere && (q.Op == algebra.Receive || work(q.Node) <= p.units(gatherUnits)) {
 		return q.Node
+	} else if p.rereadable(r) {
+		return unshared(r[0].Node)
 	}
 	return p.broadcast(r)[0].Node
+}
+
+// rereadable reports whether each task had better compute r from its files than wait for
+// a stage that does: if that is little work, or would hardly make r smaller.
+func (p *Planner) rereadable(r relation) bool {
+	const mostFiles = 64
+	if len(r) > 1 || r[0].home != nil || r[0].spread != many {
+		return false
+	}
+	plain := !r[0].Has(func(n *algebra.Node) bool {
+		switch n.Op {
+		case algebra.Scan:
+			return len(n.Table.Files) > mostFiles
+		case algebra.Receive:
+			return n.Channel.(*channel).kind != record.Output_WHOLE
+		case algebra.Filter, algebra.Extend, algebra.Union, algebra.Join:
+			return algebra.Volatile(n.Exprs()...) || n.Kind == algebra.AsOf || n.Kind == algebra.AsOfLeft
+		}
+		return true
+	})
+	return plain && work(r[0].Node) <= max(p.units(gatherUnits), r.bytes())
+}
+
+// unshared returns n with its scans read whole.
+func unshared(n *algebra.Node) *algebra.Node {
+	roots := []*algebra.Node{n}
+	algebra.Rewrite(roots, func(n *algebra.Node) *algebra.Node {
+		if n.Op == algebra.Scan {
+			n.Channel = nil
+		}
+		return n
+	})
+	return roots[0]
 }
 
 // work returns about how many bytes a task goes through for n.
