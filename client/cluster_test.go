@@ -12,12 +12,12 @@ import (
 	"testing"
 
 	"github.com/fallow/fallow/client"
+	"github.com/fallow/fallow/internal/chunk"
 	"github.com/fallow/fallow/internal/daemon"
 	"github.com/fallow/fallow/internal/daemon/daemontest"
-	"github.com/fallow/fallow/internal/storage/blockstore"
 )
 
-const chunk = blockstore.ChunkSize
+const chunkSize = chunk.Size
 
 // A cluster adds what tests of files need.
 type cluster struct {
@@ -114,7 +114,7 @@ func (c cluster) replicas(node string) []string {
 func (c cluster) spoil(node string, chunkNumber int64) {
 	f, err := os.OpenFile(c.replicas(node)[0], os.O_RDWR, 0)
 	c.must(err)
-	b, at := []byte{0}, chunkNumber*chunk+chunk/2
+	b, at := []byte{0}, chunkNumber*chunkSize+chunkSize/2
 	_, err = f.ReadAt(b, at)
 	c.must(err)
 	_, err = f.WriteAt([]byte{^b[0]}, at)

@@ -41,13 +41,13 @@ func testFS(c cluster) {
 }
 
 func testRanges(c cluster) {
-	const block = 2*chunk + 100
-	data := random(2*block + chunk)
+	const block = 2*chunkSize + 100
+	data := random(2*block + chunkSize)
 	c.put("ranges", data, &client.CreateOptions{BlockSize: block})
 	f, err := c.Client.Open(c.t.Context(), "ranges")
 	c.must(err)
 	var edges []int
-	for _, edge := range []int{1, chunk, 2 * chunk, block, block + chunk, 2 * block, len(data)} {
+	for _, edge := range []int{1, chunkSize, 2 * chunkSize, block, block + chunkSize, 2 * block, len(data)} {
 		edges = append(edges, edge-1, edge, edge+1)
 	}
 	for i, from := range edges {
@@ -103,10 +103,10 @@ func testSegments(c cluster) {
 }
 
 func testAppendAndSync(c cluster) {
-	data, size := random(3*chunk), 0
-	w := c.create("log", &client.CreateOptions{BlockSize: 2 * chunk})
+	data, size := random(3*chunkSize), 0
+	w := c.create("log", &client.CreateOptions{BlockSize: 2 * chunkSize})
 	c.must(w.Sync())
-	for _, next := range []int{1, chunk - 1, chunk, chunk + 1, 2 * chunk, len(data)} {
+	for _, next := range []int{1, chunkSize - 1, chunkSize, chunkSize + 1, 2 * chunkSize, len(data)} {
 		c.write(w, data[size:next])
 		c.expect("log", data[:size])
 		c.must(w.Sync())

@@ -21,8 +21,8 @@ func (c cluster) restartNode(name string) error {
 
 func TestRestartWhileListingsAreMissingAndRepeated(t *testing.T) {
 	c := start(t, 4)
-	data := random(3 * chunk)
-	c.put("before", data, &client.CreateOptions{BlockSize: chunk})
+	data := random(3 * chunkSize)
+	c.put("before", data, &client.CreateOptions{BlockSize: chunkSize})
 	c.must(c.StopNode("n4")) // which never lists its replicas again
 	c.must(c.restartServer())
 	for i := range 3 {
@@ -64,7 +64,7 @@ func TestMoveOfAnOnlyCopyIsInterruptedAndRepeated(t *testing.T) {
 
 func TestRecodeOutlivesRestartsAndTheBalancer(t *testing.T) {
 	c := start(t, 0)
-	add := func(i int) { c.Add(daemon.AgentConfig{Name: fmt.Sprint("n", i), Space: 200 * chunk}) }
+	add := func(i int) { c.Add(daemon.AgentConfig{Name: fmt.Sprint("n", i), Space: 200 * chunkSize}) }
 	for i := range 3 {
 		add(i)
 	}

@@ -39,7 +39,7 @@ func TestCorruptReplicaIsNeverServedAndIsReplaced(t *testing.T) {
 	for _, nodes := range []int{3, 5} {
 		t.Run(fmt.Sprint(nodes, " nodes"), func(t *testing.T) {
 			c := start(t, nodes)
-			data := random(3 * chunk)
+			data := random(3 * chunkSize)
 			c.put("file", data, nil)
 			bad := c.holders("file")[0]
 			c.spoil(bad, 1)
@@ -54,7 +54,7 @@ func TestCorruptReplicaIsNeverServedAndIsReplaced(t *testing.T) {
 
 func TestBlockIsPiecedTogetherFromDamagedCopies(t *testing.T) {
 	c := start(t, 3)
-	data := random(3 * chunk)
+	data := random(3 * chunkSize)
 	c.put("file", data, nil)
 	for i, node := range c.holders("file") {
 		c.spoil(node, int64(i))
@@ -68,8 +68,8 @@ func TestBlockIsPiecedTogetherFromDamagedCopies(t *testing.T) {
 		c.spoil(node, 1)
 	}
 	got, err := c.readOn("n1", "file")
-	if c.fails(err, client.ErrLost); !bytes.Equal(got, data[:chunk]) {
-		t.Fatalf("read %d bytes, want the %d sound ones", len(got), chunk)
+	if c.fails(err, client.ErrLost); !bytes.Equal(got, data[:chunkSize]) {
+		t.Fatalf("read %d bytes, want the %d sound ones", len(got), chunkSize)
 	}
 	c.sees("file", "ready", 0)
 	if h, err := c.Client.Check(t.Context(), "/"); err != nil || !slices.Equal(h.LostFiles, []string{"/file"}) {
@@ -77,14 +77,14 @@ func TestBlockIsPiecedTogetherFromDamagedCopies(t *testing.T) {
 	}
 	f, err := c.Client.Open(t.Context(), "file")
 	c.must(err)
-	if _, err := f.ReadAt(got, 2*chunk); err != nil || !bytes.Equal(got, data[2*chunk:]) {
+	if _, err := f.ReadAt(got, 2*chunkSize); err != nil || !bytes.Equal(got, data[2*chunkSize:]) {
 		t.Errorf("the chunk after the damage gave error %v, or the wrong bytes", err)
 	}
 }
 
 func TestDamagedReplicaWithAnUncommittedTailIsReplaced(t *testing.T) {
 	c := start(t, 3)
-	data := random(chunk)
+	data := random(chunkSize)
 	c.put("file", data, nil)
 	// The writer gives up with its segment on the nodes, but before its commit.
 	writer := c.Dial()

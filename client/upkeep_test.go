@@ -50,10 +50,10 @@ func (c cluster) drain(node string) {
 
 func TestDrainThenWipeUnderAnOpenFile(t *testing.T) {
 	c := start(t, 4)
-	data, w := random(4*chunk), c.create("f", nil)
+	data, w := random(4*chunkSize), c.create("f", nil)
 	c.put("only", data, &client.CreateOptions{Replicas: 1})
 	for i := range 4 {
-		c.write(w, data[i*chunk:][:chunk])
+		c.write(w, data[i*chunkSize:][:chunkSize])
 		c.must(w.Sync())
 		node := fmt.Sprint("n", i+1)
 		c.drain(node)
@@ -128,13 +128,13 @@ func TestHibernate(t *testing.T) {
 
 func (c cluster) fill(files int) {
 	for i := range files {
-		c.put(fmt.Sprint("f", i), random(8*chunk-100), &client.CreateOptions{Replicas: 2})
+		c.put(fmt.Sprint("f", i), random(8*chunkSize-100), &client.CreateOptions{Replicas: 2})
 	}
 }
 
 func TestSpaceIsBalancedOntoNewNodes(t *testing.T) {
 	c := start(t, 0)
-	add := func(name, env string) { c.Add(daemon.AgentConfig{Name: name, Env: env, Space: 400 * chunk}) }
+	add := func(name, env string) { c.Add(daemon.AgentConfig{Name: name, Env: env, Space: 400 * chunkSize}) }
 	add("a1", "a")
 	add("b1", "b")
 	c.fill(40)
@@ -154,7 +154,7 @@ func TestSpaceIsGivenBack(t *testing.T) {
 	c.fill(20)
 	c.Add(daemon.AgentConfig{Name: "n3"})
 	c.must(c.StopNode("n1"))
-	c.Add(daemon.AgentConfig{Name: "n1", Space: 5 * 8 * chunk})
+	c.Add(daemon.AgentConfig{Name: "n1", Space: 5 * 8 * chunkSize})
 	c.eventually(func() error {
 		if n := len(c.replicas("n1")); n > 5 {
 			return fmt.Errorf("n1 still has %d copies", n)
@@ -180,7 +180,7 @@ func TestLostBlockHoldsUpNoMaintenance(t *testing.T) {
 
 func TestHibernationCountsOnADamagedOnlyCopy(t *testing.T) {
 	c := start(t, 1)
-	c.put("f", random(3*chunk), &client.CreateOptions{Replicas: 1})
+	c.put("f", random(3*chunkSize), &client.CreateOptions{Replicas: 1})
 	c.spoil("n1", 1)
 	c.eventually(func() error {
 		if h, err := c.Client.Verify(t.Context(), "/"); err != nil || len(c.holders("f")) > 0 {
@@ -207,11 +207,11 @@ func TestHibernationLeavesEnoughShards(t *testing.T) {
 func TestShardsAreBalancedWithinTheirEnvironments(t *testing.T) {
 	const files = 30
 	c := start(t, 0)
-	add := func(name string) { c.Add(daemon.AgentConfig{Name: name, Env: name[:1], Space: 300 * chunk}) }
+	add := func(name string) { c.Add(daemon.AgentConfig{Name: name, Env: name[:1], Space: 300 * chunkSize}) }
 	add("a1")
 	add("b1")
 	add("c1")
-	data := random(16*chunk - 200)
+	data := random(16*chunkSize - 200)
 	for i := range files {
 		c.put(fmt.Sprint("f", i), data, &client.CreateOptions{Coding: &client.Coding{Data: 2, Parity: 1, StripeSize: cell}})
 	}

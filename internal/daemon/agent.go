@@ -8,12 +8,14 @@ import (
 	"io"
 	"log/slog"
 	"net"
+	"os"
 	"time"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 	"golang.org/x/sync/errgroup"
 
 	"github.com/fallow/fallow/internal/auth"
+	"github.com/fallow/fallow/internal/chunk"
 	"github.com/fallow/fallow/internal/jobs/runner"
 	"github.com/fallow/fallow/internal/jobs/stream"
 	"github.com/fallow/fallow/internal/rpc"
@@ -125,6 +127,11 @@ func runAgent(ctx context.Context, cfg AgentConfig) (err error) {
 	guard.Overcommit = cfg.Overcommit
 	tasks := runner.New(runner.Config{
 		Node: cred, Runtime: runtime, Guard: guard, Disks: &stream.Disks{Count: len(d.store.Disks()), Of: d.of}, Blocks: blocks.Handle,
+		Lend: func(token []byte) (*os.File, chunk.Terms, error) {
+			f, terms, err := blocks.Lend(token)
+			terms.Evict = !cfg.KeepCache
+			return f, terms, err
+		},
 	})
 	calls := rpc.NewServer(cred, func(ctx context.Context, caller auth.Identity, method string) (context.Context, error) {
 		if caller.Role != auth.Server {

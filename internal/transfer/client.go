@@ -58,10 +58,15 @@ func (c *Client) begin(ctx context.Context, addr string, req *wire.TransferReque
 // first n bytes are good all the same.
 func (c *Client) Read(ctx context.Context, from *wire.Peer, p []byte, offset int64) (n int, err error) {
 	req := &wire.TransferRequest{Token: from.GetToken(), Offset: offset, Length: int64(len(p))}
-	var x exchange
-	if handle, ok := ctx.Value(shortcutKey{from.GetNode()}).(Handler); ok {
+	handle, direct := ctx.Value(shortcutKey{from.GetNode()}).(Handler)
+	if direct {
 		n, err = readDirectly(ctx, handle, req, p)
-	} else if x, err = c.begin(ctx, from.GetAddr(), req); err == nil {
+	}
+	if !direct || errors.Is(err, ErrDetour) {
+		var x exchange
+		if x, err = c.begin(ctx, from.GetAddr(), req); err != nil {
+			return 0, &HopError{Node: from.GetNode(), Err: err}
+		}
 		n, err = x.receive(p)
 		x.end(err == nil)
 	}

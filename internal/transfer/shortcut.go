@@ -2,6 +2,7 @@ package transfer
 
 import (
 	"context"
+	"errors"
 	"io"
 	"os"
 	"sync"
@@ -12,8 +13,11 @@ import (
 
 type shortcutKey struct{ node string }
 
-// WithShortcut returns a context under which reads from node, which runs in this
-// process, go straight to its handler.
+// ErrDetour, from a shortcut, has the read made over the network after all.
+var ErrDetour = errors.New("the shortcut is closed")
+
+// WithShortcut returns a context under which reads from node, which is where this
+// process runs, go straight to a handler.
 func WithShortcut(ctx context.Context, node string, handle Handler) context.Context {
 	return context.WithValue(ctx, shortcutKey{node}, handle)
 }

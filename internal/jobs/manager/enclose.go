@@ -12,8 +12,10 @@ import (
 // than all else that they do. Such a file is enclosed in the attempt's result instead,
 // journaled with its commit, and enclosed again in each reader's task.
 const (
-	maxEnclosed    = 32 << 10
-	maxJobEnclosed = 2 << 20
+	maxEnclosed = 256 << 10
+	// An answer stays as long as its job is remembered.
+	maxEnclosedAnswer = 32 << 10
+	maxJobEnclosed    = 4 << 20
 )
 
 func enclosedAnswers(job uint64) record.Key { return record.Enclosed.Num(job).Num(0) }
@@ -31,9 +33,16 @@ func (r *run) enclosedKey(k sink, task int) record.Key {
 func (d *driver) allowEnclosing(t *try, sinks []*wire.Sink) (room int64) {
 	s := t.stage
 	for i, k := range d.layout.sinks(s.index) {
-		// An answer is enclosed whole or not at all.
-		if suits := !k.leaves() || k.answer && s.source == nil && s.shape.tasks == 1; s.SQL != nil && suits && d.enclosed+room+maxEnclosed <= maxJobEnclosed {
-			sinks[i].Enclose, room = maxEnclosed, room+maxEnclosed
+		var most int64
+		switch {
+		case s.SQL == nil:
+		case !k.leaves():
+			most = maxEnclosed
+		case k.answer && s.source == nil && s.shape.tasks == 1: // so that it is all of it
+			most = maxEnclosedAnswer
+		}
+		if d.enclosed+room+most <= maxJobEnclosed {
+			sinks[i].Enclose, room = most, room+most
 		}
 	}
 	d.enclosed += room

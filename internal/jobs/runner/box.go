@@ -10,6 +10,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/fallow/fallow/internal/chunk"
 	"github.com/fallow/fallow/internal/tenancy"
 	"github.com/fallow/fallow/internal/tenancy/container"
 )
@@ -41,8 +42,8 @@ type box struct {
 	err                   error // the worker's, once it has exited
 }
 
-func newBox(runtime *container.Runtime, spec container.Spec, analyst string) (*box, error) {
-	c, err := runtime.Create(spec)
+func (s *shelf) newBox(spec container.Spec, analyst string) (*box, error) {
+	c, err := s.runtime.Create(spec)
 	if err != nil {
 		return nil, err
 	}
@@ -64,7 +65,11 @@ func newBox(runtime *container.Runtime, spec container.Spec, analyst string) (*b
 	go func() {
 		defer close(b.exited)
 		if analyst != "" {
-			b.err = c.Reside(ctx, residentArg, in, out)
+			if socket, err := b.hatch.Socket(); err == nil {
+				defer socket.Close()    //nolint:errcheck // nothing is buffered
+				go s.lend.Serve(socket) // ends with that, unless a disk hangs
+			}
+			b.err = c.Reside(ctx, residentArg, in, out, b.hatch)
 		} else {
 			b.err = c.Assist(ctx, workerArg, in, out, b.hatch)
 		}
@@ -113,6 +118,7 @@ func (b *box) close() {
 // A shelf keeps the boxes that are idle.
 type shelf struct {
 	runtime *container.Runtime
+	lend    chunk.Lender
 
 	mu   sync.Mutex
 	idle []*box
@@ -131,7 +137,7 @@ func (s *shelf) get(spec container.Spec, analyst string) (*box, error) {
 		}
 		b.close()
 	}
-	b, err := newBox(s.runtime, spec, analyst)
+	b, err := s.newBox(spec, analyst)
 	if err != nil {
 		return nil, fmt.Errorf("make a container: %w", err)
 	}

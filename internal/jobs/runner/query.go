@@ -10,6 +10,8 @@ import (
 
 	"github.com/fallow/fallow/internal/jobs/input"
 	"github.com/fallow/fallow/internal/jobs/sql/engine"
+	"github.com/fallow/fallow/internal/tenancy/container"
+	"github.com/fallow/fallow/internal/transfer"
 	"github.com/fallow/fallow/internal/wire"
 )
 
@@ -55,10 +57,19 @@ func (a *attempt) runQuery(ctx context.Context, fail func(error)) error {
 func (s *shift) query(ctx context.Context) (err error) {
 	if s.engine == nil {
 		debug.SetMemoryLimit(engine.Heap)
-		if s.engine, err = engine.Open(ctx, s.Scratch, s.task.Resources); err != nil {
+		if s.borrower.Socket, err = container.HatchSocket(); err != nil {
+			return err
+		} else if s.engine, err = engine.Open(ctx, s.Scratch, s.task.Resources); err != nil {
 			return err
 		}
 	}
+	defer s.borrower.GiveBack()
+	ctx = transfer.WithShortcut(ctx, s.Node, func(_ context.Context, req *wire.TransferRequest, body io.ReadWriter) error {
+		if s.borrower.Read(body, req.Token, req.Offset, req.Length) != nil {
+			return transfer.ErrDetour // where the node finds out what is wrong
+		}
+		return nil
+	})
 	more := report{Ready: true}
 	result, err := s.engine.Run(ctx, engine.Task{
 		Task: &s.task, Files: s.files, OpenEdge: s.openEdge,

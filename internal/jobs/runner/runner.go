@@ -11,6 +11,7 @@ import (
 
 	"github.com/fallow/fallow/internal/auth"
 	"github.com/fallow/fallow/internal/backoff"
+	"github.com/fallow/fallow/internal/chunk"
 	"github.com/fallow/fallow/internal/jobs/stream"
 	"github.com/fallow/fallow/internal/tenancy"
 	"github.com/fallow/fallow/internal/tenancy/container"
@@ -29,6 +30,7 @@ type Config struct {
 	Guard   *tenancy.Guard // which the Runner's lock guards
 	Disks   *stream.Disks
 	Blocks  transfer.Handler // serves the node's own
+	Lend    chunk.Lender     // opens them for tasks of SQL
 }
 
 // A Runner serves one node.
@@ -61,7 +63,7 @@ func (e eviction) Error() string { return string(e) }
 
 // New returns a runner that has no room until Step is called.
 func New(cfg Config) *Runner {
-	return &Runner{Config: cfg, shelf: shelf{runtime: cfg.Runtime}, admitted: make(chan struct{}, 1)}
+	return &Runner{Config: cfg, shelf: shelf{runtime: cfg.Runtime, lend: cfg.Lend}, admitted: make(chan struct{}, 1)}
 }
 
 // Step pauses, resumes, closes and evicts attempts to suit the tenant's use.

@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/fallow/fallow/client"
+	"github.com/fallow/fallow/internal/chunk"
 	"github.com/fallow/fallow/internal/jobs/sql/engine"
 	"github.com/fallow/fallow/internal/tenancy/container"
 )
@@ -89,7 +90,9 @@ type worker struct {
 	files      *client.Client
 	fetched    bool // its shipped files are in the private folder
 
-	engine *engine.Engine // once it has had a task of SQL
+	// These are set once it has had a task of SQL.
+	engine   *engine.Engine
+	borrower chunk.Borrower
 
 	mu      sync.Mutex
 	reports *gob.Encoder

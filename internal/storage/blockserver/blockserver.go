@@ -8,10 +8,12 @@ import (
 	"io"
 	"io/fs"
 	"net"
+	"os"
 	"sync/atomic"
 
 	"golang.org/x/time/rate"
 
+	"github.com/fallow/fallow/internal/chunk"
 	"github.com/fallow/fallow/internal/fault"
 	"github.com/fallow/fallow/internal/storage/blockstore"
 	"github.com/fallow/fallow/internal/transfer"
@@ -144,4 +146,20 @@ func (r *relay) Read(p []byte) (int, error) {
 		return 0, err
 	}
 	return n, nil
+}
+
+// Lend is Handle for a process on this node that reads the file itself.
+func (s *Server) Lend(token []byte) (f *os.File, terms chunk.Terms, err error) {
+	grant, err := transfer.Verify(*s.tokenKey.Load(), token)
+	switch read := grant.GetRead(); {
+	case err != nil:
+	case read == nil:
+		err = fs.ErrPermission
+	case s.busy.Load():
+		err = fault.ErrBusy
+	default:
+		terms.Readable = read.Length
+		f, terms.Replica, err = s.store.Lend(grant.Block, read.Gen, read.Length)
+	}
+	return f, terms, err
 }

@@ -14,6 +14,7 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs"
 	"github.com/cockroachdb/pebble/v2/vfs/errorfs"
 
+	"github.com/fallow/fallow/internal/chunk"
 	"github.com/fallow/fallow/internal/fault"
 )
 
@@ -54,13 +55,13 @@ func TestReadersRideThroughWriters(t *testing.T) {
 
 // TestReaderIsOvertaken changes a replica at each step of a read.
 func TestReaderIsOvertaken(t *testing.T) {
-	const committed = pieceSize + 100
+	const committed = chunk.PieceSize + 100
 	data := random(1, committed+100)
 	for name, change := range map[string]func(*Store, *vfs.MemFS) error{
-		"append":    func(s *Store, _ *vfs.MemFS) error { return write(t, s, 1, 2, len(data), random(2, ChunkSize)) },
+		"append":    func(s *Store, _ *vfs.MemFS) error { return write(t, s, 1, 2, len(data), random(2, chunk.Size)) },
 		"overwrite": func(s *Store, _ *vfs.MemFS) error { return write(t, s, 1, 2, committed, random(2, 200)) },
 		"repair": func(s *Store, disk *vfs.MemFS) error {
-			contents(t, disk, replicaFiles(t, disk)[0])[fileOffset(pieceSize)]++
+			contents(t, disk, replicaFiles(t, disk)[0])[chunk.FileOffset(chunk.PieceSize)]++
 			return s.Replace(t.Context(), 1, 1, int64(len(data)), bytes.NewReader(data))
 		},
 	} {

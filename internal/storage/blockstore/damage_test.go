@@ -10,13 +10,14 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs"
 	"github.com/cockroachdb/pebble/v2/vfs/errorfs"
 
+	"github.com/fallow/fallow/internal/chunk"
 	"github.com/fallow/fallow/internal/fault"
 )
 
 // caught checks that reading data back fails at the chunk that holds the file's
 // byte number at, having passed on the chunks before it and no more.
 func caught(t *testing.T, s *Store, data []byte, at int) {
-	sound := data[:at/(ChunkSize+crcSize)*ChunkSize]
+	sound := data[:at/(chunk.Size+chunk.CRCSize)*chunk.Size]
 	var got bytes.Buffer
 	fails(t, s.Read(&got, 1, 1, 0, int64(len(data))), fault.ErrCorrupt)
 	if !bytes.Equal(got.Bytes(), sound) {
@@ -26,7 +27,7 @@ func caught(t *testing.T, s *Store, data []byte, at int) {
 
 func TestEveryFlipAndTruncationIsCaught(t *testing.T) {
 	disk := vfs.NewMem()
-	s, data := open(t, disk), random(1, ChunkSize+300)
+	s, data := open(t, disk), random(1, chunk.Size+300)
 	put(t, s, 1, 1, data)
 	file := contents(t, disk, replicaFiles(t, disk)[0])
 	for at := range file {
@@ -43,9 +44,9 @@ func TestEveryFlipAndTruncationIsCaught(t *testing.T) {
 }
 
 func TestMisplacedDataIsCaught(t *testing.T) {
-	const stored = ChunkSize + crcSize
+	const stored = chunk.Size + chunk.CRCSize
 	disk := vfs.NewMem()
-	s, data := open(t, disk), random(1, 2*ChunkSize)
+	s, data := open(t, disk), random(1, 2*chunk.Size)
 	put(t, s, 1, 1, data)
 	put(t, s, 2, 1, data)
 	paths := replicaFiles(t, disk)
@@ -58,17 +59,17 @@ func TestMisplacedDataIsCaught(t *testing.T) {
 
 func TestDamagedReplicaIsKeptUntilReplaced(t *testing.T) {
 	disk := vfs.NewCrashableMem()
-	s, data := open(t, disk), random(1, 3*ChunkSize+5)
+	s, data := open(t, disk), random(1, 3*chunk.Size+5)
 	length := int64(len(data))
 	put(t, s, 1, 1, data)
 	f, err := disk.OpenReadWrite(replicaFiles(t, disk)[0], vfs.WriteCategoryUnspecified)
 	must(t, err)
-	_, err = f.WriteAt([]byte("rot"), ChunkSize+100)
+	_, err = f.WriteAt([]byte("rot"), chunk.Size+100)
 	must(t, err)
 	must(t, f.Sync())
 	must(t, f.Close())
 
-	must(t, s.Verify(t.Context(), 1, 1, ChunkSize))
+	must(t, s.Verify(t.Context(), 1, 1, chunk.Size))
 	for range 2 {
 		fails(t, s.Verify(t.Context(), 1, 1, length), fault.ErrCorrupt)
 	}
@@ -79,8 +80,8 @@ func TestDamagedReplicaIsKeptUntilReplaced(t *testing.T) {
 	s = open(t, disk.CrashClone(vfs.CrashCloneCfg{}))
 	expectList(t, s, Replica{ID: 1, Gen: 1, Length: length, Damaged: true})
 	var rest bytes.Buffer
-	must(t, s.Read(&rest, 1, 1, 2*ChunkSize, ChunkSize+5))
-	if !bytes.Equal(rest.Bytes(), data[2*ChunkSize:]) {
+	must(t, s.Read(&rest, 1, 1, 2*chunk.Size, chunk.Size+5))
+	if !bytes.Equal(rest.Bytes(), data[2*chunk.Size:]) {
 		t.Fatal("the chunks after the damage read back wrong")
 	}
 	fails(t, write(t, s, 1, 2, len(data), data), fault.ErrCorrupt)
@@ -106,13 +107,13 @@ func TestDamagedReplicaIsReplacedWhateverItsGeneration(t *testing.T) {
 }
 
 func TestWriteVerifiesTheChunkItBuildsOn(t *testing.T) {
-	for _, offset := range []int{10, ChunkSize, ChunkSize + 10, ChunkSize + 20} {
+	for _, offset := range []int{10, chunk.Size, chunk.Size + 10, chunk.Size + 20} {
 		disk := vfs.NewMem()
 		s := open(t, disk)
-		put(t, s, 1, 1, random(1, ChunkSize+20))
-		contents(t, disk, replicaFiles(t, disk)[0])[fileOffset(int64(offset-1))]++
+		put(t, s, 1, 1, random(1, chunk.Size+20))
+		contents(t, disk, replicaFiles(t, disk)[0])[chunk.FileOffset(int64(offset-1))]++
 		fails(t, write(t, s, 1, 2, offset, []byte("more")), fault.ErrCorrupt)
-		expectList(t, s, Replica{ID: 1, Gen: 1, Length: ChunkSize + 20, Damaged: true})
+		expectList(t, s, Replica{ID: 1, Gen: 1, Length: chunk.Size + 20, Damaged: true})
 	}
 }
 

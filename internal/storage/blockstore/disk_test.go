@@ -15,6 +15,7 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs"
 	"github.com/cockroachdb/pebble/v2/vfs/errorfs"
 
+	"github.com/fallow/fallow/internal/chunk"
 	"github.com/fallow/fallow/internal/fault"
 )
 
@@ -287,7 +288,7 @@ func TestOver(t *testing.T) {
 
 // The disk fills at each operation of each kind of write in turn, and stays full.
 func TestDiskFillsAtAnyWrite(t *testing.T) {
-	old, fresh := random(1, ChunkSize+100), random(2, 2*writebackSize+1)
+	old, fresh := random(1, chunk.Size+100), random(2, 2*writebackSize+1)
 	for name, call := range map[string]func(*Store) error{
 		"create":    func(s *Store) error { return write(t, s, 300, 1, 0, fresh) },
 		"append":    func(s *Store) error { return write(t, s, 1, 2, len(old)+3, fresh) },

@@ -8,6 +8,8 @@ import (
 	"io/fs"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
+
+	"github.com/fallow/fallow/internal/chunk"
 )
 
 // extend writes a segment into the replica's file.
@@ -58,17 +60,17 @@ func (h *handle) extend(ctx context.Context, seg Segment, r io.Reader) error {
 // prefix returns the entry for a replica's first length bytes, having verified
 // the chunk that they end in.
 func prefix(f vfs.File, id uint64, e entry, length int64) (entry, error) {
-	short := entry{disk: e.disk, gen: e.gen, length: length, tail: seed(id, length)}
+	short := entry{disk: e.disk, gen: e.gen, length: length, tail: chunk.Seed(id, length)}
 	if length == 0 {
 		return short, nil
 	}
-	buf := buffers.Get().(*buffer)
-	defer buffers.Put(buf)
-	chunk, err := readChunks(buf, f, id, e, length-1, length)
+	buf := chunk.Buffers.Get().(*chunk.Buffer)
+	defer chunk.Buffers.Put(buf)
+	last, err := e.replica(id).Read(buf, f, length-1, length)
 	if err != nil {
 		return entry{}, err
 	}
-	short.tail = crc32.Update(short.tail, castagnoli, chunk[:length%ChunkSize])
+	short.tail = crc32.Update(short.tail, chunk.Table, last[:length%chunk.Size])
 	return short, nil
 }
 

@@ -6,6 +6,8 @@ import (
 	"syscall"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
+
+	"github.com/fallow/fallow/internal/chunk"
 )
 
 const (
@@ -32,7 +34,7 @@ func create(disk vfs.FS, path string) (vfs.File, error) {
 // may do nothing, since no reader looks past the length in a file's name.
 func trim(f vfs.File, length int64) {
 	if fd := f.Fd(); fd != vfs.InvalidFd {
-		_ = syscall.Ftruncate(int(fd), fileOffset(length))
+		_ = syscall.Ftruncate(int(fd), chunk.FileOffset(length))
 	}
 }
 

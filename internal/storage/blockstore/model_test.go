@@ -16,6 +16,7 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs/errorfs"
 	"pgregory.net/rapid"
 
+	"github.com/fallow/fallow/internal/chunk"
 	"github.com/fallow/fallow/internal/fault"
 )
 
@@ -146,7 +147,7 @@ func (m *machine) drawID() uint64 { return rapid.SampledFrom(modelIDs).Draw(m.t,
 
 // drawSize favours the edges of chunks.
 func (m *machine) drawSize(label string, most int) int {
-	size := rapid.IntRange(0, 2).Draw(m.t, label+" chunks")*ChunkSize +
+	size := rapid.IntRange(0, 2).Draw(m.t, label+" chunks")*chunk.Size +
 		rapid.SampledFrom([]int{0, 1, -1, 100, 5000}).Draw(m.t, label+" bytes")
 	return max(0, min(most, size))
 }
@@ -166,7 +167,7 @@ func (m *machine) write(*rapid.T) {
 	case 3, 4, 5, 6, 7:
 		seg.Offset, seg.BaseGen = int64(m.drawSize("offset", len(old.data))), old.gen/2
 	}
-	data := random(m.gen, m.drawSize("length", ChunkSize+1))
+	data := random(m.gen, m.drawSize("length", chunk.Size+1))
 	seg.Length = int64(len(data))
 
 	var refusal error
@@ -281,10 +282,10 @@ func TestModel(t *testing.T) {
 // TestEveryFailure fails each disk operation of each kind of write in turn, then
 // writes again, with a power loss tried at every step of both.
 func TestEveryFailure(t *testing.T) {
-	const committed = ChunkSize + 100
-	old, fresh := random(1, committed+5000), random(2, ChunkSize)
+	const committed = chunk.Size + 100
+	old, fresh := random(1, committed+5000), random(2, chunk.Size)
 	overwrite := func(s *Store, gen uint64) error {
-		return s.Write(t.Context(), Segment{ID: 1, BaseGen: 1, Gen: gen, Offset: committed, Length: ChunkSize}, bytes.NewReader(fresh))
+		return s.Write(t.Context(), Segment{ID: 1, BaseGen: 1, Gen: gen, Offset: committed, Length: chunk.Size}, bytes.NewReader(fresh))
 	}
 	want := slices.Concat(old[:committed], fresh)
 	for name, first := range map[string]func(*Store) error{

@@ -9,6 +9,7 @@ import (
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 
+	"github.com/fallow/fallow/internal/chunk"
 	"github.com/fallow/fallow/internal/fault"
 )
 
@@ -39,8 +40,8 @@ func (s *Store) scan(id, minGen uint64, offset, length int64, emit func([]byte) 
 	}
 	h := s.acquire(id)
 	defer h.release()
-	buf := buffers.Get().(*buffer)
-	defer buffers.Put(buf)
+	buf := chunk.Buffers.Get().(*chunk.Buffer)
+	defer chunk.Buffers.Put(buf)
 	r := reader{handle: h, minGen: minGen, offset: offset, end: offset + length}
 	defer r.close()
 
@@ -83,7 +84,7 @@ type reader struct {
 
 // next returns the next verified bytes, in buf. Like an io.Reader it may return
 // both bytes and an error.
-func (r *reader) next(buf *buffer) ([]byte, error) {
+func (r *reader) next(buf *chunk.Buffer) ([]byte, error) {
 	if r.file == nil {
 		if err := r.open(); err != nil {
 			return nil, err
@@ -94,10 +95,9 @@ func (r *reader) next(buf *buffer) ([]byte, error) {
 	}
 	disk := r.handle.disk(r.entry)
 	disk.active.Add(1)
-	data, err := readChunks(buf, r.file, r.handle.id, r.entry, r.offset, r.end)
+	data, err := r.entry.replica(r.handle.id).Read(buf, r.file, r.offset, r.end)
 	disk.active.Add(-1)
-	data = data[min(int64(len(data)), r.offset%ChunkSize):]
-	data = data[:min(int64(len(data)), r.end-r.offset)]
+	data = chunk.Within(data, r.offset, r.end)
 	r.offset += int64(len(data))
 	if err != nil {
 		err = r.handle.blame(r.epoch, err)

@@ -10,6 +10,7 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs"
 	"github.com/dustin/go-humanize"
 
+	"github.com/fallow/fallow/internal/chunk"
 	"github.com/fallow/fallow/internal/fault"
 )
 
@@ -22,7 +23,7 @@ const (
 
 // footprint returns the disk space that a replica of this length takes.
 func footprint(length int64) int64 {
-	return (fileOffset(length) + pageSize - 1) / pageSize * pageSize
+	return (chunk.FileOffset(length) + pageSize - 1) / pageSize * pageSize
 }
 
 // space accounts for the disk space that the store takes and may take.

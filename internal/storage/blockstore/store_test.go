@@ -16,6 +16,7 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs"
 	"github.com/cockroachdb/pebble/v2/vfs/errorfs"
 
+	"github.com/fallow/fallow/internal/chunk"
 	"github.com/fallow/fallow/internal/fault"
 )
 
@@ -24,17 +25,17 @@ func TestRealDisk(t *testing.T) {
 	s, err := Open(vfs.Default, dir, plenty)
 	must(t, err)
 	const committed = 2*writebackSize + 7
-	data := random(1, committed+pieceSize+ChunkSize)
+	data := random(1, committed+chunk.PieceSize+chunk.Size)
 	put(t, s, 1, 1, data[:committed])
-	must(t, write(t, s, 1, 2, committed, random(2, 3*pieceSize)))
+	must(t, write(t, s, 1, 2, committed, random(2, 3*chunk.PieceSize)))
 	must(t, write(t, s, 1, 3, committed, data[committed:]))
-	broken := Segment{ID: 1, Gen: 4, Offset: int64(len(data)), Length: 2 * pieceSize}
-	fails(t, s.Write(t.Context(), broken, bytes.NewReader(data[:pieceSize])), io.ErrUnexpectedEOF)
+	broken := Segment{ID: 1, Gen: 4, Offset: int64(len(data)), Length: 2 * chunk.PieceSize}
+	fails(t, s.Write(t.Context(), broken, bytes.NewReader(data[:chunk.PieceSize])), io.ErrUnexpectedEOF)
 
 	s, err = Open(vfs.Default, dir, plenty)
 	must(t, err)
 	expectList(t, s, Replica{ID: 1, Gen: 3, Length: int64(len(data))})
-	for _, offset := range []int{0, 1, ChunkSize - 1, pieceSize, len(data) - 1} {
+	for _, offset := range []int{0, 1, chunk.Size - 1, chunk.PieceSize, len(data) - 1} {
 		var got []byte
 		must(t, s.Read(writerFunc(func(p []byte) error {
 			if len(p) > 256<<10 {
@@ -56,7 +57,7 @@ func TestRealDisk(t *testing.T) {
 		if info.Mode().Perm() != mode {
 			t.Errorf("%s has mode %v, want %v", path, info.Mode(), mode)
 		}
-		if want := fileOffset(int64(len(data))); !info.IsDir() && info.Size() != want {
+		if want := chunk.FileOffset(int64(len(data))); !info.IsDir() && info.Size() != want {
 			t.Errorf("%s keeps dead bytes: it has %d, want %d", path, info.Size(), want)
 		}
 	}
@@ -65,7 +66,7 @@ func TestRealDisk(t *testing.T) {
 // The values were computed apart from this package, by a bitwise CRC32C.
 func TestFormatIsStable(t *testing.T) {
 	disk := vfs.NewMem()
-	chunk := strings.Repeat("a", ChunkSize)
+	chunk := strings.Repeat("a", chunk.Size)
 	put(t, open(t, disk), 513, 7, []byte(chunk+"tail"))
 	for path, want := range map[string]string{
 		"/FORMAT":                  "fallow blockstore 1\n",
@@ -129,7 +130,7 @@ func TestBadCalls(t *testing.T) {
 	fails(t, s.Replace(t.Context(), 1, 3, 5, strings.NewReader("")), io.ErrUnexpectedEOF)
 
 	ctx, cancel := context.WithCancel(t.Context())
-	fails(t, s.Replace(ctx, 1, 3, 3*pieceSize, midway(random(1, 3*pieceSize), cancel)), context.Canceled)
+	fails(t, s.Replace(ctx, 1, 3, 3*chunk.PieceSize, midway(random(1, 3*chunk.PieceSize), cancel)), context.Canceled)
 	fails(t, s.Verify(ctx, 1, 2, 4), context.Canceled)
 	expectList(t, s, Replica{ID: 1, Gen: 2, Length: 4})
 	if files := replicaFiles(t, disk); len(files) != 1 {

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 
+	"github.com/fallow/fallow/internal/chunk"
 	"github.com/fallow/fallow/internal/fault"
 )
 
@@ -102,7 +103,7 @@ func (h *handle) install(ctx context.Context, seg Segment, r io.Reader) (err err
 	}
 	disk := h.target
 	defer func() { err = disk.judge(err) }()
-	empty := entry{disk: disk.number, gen: seg.Gen, tail: seed(h.id, 0)}
+	empty := entry{disk: disk.number, gen: seg.Gen, tail: chunk.Seed(h.id, 0)}
 	folder := h.folder(empty)
 	temp := folder.join(tempName(h.id))
 	f, err := folder.create(temp)

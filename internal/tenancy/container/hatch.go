@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"net"
 	"os"
 	"syscall"
 )
@@ -40,6 +41,24 @@ func (h *Hatch) Pass(pipes *Pipes) error {
 		}
 	}
 	return syscall.Sendmsg(int(h.ours.Fd()), []byte{0}, syscall.UnixRights(fds...), nil, 0)
+}
+
+// Socket returns the agent's end, for a process that Reside has started. The caller must close it.
+func (h *Hatch) Socket() (*net.UnixConn, error) { return socket(h.ours) }
+
+// HatchSocket returns the end of a process that Reside has started.
+func HatchSocket() (*net.UnixConn, error) {
+	f := os.NewFile(firstExtra, "hatch")
+	defer closeAll([]*os.File{f})
+	return socket(f)
+}
+
+func socket(f *os.File) (*net.UnixConn, error) {
+	conn, err := net.FileConn(f)
+	if err != nil {
+		return nil, err
+	}
+	return conn.(*net.UnixConn), nil
 }
 
 // Close closes the agent's end.

@@ -11,9 +11,9 @@ import (
 
 // Reside runs this same program in the place of a command, and under the same limits,
 // for as long as it likes. Its arguments are arg and one that it must give to Settle. It
-// reads from in and writes to out, which Reside closes. Reside returns as Run does.
-func (c *Container) Reside(ctx context.Context, arg string, in, out *os.File) error {
-	given := []*os.File{in, out}
+// reads from in and writes to out, which Reside closes, and has the hatch to talk through. Reside returns as Run does.
+func (c *Container) Reside(ctx context.Context, arg string, in, out *os.File, hatch *Hatch) error {
+	given := []*os.File{in, out, hatch.theirs}
 	self, err := executable()
 	if err != nil {
 		closeAll(given)
@@ -22,6 +22,7 @@ func (c *Container) Reside(ctx context.Context, arg string, in, out *os.File) er
 	// The job's user may not be able to start the program, so it changes user itself.
 	l := c.commandLaunch("")
 	l.args, l.uid, l.stdio = []string{self, arg, strconv.Itoa(c.uid)}, sameUser, [3]*os.File{in, out, os.Stderr}
+	l.extra = given[2:]
 	l.env = []string{"GOMAXPROCS=2", "HOME=" + c.Dir(), "TMPDIR=" + c.Dir()}
 	return c.run(ctx, commandRole, l, given)
 }

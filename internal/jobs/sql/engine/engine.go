@@ -37,13 +37,14 @@ const (
 type Engine struct {
 	db     *duck.DB
 	work   string
+	spares *source.Spares
 	memory int64
 }
 
 // Open returns an engine that keeps to a folder and to a task's resources.
 func Open(ctx context.Context, dir string, r *wire.Resources) (*Engine, error) {
 	db, err := duck.Open(ctx, duck.Config{Dir: dir, Memory: int64(duckShare * float64(r.GetMemory()-Heap)), Threads: int(max(r.GetMilliCores()/1000, 1))})
-	return &Engine{db, filepath.Join(dir, "work"), r.GetMemory()}, err
+	return &Engine{db, filepath.Join(dir, "work"), &source.Spares{Dir: dir}, r.GetMemory()}, err
 }
 
 // A Task is an attempt, and its ways to the cluster.
@@ -77,6 +78,7 @@ type run struct {
 	program record.Program
 	session *duck.Session
 	dir     string
+	spares  *source.Spares
 
 	sources []string         // the query for each
 	readers []*source.Reader // nil for one that is not a scan
@@ -86,7 +88,7 @@ type run struct {
 
 // Run runs a task to its end.
 func (e *Engine) Run(ctx context.Context, t Task) (_ Result, err error) {
-	r := &run{Task: t, dir: e.work}
+	r := &run{Task: t, dir: e.work, spares: e.spares}
 	if err := errors.Join(proto.Unmarshal(t.Program, &r.program), os.Mkdir(r.dir, 0o700)); err != nil {
 		return Result{}, err
 	}
@@ -130,6 +132,7 @@ func (r *run) fetch(ctx context.Context) error {
 				return err
 			}
 			r.readers[i] = source.NewReader(s.Scan, dir)
+			r.readers[i].Spares = r.spares
 			for _, f := range s.Files {
 				staged, err := r.add(ctx, r.readers[i], &wire.Piece{Path: f.Path, File: f.File, Length: f.Length, FileSize: f.FileSize}, new(input.File))
 				if fetched[i] += staged; err != nil {

@@ -105,7 +105,7 @@ func (v *survey) parquetColumns() error {
 		all := every(len(f.Columns))
 		if schema := signature(f, all); !seen[schema] {
 			stub := v.local()
-			if _, err := f.Excerpt(v.ctx, stub, nil, nil, all); err != nil {
+			if _, err := f.Excerpt(v.ctx, stub, nil, nil, nil, all); err != nil {
 				return err
 			}
 			if seen[schema] = true; keys == nil {

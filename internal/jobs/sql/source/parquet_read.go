@@ -65,7 +65,7 @@ func (r *Reader) addParquet(ctx context.Context, id uint64, f input.File, start,
 	}
 	form.schema = signature(footer, columns)
 	local := r.local()
-	size, err := footer.Excerpt(ctx, local, f, groups, columns)
+	size, err := footer.Excerpt(ctx, local, func(size int64) { r.Spares.offer(local, size) }, f, groups, columns)
 	if err == nil {
 		r.push(piece{form: form, file: f, local: local})
 	}
@@ -130,6 +130,6 @@ func ExcerptRange(ctx context.Context, dst string, src io.ReaderAt, size int64, 
 	if len(groups) == 0 {
 		return false, nil
 	}
-	_, err = f.Excerpt(ctx, dst, src, groups, every(len(f.Columns)))
+	_, err = f.Excerpt(ctx, dst, nil, src, groups, every(len(f.Columns)))
 	return err == nil, err
 }

@@ -24,6 +24,8 @@ var localFiles atomic.Int64
 // A Reader copies the rows of one scan to local files, batch after batch. It is not safe
 // for concurrent use.
 type Reader struct {
+	Spares *Spares // may be set
+
 	scan   *record.Scan
 	dir    string
 	pieces []piece
@@ -175,7 +177,9 @@ func (r *Reader) query(pieces []piece) string {
 // Reset removes the local files, and begins a new batch.
 func (r *Reader) Reset() (err error) {
 	for _, local := range r.locals {
-		if failure := os.Remove(local); !errors.Is(failure, fs.ErrNotExist) {
+		if r.Spares.keep(local) {
+			continue
+		} else if failure := os.Remove(local); !errors.Is(failure, fs.ErrNotExist) {
 			err = errors.Join(err, failure)
 		}
 	}

@@ -171,7 +171,11 @@ func (p *Planner) rereadable(r relation) bool {
 		}
 		return true
 	})
-	return plain && work(r[0].Node) <= max(p.units(gatherUnits), r.bytes())
+	worth := p.units(gatherUnits)
+	if !r[0].Has(func(n *algebra.Node) bool { return n.Op == algebra.Join }) {
+		worth = max(worth, r.bytes())
+	}
+	return plain && work(r[0].Node) <= worth
 }
 
 // unshared returns n with its scans read whole.

@@ -20,7 +20,7 @@ const (
 )
 
 // slicesPerBatch lets tasks that start at different times still share evenly.
-const slicesPerBatch = 4
+const slicesPerBatch = 8
 
 // Config is what a Planner works with.
 type Config struct {
@@ -236,7 +236,7 @@ func (p *Planner) scan(n *algebra.Node) relation {
 	batches := max(math.Ceil(work/p.units(batchUnits)/tasks), 1) * tasks
 	slice := int64(max(math.Ceil(stored/batches/slicesPerBatch), 1))
 	n = n.On()
-	n.Channel = &stream{int(tasks), slice*slicesPerBatch - slice/2, slice}
+	n.Channel = &stream{int(tasks), slice * slicesPerBatch, slice}
 	return relation{{Node: n, spread: many, batches: batches}}
 }
 

@@ -23,27 +23,32 @@ var buffers = sync.Pool{New: func() any { return new([readSize]byte) }}
 type span struct{ from, to, size int64 }
 
 // Excerpt writes a file that has only these groups and columns, and returns its size.
-// It reads nothing else from src. The columns must be in ascending order.
-func (f *Footer) Excerpt(ctx context.Context, dst string, src io.ReaderAt, groups, columns []int) (int64, error) {
+// It reads nothing else from src. The columns must be in ascending order. If ready is not
+// nil it is told the size first, and may put a file at dst to be written over.
+func (f *Footer) Excerpt(ctx context.Context, dst string, ready func(size int64), src io.ReaderAt, groups, columns []int) (int64, error) {
 	footer, spans, end, err := f.rewrite(groups, columns)
 	if err != nil {
 		return 0, err
 	}
-	out, err := os.OpenFile(dst, os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
+	footer = append(binary.LittleEndian.AppendUint32(footer, uint32(len(footer))), Magic...)
+	size := end + int64(len(footer))
+	if ready != nil {
+		ready(size)
+	}
+	out, err := os.OpenFile(dst, os.O_WRONLY|os.O_CREATE, 0o600)
 	if err != nil {
 		return 0, err
 	}
-	footer = append(binary.LittleEndian.AppendUint32(footer, uint32(len(footer))), Magic...)
 	if _, err = out.WriteString(Magic); err == nil {
 		err = copySpans(ctx, out, src, spans)
 	}
 	if err == nil {
 		_, err = out.WriteAt(footer, end)
 	}
-	if err = errors.Join(err, out.Close()); err != nil {
+	if err = errors.Join(err, out.Truncate(size), out.Close()); err != nil {
 		return 0, errors.Join(err, os.Remove(dst))
 	}
-	return end + int64(len(footer)), nil
+	return size, nil
 }
 
 // rewrite returns an excerpt's footer, what to copy, and where the footer goes.
