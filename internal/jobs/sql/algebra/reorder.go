@@ -1,6 +1,10 @@
 package algebra
 
-import "slices"
+import (
+	"cmp"
+	"math"
+	"slices"
+)
 
 // Reorder joins each run of inner joins anew, always taking next the join with the
 // smallest result. Within a task DuckDB has its own say; this order decides what has
@@ -16,6 +20,7 @@ func Reorder(roots []*Node) {
 		if joinable(n) {
 			r := &run{visit: visit}
 			r.gather(n)
+			r.infer()
 			return r.join()
 		}
 		inputs := make([]*Node, len(n.Inputs))
@@ -56,6 +61,33 @@ func (r *run) gather(n *Node) {
 			r.gather(in)
 		}
 		r.conditions = append(r.conditions, n.Where...)
+	}
+}
+
+// infer guesses at the values of join keys that have no statistics, as those of text
+// files: columns that must be equal have no more than the fewest that any can have.
+func (r *run) infer() {
+	classes := map[*Column][]*Column{}
+	for _, c := range r.conditions {
+		if c.Kind != Compare || c.Name != Equal || c.Args[0].Column == nil || c.Args[1].Column == nil {
+			continue
+		}
+		a, b := c.Args[0].Column, c.Args[1].Column
+		class := Uses(Refs(slices.Concat([]*Column{a, b}, classes[a], classes[b]))...)
+		for _, member := range class {
+			classes[member] = class
+		}
+	}
+	for column, class := range classes {
+		fewest := math.Inf(1)
+		for _, member := range class {
+			if member.Origin != nil {
+				fewest = min(fewest, max(cmp.Or(member.Distinct, member.Origin.Rows), 1))
+			}
+		}
+		if column.Distinct == 0 && column.Origin != nil {
+			column.Distinct = fewest
+		}
 	}
 }
 

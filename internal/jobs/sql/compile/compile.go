@@ -33,7 +33,7 @@ const memory = 512 << 20
 var unwanted = []string{
 	"statistics_propagation", "join_order", "build_side_probe_side", "compressed_materialization", "late_materialization", "column_lifetime",
 	"join_filter_pushdown", "row_group_pruner", "sampling_pushdown", "in_clause", "top_n_window_elimination", "partitioned_execution",
-	"partial_aggregate_pushdown", "remote_pushdown", "type_pushdown", "scalar_fn_pushdown", "projection_placement", "projection_pullup",
+	"partial_aggregate_pushdown", "remote_pushdown", "scalar_fn_pushdown", "projection_placement", "projection_pullup",
 	"grouping_sets", "distinct_aggregate_rewrite", "aggregate_function_rewriter", "aggregate_reuse", "window_self_join", "common_subexpressions",
 }
 
@@ -68,7 +68,7 @@ type Compiler struct {
 
 // New returns a compiler that keeps samples of files in dir. It lasts as long as its process.
 func New(ctx context.Context, dir string) (*Compiler, error) {
-	db, err := duck.Open(ctx, duck.Config{Dir: dir, Memory: memory, Threads: 1, Without: unwanted})
+	db, err := duck.Open(ctx, duck.Config{Dir: dir, Memory: memory, Threads: 1})
 	if err != nil {
 		return nil, err
 	}
@@ -79,6 +79,9 @@ func New(ctx context.Context, dir string) (*Compiler, error) {
 		return nil, err
 	}
 	defer s.Close()
+	if err := s.Without(ctx, unwanted...); err != nil {
+		return nil, err
+	}
 	// The function that raises an error does so every time.
 	rows, err := s.Query(ctx, "SELECT DISTINCT function_name, function_type = 'aggregate' FROM duckdb_functions() WHERE function_type = 'aggregate' OR stability = 'VOLATILE' AND function_name != 'error'")
 	for _, row := range rows {

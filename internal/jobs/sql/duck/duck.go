@@ -19,8 +19,6 @@ type Config struct {
 	Dir     string // absolute; what does not fit in memory goes to a folder in it
 	Memory  int64  // bytes
 	Threads int
-	// Without names optimizers to leave out.
-	Without []string
 }
 
 // Settings are those of DuckDB's that a session may change.
@@ -64,11 +62,13 @@ func (db *DB) confine(ctx context.Context, cfg Config) error {
 		return err
 	}
 	defer s.Close()
+	if err := s.Without(ctx); err != nil {
+		return err
+	}
 	return s.Exec(ctx,
 		"SET GLOBAL TimeZone = 'UTC'",
 		"SET GLOBAL async_threads = 0",
-		"SET GLOBAL disabled_optimizers = "+Literal(strings.Join(cfg.Without, ",")),
-		"SET GLOBAL allowed_configs = "+List(append([]string{"errors_as_json"}, Settings...)),
+		"SET GLOBAL allowed_configs = "+List(append([]string{"errors_as_json", "disabled_optimizers"}, Settings...)),
 		"SET GLOBAL allowed_directories = "+List([]string{cfg.Dir}),
 		"SET GLOBAL enable_external_access = false",
 		"SET GLOBAL lock_configuration = true",
@@ -109,6 +109,13 @@ func (s *Session) Exec(ctx context.Context, statements ...string) error {
 		}
 	}
 	return nil
+}
+
+// Without leaves some optimizers out, for all of the database's sessions. The one that
+// pushes casts into scans always is: with it, a CSV column of numbers that is cast to
+// text comes as it was written, even where that is no number.
+func (s *Session) Without(ctx context.Context, optimizers ...string) error {
+	return s.Exec(ctx, "SET GLOBAL disabled_optimizers = "+Literal(strings.Join(append([]string{"type_pushdown"}, optimizers...), ",")))
 }
 
 // single makes sure that a text is no more than one statement.

@@ -10,6 +10,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
 
 	"golang.org/x/sync/errgroup"
 	"google.golang.org/protobuf/proto"
@@ -35,16 +36,17 @@ const (
 
 // An Engine serves one container.
 type Engine struct {
-	db     *duck.DB
-	work   string
-	spares *source.Spares
-	memory int64
+	db      *duck.DB
+	work    string
+	spares  *source.Spares
+	memory  int64
+	planned bool // its last program's joins were
 }
 
 // Open returns an engine that keeps to a folder and to a task's resources.
 func Open(ctx context.Context, dir string, r *wire.Resources) (*Engine, error) {
 	db, err := duck.Open(ctx, duck.Config{Dir: dir, Memory: int64(duckShare * float64(r.GetMemory()-Heap)), Threads: int(max(r.GetMilliCores()/1000, 1))})
-	return &Engine{db, filepath.Join(dir, "work"), &source.Spares{Dir: dir}, r.GetMemory()}, err
+	return &Engine{db: db, work: filepath.Join(dir, "work"), spares: &source.Spares{Dir: dir}, memory: r.GetMemory()}, err
 }
 
 // A Task is an attempt, and its ways to the cluster.
@@ -98,6 +100,9 @@ func (e *Engine) Run(ctx context.Context, t Task) (_ Result, err error) {
 		return Result{}, err
 	}
 	defer r.session.Close()
+	if err := e.optimizeFor(ctx, r); err != nil {
+		return Result{}, err
+	}
 	if err = r.fetch(ctx); err == nil {
 		err = r.stream(ctx)
 	}
@@ -108,6 +113,21 @@ func (e *Engine) Run(ctx context.Context, t Task) (_ Result, err error) {
 		refusal.Message = fmt.Sprintf("a task needs more than its %d MiB for something that cannot spill to disk; SET task_memory higher", e.memory>>20)
 	}
 	return r.Result, err
+}
+
+// optimizeFor leaves the order of joins to DuckDB only in a query that is as the user
+// wrote it. The planner has chosen that of others, knowing more than one batch can tell.
+func (e *Engine) optimizeFor(ctx context.Context, r *run) error {
+	planned := !slices.ContainsFunc(r.program.Steps, func(s *record.Step) bool { return s.View })
+	switch was := e.planned; {
+	case planned == was:
+		return nil
+	case planned:
+		e.planned = true
+		return r.session.Without(ctx, "join_order")
+	}
+	e.planned = false
+	return r.session.Without(ctx)
 }
 
 func (r *run) folder(kind string, number int) (string, error) {

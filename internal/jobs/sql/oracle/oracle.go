@@ -26,7 +26,7 @@ type Answer struct {
 	Job     string // if it comes from a cluster
 }
 
-// An Oracle is one DuckDB, with all of its optimizers, on the files in a folder.
+// An Oracle is one DuckDB on the files in a folder.
 type Oracle struct {
 	*duck.Session
 	Dir string
