@@ -75,7 +75,7 @@ type Node struct {
 	All           bool
 	Partial       bool // a Sample that may be taken of each part by itself
 	Views         []View
-	Why           string // it is Verbatim
+	Why           string // it is Verbatim, or what a Join is for that the query does not have
 	Channel       any
 
 	rows float64 // 0 until it is estimated

@@ -3,6 +3,7 @@
 package oracle
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -81,6 +82,15 @@ func Ask(ctx context.Context, c *client.Client, script string, opts *client.Quer
 	if err != nil {
 		return a, err
 	}
+	a, err = Read(rows)
+	for rows.NextResultSet() { // to the job's end
+	}
+	a.Job = rows.JobID()
+	return a, errors.Join(err, rows.Err(), rows.Close())
+}
+
+// Read returns the answer that rows have come to.
+func Read(rows *client.Rows) (a Answer, err error) {
 	for _, column := range rows.Columns() {
 		a.Columns = append(a.Columns, duck.Column{Name: column.Name, Type: column.Type})
 	}
@@ -91,10 +101,7 @@ func Ask(ctx context.Context, c *client.Client, script string, opts *client.Quer
 		}
 		err, a.Rows = rows.Scan(places...), append(a.Rows, row)
 	}
-	for rows.NextResultSet() { // to the job's end
-	}
-	a.Job = rows.JobID()
-	return a, errors.Join(err, rows.Err(), rows.Close())
+	return a, err
 }
 
 // Compare returns the first difference of got from want. The rows must be the same, and
@@ -115,7 +122,7 @@ func Compare(got, want Answer, orderedBy []int) error {
 		return slices.SortedFunc(slices.Values(rows), func(a, b []*string) int {
 			for _, i := range all {
 				if !want.same(i, a[i], b[i]) {
-					return strings.Compare(show(a[i]), show(b[i]))
+					return want.compare(i, a[i], b[i])
 				}
 			}
 			return 0
@@ -147,9 +154,23 @@ func (a Answer) same(column int, x, y *string) bool {
 	case *x == *y || a.floats(column) == 0:
 		return *x == *y
 	}
-	p, errP := strconv.ParseFloat(*x, 64)
-	q, errQ := strconv.ParseFloat(*y, 64)
+	p, errP := number(*x)
+	q, errQ := number(*y)
 	return errP == nil && errQ == nil && (math.Abs(p-q) <= tolerance*max(math.Abs(p), math.Abs(q), 1) && !math.IsInf(p-q, 0) || math.IsNaN(p) && math.IsNaN(q))
+}
+
+// compare orders floating-point values as numbers, since as text others lie between -0.0 and 0.0.
+func (a Answer) compare(column int, x, y *string) int {
+	if x == nil || y == nil || a.floats(column) == 0 {
+		return strings.Compare(show(x), show(y))
+	}
+	p, _ := number(*x)
+	q, _ := number(*y)
+	return cmp.Compare(p, q)
+}
+
+func number(text string) (float64, error) {
+	return strconv.ParseFloat(strings.Replace(text, "-nan", "nan", 1), 64)
 }
 
 func (a Answer) differs(got, want [][]*string, columns []int) error {

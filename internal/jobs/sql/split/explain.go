@@ -153,7 +153,7 @@ func operator(n *algebra.Node) string {
 	case algebra.Filter:
 		return "filter " + plain(n.Where...)
 	case algebra.Join:
-		return strings.ToLower(string(n.Kind)) + clause("on ", n.Where)
+		return strings.ToLower(string(n.Kind)) + clause("on ", n.Where) + n.Why
 	case algebra.Aggregate:
 		return "aggregate" + clause("", defs) + clause("by ", algebra.Refs(n.Keys))
 	case algebra.Window, algebra.Unnest:

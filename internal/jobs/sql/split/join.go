@@ -72,7 +72,7 @@ func (p *Planner) reduce(n *algebra.Node, l, r relation) sides {
 	if len(pairs) == 0 || wanted.Bytes() > p.broadcastLimit()/2 || semi.Rows() > n.Inputs[1].Rows()/3 {
 		return s
 	}
-	l = p.share(l)
+	l, semi.Why = p.share(l), ", to leave only what may match"
 	return sides{l, p.join(semi, sides{r, l.each(distinct).unordered()})}
 }
 
@@ -234,6 +234,7 @@ func (p *Planner) mark(n *algebra.Node, s sides) relation {
 	found := p.Columns.New("BOOLEAN")
 	exists := n.Giving(append(slices.Clone(s.l[0].Columns), found))
 	exists.Where, exists.Defs = []*algebra.Expr{algebra.Compared(pair.Left, algebra.Same, pair.Right)}, []algebra.Def{{Column: found}}
+	exists.Why = ", with NULLs counted apart"
 	present := algebra.Make(algebra.IsNotNull, "", "(§ IS NOT NULL)", pair.Right)
 	marked := p.join(exists, sides{s.l, shared.each(func(in *algebra.Node) *algebra.Node { return in.Keeping(present) })})
 
