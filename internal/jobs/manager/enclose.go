@@ -1,7 +1,9 @@
 package manager
 
 import (
+	"fmt"
 	"path"
+	"strings"
 
 	"github.com/fallow/fallow/internal/journal"
 	"github.com/fallow/fallow/internal/record"
@@ -58,13 +60,27 @@ func enclosedSize(stored []*wire.Stored) (total int64) {
 
 // commitSink makes what an attempt has for a sink its task's, in place of any that was lost.
 func (d *driver) commitSink(tx *journal.Tx, k sink, t *try, enclosed []byte) error {
-	if enclosed != nil {
+	if t.stage.SQL != nil && k.destination != "" {
+		return d.commitFiles(tx, k, t, string(enclosed))
+	} else if enclosed != nil {
 		tx.Put(d.enclosedKey(k, t.index), &record.Text{Text: enclosed})
 		return d.Files.Remove(tx, k.part(t.index))
 	} else if t.stage.SQL != nil {
 		tx.Delete(d.enclosedKey(k, t.index))
 	}
 	return d.Files.Move(tx, d.layout.owner, k.attempt(t.number), k.part(t.index), true)
+}
+
+// commitFiles puts the numbered files of an attempt in its task's folder, under the names
+// that it has enclosed, a line for each.
+func (d *driver) commitFiles(tx *journal.Tx, k sink, t *try, names string) error {
+	err := d.Files.Remove(tx, k.part(t.index))
+	for i, name := range strings.FieldsFunc(names, func(r rune) bool { return r == '\n' }) {
+		if err == nil {
+			err = d.Files.Move(tx, d.layout.owner, fmt.Sprint(k.attempt(t.number), "-", i), k.part(t.index)+"/"+name, false)
+		}
+	}
+	return err
 }
 
 // enclose adds to a task those of the files that it reads which were not stored.

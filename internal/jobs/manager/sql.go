@@ -76,7 +76,7 @@ func (m *Manager) compile(ctx context.Context, v *journal.View, s *submission) (
 		return nil, err
 	}
 	s.job.Adopt(s.script)
-	return cluster.blocks, nil
+	return cluster.blocks, catalog.Survey(v, m.Files, s.who, s.script)
 }
 
 var errRehearsal = errors.New("it was only a rehearsal")

@@ -158,6 +158,7 @@ type compilation struct {
 	exports []export
 	written []*written
 	planner *split.Planner
+	views   [maxViewDepth]string // those that are being resolved, by depth
 }
 
 // An export is rows to plan, and what is to know where they end up.

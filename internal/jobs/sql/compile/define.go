@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"io/fs"
+	"maps"
 	"net/url"
 	"path"
 	"slices"
@@ -28,15 +29,9 @@ func (c *compilation) table(name string) *record.Table {
 	return c.cluster.Table(name)
 }
 
-// expect has the job fail if a table is no longer the same one by its end or, with
-// untouched, has been written to.
-func (c *compilation) expect(name string, untouched bool) {
-	t := c.cluster.Table(name)
-	e := &record.Expectation{Name: name, Id: t.GetId()}
-	if untouched {
-		e.Revision = new(t.GetRevision())
-	}
-	c.plan.Expectations = append(c.plan.Expectations, e)
+// expect has the job fail if a name is no longer the same table's by its end.
+func (c *compilation) expect(name string) {
+	c.plan.Expectations = append(c.plan.Expectations, &record.Expectation{Name: name, Id: c.cluster.Table(name).GetId()})
 }
 
 // makeWay readies a name for a new table or view. It returns false if none is wanted.
@@ -45,35 +40,56 @@ func (c *compilation) makeWay(name script.Name, view, orReplace, ifNotExists boo
 	case name.Value == "" || len(name.Value) > maxName || strings.ContainsAny(name.Value, "/") || name.Value[0] == '.':
 		return false, name.Text.Errorf(0, "a table's name has up to %d bytes, no / and no dot first; to write files, use COPY ... TO", maxName)
 	case old == nil:
-		c.expect(name.Value, false)
+		c.expect(name.Value)
 	case ifNotExists:
 		return false, nil
-	case !orReplace || view != (old.Location == ""):
+	case view != (old.Location == ""):
+		return false, blame(name.Text, 0, fault.Newf(fs.ErrExist, "the %s %s already exists; drop it first", kindOf(old), old.Name))
+	case !orReplace:
 		return false, blame(name.Text, 0, fault.Newf(fs.ErrExist, "the %s %s already exists; drop it, or write CREATE OR REPLACE", kindOf(old), old.Name))
 	}
 	return true, nil
 }
 
-// define replaces any table of the same name. Call it once the new one's query has been bound.
-func (c *compilation) define(t *record.Table) {
-	if old := c.table(t.Name); old != nil {
+// define replaces any table of the same name. Call it once the new one's query has been
+// bound. filled says that it starts with no rows but that query's.
+func (c *compilation) define(t *record.Table, filled bool) {
+	switch old := c.table(t.Name); {
+	case old == nil:
+	case filled && t.Location == old.Location:
 		c.forget(old)
+		c.clear(record.Change_EMPTY, t.Location, "") // so that it keeps its permissions
+	case !filled && within(t.Location, old.Location):
+		c.forget(old) // and its files are the new one's
+	default:
+		c.discard(old)
 	}
 	t.Owner, c.tables[strings.ToLower(t.Name)] = c.Owner, t
 	c.plan.Changes = append(c.plan.Changes, &record.Change{Kind: record.Change_DEFINE, Path: t.Name, Table: t})
 }
 
 func (c *compilation) forget(t *record.Table) {
-	c.expect(t.Name, true)
+	c.expect(t.Name)
 	c.tables[strings.ToLower(t.Name)] = nil
-	if c.plan.Changes = append(c.plan.Changes, &record.Change{Kind: record.Change_FORGET, Path: t.Name}); t.Location != "" && !t.External {
+	c.plan.Changes = append(c.plan.Changes, &record.Change{Kind: record.Change_FORGET, Path: t.Name})
+}
+
+// discard forgets a table, and has its files go to the trash if they are its own.
+func (c *compilation) discard(t *record.Table) {
+	if c.forget(t); t.Location != "" && !t.External {
 		c.clear(record.Change_DISCARD, t.Location, "")
 	}
 }
 
 // clear has what is at a path go to the trash.
 func (c *compilation) clear(how record.Change_Kind, at, table string) {
-	c.plan.Changes, c.fresh[at] = append(c.plan.Changes, &record.Change{Kind: how, Path: at, Written: table}), true
+	c.plan.Changes = append(c.plan.Changes, &record.Change{Kind: how, Path: at, Written: table})
+	c.forgetFiles(at)
+}
+
+// forgetFiles has later statements see nothing of what has been at a path.
+func (c *compilation) forgetFiles(at string) {
+	c.fresh[at] = true
 	c.written = slices.DeleteFunc(c.written, func(w *written) bool { return within(w.path, at) })
 	for _, w := range c.written {
 		w.unknown = w.unknown || within(at, w.path)
@@ -90,7 +106,7 @@ func (c *compilation) drop(s script.Drop) error {
 	case !s.View && t.Location == "":
 		return s.Name.Text.Errorf(0, "%s is a view; write DROP VIEW", t.Name)
 	default:
-		c.forget(t)
+		c.discard(t)
 	}
 	return nil
 }
@@ -116,7 +132,7 @@ func (c *compilation) createView(ctx context.Context, s script.CreateView) error
 		return err
 	}
 	query := aliased(s.Query, s.Aliases)
-	c.define(&record.Table{Name: s.Name.Value, View: query.String()})
+	c.define(&record.Table{Name: s.Name.Value, View: query.String()}, false)
 	_, err := c.bindQuery(ctx, query) // only now would it find that it reads itself
 	return err
 }
@@ -134,8 +150,9 @@ func (c *compilation) createTable(ctx context.Context, s script.CreateTable) err
 	case !path.IsAbs(s.Location) || glob.Has(s.Location):
 		return s.Source().Errorf(0, "LOCATION needs the path of a folder, which starts with /; for a pattern, make a view")
 	}
-	if !t.External || !s.Query.Empty() {
-		t.Layout.Format = cmp.Or(t.Layout.Format, "parquet")
+	filled := !t.External || !s.Query.Empty()
+	if filled {
+		settle(t.Layout)
 	}
 	if err := errors.Join(c.declare(ctx, t, s.Columns, &t.Layout.Columns), c.declare(ctx, t, s.PartitionColumns, &t.Layout.Partitions)); err != nil {
 		return err
@@ -149,14 +166,11 @@ func (c *compilation) createTable(ctx context.Context, s script.CreateTable) err
 	} else if err := partition(t, s); err != nil {
 		return err
 	}
-	for _, column := range t.Layout.Columns {
-		if _, err := algebra.Stored(column.Type); err != nil && !t.External {
-			return s.Source().Errorf(0, "column %s: %v", column.Name, err)
-		}
+	if err := checkStored(t.Layout); err != nil && filled {
+		return s.Source().Errorf(0, "%v", err)
 	}
 
-	c.define(t)
-	if t.External && rows == nil {
+	if c.define(t, filled); !filled {
 		// It must be readable, and if it is not there it is made, as Hive does.
 		_, err := c.files(ctx, t.Name, t.Layout, []string{t.Location})
 		if err == nil {
@@ -170,6 +184,15 @@ func (c *compilation) createTable(ctx context.Context, s script.CreateTable) err
 		return nil
 	}
 	return c.writeTable(s.Name, t, rows, record.Change_APPEND)
+}
+
+// settle leaves nothing to be guessed about files that a table is to write for itself.
+func settle(l *record.Layout) {
+	if l.Format = cmp.Or(l.Format, "parquet"); l.Format == "csv" && l.Options["quote"] != "''" {
+		given := l.Options
+		l.Options = map[string]string{"delim": "','", "quote": `'"'`, "escape": `'"'`, "header": "true", "allow_quoted_nulls": "false"}
+		maps.Copy(l.Options, given)
+	}
 }
 
 // adopt gives a table the columns of its query, unless it has its own, and returns the rows.

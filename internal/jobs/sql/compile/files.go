@@ -31,6 +31,8 @@ const (
 // from the stage that writes them, since no file is in place before the job's end.
 type written struct {
 	path    string
+	suffix  string // of its files' names
+	depth   int    // how many folders lie between
 	columns []duck.Column
 	rows    []*algebra.Shared
 	// unknown is set if they replace some partitions, which only the rows can tell.
@@ -62,21 +64,36 @@ func overlap(pattern, name string) bool {
 	return true
 }
 
+// whole reports whether a pattern names all of w's files, and nothing else that is written.
+func (w *written) whole(pattern string) bool {
+	if pattern = path.Clean(pattern); pattern == w.path || !within(pattern, w.path) {
+		return pattern == w.path
+	}
+	elements := strings.Split(strings.TrimPrefix(pattern, w.path+"/"), "/")
+	folders, name := elements[:len(elements)-1], elements[len(elements)-1]
+	if slices.ContainsFunc(folders, func(e string) bool { return e != "*" && e != "**" }) {
+		return false
+	}
+	deep := slices.Contains(folders, "**") && len(folders) <= w.depth+1
+	if name == "*" || name == "**" {
+		return deep || len(folders) <= w.depth // a folder stands for all under it
+	}
+	suffix, found := strings.CutPrefix(strings.TrimPrefix(name, "part-"), "*")
+	return found && strings.HasSuffix(w.suffix, suffix) && (deep || len(folders) == w.depth)
+}
+
 // writtenAt returns what the script has written where a pattern reads.
-func (c *compilation) writtenAt(pattern string) (*written, error) {
+func (c *compilation) writtenAt(pattern string) (found *written, err error) {
 	for _, w := range c.written {
-		below := strings.TrimPrefix(path.Clean(pattern), w.path)
-		switch whole := within(path.Clean(pattern), w.path) && !slices.ContainsFunc(strings.Split(below, "/"), func(element string) bool {
-			return element != "" && !strings.HasPrefix(strings.TrimPrefix(element, "part-"), "*")
-		}); {
-		case whole && !w.unknown:
-			return w, nil
+		switch {
+		case w.whole(pattern) && !w.unknown:
+			found = w
 		case overlap(pattern, w.path):
 			return nil, fault.Newf(fs.ErrInvalid, "an earlier statement writes %s, and no file is there until the whole script has succeeded; "+
 				"a later one can read exactly that path or table, unless only some of its partitions were replaced", w.path)
 		}
 	}
-	return nil, nil
+	return found, nil
 }
 
 // list returns the files of a pattern, but for those that tools hide: _SUCCESS and the like.

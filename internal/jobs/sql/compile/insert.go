@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"net/url"
 	"slices"
 	"strings"
 
@@ -39,7 +38,10 @@ func (c *compilation) insert(ctx context.Context, s script.Insert) error {
 		if column == nil {
 			return s.Name.Text.Errorf(0, "%s is not partitioned by %s", t.Name, o.Name)
 		} else if !o.Value.Empty() {
-			fixed[column] = o.Value.String()
+			var err error
+			if fixed[column], err = c.constant(ctx, o.Value, column.Type); err != nil {
+				return err
+			}
 		}
 	}
 	given, err := c.targets(ctx, t, s)
@@ -52,18 +54,20 @@ func (c *compilation) insert(ctx context.Context, s script.Insert) error {
 		return err
 	}
 
-	c.expect(t.Name, s.Overwrite)
+	c.expect(t.Name)
 	how := record.Change_APPEND
 	switch {
 	case !s.Overwrite:
 	case len(fixed) < len(t.Layout.Partitions):
 		how = record.Change_REPLACE_PARTITIONS
 	default:
-		dir, err := c.partitionFolder(ctx, t, fixed)
+		dirs, err := c.foldersOf(ctx, t, fixed)
 		if err != nil {
 			return blame(s.Name.Text, 0, err)
 		}
-		c.clear(record.Change_EMPTY, dir, t.Name)
+		for _, dir := range dirs {
+			c.clear(record.Change_EMPTY, dir, t.Name)
+		}
 	}
 	return c.writeTable(s.Name, t, rows, how)
 }
@@ -95,31 +99,6 @@ func (c *compilation) targets(ctx context.Context, t *record.Table, s script.Ins
 	}
 	return given, nil
 }
-
-// partitionFolder returns the folder of the rows that have all those values.
-func (c *compilation) partitionFolder(ctx context.Context, t *record.Table, fixed map[*record.Column]string) (string, error) {
-	dir := t.Location
-	for _, column := range t.Layout.Partitions {
-		// Only what is a query, and reads nothing that it should not, is run here.
-		b, err := c.bindQuery(ctx, script.NewText("PARTITION", "SELECT CAST(CAST("+fixed[column]+" AS "+column.Type+") AS VARCHAR)"))
-		if err != nil {
-			return "", err
-		}
-		rows, err := c.session.Query(ctx, b.text.String())
-		if err != nil {
-			return "", err
-		}
-		value := "__HIVE_DEFAULT_PARTITION__"
-		if text, known := rows[0][0].(string); known {
-			value = escape(text)
-		}
-		dir += "/" + escape(column.Name) + "=" + value
-	}
-	return dir, nil
-}
-
-// escape is how DuckDB puts text in the name of a partition's folder.
-func escape(s string) string { return strings.ReplaceAll(url.QueryEscape(s), "+", "%20") }
 
 // typedValues casts each value of a VALUES list to its column's type, as INSERT does:
 // by themselves they would first have to agree with the values below them.

@@ -16,7 +16,6 @@ import (
 	"github.com/fallow/fallow/internal/record"
 )
 
-// maxViewDepth also stops a view that has come to read itself.
 const maxViewDepth = 32
 
 // readers gives the format that each function reads.
@@ -120,10 +119,13 @@ func (c *compilation) resolveName(ctx context.Context, m mention) (edits []scrip
 		err = noTable(name)
 	case t.Location != "":
 		r, err = c.files(ctx, t.Name, t.Layout, []string{t.Location})
+	case slices.Contains(c.views[:m.depth], t.Name):
+		err = fault.Newf(fs.ErrInvalid, "the view %s reads itself", t.Name)
 	case m.depth == maxViewDepth:
-		err = fault.Newf(fs.ErrInvalid, "views are nested more than %d deep, or one reads itself", maxViewDepth)
+		err = fault.Newf(fs.ErrInvalid, "views are nested more than %d deep", maxViewDepth)
 	default:
 		var text script.Text
+		c.views[m.depth] = t.Name
 		text, err = c.resolve(ctx, m.query, script.NewText("view "+t.Name, t.View), m.depth+1)
 		r.view = text.String()
 	}

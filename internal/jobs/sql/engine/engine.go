@@ -140,7 +140,8 @@ func (r *run) fetch(ctx context.Context) error {
 	n := len(r.program.Sources)
 	r.sources, r.readers = make([]string, n), make([]*source.Reader, n)
 	fetched := make([]int64, n)
-	all, ctx := errgroup.WithContext(ctx)
+	// The group's context ends with this call, and a file may be read again to explain an error.
+	all, fetching := errgroup.WithContext(ctx)
 	all.SetLimit(transfers)
 	for i, s := range r.program.Sources {
 		all.Go(func() error {
@@ -148,12 +149,15 @@ func (r *run) fetch(ctx context.Context) error {
 			if err != nil {
 				return err
 			} else if s.Scan == nil {
-				r.sources[i], fetched[i], err = r.receive(ctx, s, dir)
+				r.sources[i], fetched[i], err = r.receive(fetching, s, dir)
 				return err
 			}
 			r.readers[i] = source.NewReader(s.Scan, dir)
 			r.readers[i].Spares = r.spares
 			for _, f := range s.Files {
+				if fetching.Err() != nil {
+					return context.Cause(fetching)
+				}
 				staged, err := r.add(ctx, r.readers[i], &wire.Piece{Path: f.Path, File: f.File, Length: f.Length, FileSize: f.FileSize}, new(input.File))
 				if fetched[i] += staged; err != nil {
 					return err

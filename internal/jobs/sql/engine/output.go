@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
-	"path"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -134,7 +133,7 @@ func (r *run) writeFiles(ctx context.Context, o *output, dir string, put copier)
 	if o.Partitioned {
 		to, options = dir, options+", FILENAME_PATTERN "+duck.Literal(name+"-{i}")
 	}
-	if err := errors.Join(os.Mkdir(dir, 0o700), r.Files.MkdirAll(ctx, k.Path, 0o755)); err != nil {
+	if err := os.Mkdir(dir, 0o700); err != nil {
 		return err
 	}
 	// One file with no rows still tells of the columns.
@@ -145,7 +144,7 @@ func (r *run) writeFiles(ctx context.Context, o *output, dir string, put copier)
 		if err != nil || e.IsDir() {
 			return err
 		}
-		return k.upload(local, path.Join(k.Path, local[len(dir):]))
+		return k.upload(local, local[len(dir)+1:])
 	})
 }
 

@@ -2,19 +2,26 @@ package engine
 
 import (
 	"errors"
+	"fmt"
 	"io"
+	"io/fs"
 	"os"
 
 	"github.com/fallow/fallow/client"
+	"github.com/fallow/fallow/internal/fault"
 	"github.com/fallow/fallow/internal/wire"
 )
 
-// A sink is a file, or a folder of them, that an attempt writes.
+// maxNames bounds the bytes in the names of a sink's files.
+const maxNames = 2 << 20
+
+// A sink is a file, or a number of them, that an attempt writes.
 type sink struct {
 	*wire.Sink
 	stored     *wire.Stored
 	create     func(path string) (*client.Writer, error)
 	partitions [][]string // the local files of each, if it leads to another stage
+	files      int        // that have been uploaded
 
 	held []byte         // while that may be all, and can be enclosed
 	file *client.Writer // after that
@@ -63,13 +70,18 @@ func (k *sink) abort() {
 	}
 }
 
-// upload moves a local file to a path in the sink's folder.
-func (k *sink) upload(local, path string) (err error) {
-	if k.file, err = k.create(path); err != nil {
+// upload moves a local file to the cluster. A task can make no folders there, so its
+// files are numbered, and it encloses a line with the name that each is to have.
+func (k *sink) upload(local, name string) (err error) {
+	if len(k.stored.Enclosed) > maxNames {
+		return fault.Newf(fs.ErrInvalid, "one task has written %d files, and can name no more; partition by columns that have fewer values", k.files)
+	}
+	if k.file, err = k.create(fmt.Sprint(k.Path, "-", k.files)); err != nil {
 		return err
 	} else if err := move(k, local); err != nil {
 		return err
 	}
+	k.files, k.stored.Enclosed = k.files+1, append(k.stored.Enclosed, name+"\n"...)
 	return k.file.Close()
 }
 

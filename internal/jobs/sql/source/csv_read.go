@@ -97,14 +97,8 @@ func (t *textFile) beginCSV(scan *record.Scan) error {
 		s.Syntax.Quote, t.whole, t.unbroken = 0, true, true
 	}
 
-	if scan.Declared && d.Quote+d.Escape == "" {
-		// Hive allows a delimiter after the last field. DuckDB does only if '' is NULL.
-		t.trim = func(row []byte) []byte {
-			if rest, ok := bytes.CutSuffix(row, s.Syntax.Delimiter); ok && bytes.Count(row, s.Syntax.Delimiter) == len(fields) {
-				return rest
-			}
-			return row
-		}
+	if scan.Declared && d.Quote == "" {
+		t.trim = newHiveRows(s.Syntax, fields, scan.Options["nullstr"]).mend
 	}
 
 	blankRows := d.BlankRows
