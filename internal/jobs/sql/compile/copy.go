@@ -20,6 +20,8 @@ import (
 var (
 	extensions   = map[string]string{".parquet": "parquet", ".csv": "csv", ".tsv": "csv", ".txt": "csv", ".json": "json", ".jsonl": "json", ".ndjson": "json"}
 	compressions = map[string]string{".gz": "gzip", ".zst": "zstd"}
+	// foreign extensions promise what a folder of CSV is not.
+	foreign = []string{".xlsx", ".xls", ".orc", ".avro", ".arrow", ".duckdb"}
 	// ownOptions are those of COPY that would decide about files, which is the job's to do.
 	ownOptions = []string{
 		"filename_pattern", "file_extension", "file_size_bytes", "row_groups_per_file", "use_tmp_file", "return_files", "return_stats", "write_empty_file", "encryption_config",
@@ -111,7 +113,11 @@ func (c *compilation) copy(ctx context.Context, s script.Copy) error {
 	o, err := readCopyOptions(s)
 	if err != nil {
 		return err
-	} else if !slices.Contains([]string{"", "parquet", "csv", "json"}, o.format) {
+	}
+	if extension := strings.ToLower(path.Ext(s.Path)); o.format == "" && slices.Contains(foreign, extension) {
+		o.format = extension[1:]
+	}
+	if !slices.Contains([]string{"", "parquet", "csv", "json"}, o.format) {
 		return s.Target.Errorf(0, "COPY writes the formats parquet, csv and json, not %s", o.format)
 	}
 	to := path.Clean(s.Path)

@@ -49,6 +49,9 @@ func (c *compilation) insert(ctx context.Context, s script.Insert) error {
 		return err
 	}
 	given = slices.DeleteFunc(given, func(column *record.Column) bool { return fixed[column] != "" })
+	if s.Untyped && len(t.Layout.Partitions) == 0 {
+		s.Query = typedFields(s.Query, given)
+	}
 	rows, err := c.fit(ctx, t, typedValues(s.Query, t, given), given, fixed)
 	if err != nil {
 		return err
@@ -98,6 +101,17 @@ func (c *compilation) targets(ctx context.Context, t *record.Table, s script.Ins
 		}
 	}
 	return given, nil
+}
+
+// typedFields gives the call of read_csv that ends a query its columns, so that a value
+// which does not fit is blamed on its file and line.
+func typedFields(query script.Text, given []*record.Column) script.Text {
+	fields := make([]string, len(given))
+	for i, column := range given {
+		fields[i] = duck.Literal(column.Name) + ": " + duck.Literal(column.Type)
+	}
+	end := len(query.String()) - len(")")
+	return query.Edit(script.Edit{Start: end, End: end, With: ", hive_partitioning = false, columns = {" + strings.Join(fields, ", ") + "}"})
 }
 
 // typedValues casts each value of a VALUES list to its column's type, as INSERT does:

@@ -14,6 +14,7 @@ import (
 	"github.com/fallow/fallow/internal/jobs/sql/algebra"
 	"github.com/fallow/fallow/internal/jobs/sql/duck"
 	"github.com/fallow/fallow/internal/jobs/sql/script"
+	"github.com/fallow/fallow/internal/jobs/sql/source"
 	"github.com/fallow/fallow/internal/jobs/sql/split"
 	"github.com/fallow/fallow/internal/record"
 )
@@ -102,6 +103,12 @@ func (c *compilation) writeTable(name script.Name, t *record.Table, rows *algebr
 		return name.Text.Errorf(0, "the format of %s is found anew from its files, and so cannot be written; create it with STORED AS PARQUET, or with ROW FORMAT", t.Name)
 	} else if err := checkStored(l); err != nil {
 		return name.Text.Errorf(0, "%v", err)
+	}
+	if slices.ContainsFunc(l.Partitions, func(key *record.Column) bool {
+		top, _ := source.PartitionOf("", t.Location, []*record.Column{key})
+		return top != ""
+	}) {
+		return name.Text.Errorf(0, "%s lies in the folder of one of its own partitions, which would give its value to all rows; give it another LOCATION", t.Name)
 	}
 	bare := l.Format == "csv" && l.Options["quote"] == "''"
 	options := []string{"FORMAT " + l.Format}

@@ -140,12 +140,7 @@ func (r *run) writeFiles(ctx context.Context, o *output, dir string, put copier)
 	if rows, err := put(o.Query, to, options); err != nil || rows == 0 && (o.Sparing || r.batches > 0) {
 		return err
 	}
-	return filepath.WalkDir(dir, func(local string, e fs.DirEntry, err error) error {
-		if err != nil || e.IsDir() {
-			return err
-		}
-		return k.upload(local, local[len(dir)+1:])
-	})
+	return k.upload(ctx, dir)
 }
 
 // store makes every sink's file durable.

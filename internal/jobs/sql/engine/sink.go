@@ -1,19 +1,29 @@
 package engine
 
 import (
+	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"io"
 	"io/fs"
 	"os"
+	"path/filepath"
+
+	"golang.org/x/sync/errgroup"
 
 	"github.com/fallow/fallow/client"
 	"github.com/fallow/fallow/internal/fault"
 	"github.com/fallow/fallow/internal/wire"
 )
 
-// maxNames bounds the bytes in the names of a sink's files.
-const maxNames = 2 << 20
+const (
+	// maxNames bounds the bytes in the names of a sink's files.
+	maxNames = 2 << 20
+	// Storing a small file is mostly waiting for disks, so several are stored at once.
+	smallFile    = 1 << 20
+	smallUploads = 16
+)
 
 // A sink is a file, or a number of them, that an attempt writes.
 type sink struct {
@@ -70,19 +80,37 @@ func (k *sink) abort() {
 	}
 }
 
-// upload moves a local file to the cluster. A task can make no folders there, so its
-// files are numbered, and it encloses a line with the name that each is to have.
-func (k *sink) upload(local, name string) (err error) {
-	if len(k.stored.Enclosed) > maxNames {
-		return fault.Newf(fs.ErrInvalid, "one task has written %d files, and can name no more; partition by columns that have fewer values", k.files)
-	}
-	if k.file, err = k.create(fmt.Sprint(k.Path, "-", k.files)); err != nil {
+// upload moves the files under dir to the cluster. A task can make no folders there, so
+// they are numbered, and it encloses a line with the name that each is to have.
+func (k *sink) upload(ctx context.Context, dir string) error {
+	all, ctx := errgroup.WithContext(ctx)
+	all.SetLimit(smallUploads)
+	err := filepath.Walk(dir, func(local string, info fs.FileInfo, err error) error {
+		if err != nil || info.IsDir() || ctx.Err() != nil {
+			return cmp.Or(err, context.Cause(ctx))
+		} else if len(k.stored.Enclosed) > maxNames {
+			return fault.Newf(fs.ErrInvalid, "one task has written %d files, and can name no more; partition by columns that have fewer values", k.files)
+		}
+		path := fmt.Sprint(k.Path, "-", k.files)
+		k.files, k.stored.Bytes, k.stored.Enclosed = k.files+1, k.stored.Bytes+info.Size(), append(k.stored.Enclosed, local[len(dir)+1:]+"\n"...)
+		if info.Size() > smallFile {
+			return k.store(local, path)
+		}
+		all.Go(func() error { return k.store(local, path) })
+		return nil
+	})
+	return cmp.Or(all.Wait(), err)
+}
+
+func (k *sink) store(local, path string) error {
+	w, err := k.create(path)
+	if err != nil {
 		return err
-	} else if err := move(k, local); err != nil {
+	} else if err := move(w, local); err != nil {
+		w.Abort()
 		return err
 	}
-	k.files, k.stored.Enclosed = k.files+1, append(k.stored.Enclosed, name+"\n"...)
-	return k.file.Close()
+	return w.Close()
 }
 
 // move writes a local file to w, and removes it.

@@ -118,7 +118,7 @@ func (p *parser) copyFrom(s Insert) Statement {
 	}
 	if arguments = arguments.Join(more...); format == "csv" && !typed {
 		// The table's types then convert the text, with no guessed type in between.
-		arguments = arguments.Wrap("", ", all_varchar = true")
+		arguments, s.Untyped = arguments.Wrap("", ", all_varchar = true"), true
 	}
 	if format != "" {
 		arguments = arguments.Wrap("read_"+format+"(", ")")

@@ -75,6 +75,8 @@ type Insert struct {
 	Columns           []Name
 	Partition         []Option // Hive's PARTITION (a = 1, b)
 	Query             Text     // which may be VALUES, and has any WITH that preceded INSERT
+	// Untyped says that Query ends with a call of read_csv that is given no types.
+	Untyped bool
 }
 
 // Copy writes the rows of a query to files.

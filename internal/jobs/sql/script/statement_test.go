@@ -86,7 +86,7 @@ var kinds = [][2]string{
 	{"copy main.t (a, b) to '/o' with csv header delimiter as '|'", "Copy Query=«SELECT a, b FROM t» Path=/o Target=«'/o'» Options=[format«csv» header«» delimiter«'|'»]"},
 	{"copy '/i' to '/o'", "Copy Query=«SELECT * FROM '/i'» Path=/o Target=«'/o'»"},
 	{"copy t (a) from '/i.dat' (delimiter '|', header, null 'x', compression gzip, force_not_null (a))",
-		"Insert Name=t Columns=[a] Query=«SELECT * FROM read_csv('/i.dat', delim = '|', header = true, nullstr = 'x', compression = 'gzip', force_not_null = ['a'], all_varchar = true)»"},
+		"Insert Name=t Columns=[a] Query=«SELECT * FROM read_csv('/i.dat', delim = '|', header = true, nullstr = 'x', compression = 'gzip', force_not_null = ['a'], all_varchar = true)» Untyped"},
 	{"copy t from '/i.CSV.gz' (dateformat '%d')", "Insert Name=t Query=«SELECT * FROM read_csv('/i.CSV.gz', dateformat = '%d')»"},
 	{"copy t from '/i' (format 'parquet')", "Insert Name=t Query=«SELECT * FROM read_parquet('/i')»"},
 	{"copy t (b, a) from '/i.json' (array)", "Insert Name=t ByName Query=«SELECT b, a FROM read_json('/i.json', format = 'array')»"},

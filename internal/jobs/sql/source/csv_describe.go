@@ -27,6 +27,13 @@ func (v *survey) describeCSV() error {
 	if err != nil {
 		return err
 	}
+	if v.scan.Declared && !v.options.has("delim") {
+		if hive, err := v.isHiveText(); err != nil {
+			return err
+		} else if hive {
+			v.options = hiveDialect.with(v.options)
+		}
+	}
 	d := &record.Scan_Dialect{
 		Delimiter: strings.ReplaceAll(v.text("delim", ","), `\t`, "\t"), Quote: v.text("quote", `"`), Comment: v.text("comment", ""),
 		Header: v.flag("header", false), Skip: v.number("skip", 0), Lax: !v.flag("strict_mode", true), IgnoreErrors: v.flag("ignore_errors", false),
@@ -147,9 +154,16 @@ func (v *survey) merge(sheets []*sheet, unseen bool) ([]duck.Column, error) {
 		} else if !v.options.has("delim") {
 			delete(o, "delim")
 		}
+		// DuckDB would otherwise give a column the types of those in its position.
+		shuffled := d.Header && !v.union && !v.options.has("names") && slices.ContainsFunc(sheets, func(h *sheet) bool { return !slices.Equal(h.headings, first.headings) })
+		if shuffled {
+			o["union_by_name"] = "true"
+		}
 		var err error
 		if columns, err = v.session.Describe(v.ctx, "FROM "+call("read_csv", paths, o)); err != nil {
 			return nil, inFile(v.root, relabel(err, labels...))
+		} else if shuffled {
+			columns = columns[:min(len(columns), len(first.columns))]
 		}
 	} else if v.union && v.options.has("types") {
 		if err := first.sniff(first.options().with(v.options.only("types"))); err != nil {

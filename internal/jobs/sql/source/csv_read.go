@@ -90,15 +90,16 @@ func (t *textFile) beginCSV(scan *record.Scan) error {
 		return err
 	}
 	delimiter := strings.Trim(string(s.Syntax.Delimiter), "\x00")
-	t.form = textForm(scan, "read_csv", options(scan.Options).with(options{"delim": duck.Literal(delimiter)}), fields)
+	o, local := options(scan.Options).with(options{"delim": duck.Literal(delimiter)}), fields
+	if scan.Declared && d.Quote == "" {
+		h := newHiveRows(s.Syntax, fields, o)
+		t.trim, local = h.mend, h.local()
+	}
+	t.form = textForm(scan, "read_csv", o, local)
 	// DuckDB treats the top of a file specially, with its marks and empty lines.
 	t.lead = "-\n"
 	if loose(d) {
 		s.Syntax.Quote, t.whole, t.unbroken = 0, true, true
-	}
-
-	if scan.Declared && d.Quote == "" {
-		t.trim = newHiveRows(s.Syntax, fields, scan.Options["nullstr"]).mend
 	}
 
 	blankRows := d.BlankRows
