@@ -120,7 +120,11 @@ func (d *demo) tour(ctx context.Context, history *historyfile.File, source strin
 	if err := d.compare(ctx, want); err != nil {
 		return err
 	}
-	return d.awaitRepair(ctx)
+	if err := d.awaitRepair(ctx); err != nil {
+		return err
+	}
+	d.step("Query the counts with SQL")
+	return d.query(ctx, want)
 }
 
 // learn imports the history, and returns its tenants, taking the classes in turn.
