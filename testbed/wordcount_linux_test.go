@@ -2,7 +2,9 @@ package testbed
 
 import (
 	"bytes"
+	"compress/gzip"
 	"errors"
+	"io"
 	"io/fs"
 	"maps"
 	"os"
@@ -12,6 +14,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/klauspost/compress/zstd"
 	"golang.org/x/sync/errgroup"
 )
 
@@ -29,8 +32,31 @@ stages:
     output: /out/words
 `
 
-// localWordCount gives each file's last line its newline, as a task's input does.
-const localWordCount = `find . -type f -exec awk 1 {} + | tr -cs A-Za-z0-9_ '\n' | sed '/^$/d' | sort | uniq -c`
+const localWordCount = `tr -cs A-Za-z0-9_ '\n' | sed '/^$/d' | sort | uniq -c`
+
+// textOf returns a tree's files as a task's input has them: decompressed, and each
+// with its last newline.
+func textOf(dir string) (*bytes.Buffer, error) {
+	all := new(bytes.Buffer)
+	return all, filepath.WalkDir(dir, func(path string, e fs.DirEntry, err error) error {
+		if err != nil || !e.Type().IsRegular() {
+			return err
+		}
+		data, err := os.ReadFile(path)
+		var text io.Reader = bytes.NewReader(data)
+		switch {
+		case err != nil:
+		case filepath.Ext(path) == ".gz":
+			text, err = gzip.NewReader(text)
+		case filepath.Ext(path) == ".zst":
+			text, err = zstd.NewReader(text, zstd.WithDecoderConcurrency(1))
+		}
+		if err == nil {
+			_, err = all.ReadFrom(io.MultiReader(text, strings.NewReader("\n")))
+		}
+		return err
+	})
+}
 
 // TestWordCountOverGoSource takes the whole of Go's source tree, or with -short
 // one folder of it.
@@ -62,7 +88,9 @@ func TestWordCountOverGoSource(t *testing.T) {
 	c.fallow("job", "wait", id)
 
 	local := exec.Command("sh", "-c", localWordCount)
-	local.Dir, local.Env = source, append(os.Environ(), "LC_ALL=C")
+	local.Env = append(os.Environ(), "LC_ALL=C")
+	local.Stdin, err = textOf(source)
+	c.must(err)
 	counted, err := local.Output()
 	c.must(err)
 	want := sortedLines(string(counted))

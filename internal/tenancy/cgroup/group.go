@@ -106,7 +106,7 @@ func (g *Group) OutOfMemory() bool {
 	if d.v2 {
 		return d.number("memory.events", "oom_kill") > 0 && d.number("memory.events", "oom") > 0
 	}
-	if d.number("memory.oom_control", "oom_kill") == 0 {
+	if d.number("memory.oom_control", "oom_kill") <= 0 { // or there is no such controller
 		return false
 	}
 	// Version 1 does not say whose limit it was, and its failcnt may stay at zero.
