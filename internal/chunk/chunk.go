@@ -15,11 +15,13 @@ import (
 const (
 	// Size is the number of bytes that one checksum covers, and so the unit in which a
 	// damaged replica is lost or still readable.
-	Size    = 16 << 10
+	Size = 16 << 10
+	// CRCSize is that of the checksum.
 	CRCSize = 4
-	// A piece is the data that one read or write of a file moves.
+	// PieceChunks is how many make a piece: the data that one read or write of a file moves.
 	PieceChunks = 16
-	PieceSize   = PieceChunks * Size
+	// PieceSize is that data in bytes.
+	PieceSize = PieceChunks * Size
 )
 
 // A Buffer holds a piece as it lies in the file.

@@ -71,7 +71,7 @@ func TestBorrowerReadsOnlyWhatIsSoundAndAllowed(t *testing.T) {
 		must(t, read(block, r[0], r[1]))
 	}
 
-	paths, err := filepath.Glob(dir + "/07/*")
+	paths, err := filepath.Glob(dir + "/??/*")
 	must(t, err)
 	f, err := os.OpenFile(paths[0], os.O_WRONLY, 0)
 	must(t, err)

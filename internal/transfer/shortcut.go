@@ -13,7 +13,7 @@ import (
 
 type shortcutKey struct{ node string }
 
-// ErrDetour, from a shortcut, has the read made over the network after all.
+// ErrDetour from a shortcut has the read made over the network after all.
 var ErrDetour = errors.New("the shortcut is closed")
 
 // WithShortcut returns a context under which reads from node, which is where this

@@ -18,7 +18,9 @@ func TestCompareSeesEveryKindOfDifference(t *testing.T) {
 		}
 		return a
 	}
-	of := func(rows, order string) string { return "SELECT k, s, x::DOUBLE x FROM (VALUES " + rows + ") t(k, s, x) " + order }
+	of := func(rows, order string) string {
+		return "SELECT k, s, x::DOUBLE x FROM (VALUES " + rows + ") t(k, s, x) " + order
+	}
 	query := of("(1, 'a', 0.3), (1, NULL, 0.5), (2, 'c', 0.7)", "ORDER BY k")
 	want := ask(query)
 	order, err := o.OrderOf(t.Context(), query, want)

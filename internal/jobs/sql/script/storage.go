@@ -198,7 +198,7 @@ func (p *parser) honour(t *CreateTable, prop property) bool {
 		require(!on, "leave it out")
 	case "timestamp.formats":
 		require(false, "make the column a STRING, and use strptime in the query")
-	case "collection.delim", "colelction.delim", "mapkey.delim": //nolint:misspell // as Hive 2 spells it
+	case "collection.delim", "colelction.delim", "mapkey.delim": // as Hive 2 spells it
 		// These matter only to nested columns, which are refused.
 	default:
 		return false

@@ -37,11 +37,12 @@ func (v *survey) describeCSV() error {
 		d.BlankRows = "keep"
 	}
 	detect := v.flag("auto_detect", true)
-	if v.err != nil {
+	switch {
+	case v.err != nil:
 		return v.err
-	} else if d.Skip < 0 {
+	case d.Skip < 0:
 		return invalid("the option skip cannot be negative")
-	} else if !detect && len(v.declared) == 0 {
+	case !detect && len(v.declared) == 0:
 		return invalid("auto_detect=false needs the option columns")
 	}
 	rows += sampleSlack
@@ -137,9 +138,10 @@ func (v *survey) merge(sheets []*sheet, unseen bool) ([]duck.Column, error) {
 	}
 
 	columns := first.columns
-	if len(v.declared) > 0 {
+	switch {
+	case len(v.declared) > 0:
 		columns = v.declared
-	} else if len(sheets) > 1 {
+	case len(sheets) > 1:
 		paths, labels := locals(samples)
 		o := first.options().with(v.options.only("types", "union_by_name")).with(options{"header": strconv.FormatBool(d.Header), "skip": "0", "files_to_sniff": "-1"})
 		if !slices.ContainsFunc(sheets, func(h *sheet) bool { return h.delimiter != d.Delimiter }) {
@@ -151,7 +153,7 @@ func (v *survey) merge(sheets []*sheet, unseen bool) ([]duck.Column, error) {
 		if columns, err = v.session.Describe(v.ctx, "FROM "+call("read_csv", paths, o)); err != nil {
 			return nil, inFile(v.root, relabel(err, labels...))
 		}
-	} else if v.union && v.options.has("types") {
+	case v.union && v.options.has("types"):
 		if err := first.sniff(first.options().with(v.options.only("types"))); err != nil {
 			return nil, inFile(first.file.Path, err)
 		}

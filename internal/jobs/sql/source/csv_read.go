@@ -140,18 +140,20 @@ func (t *textFile) beginCSV(scan *record.Scan) error {
 // readHeader passes over titles and the header, and returns the fields of the rows below.
 func readHeader(s *text.Scanner, scan *record.Scan) ([]*record.Column, error) {
 	d, titles, firstTitle := scan.Dialect, int64(0), int64(-1)
+reading:
 	for d.Header || titles < d.Titles {
 		at := s.Offset()
 		row, err := s.Next()
-		if atEnd(err) && titles > d.Titles {
+		switch {
+		case atEnd(err) && titles > d.Titles:
 			return nil, s.Blame(firstTitle, errHeading(d.Headings[0]))
-		} else if atEnd(err) {
-			break
-		} else if err != nil {
+		case atEnd(err):
+			break reading
+		case err != nil:
 			return nil, err
-		} else if s.Syntax.IsBlank(row) || s.Syntax.IsComment(row) {
+		case s.Syntax.IsBlank(row) || s.Syntax.IsComment(row):
 			continue
-		} else if !d.IgnoreErrors && !utf8.Valid(row) {
+		case !d.IgnoreErrors && !utf8.Valid(row):
 			return nil, s.Blame(at, errEncoding)
 		}
 		if firstTitle < 0 {

@@ -29,14 +29,16 @@ func (h *sheet) top(x text.Syntax, most int64) ([]row, func(row, error) error, e
 	}
 	defer s.Close()
 	var rows []row
+reading:
 	for s.Syntax = x; int64(len(rows)) < most; {
 		at := s.Offset()
 		record, err := s.Next()
-		if atEnd(err) {
-			break
-		} else if err != nil {
+		switch {
+		case atEnd(err):
+			break reading
+		case err != nil:
 			return nil, nil, err
-		} else if strings.Trim(string(record), " "+strings.Join(delimiters, "")+string(x.Delimiter)) != "" {
+		case strings.Trim(string(record), " "+strings.Join(delimiters, "")+string(x.Delimiter)) != "":
 			rows = append(rows, row{at, x.Fields(record), x.IsComment(record)})
 		}
 	}

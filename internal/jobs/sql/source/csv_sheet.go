@@ -97,13 +97,14 @@ func (h *sheet) resample(from int64) error {
 		for rows < h.limit {
 			at := s.Offset()
 			line, err := s.Next()
-			if atEnd(err) {
+			switch {
+			case atEnd(err):
 				return rows + int64(min(lines, 1)), false, out.Flush()
-			} else if err != nil {
+			case err != nil:
 				return 0, false, err
-			} else if !d.IgnoreErrors && !utf8.Valid(line) {
+			case !d.IgnoreErrors && !utf8.Valid(line):
 				return 0, false, s.Blame(at, errEncoding)
-			} else if at < from || len(bytes.TrimLeft(line, blank)) == 0 {
+			case at < from || len(bytes.TrimLeft(line, blank)) == 0:
 				continue
 			}
 			_, _ = out.Write(line) // the writer keeps its first error

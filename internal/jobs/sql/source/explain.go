@@ -37,7 +37,7 @@ func (r *Reader) Explain(ctx context.Context, s *duck.Session, err error) error 
 		return nil
 	}
 	for _, p := range r.pieces {
-		failure := s.Exec(ctx, "SELECT max(hash(COLUMNS(*))) FROM ("+r.query([]piece{p})+")")
+		failure := s.Exec(ctx, "SELECT max(hash(COLUMNS(*)))::VARCHAR FROM ("+r.query([]piece{p})+")")
 		if again, ok := errors.AsType[*duck.Error](failure); ok && again.Kind == e.Kind {
 			return p.explain(ctx, again)
 		}

@@ -75,7 +75,7 @@ func readFull(src io.ReaderAt, p []byte, offset int64) error {
 	n, err := src.ReadAt(p, offset)
 	if n == len(p) {
 		return nil
-	} else if err == nil || err == io.EOF { //nolint:errorlint // ReadAt returns it bare
+	} else if err == nil || err == io.EOF { // ReadAt returns it bare
 		err = io.ErrUnexpectedEOF
 	}
 	return fmt.Errorf("read at offset %d: %w", offset, err)

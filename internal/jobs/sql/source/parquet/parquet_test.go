@@ -58,7 +58,7 @@ func TestAnExcerptKeepsWhatItDoesNotKnow(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	size, err := f.Excerpt(context.Background(), dst, bytes.NewReader(data), []int{0}, []int{1})
+	size, err := f.Excerpt(context.Background(), dst, nil, bytes.NewReader(data), []int{0}, []int{1})
 	data, _ = os.ReadFile(dst)
 	if err != nil || size != int64(len(data)) || !bytes.HasPrefix(data, []byte("PAR1bbbb")) {
 		t.Fatalf("%d bytes, %q: %v", size, data, err)
@@ -131,7 +131,7 @@ func TestDamagedFootersAreRefused(t *testing.T) {
 			f, err := read(data)
 			if err == nil && len(f.Groups) > 0 && f.Groups[0].Rows > 0 {
 				if _, err = f.MayHold(0, 0, nil, nil); err == nil {
-					_, err = f.Excerpt(context.Background(), dst, bytes.NewReader(data), []int{0}, []int{len(f.Columns) - 1})
+					_, err = f.Excerpt(context.Background(), dst, nil, bytes.NewReader(data), []int{0}, []int{len(f.Columns) - 1})
 				}
 			}
 			if err != nil && !errors.Is(err, fs.ErrInvalid) {

@@ -95,7 +95,7 @@ func (s *Scanner) fill() error {
 	for len(room) > 0 && !s.ended {
 		n, err := s.stream.Read(room)
 		s.buf, room = s.buf[:len(s.buf)+n], room[n:]
-		if s.ended = err == io.EOF; err != nil && !s.ended { //nolint:errorlint // Read returns it bare
+		if s.ended = err == io.EOF; err != nil && !s.ended { // Read returns it bare
 			return err
 		}
 	}
