@@ -188,7 +188,7 @@ func TestQuery(t *testing.T) {
 		c.fails(p.drain(rows), fs.ErrNotExist)
 		c.must(p.logged("get"))
 	})
-	c.run("a part is replaced while it is read", func(c cluster) {
+	c.run("a part that is replaced while it is read may have another order", func(c cluster) {
 		p := c.play(1)
 		p.answer(true, 0)
 		var want []string
@@ -203,10 +203,8 @@ func TestQuery(t *testing.T) {
 		}
 		p.store(0, 0, want...)
 		c.stores(len(before) + 1)
-		p.log = nil
-		c.must(p.drain(rows))
-		if got := strings.Replace(strings.Join(p.log, " "), "get ", "", 1); got != strings.Join(want[1:], " ")+" discard" || p.log[len(p.log)-2] == "get" {
-			c.t.Errorf("read %d rows, or without opening the part again", len(p.log))
+		if err := p.drain(rows); err == nil || !strings.Contains(err.Error(), "changed while it was being read") {
+			c.t.Errorf("got %v", err)
 		}
 	})
 	c.run("closing early", func(c cluster) {
