@@ -60,12 +60,14 @@ func enclosedSize(stored []*wire.Stored) (total int64) {
 
 // commitSink makes what an attempt has for a sink its task's, in place of any that was lost.
 func (d *driver) commitSink(tx *journal.Tx, k sink, t *try, enclosed []byte) error {
-	if t.stage.SQL != nil && k.destination != "" {
+	switch {
+	case t.stage.SQL == nil:
+	case k.destination != "":
 		return d.commitFiles(tx, k, t, string(enclosed))
-	} else if enclosed != nil {
+	case enclosed != nil:
 		tx.Put(d.enclosedKey(k, t.index), &record.Text{Text: enclosed})
 		return d.Files.Remove(tx, k.part(t.index))
-	} else if t.stage.SQL != nil {
+	default:
 		tx.Delete(d.enclosedKey(k, t.index))
 	}
 	return d.Files.Move(tx, d.layout.owner, k.attempt(t.number), k.part(t.index), true)

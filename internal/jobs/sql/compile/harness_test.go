@@ -50,7 +50,7 @@ func (u user) as(name string, groups ...string) user {
 	u.must(err)
 	u.Client, err = client.New(credential.Marshal())
 	u.must(err)
-	u.t.Cleanup(func() { u.must(u.Client.Close()) })
+	u.t.Cleanup(func() { u.must(u.Close()) })
 	return u
 }
 

@@ -25,12 +25,12 @@ next:
 		}
 		values = ""
 		for _, key := range keys {
-			value, ok := folder(below[:i+1], key.Name)
-			if !ok {
+			switch value, ok := folder(below[:i+1], key.Name); {
+			case !ok:
 				continue next
-			} else if isNull(value, key.Type) {
+			case isNull(value, key.Type):
 				values += "NULL"
-			} else {
+			default:
 				values += strconv.Quote(usualSpelling(unescape(value), key.Type))
 			}
 		}
