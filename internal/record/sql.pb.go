@@ -143,9 +143,8 @@ func (Change_Kind) EnumDescriptor() ([]byte, []int) {
 // A Table is an entry of the SQL catalog.
 type Table struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
-	Id            uint64                 `protobuf:"varint,11,opt,name=id,proto3" json:"id,omitempty"`            // unique among all tables that there have been
-	Revision      uint64                 `protobuf:"varint,1,opt,name=revision,proto3" json:"revision,omitempty"` // rises with each write
-	Name          string                 `protobuf:"bytes,2,opt,name=name,proto3" json:"name,omitempty"`          // as it was written
+	Id            uint64                 `protobuf:"varint,1,opt,name=id,proto3" json:"id,omitempty"`    // unique among all tables that there have been
+	Name          string                 `protobuf:"bytes,2,opt,name=name,proto3" json:"name,omitempty"` // as it was written
 	Owner         string                 `protobuf:"bytes,3,opt,name=owner,proto3" json:"owner,omitempty"`
 	Created       int64                  `protobuf:"varint,4,opt,name=created,proto3" json:"created,omitempty"`
 	Location      string                 `protobuf:"bytes,5,opt,name=location,proto3" json:"location,omitempty"` // a folder; empty for a view
@@ -191,13 +190,6 @@ func (*Table) Descriptor() ([]byte, []int) {
 func (x *Table) GetId() uint64 {
 	if x != nil {
 		return x.Id
-	}
-	return 0
-}
-
-func (x *Table) GetRevision() uint64 {
-	if x != nil {
-		return x.Revision
 	}
 	return 0
 }
@@ -358,12 +350,11 @@ func (x *Plan) GetSettings() map[string]string {
 	return nil
 }
 
-// An Expectation is what a plan has assumed of a table that it changes.
+// An Expectation is what a plan has assumed of a table or a path that it changes.
 type Expectation struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
-	Name          string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
-	Id            uint64                 `protobuf:"varint,2,opt,name=id,proto3" json:"id,omitempty"`                   // 0 if there was none
-	Revision      *uint64                `protobuf:"varint,3,opt,name=revision,proto3,oneof" json:"revision,omitempty"` // unless it only adds rows
+	Name          string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"` // a path starts with a slash
+	Id            uint64                 `protobuf:"varint,2,opt,name=id,proto3" json:"id,omitempty"`    // of the table, or a digest of the path's files; 0 if there was none
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -408,13 +399,6 @@ func (x *Expectation) GetName() string {
 func (x *Expectation) GetId() uint64 {
 	if x != nil {
 		return x.Id
-	}
-	return 0
-}
-
-func (x *Expectation) GetRevision() uint64 {
-	if x != nil && x.Revision != nil {
-		return *x.Revision
 	}
 	return 0
 }
@@ -579,11 +563,11 @@ func (x *Export) GetDestination() string {
 // index between two NUL bytes stands for that source's rows.
 type Program struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
-	Sources       []*Source              `protobuf:"bytes,2,rep,name=sources,proto3" json:"sources,omitempty"`
-	Steps         []*Step                `protobuf:"bytes,3,rep,name=steps,proto3" json:"steps,omitempty"`
-	Outputs       []*Output              `protobuf:"bytes,4,rep,name=outputs,proto3" json:"outputs,omitempty"`
-	Batch         int64                  `protobuf:"varint,5,opt,name=batch,proto3" json:"batch,omitempty"`   // bytes of streamed files
-	Enough        int64                  `protobuf:"varint,6,opt,name=enough,proto3" json:"enough,omitempty"` // if not 0, an attempt that has put out so many rows skips the rest
+	Sources       []*Source              `protobuf:"bytes,1,rep,name=sources,proto3" json:"sources,omitempty"`
+	Steps         []*Step                `protobuf:"bytes,2,rep,name=steps,proto3" json:"steps,omitempty"`
+	Outputs       []*Output              `protobuf:"bytes,3,rep,name=outputs,proto3" json:"outputs,omitempty"`
+	Batch         int64                  `protobuf:"varint,4,opt,name=batch,proto3" json:"batch,omitempty"`   // bytes of streamed files
+	Enough        int64                  `protobuf:"varint,5,opt,name=enough,proto3" json:"enough,omitempty"` // if not 0, an attempt that has put out so many rows skips the rest
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1101,7 +1085,7 @@ type Change struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Kind          Change_Kind            `protobuf:"varint,1,opt,name=kind,proto3,enum=fallow.record.Change_Kind" json:"kind,omitempty"`
 	Path          string                 `protobuf:"bytes,2,opt,name=path,proto3" json:"path,omitempty"`
-	Table         *Table                 `protobuf:"bytes,3,opt,name=table,proto3" json:"table,omitempty"`
+	Table         *Table                 `protobuf:"bytes,3,opt,name=table,proto3" json:"table,omitempty"` // for REPLACE_PARTITIONS, only its keys
 	Origins       []*Origin              `protobuf:"bytes,4,rep,name=origins,proto3" json:"origins,omitempty"`
 	Written       string                 `protobuf:"bytes,5,opt,name=written,proto3" json:"written,omitempty"` // the table whose rows change, if any
 	unknownFields protoimpl.UnknownFields
@@ -1177,10 +1161,9 @@ var File_internal_record_sql_proto protoreflect.FileDescriptor
 
 const file_internal_record_sql_proto_rawDesc = "" +
 	"\n" +
-	"\x19internal/record/sql.proto\x12\rfallow.record\x1a\x1cinternal/record/record.proto\x1a\x1ainternal/record/scan.proto\"\x8b\x03\n" +
+	"\x19internal/record/sql.proto\x12\rfallow.record\x1a\x1cinternal/record/record.proto\x1a\x1ainternal/record/scan.proto\"\xef\x02\n" +
 	"\x05Table\x12\x0e\n" +
-	"\x02id\x18\v \x01(\x04R\x02id\x12\x1a\n" +
-	"\brevision\x18\x01 \x01(\x04R\brevision\x12\x12\n" +
+	"\x02id\x18\x01 \x01(\x04R\x02id\x12\x12\n" +
 	"\x04name\x18\x02 \x01(\tR\x04name\x12\x14\n" +
 	"\x05owner\x18\x03 \x01(\tR\x05owner\x12\x18\n" +
 	"\acreated\x18\x04 \x01(\x03R\acreated\x12\x1a\n" +
@@ -1205,12 +1188,10 @@ const file_internal_record_sql_proto_rawDesc = "" +
 	"\bsettings\x18\a \x03(\v2!.fallow.record.Plan.SettingsEntryR\bsettings\x1a;\n" +
 	"\rSettingsEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
-	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"_\n" +
+	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"1\n" +
 	"\vExpectation\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x0e\n" +
-	"\x02id\x18\x02 \x01(\x04R\x02id\x12\x1f\n" +
-	"\brevision\x18\x03 \x01(\x04H\x00R\brevision\x88\x01\x01B\v\n" +
-	"\t_revision\"\x83\x02\n" +
+	"\x02id\x18\x02 \x01(\x04R\x02id\"\x83\x02\n" +
 	"\bFragment\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x120\n" +
 	"\aprogram\x18\x02 \x01(\v2\x16.fallow.record.ProgramR\aprogram\x12\x14\n" +
@@ -1224,11 +1205,11 @@ const file_internal_record_sql_proto_rawDesc = "" +
 	"\x06Export\x12 \n" +
 	"\vdestination\x18\x01 \x01(\tR\vdestination\"\xc4\x01\n" +
 	"\aProgram\x12/\n" +
-	"\asources\x18\x02 \x03(\v2\x15.fallow.record.SourceR\asources\x12)\n" +
-	"\x05steps\x18\x03 \x03(\v2\x13.fallow.record.StepR\x05steps\x12/\n" +
-	"\aoutputs\x18\x04 \x03(\v2\x15.fallow.record.OutputR\aoutputs\x12\x14\n" +
-	"\x05batch\x18\x05 \x01(\x03R\x05batch\x12\x16\n" +
-	"\x06enough\x18\x06 \x01(\x03R\x06enough\"\xbd\x01\n" +
+	"\asources\x18\x01 \x03(\v2\x15.fallow.record.SourceR\asources\x12)\n" +
+	"\x05steps\x18\x02 \x03(\v2\x13.fallow.record.StepR\x05steps\x12/\n" +
+	"\aoutputs\x18\x03 \x03(\v2\x15.fallow.record.OutputR\aoutputs\x12\x14\n" +
+	"\x05batch\x18\x04 \x01(\x03R\x05batch\x12\x16\n" +
+	"\x06enough\x18\x05 \x01(\x03R\x06enough\"\xbd\x01\n" +
 	"\x06Source\x12'\n" +
 	"\x04scan\x18\x01 \x01(\v2\x13.fallow.record.ScanR\x04scan\x12\x1a\n" +
 	"\bstreamed\x18\x02 \x01(\bR\bstreamed\x12*\n" +
@@ -1375,7 +1356,6 @@ func file_internal_record_sql_proto_init() {
 	}
 	file_internal_record_record_proto_init()
 	file_internal_record_scan_proto_init()
-	file_internal_record_sql_proto_msgTypes[2].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{

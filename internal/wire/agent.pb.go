@@ -1275,9 +1275,11 @@ type Sink struct {
 	Compress   string `protobuf:"bytes,6,opt,name=compress,proto3" json:"compress,omitempty"` // "gzip" or "zstd", for output that is stored as it is written
 	// A task of SQL knows a sink by the stage that reads it and that one's slot, or else
 	// by the number of an export.
-	Reader        *uint32 `protobuf:"varint,7,opt,name=reader,proto3,oneof" json:"reader,omitempty"`
-	Slot          uint32  `protobuf:"varint,8,opt,name=slot,proto3" json:"slot,omitempty"`
-	Enclose       int64   `protobuf:"varint,9,opt,name=enclose,proto3" json:"enclose,omitempty"` // a file of up to this size may come with the result instead
+	Reader *uint32 `protobuf:"varint,7,opt,name=reader,proto3,oneof" json:"reader,omitempty"`
+	Slot   uint32  `protobuf:"varint,8,opt,name=slot,proto3" json:"slot,omitempty"`
+	// A file of up to this size may come with the result instead. An export's files are
+	// stored as PATH-0, PATH-1 and so on, and what is enclosed is a line with each one's name.
+	Enclose       int64 `protobuf:"varint,9,opt,name=enclose,proto3" json:"enclose,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
