@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
-	"path"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -134,19 +133,14 @@ func (r *run) writeFiles(ctx context.Context, o *output, dir string, put copier)
 	if o.Partitioned {
 		to, options = dir, options+", FILENAME_PATTERN "+duck.Literal(name+"-{i}")
 	}
-	if err := errors.Join(os.Mkdir(dir, 0o700), r.Files.MkdirAll(ctx, k.Path, 0o755)); err != nil {
+	if err := os.Mkdir(dir, 0o700); err != nil {
 		return err
 	}
 	// One file with no rows still tells of the columns.
 	if rows, err := put(o.Query, to, options); err != nil || rows == 0 && (o.Sparing || r.batches > 0) {
 		return err
 	}
-	return filepath.WalkDir(dir, func(local string, e fs.DirEntry, err error) error {
-		if err != nil || e.IsDir() {
-			return err
-		}
-		return k.upload(local, path.Join(k.Path, local[len(dir):]))
-	})
+	return k.upload(ctx, dir)
 }
 
 // store makes every sink's file durable.

@@ -1,20 +1,37 @@
 package engine
 
 import (
+	"cmp"
+	"context"
 	"errors"
+	"fmt"
 	"io"
+	"io/fs"
 	"os"
+	"path/filepath"
+
+	"golang.org/x/sync/errgroup"
 
 	"github.com/fallow/fallow/client"
+	"github.com/fallow/fallow/internal/fault"
 	"github.com/fallow/fallow/internal/wire"
 )
 
-// A sink is a file, or a folder of them, that an attempt writes.
+const (
+	// maxNames bounds the bytes in the names of a sink's files.
+	maxNames = 2 << 20
+	// Storing a small file is mostly waiting for disks, so several are stored at once.
+	smallFile    = 1 << 20
+	smallUploads = 16
+)
+
+// A sink is a file, or a number of them, that an attempt writes.
 type sink struct {
 	*wire.Sink
 	stored     *wire.Stored
 	create     func(path string) (*client.Writer, error)
 	partitions [][]string // the local files of each, if it leads to another stage
+	files      int        // that have been uploaded
 
 	held []byte         // while that may be all, and can be enclosed
 	file *client.Writer // after that
@@ -63,14 +80,37 @@ func (k *sink) abort() {
 	}
 }
 
-// upload moves a local file to a path in the sink's folder.
-func (k *sink) upload(local, path string) (err error) {
-	if k.file, err = k.create(path); err != nil {
+// upload moves the files under dir to the cluster. A task can make no folders there, so
+// they are numbered, and it encloses a line with the name that each is to have.
+func (k *sink) upload(ctx context.Context, dir string) error {
+	all, ctx := errgroup.WithContext(ctx)
+	all.SetLimit(smallUploads)
+	err := filepath.Walk(dir, func(local string, info fs.FileInfo, err error) error {
+		if err != nil || info.IsDir() || ctx.Err() != nil {
+			return cmp.Or(err, context.Cause(ctx))
+		} else if len(k.stored.Enclosed) > maxNames {
+			return fault.Newf(fs.ErrInvalid, "one task has written %d files, and can name no more; partition by columns that have fewer values", k.files)
+		}
+		path := fmt.Sprint(k.Path, "-", k.files)
+		k.files, k.stored.Bytes, k.stored.Enclosed = k.files+1, k.stored.Bytes+info.Size(), append(k.stored.Enclosed, local[len(dir)+1:]+"\n"...)
+		if info.Size() > smallFile {
+			return k.store(local, path)
+		}
+		all.Go(func() error { return k.store(local, path) })
+		return nil
+	})
+	return cmp.Or(all.Wait(), err)
+}
+
+func (k *sink) store(local, path string) error {
+	w, err := k.create(path)
+	if err != nil {
 		return err
-	} else if err := move(k, local); err != nil {
+	} else if err := move(w, local); err != nil {
+		w.Abort()
 		return err
 	}
-	return k.file.Close()
+	return w.Close()
 }
 
 // move writes a local file to w, and removes it.

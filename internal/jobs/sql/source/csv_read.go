@@ -90,21 +90,16 @@ func (t *textFile) beginCSV(scan *record.Scan) error {
 		return err
 	}
 	delimiter := strings.Trim(string(s.Syntax.Delimiter), "\x00")
-	t.form = textForm(scan, "read_csv", options(scan.Options).with(options{"delim": duck.Literal(delimiter)}), fields)
+	o, local := options(scan.Options).with(options{"delim": duck.Literal(delimiter)}), fields
+	if scan.Declared && d.Quote == "" {
+		h := newHiveRows(s.Syntax, fields, o)
+		t.trim, local = h.mend, h.local()
+	}
+	t.form = textForm(scan, "read_csv", o, local)
 	// DuckDB treats the top of a file specially, with its marks and empty lines.
 	t.lead = "-\n"
 	if loose(d) {
 		s.Syntax.Quote, t.whole, t.unbroken = 0, true, true
-	}
-
-	if scan.Declared && d.Quote+d.Escape == "" {
-		// Hive allows a delimiter after the last field. DuckDB does only if '' is NULL.
-		t.trim = func(row []byte) []byte {
-			if rest, ok := bytes.CutSuffix(row, s.Syntax.Delimiter); ok && bytes.Count(row, s.Syntax.Delimiter) == len(fields) {
-				return rest
-			}
-			return row
-		}
 	}
 
 	blankRows := d.BlankRows
@@ -140,18 +135,20 @@ func (t *textFile) beginCSV(scan *record.Scan) error {
 // readHeader passes over titles and the header, and returns the fields of the rows below.
 func readHeader(s *text.Scanner, scan *record.Scan) ([]*record.Column, error) {
 	d, titles, firstTitle := scan.Dialect, int64(0), int64(-1)
+reading:
 	for d.Header || titles < d.Titles {
 		at := s.Offset()
 		row, err := s.Next()
-		if atEnd(err) && titles > d.Titles {
+		switch {
+		case atEnd(err) && titles > d.Titles:
 			return nil, s.Blame(firstTitle, errHeading(d.Headings[0]))
-		} else if atEnd(err) {
-			break
-		} else if err != nil {
+		case atEnd(err):
+			break reading
+		case err != nil:
 			return nil, err
-		} else if s.Syntax.IsBlank(row) || s.Syntax.IsComment(row) {
+		case s.Syntax.IsBlank(row) || s.Syntax.IsComment(row):
 			continue
-		} else if !d.IgnoreErrors && !utf8.Valid(row) {
+		case !d.IgnoreErrors && !utf8.Valid(row):
 			return nil, s.Blame(at, errEncoding)
 		}
 		if firstTitle < 0 {
