@@ -151,7 +151,7 @@ func Defined(defs []Def) []*Column {
 func (n *Node) Exprs() []*Expr {
 	exprs := slices.Concat(n.Where, n.Order, Refs(n.Keys))
 	for _, d := range n.Defs {
-		if d.Expr != nil {
+		if exprs = append(exprs, Refs(d.Keys)...); d.Expr != nil {
 			exprs = append(exprs, d.Expr)
 		}
 	}

@@ -13,7 +13,7 @@ type Unsupported string
 
 func (u Unsupported) Error() string { return string(u) }
 
-var spellings = strings.NewReplacer(" WITH TIME ZONE", "TZ", " ", "", `"`, "")
+var spellings = strings.NewReplacer(" WITH TIME ZONE", "TZ", " ", "", "\n", "", `"`, "")
 
 // SameType reports whether two of DuckDB's ways to write a type mean the same.
 func SameType(a, b string) bool { return a != "" && spellings.Replace(a) == spellings.Replace(b) }
@@ -31,6 +31,12 @@ func Exact(typ string) bool {
 // Nested reports whether a type's values have parts.
 func Nested(typ string) bool {
 	return strings.HasSuffix(typ, "]") || slices.ContainsFunc([]string{"STRUCT", "MAP", "TUPLE", "UNION", "VARIANT"}, func(kind string) bool { return strings.HasPrefix(typ, kind) })
+}
+
+// Blurred reports whether values of a type can be equal and still be told apart, as
+// 0.0 and -0.0 can, or a month and 30 days.
+func Blurred(typ string) bool {
+	return slices.ContainsFunc([]string{"DOUBLE", "FLOAT", "INTERVAL", "VARIANT"}, func(kind string) bool { return strings.Contains(typ, kind) })
 }
 
 // carriers has the types that Parquet returns as they were, and for others one that it does.

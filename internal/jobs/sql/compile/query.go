@@ -118,7 +118,8 @@ func (c *compilation) query(ctx context.Context, text script.Text) (*algebra.Nod
 func (c *compilation) optimize(ctx context.Context, text script.Text) (plan string, syntax []byte, err error) {
 	rows, err := c.session.Query(ctx, "EXPLAIN (SQL) "+text.String())
 	if err == nil {
-		plan = rows[0][1].(string)
+		// A constant that has been folded may hold what no statement can.
+		plan = strings.ReplaceAll(rows[0][1].(string), "\x00", "' || chr(0) || '")
 		syntax, err = c.syntaxTree(ctx, plan)
 	}
 	if refusal, ok := errors.AsType[*duck.Error](err); ok {

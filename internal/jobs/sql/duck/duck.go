@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"path/filepath"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	"github.com/duckdb/duckdb-go/v2/mapping"
@@ -28,6 +29,7 @@ var Settings = []string{"timezone", "calendar", "default_order", "default_null_o
 // would prepare each statement, and a prepared scan of files is planned twice.
 type DB struct {
 	handle mapping.Database
+	helped atomic.Bool // by a thread for reading files
 }
 
 // Open returns an empty database. The caller must close it.
@@ -68,7 +70,7 @@ func (db *DB) confine(ctx context.Context, cfg Config) error {
 	return s.Exec(ctx,
 		"SET GLOBAL TimeZone = 'UTC'",
 		"SET GLOBAL async_threads = 0",
-		"SET GLOBAL allowed_configs = "+List(append([]string{"errors_as_json", "disabled_optimizers"}, Settings...)),
+		"SET GLOBAL allowed_configs = "+List(append([]string{"errors_as_json", "disabled_optimizers", "async_threads"}, Settings...)),
 		"SET GLOBAL allowed_directories = "+List([]string{cfg.Dir}),
 		"SET GLOBAL enable_external_access = false",
 		"SET GLOBAL lock_configuration = true",
@@ -81,13 +83,14 @@ func (db *DB) Close() { mapping.Close(&db.handle) }
 // A Session has temporary tables and settings of its own. It is not safe for
 // concurrent use. What DuckDB refuses, its methods return as an *Error.
 type Session struct {
+	db       *DB
 	conn     mapping.Connection
 	settings map[string]string
 }
 
 // Session returns a new session. The caller must close it.
 func (db *DB) Session(ctx context.Context) (*Session, error) {
-	s := &Session{settings: map[string]string{}}
+	s := &Session{db: db, settings: map[string]string{}}
 	if mapping.Connect(db.handle, &s.conn) == mapping.StateError {
 		return nil, errors.New("DuckDB refuses another session")
 	}
@@ -152,6 +155,13 @@ func (s *Session) Query(ctx context.Context, statement string) ([][]any, error) 
 	if err := cmp.Or(context.Cause(ctx), s.single(statement)); err != nil {
 		return nil, err
 	}
+	// With one thread, a recursive query waits for ever on a Parquet file. Another for
+	// reading slows scans by a fifth, so it starts only when there may be such a query.
+	if strings.Contains(strings.ToUpper(statement), "RECURSIVE") && !s.db.helped.Swap(true) {
+		if err := s.Exec(context.WithoutCancel(ctx), "SET GLOBAL async_threads = 1"); err != nil {
+			return nil, err
+		}
+	}
 	defer s.interruptWith(ctx)()
 	var result mapping.Result
 	defer mapping.DestroyResult(&result)
@@ -207,6 +217,8 @@ func (s *Session) Apply(ctx context.Context, settings map[string]string) error {
 		statement := "RESET SESSION " + name
 		if set {
 			statement = "SET SESSION " + name + " = " + Literal(value)
+		} else if name == "timezone" {
+			statement = "SET SESSION timezone = 'UTC'" // RESET would take the machine's
 		}
 		if err := s.Exec(ctx, statement); err != nil {
 			return err

@@ -31,15 +31,18 @@ func commonKeys(n *algebra.Node) (keys []*algebra.Column) {
 
 func (p *Planner) divideAggregate(n *algebra.Node, in relation) relation {
 	if in.together(commonKeys(n)) {
-		return in.then(n)
+		return in.then(n).keyedBy(commonKeys(n))
+	}
+	for _, d := range n.Defs {
+		if e := d.Expr; in[0].ordered && !p.repeatable(e) && !e.Ordered {
+			return p.gather(in, e.Name+" takes rows in the order of a subquery").then(n)
+		}
 	}
 	var distinct []algebra.Def
 	for _, d := range n.Defs {
 		_, divisible := p.recipe(d)
 		switch e := d.Expr; {
 		case e.Kind == algebra.Grouping:
-		case in[0].ordered && !p.repeatable(e) && !e.Ordered:
-			return p.gather(in, e.Name+" takes rows in the order of a subquery").then(n)
 		case e.Distinct && len(n.Sets) == 0 && !algebra.Volatile(e):
 			distinct = append(distinct, d)
 		case !divisible || e.Distinct:
@@ -68,6 +71,17 @@ func (p *Planner) divideAggregate(n *algebra.Node, in relation) relation {
 	first := in[0].Grouped(n.Keys, partial...)
 	first.Sets = n.Sets
 	return p.finish(n, scattered(in.then(first)), keys, steps)
+}
+
+// keyedBy forgets what else is equal to the keys of a relation of one part, since a
+// grouping set may have made that NULL.
+func (r relation) keyedBy(columns []*algebra.Column) relation {
+	q := r[0]
+	q.keys = nil
+	for _, equal := range r[0].keys {
+		q.keys = append(q.keys, slices.DeleteFunc(slices.Clone(equal), func(e *algebra.Expr) bool { return !e.Within(columns) }))
+	}
+	return relation{q}
 }
 
 func repeats(sets [][]int) bool {
@@ -117,16 +131,23 @@ func (p *Planner) finish(n *algebra.Node, partial relation, keys []*algebra.Colu
 // which those cannot notice.
 func (p *Planner) aggregateDistinct(n *algebra.Node, in relation, distinct []algebra.Def) relation {
 	others := slices.DeleteFunc(slices.Clone(n.Defs), func(d algebra.Def) bool { return d.Expr.Distinct })
+	groupings := slices.DeleteFunc(slices.Clone(others), func(d algebra.Def) bool { return d.Expr.Kind != algebra.Grouping })
+	arguments := p.computeArguments(distinct)
 	finer, additive := algebra.Refs(n.Keys), true
 	for _, d := range distinct {
 		_, divisible := p.recipe(d)
 		finer = append(finer, d.Expr)
 		additive = additive && divisible && (d.Expr.Name == "count" || d.Expr.Name == "sum") && d.Expr.Args[0].String() == distinct[0].Expr.Args[0].String()
 	}
+	if len(algebra.Uses(finer...)) == 0 { // with no key, there would be a group even of no rows
+		arguments = append(arguments, p.Columns.Define(algebra.Text("true")))
+		finer = append(finer, arguments[0].Column.Ref())
+	}
+	in = in.each(func(in *algebra.Node) *algebra.Node { return in.Adding(algebra.Extend, arguments...) })
 	partial, steps := p.begin(others)
 	fine := scattered(in.then(in[0].Grouped(algebra.Uses(finer...), partial...)))
 	if !additive || p.few(fine) || algebra.Groups(n.Keys, fine.rows()) > p.units(1)/algebra.Width(n.Columns) {
-		return p.finish(n, fine, n.Keys, steps, distinct...)
+		return p.finish(n, fine, n.Keys, steps, append(distinct, groupings...)...)
 	}
 
 	// There are too few groups to share out. But counts and sums add up over tasks that
@@ -137,5 +158,27 @@ func (p *Planner) aggregateDistinct(n *algebra.Node, in relation, distinct []alg
 		partial = append(partial, algebra.Def{Column: steps[i].state, Expr: algebra.CastTo(s.merge(s.state.Ref()), s.recipe.state)})
 	}
 	apart := p.shuffle(fine, distinct[0].Expr.Args[:1])
-	return p.finish(n, scattered(apart.then(apart[0].Grouped(n.Keys, partial...))), n.Keys, append(steps, added...))
+	return p.finish(n, scattered(apart.then(apart[0].Grouped(n.Keys, partial...))), n.Keys, append(steps, added...), groupings...)
+}
+
+// computeArguments has the aggregates take columns, and returns how those are computed.
+// Grouping by what they are computed from could merge values that they tell apart.
+func (p *Planner) computeArguments(aggregates []algebra.Def) (arguments []algebra.Def) {
+	column := func(e *algebra.Expr) *algebra.Expr {
+		switch {
+		case e.Kind == algebra.Aggregated || e.Kind == algebra.Ordering:
+			return nil
+		case e.Kind == algebra.Reference || e.Within(nil):
+			return e
+		}
+		i := slices.IndexFunc(arguments, func(d algebra.Def) bool { return d.Expr.String() == e.String() })
+		if i < 0 {
+			i, arguments = len(arguments), append(arguments, p.Columns.Define(e))
+		}
+		return arguments[i].Column.Ref()
+	}
+	for i, d := range aggregates {
+		aggregates[i].Expr = d.Expr.Rewrite(column)
+	}
+	return arguments
 }

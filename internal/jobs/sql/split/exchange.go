@@ -24,13 +24,13 @@ type channel struct {
 func (p *Planner) send(r relation, kind record.Output_Kind, keys []*algebra.Expr) (*algebra.Node, *channel) {
 	c := &channel{kind: kind, keys: keys, columns: r[0].Columns, bytes: r.bytes()}
 	p.check(p.Columns.Resolve(c.columns...))
-	items := make([]string, len(c.columns))
+	values := make([]string, len(c.columns))
 	for i, column := range c.columns {
 		stored, err := algebra.Stored(column.Type)
 		p.check(err)
-		c.stored, items[i] = append(c.stored, stored), converted(column, stored)
+		c.stored, values[i] = append(c.stored, stored), converted(column, stored)
 	}
-	tail := ""
+	items, tail := []string{algebra.SelectList(values)}, ""
 	switch kind {
 	case record.Output_HASHED:
 		items = append(items, algebra.Enclose(algebra.Call, "", "hash(", ", ", `) AS "key"`, keys...).String())
@@ -39,6 +39,7 @@ func (p *Planner) send(r relation, kind record.Output_Kind, keys []*algebra.Expr
 		for _, item := range keys {
 			args = append(args, item.Args[0], algebra.Text("'"+item.Name+"'"))
 		}
+		args = append(args, algebra.Text("'', 'ASC NULLS LAST'")) // or a short key would be a BIGINT
 		items, tail = append(items, algebra.Enclose(algebra.Call, "", "create_sort_key(", ", ", `) AS "key"`, args...).String()), ` ORDER BY "key"`
 	}
 	for _, q := range r {

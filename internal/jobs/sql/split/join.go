@@ -23,10 +23,23 @@ func (p *Planner) planJoin(n *algebra.Node) relation {
 		return p.join(n, p.reduce(n, l, p.plan(right.Inputs[0]).then(right).unordered()))
 	}
 	s := p.reduce(n, l, p.plan(right))
-	if columns := right.Columns; !s.r.floats() && len(columns) > 0 && algebra.Groups(columns, s.r.rows()) < s.r.rows()/2 {
+	if columns := right.Columns; !s.r.floats() && len(columns) > 0 && algebra.Groups(columns, s.r.rows()) < s.r.rows()/2 && !p.tellsApart(n) {
 		s.r = s.r.then(right.Grouped(columns)).unordered()
 	}
 	return p.join(n, s)
+}
+
+// tellsApart reports whether a join's conditions might differ for equal rows of its right side.
+func (p *Planner) tellsApart(n *algebra.Node) bool {
+	var computed []*algebra.Expr
+	for _, e := range n.Where {
+		if e.Kind != algebra.Compare || e.Args[0].Column == nil || e.Args[1].Column == nil {
+			computed = append(computed, e)
+		}
+	}
+	used := slices.DeleteFunc(algebra.Uses(computed...), func(c *algebra.Column) bool { return !slices.Contains(n.Inputs[1].Columns, c) })
+	p.check(p.Columns.Resolve(used...))
+	return algebra.Volatile(computed...) || slices.ContainsFunc(used, func(c *algebra.Column) bool { return algebra.Blurred(c.Type) })
 }
 
 type sides struct{ l, r relation }

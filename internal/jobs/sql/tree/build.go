@@ -133,6 +133,9 @@ func (b *builder) numbered(n *algebra.Node) *algebra.Node {
 }
 
 func (b *builder) recursion(q *part, with named) *algebra.Node {
+	if len(q.Keys) > 0 {
+		b.refuse("its recursion has USING KEY")
+	}
 	anchor := b.query(q.Left, with)
 	n := &algebra.Node{Op: algebra.Recursive, Columns: b.Columns.Unknown(anchor.Columns), All: q.UnionAll, Shared: b.Columns.Share(nil)}
 	with[q.CTEName] = func() *algebra.Node {
@@ -274,6 +277,9 @@ func (s *selection) windows(defs []algebra.Def) {
 }
 
 func (s *selection) limit(m *part) *algebra.Node {
+	if slices.ContainsFunc([]*part{m.Limit, m.Offset}, func(p *part) bool { return p != nil && p.Class == "SUBQUERY" }) {
+		s.refuse("its LIMIT or OFFSET is a subquery")
+	}
 	count, offset := s.optional(m.Limit, nil), s.optional(m.Offset, nil)
 	number := func(given []*algebra.Expr, otherwise int64) (int64, bool) {
 		if len(given) == 0 {

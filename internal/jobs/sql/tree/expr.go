@@ -32,6 +32,9 @@ var operators = map[string]struct {
 	"OPERATOR_IS_NOT_NULL": {algebra.IsNotNull, "(", "", " IS NOT NULL)"},
 	"OPERATOR_COALESCE":    {algebra.Other, "COALESCE(", ", ", ")"},
 	"OPERATOR_TRY":         {algebra.Other, "TRY(", "", ")"},
+	"STRUCT_EXTRACT":       {algebra.Other, "struct_extract(", ", ", ")"},
+	"ARRAY_SLICE":          {algebra.Other, "array_slice(", ", ", ")"},
+	"ARRAY_EXTRACT":        {algebra.Other, "(", ")[", "]"},
 	"GROUPING_FUNCTION":    {algebra.Grouping, "GROUPING(", ", ", ")"},
 	"COMPARE_IN":           {algebra.In, "(", ", ", "))"},
 	"COMPARE_NOT_IN":       {algebra.In, "(", ", ", "))"},
@@ -106,6 +109,8 @@ func (b *builder) constant(p *part) *algebra.Expr {
 		return algebra.Text("NULL")
 	case "HEX":
 		return algebra.Text("X" + duck.Literal(sql))
+	case "BIT":
+		return algebra.Text("B" + duck.Literal(sql))
 	case "STRING":
 		sql = duck.Literal(sql)
 	case "INTEGER", "NUMERIC", "BOOLEAN":

@@ -45,6 +45,7 @@ type part struct {
 	CTEName   string `json:"cte_name"`
 	UnionAll  bool   `json:"union_all"`
 	Aliases   []string
+	Keys      []*part `json:"key_targets"`
 	Targets   []*part `json:"distinct_on_targets"`
 	Limit     *part
 	Offset    *part
@@ -85,6 +86,8 @@ type part struct {
 	Else                *part `json:"else_expr"`
 	Input, Lower, Upper *part
 	LHS, Expr           *part
+	SubqueryType        skip `json:"subquery_type"`
+	ComparisonType      skip `json:"comparison_type"`
 
 	// Windows and orders.
 	Partitions  []*part

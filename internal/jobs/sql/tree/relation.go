@@ -1,6 +1,8 @@
 package tree
 
 import (
+	"cmp"
+	"fmt"
 	"maps"
 	"slices"
 	"strings"
@@ -24,7 +26,9 @@ func (b *builder) relation(p *part, with named) (*algebra.Node, scope) {
 	case p.Type == "TABLE_FUNCTION":
 		n = b.function(p, nil)
 	case p.Type == "BASE_TABLE" && len(path) == 1 && with[path[0]] != nil:
-		n = with[path[0]]()
+		if n = with[path[0]](); len(p.Renames) == 0 && len(n.Columns) == 1 {
+			names[cmp.Or(p.Alias, path[0])+".c0"] = n.Columns[0].Ref() // what a PIVOT has for a missing value
+		}
 	case p.Type == "BASE_TABLE" && len(path) > 1:
 		if table := b.Table(path[len(path)-1]); table != nil {
 			// A plan names this where it needs rows, but none of their columns.
@@ -66,8 +70,10 @@ func (b *builder) function(p *part, names scope) *algebra.Node {
 		call.say(" WITH ORDINALITY")
 	}
 	n := &algebra.Node{Op: algebra.Literal}
+	var skipped string
 	for i := range p.Renames {
-		probe := "(SELECT wanted FROM § AS f(" + strings.Repeat("skipped, ", i) + "wanted))"
+		probe := "(SELECT wanted FROM § AS f(" + skipped + "wanted))"
+		skipped += fmt.Sprint("skipped_", i, ", ")
 		n.Columns = append(n.Columns, b.Columns.Like(algebra.Make(algebra.Unnested, "", probe, call.Expr)))
 	}
 	n.SQL = algebra.Enclose(algebra.Other, "", "", "", algebra.Named(n.Columns), call.Expr)
