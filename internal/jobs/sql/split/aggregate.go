@@ -34,7 +34,7 @@ func (p *Planner) divideAggregate(n *algebra.Node, in relation) relation {
 		return in.then(n).keyedBy(commonKeys(n))
 	}
 	for _, d := range n.Defs {
-		if e := d.Expr; in[0].ordered && !p.repeatable(e) && !e.Ordered {
+		if e := d.Expr; in.sorted() && !p.repeatable(e) && !e.Ordered {
 			return p.gather(in, e.Name+" takes rows in the order of a subquery").then(n)
 		}
 	}

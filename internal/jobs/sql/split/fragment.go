@@ -96,7 +96,7 @@ func (p *Planner) Add(e Export) (origins []*record.Origin, ordered bool) {
 		o.origin, o.fragment.exports = &record.Origin{Export: o.Export}, append(o.fragment.exports, &record.Export{Destination: e.Destination})
 		origins = append(origins, o.origin)
 	}
-	return origins, len(r) == 1 && (r[0].ordered || r[0].spread != many)
+	return origins, r.inOrder()
 }
 
 func (p *Planner) writer(f *fragment) (w algebra.Writer) {

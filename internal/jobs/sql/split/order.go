@@ -28,7 +28,7 @@ func (p *Planner) window(n *algebra.Node, r relation) relation {
 func (p *Planner) distinct(n *algebra.Node, in relation) relation {
 	switch {
 	case in.together(n.Keys):
-	case in[0].ordered && len(n.Order) == 0:
+	case in.sorted() && len(n.Order) == 0:
 		in = p.gather(in, "DISTINCT ON takes rows in the order of a subquery")
 	default:
 		in = p.collect(scattered(in.then(n.Giving(in[0].Columns))), n.Keys, "")

@@ -109,6 +109,16 @@ func (r relation) then(n *algebra.Node) relation {
 	return r.each(func(in *algebra.Node) *algebra.Node { return n.On(in) })
 }
 
+// inOrder reports whether the rows have an order, in which the parts follow each other.
+func (r relation) inOrder() bool {
+	return !slices.ContainsFunc(r, func(q part) bool { return q.spread == many && !q.ordered })
+}
+
+// sorted reports whether some rows have been sorted over several tasks.
+func (r relation) sorted() bool {
+	return slices.ContainsFunc(r, func(q part) bool { return q.ordered })
+}
+
 // unordered is for the result of an operator that does not keep the order of rows.
 func (r relation) unordered() relation {
 	r = slices.Clone(r)
@@ -241,19 +251,19 @@ func (p *Planner) scan(n *algebra.Node) relation {
 }
 
 func (p *Planner) union(n *algebra.Node) (r relation) {
-	// Inputs that no stage has claimed stay together.
-	rest, restSpread := n.On(), anywhere
-	rest.Maps = nil
+	var rest *algebra.Node // the last part, while it is of inputs that no stage has claimed
 	for i, in := range n.Inputs {
 		planned := p.plan(in)
-		if planned.floats() {
-			rest.Inputs, rest.Maps, restSpread = append(rest.Inputs, planned[0].Node), append(rest.Maps, n.Maps[i]), max(restSpread, planned[0].spread)
+		if !planned.floats() {
+			rest, r = nil, append(r, planned.renamed(n.Maps[i], func(in *algebra.Node) *algebra.Node { return in.Renamed(n.Maps[i], n.Columns) })...)
 			continue
 		}
-		r = append(r, planned.renamed(n.Maps[i], func(in *algebra.Node) *algebra.Node { return in.Renamed(n.Maps[i], n.Columns) })...)
-	}
-	if len(rest.Inputs) > 0 {
-		r = append(r, floating(rest, restSpread)...)
+		if rest == nil {
+			rest = &algebra.Node{Op: algebra.Union, Columns: n.Columns}
+			r = append(r, floating(rest, anywhere)...)
+		}
+		last := &r[len(r)-1]
+		rest.Inputs, rest.Maps, last.spread = append(rest.Inputs, planned[0].Node), append(rest.Maps, n.Maps[i]), max(last.spread, planned[0].spread)
 	}
 	return r
 }

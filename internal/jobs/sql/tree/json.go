@@ -27,6 +27,7 @@ type part struct {
 			Value struct {
 				Aliases      []string
 				Materialized string
+				Keys         skip  `json:"key_targets"` // which its query has too
 				Query        *part `json:"query_node"`
 			}
 		}
