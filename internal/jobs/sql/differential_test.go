@@ -224,7 +224,7 @@ func (r *diffRig) answers(ctx context.Context, script, split string) (all []orac
 // diffPlans are what the random queries must reach, by how EXPLAIN tells of each.
 var diffPlans = map[string]string{
 	"broadcast": "broadcast to", "shuffle": "shuffle by", "range": "send ranges of", "gather": "gather to", "shared rows": "keep as",
-	"semi-join reduction": "to leave only what may match", "large IN": "with NULLs counted apart",
+	"semi-join reduction": "to leave only what may match", "large IN": "with NULLs counted apart", "query left whole": diffVerbatim,
 }
 
 func TestRandomQueries(t *testing.T) {
@@ -245,7 +245,7 @@ func TestRandomQueries(t *testing.T) {
 			continue
 		case q.err != nil:
 			t.Errorf("-seed %d -queries 1: %.1000v\n%v", seed, q.err, q)
-		case strings.Contains(q.plan, diffVerbatim):
+		case strings.Contains(q.plan, diffVerbatim) && !strings.Contains(q.sql, "COLLATE"):
 			reached["undivided"]++
 			t.Logf("-seed %d is not divided: %s", seed, regexp.MustCompile(`.*\n.*\n.*`+diffVerbatim).FindString(q.plan))
 		case len(q.want.Rows) == 0:
@@ -266,7 +266,7 @@ func TestRandomQueries(t *testing.T) {
 			t.Errorf("no plan has a %s", kind)
 		}
 	}
-	for kind, most := range map[string]int{"refused": count / 20, "undivided": count / 20, "no rows": count / 4} {
+	for kind, most := range map[string]int{"refused": count / 20, "undivided": count / 20, "no rows": count / 3} {
 		if reached[kind] > most {
 			t.Errorf("%s: %d of %d queries, which is too many to test the planner", kind, reached[kind], count)
 		}

@@ -95,6 +95,9 @@ func generateTrial(seed uint64) *diffTrial {
 		q.settings = map[string]string{"timezone": genPick(g, "America/New_York", "Asia/Kathmandu")}
 	}
 	r := g.relation(1 + g.IntN(3))
+	if seed%16 == 0 { // to try what a query that is not divided gets of its tables
+		r.sql = fmt.Sprintf("FROM (%s) WHERE %s::VARCHAR COLLATE nocase IS DISTINCT FROM 'A'", r.sql, r.columns[0].name)
+	}
 	switch g.IntN(6) {
 	case 0, 1:
 		r = g.aggregate(r, true)

@@ -128,6 +128,7 @@ var diffDialect = []diffCase{
 	{name: "too many rows", fails: "More than one row", sql: "SELECT id, (SELECT id FROM facts WHERE k = 3) FROM items"},
 	{name: "too many rows for one", fails: "More than one row", sql: "SELECT id, (SELECT id FROM facts WHERE r = i.id) FROM items i"},
 	{name: "too many rows for none", sql: "SELECT id, (SELECT id FROM facts WHERE CASE WHEN id < 900 THEN id ELSE 900 END = i.id) FROM items i"},
+	{name: "decimal overflow", fails: "Overflow in SUM", sql: "SELECT sum(CASE WHEN id IN (1, 4000) THEN 6e37::DECIMAL(38, 0) END) FROM facts"},
 	{name: "failed cast", fails: "Could not convert", sql: "SELECT sum(s::INTEGER) FROM facts"},
 	{name: "overflow", fails: "Overflow", sql: "SELECT sum(abs(h)) FROM facts"},
 	{name: "raised error", fails: "row 4321", sql: "SELECT CASE WHEN id = 4321 THEN error('row ' || id) END FROM facts"},
@@ -143,6 +144,8 @@ var diffFaults = []diffCase{
 	{name: "sort by a short key", sql: "SELECT k::TINYINT AS v FROM facts ORDER BY v DESC"},
 	{name: "semi join on the text of equal values", sql: "SELECT id FROM facts SEMI JOIN (SELECT CASE WHEN f THEN INTERVAL 1 MONTH ELSE INTERVAL 30 DAY END AS v FROM items) ON r % 3 + 6 = length(v::VARCHAR || k % 1) OR v::VARCHAR = k || ' days'"},
 	{name: "slices", sql: "SELECT id, l[:2], l[2:], l[:-:-1], l[k % 3:2], s[2:], l[2:][1] FROM facts"},
+	{name: "random in each round", sql: "WITH RECURSIVE c AS MATERIALIZED (SELECT random() AS v), p(n, v) AS (SELECT 1, NULL::DOUBLE UNION ALL SELECT n + 1, c.v FROM p, c WHERE n < 6) SELECT count(DISTINCT v) FROM p"},
+	{name: "all earlier rounds", verbatim: "all earlier rounds", sql: "WITH RECURSIVE p(n) AS (SELECT min(id) FROM tags UNION SELECT max(n) + 1 FROM recurring.p WHERE n < 5) FROM p"},
 	{name: "first by an order", sql: "SELECT k, first(s ORDER BY id), last(s ORDER BY id DESC), any_value(r ORDER BY f, id), first(e ORDER BY e) FROM facts GROUP BY k"},
 }
 

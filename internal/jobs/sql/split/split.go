@@ -305,7 +305,11 @@ func (p *Planner) use(n *algebra.Node) relation {
 // recursion returns n for one task, with all that is the same in each round computed beforehand.
 func (p *Planner) recursion(n *algebra.Node) *algebra.Node {
 	if n.Op != algebra.Recursive && !n.Has(func(below *algebra.Node) bool { return below.Op == algebra.Recur }) {
-		return p.gather(p.plan(n), "each round of a recursive query needs the last")[0].Node
+		r := p.plan(n)
+		if r.floats() && r[0].spread == once { // or each round might see other rows
+			r = p.broadcast(r)
+		}
+		return p.gather(r, "each round of a recursive query needs the last")[0].Node
 	}
 	inputs := make([]*algebra.Node, len(n.Inputs))
 	for i, in := range n.Inputs {

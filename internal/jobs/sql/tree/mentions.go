@@ -72,7 +72,7 @@ func search(piece any, named []string, found *[]Mention) {
 	path, _ := field(o, "qualified_name", "path").([]any)
 	if m.Function {
 		path, _ = field(o, "function", "qualified_name", "path").([]any)
-	} else if o["type"] != "BASE_TABLE" || len(path) == 1 && slices.Contains(named, lower(path[0])) {
+	} else if o["type"] != "BASE_TABLE" || own(path, named) {
 		return
 	}
 	for _, name := range path {
@@ -85,6 +85,15 @@ func search(piece any, named []string, found *[]Mention) {
 	if len(m.Path) > 0 {
 		*found = append(*found, m)
 	}
+}
+
+// own reports whether a path is one of those that the query has named, or stands for
+// all rounds so far of one that is recursive.
+func own(path []any, named []string) bool {
+	if len(path) == 2 && lower(path[0]) == "recurring" {
+		path = path[1:]
+	}
+	return len(path) == 1 && slices.Contains(named, lower(path[0]))
 }
 
 func field(piece any, path ...string) any {

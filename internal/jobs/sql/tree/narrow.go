@@ -43,7 +43,7 @@ func Narrow(cfg Config, sql string, tree []byte) map[string]Need {
 
 	needs, wanted := map[string]Need{}, map[string][]*algebra.Expr{}
 	for _, scan := range scans {
-		if len(scan.Name.Path) == 1 {
+		if len(scan.Name.Path) < 3 { // a table has its catalog and schema
 			continue
 		}
 		table := strings.ToLower(scan.Name.Path[len(scan.Name.Path)-1])

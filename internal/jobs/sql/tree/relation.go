@@ -29,7 +29,9 @@ func (b *builder) relation(p *part, with named) (*algebra.Node, scope) {
 		if n = with[path[0]](); len(p.Renames) == 0 && len(n.Columns) == 1 {
 			names[cmp.Or(p.Alias, path[0])+".c0"] = n.Columns[0].Ref() // what a PIVOT has for a missing value
 		}
-	case p.Type == "BASE_TABLE" && len(path) > 1:
+	case p.Type == "BASE_TABLE" && len(path) == 2:
+		b.refuse("its recursion reads all earlier rounds")
+	case p.Type == "BASE_TABLE" && len(path) > 2:
 		if table := b.Table(path[len(path)-1]); table != nil {
 			// A plan names this where it needs rows, but none of their columns.
 			n, names[p.Alias+".rowid"] = table, algebra.Text(`CAST(error('a table has no rowid') AS BIGINT)`)
