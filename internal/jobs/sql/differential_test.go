@@ -154,12 +154,12 @@ func (r *diffRig) run(ctx context.Context, trials []*diffTrial) {
 	scripts.SetLimit(diffAtOnce)
 	start := func(script ...*diffTrial) {
 		scripts.Go(func() error {
-			if r.script(ctx, script) != nil && len(script) > 1 {
+			if err := r.script(ctx, script); err != nil && len(script) > 1 {
 				for i := range script { // to learn whose fault it is
 					_ = r.script(ctx, script[i:i+1])
 				}
-				if !slices.ContainsFunc(script, func(q *diffTrial) bool { return q.err != nil }) {
-					script[0].err = errors.Join(errors.New("it fails only in a script with others"), r.script(ctx, script))
+				if !errors.Is(err, errDiffStages) && !slices.ContainsFunc(script, func(q *diffTrial) bool { return q.err != nil }) {
+					script[0].err = fmt.Errorf("it fails only in a script with others: %w", err)
 				}
 			}
 			return nil
@@ -180,6 +180,9 @@ func (r *diffRig) run(ctx context.Context, trials []*diffTrial) {
 	_ = scripts.Wait() // each trial has its own error
 }
 
+// errDiffStages comes of one query that keeps all of its script from being divided.
+var errDiffStages = errors.New("the job has other stages than EXPLAIN gives")
+
 // script returns an error if the job fails, and leaves it in each trial too.
 func (r *diffRig) script(ctx context.Context, trials []*diffTrial) error {
 	var text strings.Builder
@@ -193,15 +196,26 @@ func (r *diffRig) script(ctx context.Context, trials []*diffTrial) error {
 		}
 	}
 	answers, err := r.answers(ctx, text.String(), trials[0].split)
+	stages := 0
 	for i, q := range trials {
 		if q.plan, q.err = "", err; 2*i < len(answers) {
 			for _, line := range answers[2*i].Rows {
 				q.plan += *line[0] + "\n"
+				if strings.HasPrefix(*line[0], "Stage ") {
+					stages++
+				}
 			}
 		}
 		if err == nil && q.refusal == nil {
 			q.err = oracle.Compare(answers[2*i+1], q.want, q.order)
 		}
+	}
+	if err != nil || len(trials) == 1 {
+		return err
+	}
+	job, err := r.client.Job(ctx, answers[0].Job)
+	if err == nil && len(job.Stages) != stages {
+		return errDiffStages
 	}
 	return err
 }
@@ -216,6 +230,7 @@ func (r *diffRig) answers(ctx context.Context, script, split string) (all []orac
 	for more := true; more && err == nil; more = rows.NextResultSet() {
 		var a oracle.Answer
 		a, err = oracle.Read(rows)
+		a.Job = rows.JobID()
 		all = append(all, a)
 	}
 	return all, errors.Join(err, rows.Err(), rows.Close())

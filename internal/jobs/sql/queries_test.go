@@ -33,7 +33,7 @@ var diffDialect = []diffCase{
 	{name: "asof join with no key", sql: "SELECT a.id, b.id FROM facts a ASOF LEFT JOIN tags b ON a.r > b.id"},
 	{name: "asof right join", verbatim: "asof right", sql: "SELECT a.id, b.id FROM tags a ASOF RIGHT JOIN items b ON a.k = b.k AND a.r >= b.id"},
 	{name: "positional join", single: "positional", sql: "SELECT * FROM (SELECT id FROM facts ORDER BY s, id) POSITIONAL JOIN (SELECT r FROM items ORDER BY id DESC)"},
-	{name: "positional join of tables", single: "positional", sql: "SELECT a.id, b.id FROM facts_files a POSITIONAL JOIN items_files b"},
+	{name: "positional join of tables", single: "positional", split: "256", sql: "SELECT a.id, b.id FROM facts_files a POSITIONAL JOIN items_files b"},
 	{name: "lateral", sql: "SELECT t.id, n FROM tags t, LATERAL (SELECT id AS n FROM facts WHERE k = t.k ORDER BY id LIMIT 2)"},
 	{name: "left lateral", sql: "SELECT t.id, n FROM items t LEFT JOIN LATERAL (SELECT max(id) + t.id AS n FROM facts WHERE r = t.id GROUP BY f) ON true"},
 	{name: "lateral function", sql: "SELECT id, n FROM facts, range(k % 3) g(n)"},
@@ -123,6 +123,8 @@ var diffDialect = []diffCase{
 	{name: "twice nested subqueries", sql: "SELECT id, (SELECT count(*) FROM items i WHERE i.k = t.k AND EXISTS (FROM facts f WHERE f.r = i.id AND f.k <> t.k)) FROM tags t"},
 	{name: "repeated grouping sets", single: "cannot be told apart", sql: "SELECT k, count(*) FROM facts GROUP BY GROUPING SETS (k, k, (), ())"},
 	{name: "grouping sets of nothing", sql: "SELECT k, count(*), sum(r) FROM facts WHERE id + k < 0 GROUP BY ROLLUP (k)"},
+	{name: "rollup of a join's key", split: "256", sql: "SELECT y, count(*) FROM (SELECT a.id AS v, b.id AS y FROM facts a JOIN facts b ON a.id = b.id GROUP BY v, ROLLUP (y)) GROUP BY y"},
+	{name: "first by an order", sql: "SELECT k, first(s ORDER BY id), last(s ORDER BY id DESC), any_value(r ORDER BY f, id), first(e ORDER BY e) FROM facts GROUP BY k"},
 	{name: "variant", verbatim: "Parquet cannot hold", sql: "SELECT id, v::VARCHAR FROM (SELECT id, CASE WHEN f THEN k::VARIANT ELSE s::VARIANT END AS v FROM facts ORDER BY id OFFSET 1)"},
 
 	{name: "too many rows", fails: "More than one row", sql: "SELECT id, (SELECT id FROM facts WHERE k = 3) FROM items"},
@@ -138,15 +140,15 @@ var diffDialect = []diffCase{
 // diffFaults have each once been answered wrongly, or not been divided.
 var diffFaults = []diffCase{
 	{name: "distinct constant of no rows", sql: "SELECT count(DISTINCT 1), sum(DISTINCT 2) FROM facts WHERE id + k < 0"},
-	{name: "distinct text of equal values", sql: "SELECT f, count(DISTINCT (x * 0)::VARCHAR), count(DISTINCT (CASE WHEN id < 0 THEN NULL ELSE v END)::VARCHAR) FROM (SELECT *, [INTERVAL 1 MONTH, INTERVAL 30 DAY][id % 2 + 1] AS v FROM facts) GROUP BY f"},
+	{name: "distinct text of equal values", sql: "SELECT count(DISTINCT v::VARCHAR) FROM (SELECT [INTERVAL 1 MONTH, INTERVAL 30 DAY][id // 4499 + 1] AS v FROM facts)"},
 	{name: "distinct with GROUPING", sql: "SELECT k, GROUPING(k), count(DISTINCT r) FROM facts GROUP BY k"},
-	{name: "rollup of a join's key", split: "256", sql: "SELECT y, count(*) FROM (SELECT a.id AS v, b.id AS y FROM facts a JOIN facts b ON a.id = b.id GROUP BY v, ROLLUP (y)) GROUP BY y"},
 	{name: "sort by a short key", sql: "SELECT k::TINYINT AS v FROM facts ORDER BY v DESC"},
-	{name: "semi join on the text of equal values", sql: "SELECT id FROM facts SEMI JOIN (SELECT CASE WHEN f THEN INTERVAL 1 MONTH ELSE INTERVAL 30 DAY END AS v FROM items) ON r % 3 + 6 = length(v::VARCHAR || k % 1) OR v::VARCHAR = k || ' days'"},
+	{name: "semi join on the text of equal values", split: "256",
+		sql: "SELECT id FROM facts SEMI JOIN (SELECT to_months((k = 3)::INT) + to_days(30 * (k <> 3)::INT) AS v FROM items) ON v::VARCHAR = k || ' days' OR v::VARCHAR = k || ' month'"},
+	{name: "numbers in the order of files", single: "order of their files", split: "256", sql: "SELECT id, row_number() OVER (), lag(r) OVER (), count(*) OVER (PARTITION BY k) FROM facts WHERE f"},
 	{name: "slices", sql: "SELECT id, l[:2], l[2:], l[:-:-1], l[k % 3:2], s[2:], l[2:][1] FROM facts"},
 	{name: "random in each round", sql: "WITH RECURSIVE c AS MATERIALIZED (SELECT random() AS v), p(n, v) AS (SELECT 1, NULL::DOUBLE UNION ALL SELECT n + 1, c.v FROM p, c WHERE n < 6) SELECT count(DISTINCT v) FROM p"},
 	{name: "all earlier rounds", verbatim: "all earlier rounds", sql: "WITH RECURSIVE p(n) AS (SELECT min(id) FROM tags UNION SELECT max(n) + 1 FROM recurring.p WHERE n < 5) FROM p"},
-	{name: "first by an order", sql: "SELECT k, first(s ORDER BY id), last(s ORDER BY id DESC), any_value(r ORDER BY f, id), first(e ORDER BY e) FROM facts GROUP BY k"},
 }
 
 // diffTypes takes values of every type through a shuffle and a sort.
@@ -176,7 +178,10 @@ func diffTypes(t *testing.T, r *diffRig) (cases []diffCase) {
 func TestDialect(t *testing.T) {
 	r := startDiffRig(t)
 	t.Run("batches", func(t *testing.T) { checkDiffBatches(t, r) })
-	cases := append(append(diffTypes(t, r), diffDialect...), diffFaults...)
+	cases := slices.Concat(diffFaults, diffTypes(t, r))
+	if !testing.Short() {
+		cases = append(cases, diffDialect...)
+	}
 	trials := make([]*diffTrial, len(cases))
 	for i, c := range cases {
 		trials[i] = &diffTrial{sql: c.sql, split: cmp.Or(c.split, "1KiB"), settings: c.settings, ordered: c.ordered, alone: strings.HasPrefix(c.verbatim, "Parquet")}

@@ -83,3 +83,13 @@ func TestErrorsHaveTheirPosition(t *testing.T) {
 		}
 	}
 }
+
+func TestTimeZoneGoesBackToUTC(t *testing.T) {
+	_, s, _ := open(t)
+	if err := errors.Join(s.Apply(t.Context(), map[string]string{"timezone": "Asia/Tokyo"}), s.Apply(t.Context(), nil)); err != nil {
+		t.Fatal(err)
+	}
+	if rows, err := s.Query(t.Context(), "SELECT current_setting('TimeZone')"); err != nil || rows[0][0] != "UTC" {
+		t.Errorf("the time zone is %v, %v; want UTC", rows, err)
+	}
+}

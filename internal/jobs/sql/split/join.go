@@ -14,6 +14,10 @@ const (
 )
 
 func (p *Planner) planJoin(n *algebra.Node) relation {
+	if n.Kind == algebra.Positional {
+		const why = "a positional join goes by the order of all rows"
+		return p.joinLocally(n, sides{p.gather(p.inFileOrder(n.Inputs[0], why), why), p.gather(p.inFileOrder(n.Inputs[1], why), why)})
+	}
 	l, right := p.plan(n.Inputs[0]), n.Inputs[1]
 	if !n.Kind.Tests() {
 		return p.join(n, p.reduce(n, l, p.plan(right)))
@@ -90,10 +94,6 @@ func (p *Planner) reduce(n *algebra.Node, l, r relation) sides {
 }
 
 func (p *Planner) join(n *algebra.Node, s sides) relation {
-	if n.Kind == algebra.Positional {
-		const why = "a positional join goes by the order of all rows"
-		s = sides{p.gather(s.l, why), p.gather(s.r, why)}
-	}
 	if s.l.floats() && s.r.floats() {
 		return p.joinLocally(n, s)
 	}

@@ -7,6 +7,23 @@ import (
 	"github.com/fallow/fallow/internal/record"
 )
 
+// inFileOrder plans n for an operator that goes by the positions of its rows. Tasks share
+// out a scan in no order, so rows that still have that of their files are read by one.
+func (p *Planner) inFileOrder(n *algebra.Node, why string) relation {
+	keeping := []algebra.Op{algebra.Scan, algebra.Literal, algebra.Filter, algebra.Extend, algebra.Unnest, algebra.Union, algebra.Limit}
+	if work(n) <= p.units(1) || n.Has(func(n *algebra.Node) bool { return !slices.Contains(keeping, n.Op) || len(n.Order) > 0 }) {
+		return p.plan(n)
+	}
+	q := part{Node: n, spread: once, home: p.newFragment(), batches: 1}
+	q.home.explain(why)
+	return relation{q}
+}
+
+// positional reports whether a window goes by the order in which all rows come.
+func positional(d algebra.Def) bool {
+	return len(d.Keys) == 0 && !d.Expr.Ordered && slices.Contains([]string{"row_number", "ntile", "lag", "lead", "first_value", "last_value", "nth_value"}, d.Expr.Name)
+}
+
 // window takes the windows with the fewest keys first, and with each all others that
 // have those keys too.
 func (p *Planner) window(n *algebra.Node, r relation) relation {

@@ -182,6 +182,10 @@ func (p *Planner) plan(n *algebra.Node) relation {
 		return floating(p.recursion(n), once)
 	case algebra.Verbatim:
 		return p.verbatim(n)
+	case algebra.Window:
+		if slices.ContainsFunc(n.Defs, positional) {
+			return p.window(n, p.inFileOrder(n.Inputs[0], "a window with no PARTITION BY or ORDER BY takes rows in the order of their files"))
+		}
 	}
 	switch in := p.plan(n.Inputs[0]); n.Op {
 	case algebra.Aggregate:
