@@ -82,6 +82,9 @@ func TestQueriesReachOnlyTheirInputs(t *testing.T) {
 }
 
 func TestTaskKeepsToItsMemory(t *testing.T) {
+	if testing.Short() {
+		t.Skip("it spills 300 MB")
+	}
 	c := daemontest.Start(t, 1, daemon.ServerConfig{})
 	const rows = 1_500_000
 	// That is 300 MB to number in one task of 256 MiB.

@@ -12,7 +12,7 @@ import (
 // A Hatch is how a helper that outlasts commands gets the pipes of each.
 type Hatch struct{ ours, theirs *os.File }
 
-// NewHatch returns a hatch for one Assist. The caller must close it.
+// NewHatch returns a hatch for one Assist or Reside. The caller must close it.
 func NewHatch() (*Hatch, error) {
 	// Not every system can make sockets that no child inherits in one step.
 	syscall.ForkLock.RLock()
@@ -61,8 +61,8 @@ func socket(f *os.File) (*net.UnixConn, error) {
 	return conn.(*net.UnixConn), nil
 }
 
-// Close closes the agent's end.
-func (h *Hatch) Close() { closeAll([]*os.File{h.ours, h.theirs}) }
+// Close closes the agent's end. The other is closed once the process has it.
+func (h *Hatch) Close() { closeAll([]*os.File{h.ours}) }
 
 // NextPump waits, in a process that Assist has started, for the next command's
 // pipes. The caller must close the pump.
