@@ -147,3 +147,14 @@ func TestSubmitChecksWhatOverridesTheSpec(t *testing.T) {
 	is(t, "a priority that would wrap to zero", submit(client.SubmitOptions{Priority: new(1 << 32)}), fs.ErrInvalid)
 	is(t, "a queue that no key could name", submit(client.SubmitOptions{Queue: "default\x00"}), fs.ErrNotExist)
 }
+
+func TestWhyKnowsTheStagesOfSQL(t *testing.T) {
+	c := start(t, 1)
+	// The node has that much memory, but not beyond its reserve.
+	id, err := c.user.Submit(t.Context(), "large.sql", []byte("SET task_memory = '7GiB'; SELECT 1"))
+	c.Must(err)
+	why := c.awaitWhy(id, "room")
+	if len(why.Stages) != 1 || why.Stages[0].Waiting != 1 || len(why.RuledOut) != 1 || why.RuledOut[0].Rule != "too small" {
+		t.Errorf("it waits for %v", why)
+	}
+}

@@ -2,6 +2,7 @@ package scheduler
 
 import (
 	"fmt"
+	"math"
 	"slices"
 	"strings"
 	"time"
@@ -182,7 +183,10 @@ func (c *Core) rejections(r *request) (counts []Rejection, open int) {
 		rejects func(*node) bool
 	}
 	rules := []rule{
-		{"too small", func(n *node) bool { return !size.Within(n.Capacity) }},
+		{"too small", func(n *node) bool {
+			beyond := func(capacity int64) int64 { return int64(math.Ceil(float64(capacity) * (1 - n.Reserve))) }
+			return size.MilliCores > beyond(n.Capacity.MilliCores) || size.Memory > beyond(n.Capacity.Memory)
+		}},
 		{"too busy with the tenant", func(n *node) bool { return !size.Within(n.Headroom) }},
 		{"cooling down after an eviction", c.isCooling},
 		{"where the job already holds all the real cores it can", func(n *node) bool { return n.overcommits() && n.allowance(r.job) < size.MilliCores }},

@@ -9,6 +9,7 @@ import (
 
 	"github.com/fallow/fallow/internal/auth"
 	"github.com/fallow/fallow/internal/jobs/dag"
+	"github.com/fallow/fallow/internal/jobs/spec"
 	"github.com/fallow/fallow/internal/journal"
 	"github.com/fallow/fallow/internal/record"
 	"github.com/fallow/fallow/internal/scheduler"
@@ -70,25 +71,35 @@ func (r *run) execute(term context.Context) error {
 	return r.finish(term, nil, cause)
 }
 
+// specOf returns a recorded job's spec, with the stages that it runs, and its text.
+func specOf(v *journal.View, number uint64, job *record.Job) (*spec.Job, *record.Spec, error) {
+	text := new(record.Spec)
+	v.Get(record.Specs.Num(number), text)
+	parsed, err := parseSpec(text)
+	if err != nil {
+		return nil, nil, err
+	}
+	if slot := job.Timing.GetSlot(); slot != 0 {
+		parsed.Bind(timeOf(slot))
+	}
+	if plan := new(record.Plan); v.Get(record.Plans.Num(number), plan) {
+		parsed.Adopt(plan)
+	}
+	return parsed, text, nil
+}
+
 // load rebuilds the job's progress from the journal, and returns what the
 // scheduler needs to know.
 func (d *driver) load(ctx context.Context) (entry scheduler.Job, err error) {
 	var orphans []uint32
 	err = d.Journal.View(func(v *journal.View) error {
-		job, text, last := new(record.Job), new(record.Spec), new(record.LastRun)
+		job, last := new(record.Job), new(record.LastRun)
 		v.Get(record.Jobs.Num(d.number), job)
-		v.Get(record.Specs.Num(d.number), text)
 		v.Get(lastRunKey(job), last)
-		parsed, err := parseSpec(text)
+		parsed, text, err := specOf(v, d.number, job)
 		if err != nil {
 			d.stop(err)
 			return nil
-		}
-		if slot := job.Timing.GetSlot(); slot != 0 {
-			parsed.Bind(timeOf(slot))
-		}
-		if plan := new(record.Plan); v.Get(record.Plans.Num(d.number), plan) {
-			parsed.Adopt(plan)
 		}
 		d.layout = newLayout(d.Files, d.number, parsed, job)
 		d.layout.ship(text.Shipped)

@@ -30,12 +30,14 @@ var meanings = map[scheduler.Cause]string{
 
 // Why implements wire.JobsServer.
 func (m *Manager) Why(ctx context.Context, req *wire.JobRef) (*wire.Explanation, error) {
-	why, text := new(wire.Explanation), new(record.Spec)
+	why := new(wire.Explanation)
 	var job *record.Job
-	err := m.view(ctx, req.Id, func(v *journal.View, number uint64, j *record.Job) error {
-		job, why.Job = j, describeJob(number, j)
-		v.Get(record.Specs.Num(number), text)
-		return nil
+	var parsed *spec.Job
+	err := m.view(ctx, req.Id, func(v *journal.View, number uint64, j *record.Job) (err error) {
+		if job, why.Job = j, describeJob(number, j); !ended(job) {
+			parsed, _, err = specOf(v, number, job)
+		}
+		return err
 	})
 	if err != nil {
 		return nil, err
@@ -47,10 +49,6 @@ func (m *Manager) Why(ctx context.Context, req *wire.JobRef) (*wire.Explanation,
 	if why.Job.Timing.GetStart() != 0 {
 		why.Cause, why.Summary = forStart, why.Job.Waiting
 		return why, nil
-	}
-	parsed, err := spec.Parse(text.File, text.Text)
-	if err != nil {
-		return nil, err
 	}
 	why.Stages = unfinishedStages(parsed, job)
 
