@@ -54,6 +54,8 @@ type Verdict struct {
 	// or what those that keep running hold of the room if that is more, and a little
 	// for those that are closing.
 	Quota int64
+	// Memory is what containers may hold before they are in the reserve.
+	Memory int64
 	// Busy reports that the tenant alone is into the CPU reserve.
 	Busy bool
 	// Throttle lists every container that should be paused, and Evict those to
@@ -105,7 +107,7 @@ func (g *Guard) Step(now time.Time, u Usage, running []Running) Verdict {
 	}
 	over, rest := g.shedCores(rest, line.MilliCores)
 
-	var v Verdict
+	v := Verdict{Memory: line.Memory}
 	g.stepBusy(now, u.CPU, cpu)
 	switch {
 	case pressed:

@@ -176,6 +176,22 @@ func (s *shelf) put(b *box) {
 	})
 }
 
+// trim has the idle boxes for SQL closed, the oldest first, until the limits of the
+// rest fit in memory. Their workers may keep all that they have used.
+func (s *shelf) trim(memory int64) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, b := range slices.Backward(s.idle) {
+		if b.analyst == "" {
+			continue
+		} else if b.resources.Memory > memory {
+			b.expiry.Reset(0)
+		} else {
+			memory -= b.resources.Memory
+		}
+	}
+}
+
 // expire has the idle boxes closed now, and does not wait for that.
 func (s *shelf) expire() {
 	s.mu.Lock()

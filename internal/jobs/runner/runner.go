@@ -97,6 +97,11 @@ func (r *Runner) Step(now time.Time, usage tenancy.Usage) tenancy.Verdict {
 	if len(v.Evict) > 0 || usage.Pressure {
 		r.shelf.expire()
 	}
+	spare := v.Memory
+	for _, s := range r.slots {
+		spare -= s.Resources.Memory
+	}
+	r.shelf.trim(spare)
 	if r.quota.follow(now, v.Quota, min(need, v.Quota)) {
 		r.Runtime.SetQuota(v.Quota)
 	}
