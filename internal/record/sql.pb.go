@@ -417,6 +417,7 @@ type Fragment struct {
 	Side          []uint32  `protobuf:"varint,7,rep,packed,name=side,proto3" json:"side,omitempty"`
 	Ranged        bool      `protobuf:"varint,8,opt,name=ranged,proto3" json:"ranged,omitempty"` // its shares are ranges of keys, not hashes
 	Exports       []*Export `protobuf:"bytes,9,rep,name=exports,proto3" json:"exports,omitempty"`
+	Volatile      bool      `protobuf:"varint,10,opt,name=volatile,proto3" json:"volatile,omitempty"` // a task that runs again may give other rows
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -512,6 +513,13 @@ func (x *Fragment) GetExports() []*Export {
 		return x.Exports
 	}
 	return nil
+}
+
+func (x *Fragment) GetVolatile() bool {
+	if x != nil {
+		return x.Volatile
+	}
+	return false
 }
 
 // An Export is a place for rows that leave the job.
@@ -1191,7 +1199,7 @@ const file_internal_record_sql_proto_rawDesc = "" +
 	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"1\n" +
 	"\vExpectation\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x0e\n" +
-	"\x02id\x18\x02 \x01(\x04R\x02id\"\x83\x02\n" +
+	"\x02id\x18\x02 \x01(\x04R\x02id\"\x9f\x02\n" +
 	"\bFragment\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x120\n" +
 	"\aprogram\x18\x02 \x01(\v2\x16.fallow.record.ProgramR\aprogram\x12\x14\n" +
@@ -1201,7 +1209,9 @@ const file_internal_record_sql_proto_rawDesc = "" +
 	"\x04from\x18\x06 \x03(\rR\x04from\x12\x12\n" +
 	"\x04side\x18\a \x03(\rR\x04side\x12\x16\n" +
 	"\x06ranged\x18\b \x01(\bR\x06ranged\x12/\n" +
-	"\aexports\x18\t \x03(\v2\x15.fallow.record.ExportR\aexports\"*\n" +
+	"\aexports\x18\t \x03(\v2\x15.fallow.record.ExportR\aexports\x12\x1a\n" +
+	"\bvolatile\x18\n" +
+	" \x01(\bR\bvolatile\"*\n" +
 	"\x06Export\x12 \n" +
 	"\vdestination\x18\x01 \x01(\tR\vdestination\"\xc4\x01\n" +
 	"\aProgram\x12/\n" +

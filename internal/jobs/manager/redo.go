@@ -68,7 +68,19 @@ func (d *driver) redoLost(complaints ...complaint) error {
 	return nil
 }
 
+// repeatable reports whether running a stage's tasks again leaves the job's results in
+// agreement. Where new rows would be drawn, it does not once any reader has used the old.
+func (d *driver) repeatable(s *stage) bool {
+	return !s.SQL.GetVolatile() || !slices.ContainsFunc(d.stages, func(reader *stage) bool {
+		return slices.Contains(reader.Sources(), s.index) && len(reader.claimed) > 0
+	})
+}
+
 func (d *driver) redo(s *stage, lost map[int]bool) error {
+	if !d.repeatable(s) {
+		d.stop(fmt.Errorf("output of stage %q was lost after some was used, and would come out otherwise if made again, as with random() or a sample; run the script again", s.Name))
+		return nil
+	}
 	indexes := slices.Sorted(maps.Keys(lost))
 	err := d.update(d.term, func(tx *journal.Tx, job *record.Job) error {
 		rec := job.Stages[s.index]

@@ -70,24 +70,10 @@ func (s *shift) query(ctx context.Context) (err error) {
 		}
 		return nil
 	})
-	more := report{Ready: true}
 	result, err := s.engine.Run(ctx, engine.Task{
 		Task: &s.task, Files: s.files, OpenEdge: s.openEdge,
 		OpenPiece: func(ctx context.Context, p *wire.Piece) (input.File, error) { return openPiece(ctx, s.files, p) },
-		Next: func(ctx context.Context) (*wire.Piece, error) {
-			s.report(more)
-			more = report{Copied: true}
-			select {
-			case <-ctx.Done():
-				return nil, context.Cause(ctx)
-			case encoded, open := <-s.pieces:
-				if !open {
-					return nil, io.EOF
-				}
-				p := new(wire.Piece)
-				return p, proto.Unmarshal(encoded, p)
-			}
-		},
+		Next:      s.supplier(),
 	})
 	s.bytesIn, s.bytesOut, s.final = result.BytesIn, result.BytesOut, engine.Final(err)
 	s.counters.counts = map[string]int64{"rows": result.Rows}
@@ -95,4 +81,33 @@ func (s *shift) query(ctx context.Context) (err error) {
 		s.stored = append(s.stored, stored{k.Bytes, k.Samples, k.Enclosed != nil, k.Enclosed})
 	}
 	return err
+}
+
+// supplier returns a function that gives the next piece of the input, or io.EOF. A task
+// that runs again has no stream, but the pieces that it consumed the first time.
+func (s *shift) supplier() func(context.Context) (*wire.Piece, error) {
+	if left := s.task.Pieces; s.task.Stream == 0 {
+		return func(context.Context) (p *wire.Piece, err error) {
+			if len(left) == 0 {
+				return nil, io.EOF
+			}
+			p, left = left[0], left[1:]
+			return p, nil
+		}
+	}
+	more := report{Ready: true}
+	return func(ctx context.Context) (*wire.Piece, error) {
+		s.report(more)
+		more = report{Copied: true}
+		select {
+		case <-ctx.Done():
+			return nil, context.Cause(ctx)
+		case encoded, open := <-s.pieces:
+			if !open {
+				return nil, io.EOF
+			}
+			p := new(wire.Piece)
+			return p, proto.Unmarshal(encoded, p)
+		}
+	}
 }

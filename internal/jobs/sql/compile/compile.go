@@ -8,7 +8,9 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"regexp"
 	"runtime"
+	"slices"
 	"strings"
 	"time"
 
@@ -226,9 +228,23 @@ func (c *compilation) finish(ctx context.Context) (err error) {
 	var binding errgroup.Group
 	binding.SetLimit(runtime.GOMAXPROCS(0))
 	for _, f := range c.plan.Fragments {
+		f.Volatile = c.volatile(f.Program)
 		binding.Go(func() error { return c.bind(ctx, f.Program) })
 	}
 	return binding.Wait()
+}
+
+var callOrSample = regexp.MustCompile(`(?i)(\w+)"?\s*\(|\b(?:USING\s+SAMPLE|TABLESAMPLE)\b`)
+
+// volatile reports whether a program may draw at random. Text that only looks so counts too.
+func (c *compilation) volatile(p *record.Program) bool {
+	draws := func(query string) bool {
+		return slices.ContainsFunc(callOrSample.FindAllStringSubmatch(query, -1), func(m []string) bool {
+			return m[1] == "" || c.functions.Volatile[strings.ToLower(m[1])]
+		})
+	}
+	return slices.ContainsFunc(p.Steps, func(s *record.Step) bool { return draws(s.Query) }) ||
+		slices.ContainsFunc(p.Outputs, func(o *record.Output) bool { return draws(o.Query) })
 }
 
 // bind makes sure that no task will find fault with a program.
