@@ -133,6 +133,16 @@ func (c *Compiler) Compile(ctx context.Context, cluster Cluster, open source.Ope
 	return done.plan, nil
 }
 
+// Broken reports whether DuckDB refuses all work, as it does for good after a fault of its own.
+func (c *Compiler) Broken(ctx context.Context) bool {
+	s, err := c.db.Session(ctx)
+	if err != nil {
+		return true
+	}
+	defer s.Close()
+	return s.Exec(ctx, "SELECT 1") != nil
+}
+
 // An environment is what stays the same throughout a script.
 type environment struct {
 	*Compiler

@@ -50,9 +50,10 @@ type report struct {
 	Table, Pattern string
 	AllTables      bool
 
-	Done  bool
-	Plan  []byte
-	Fault *wire.Fault
+	Done   bool
+	Plan   []byte
+	Fault  *wire.Fault
+	Broken bool // the process can plan no more
 }
 
 // A Pool starts processes as they are needed. Its zero value is ready.
@@ -85,7 +86,12 @@ func (p *Pool) Plan(ctx context.Context, cluster compile.Cluster, req *Request) 
 	if !spare() || err != nil {
 		return nil, worker.failure(ctx)
 	}
-	if p.put(worker); outcome.Fault != nil {
+	if outcome.Broken {
+		worker.close()
+	} else {
+		p.put(worker)
+	}
+	if outcome.Fault != nil {
 		return nil, outcome.Fault.Err()
 	}
 	plan := new(record.Plan)

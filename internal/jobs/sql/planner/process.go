@@ -72,7 +72,7 @@ func serve(dir string) error {
 	for err == nil {
 		r := report{Done: true}
 		if r.Plan, err = s.plan(compiler, <-s.orders); err != nil {
-			r.Fault = wire.NewFault(err)
+			r.Fault, r.Broken = wire.NewFault(err), compiler.Broken(context.Background())
 		}
 		err = s.reports.Encode(r)
 	}
