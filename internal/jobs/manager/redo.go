@@ -72,7 +72,8 @@ func (d *driver) redoLost(complaints ...complaint) error {
 // agreement. Where new rows would be drawn, it does not once any reader has used the old.
 func (d *driver) repeatable(s *stage) bool {
 	return !s.SQL.GetVolatile() || !slices.ContainsFunc(d.stages, func(reader *stage) bool {
-		return slices.Contains(reader.Sources(), s.index) && len(reader.claimed) > 0
+		committing := slices.ContainsFunc(slices.Collect(maps.Keys(reader.tries)), func(t *try) bool { return len(t.taken) > 0 })
+		return slices.Contains(reader.Sources(), s.index) && (len(reader.claimed) > 0 || committing)
 	})
 }
 

@@ -92,6 +92,10 @@ func (d *driver) begin(t *try, grant scheduler.Grant) *wire.Task {
 // claim settles, before it is journaled, whether an attempt's work is to count.
 func (d *driver) claim(t *try, e ending) {
 	s, a := t.stage, e.attempt
+	// It may have finished with rows that are now being drawn anew.
+	if a.State == record.Attempt_SUCCEEDED && s.SQL != nil && errors.Is(context.Cause(t.ctx), errInputLost) {
+		a.State, a.Error, a.Counters = record.Attempt_LOST, errInputLost.Error(), nil
+	}
 	switch {
 	case t.streams() && e.result != nil:
 		var ok bool

@@ -182,11 +182,11 @@ func (s *shelf) trim(memory int64) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for _, b := range slices.Backward(s.idle) {
-		if b.analyst == "" {
-			continue
-		} else if b.resources.Memory > memory {
+		switch {
+		case b.analyst == "":
+		case b.resources.Memory > memory:
 			b.expiry.Reset(0)
-		} else {
+		default:
 			memory -= b.resources.Memory
 		}
 	}
