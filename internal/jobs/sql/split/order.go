@@ -10,8 +10,8 @@ import (
 // inFileOrder plans n for an operator that goes by the positions of its rows. Tasks share
 // out a scan in no order, so rows that still have that of their files are read by one.
 func (p *Planner) inFileOrder(n *algebra.Node, why string) relation {
-	keeping := []algebra.Op{algebra.Scan, algebra.Literal, algebra.Filter, algebra.Extend, algebra.Unnest, algebra.Union, algebra.Limit}
-	if work(n) <= p.units(1) || n.Has(func(n *algebra.Node) bool { return !slices.Contains(keeping, n.Op) || len(n.Order) > 0 }) {
+	keeping := []algebra.Op{algebra.Scan, algebra.Literal, algebra.Filter, algebra.Extend, algebra.Unnest, algebra.Union}
+	if work(n) <= p.units(1) || n.Has(func(n *algebra.Node) bool { return !slices.Contains(keeping, n.Op) }) {
 		return p.plan(n)
 	}
 	q := part{Node: n, spread: once, home: p.newFragment(), batches: 1}
