@@ -8,7 +8,6 @@ import (
 	"path/filepath"
 	"runtime"
 	"slices"
-	"sync"
 	"time"
 
 	"github.com/fallow/fallow/client"
@@ -129,14 +128,15 @@ func (t TPC) measure(ctx context.Context, r *rig, o *oracle.Oracle, dials []mete
 	if t.Faults {
 		defer startSpikes(ctx, dials, evictEvery, evictFor, tenancy.Usage{Memory: 0.99})()
 	}
+	lost := false
 	for i, number := range numbers {
 		opts := &client.QueryOptions{File: fmt.Sprint(t.Suite, "-", number), Settings: t.Settings}
 		var stopped error
-		if t.Faults && i == len(numbers)/3 {
-			stop := sync.OnceFunc(func() { stopped = r.StopNode(nodeName(0)) })
+		if t.Faults && !lost && i >= len(numbers)/3 {
 			opts.Progress = func(job *client.Job) {
-				if slices.ContainsFunc(job.Stages, func(s client.Stage) bool { return s.Running > 0 }) {
-					stop()
+				attempts, _ := r.client.Attempts(ctx, job.ID)
+				if at := slices.IndexFunc(attempts, func(a client.Attempt) bool { return a.State == client.Running }); at >= 0 && !lost {
+					lost, stopped = true, r.StopNode(attempts[at].Node)
 				}
 			}
 		}

@@ -62,6 +62,7 @@ var diffDialect = []diffCase{
 	{name: "limit by percent", single: "LIMIT depends", sql: "SELECT id FROM facts ORDER BY id DESC LIMIT 3% OFFSET 5"},
 	{name: "limit in no order", sql: "SELECT count(*), count(DISTINCT id) FROM (SELECT id FROM facts WHERE k = 7 LIMIT 300 OFFSET 11)"},
 	{name: "limit 0", sql: "SELECT * FROM facts LIMIT 0"},
+	{name: "positional join with a collation", verbatim: "collation", split: "256", sql: "SELECT a.id, b.id, a.s COLLATE nocase = 'A' FROM facts_files a POSITIONAL JOIN items_files b"},
 	{name: "collation in a group", verbatim: "collation", sql: "SELECT count(*) FROM facts GROUP BY s COLLATE nocase"},
 	{name: "collation in a join", verbatim: "collation", sql: "SELECT a.id, b.id FROM facts a JOIN tags b ON a.s COLLATE nocase = upper(b.s)"},
 	{name: "collation in an order", verbatim: "collation", ordered: true, sql: "SELECT s, id FROM facts ORDER BY s COLLATE de, id"},

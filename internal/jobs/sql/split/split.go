@@ -5,6 +5,7 @@ package split
 
 import (
 	"math"
+	"regexp"
 	"slices"
 
 	"github.com/fallow/fallow/internal/jobs/input"
@@ -322,11 +323,15 @@ func (p *Planner) recursion(n *algebra.Node) *algebra.Node {
 	return n.On(inputs...)
 }
 
+// byPosition matches every query that goes by the order of rows in files, and some others.
+var byPosition = regexp.MustCompile(`(?i)\bPOSITIONAL\b|\bOVER\s*\(\s*\)`)
+
 func (p *Planner) verbatim(n *algebra.Node) relation {
 	inputs := make([]*algebra.Node, len(n.Inputs))
+	ordered := byPosition.MatchString(n.SQL.String()) || slices.ContainsFunc(n.Views, func(v algebra.View) bool { return byPosition.MatchString(v.Query) })
 	for i, in := range n.Inputs {
 		unit := p.Unit
-		if slices.ContainsFunc(in.Columns, func(c *algebra.Column) bool { _, err := algebra.Stored(c.Type); return err != nil }) {
+		if ordered || slices.ContainsFunc(in.Columns, func(c *algebra.Column) bool { _, err := algebra.Stored(c.Type); return err != nil }) {
 			p.Unit = math.MaxInt64 // so that the task reads it itself
 		}
 		inputs[i], p.Unit = p.gather(p.plan(in), n.Why)[0].Node, unit
