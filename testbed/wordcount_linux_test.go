@@ -16,6 +16,8 @@ import (
 
 	"github.com/klauspost/compress/zstd"
 	"golang.org/x/sync/errgroup"
+
+	"github.com/fallow/fallow/internal/daemon/daemontest"
 )
 
 const wordCount = `name: wordcount
@@ -58,14 +60,14 @@ func textOf(dir string) (*bytes.Buffer, error) {
 	})
 }
 
-// TestWordCountOverGoSource takes the whole of Go's source tree, or with -short
-// one folder of it.
+// TestWordCountOverGoSource takes one folder of Go's source tree, or in long tests
+// the whole of it.
 func TestWordCountOverGoSource(t *testing.T) {
 	c := newCluster(t, 6, "--dead-after", "3s")
 	root, err := exec.Command("go", "env", "GOROOT").Output()
 	c.must(err)
 	source := filepath.Join(strings.TrimSpace(string(root)), "src")
-	if testing.Short() {
+	if !daemontest.Long() {
 		source = filepath.Join(source, "go")
 	}
 	source, err = filepath.EvalSymlinks(source)

@@ -28,7 +28,7 @@ import (
 
 var (
 	diffSeed  = flag.Uint64("seed", 1, "the seed of the first random query; each further one has the next")
-	diffCount = flag.Int("queries", 0, "how many random queries to run (default 96, or 24 with -short)")
+	diffCount = flag.Int("queries", 0, "how many random queries to run (default 24, or 96 in long tests)")
 )
 
 const (
@@ -243,7 +243,7 @@ var diffPlans = map[string]string{
 }
 
 func TestRandomQueries(t *testing.T) {
-	count := cmp.Or(*diffCount, map[bool]int{false: 96, true: 24}[testing.Short()])
+	count := cmp.Or(*diffCount, map[bool]int{false: 24, true: 96}[daemontest.Long()])
 	trials := make([]*diffTrial, count)
 	for i := range trials {
 		trials[i] = generateTrial(*diffSeed + uint64(i))

@@ -82,7 +82,7 @@ func TestQueriesReachOnlyTheirInputs(t *testing.T) {
 }
 
 func TestTaskKeepsToItsMemory(t *testing.T) {
-	if testing.Short() {
+	if !daemontest.Long() {
 		t.Skip("it spills 300 MB")
 	}
 	c := daemontest.Start(t, 1, daemon.ServerConfig{})
@@ -108,7 +108,7 @@ func TestPlannerIsExpendable(t *testing.T) {
 	}
 	daemontest.Eventually(t, func() error { return c.Client.Exec(t.Context(), "SHOW TABLES", nil) })
 
-	if !testing.Short() {
+	if daemontest.Long() {
 		err := c.Client.Exec(t.Context(), "SELECT strlen(repeat('x', 3_000_000_000))", new(client.QueryOptions))
 		if !errors.Is(err, fs.ErrInvalid) || !strings.Contains(err.Error(), "could not be planned within 2048 MiB") {
 			t.Errorf("a constant of 3 GB gave %v", err)
