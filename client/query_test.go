@@ -108,7 +108,8 @@ func (p *play) Get(context.Context, *wire.GetJobRequest, ...grpc.CallOption) (*w
 }
 
 func (p *play) Cancel(ctx context.Context, _ *wire.JobRef, _ ...grpc.CallOption) (*wire.Empty, error) {
-	if p.note("cancel"); p.job.State != "running" {
+	defer p.note("cancel") // last, since the job may end as soon as that is seen
+	if p.job.State != "running" {
 		return nil, fs.ErrInvalid
 	}
 	return nil, ctx.Err()
