@@ -95,6 +95,7 @@ func New(credential []byte, opts ...Option) (*Client, error) {
 
 func newClient(cred *auth.Credential, opts []Option) (c *Client, err error) {
 	c = &Client{patience: time.Minute, user: cred.Identity.Name, slots: make(chan struct{}, maxSending)}
+	c.data.Credential = cred
 	for _, opt := range opts {
 		opt(c)
 	}

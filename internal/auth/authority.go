@@ -61,6 +61,9 @@ func ParseAuthority(pem []byte) (*Authority, error) {
 // Marshal returns the authority's certificate and private key, in PEM.
 func (a *Authority) Marshal() []byte { return a.pem }
 
+// Certificate returns the authority's certificate alone, in PEM.
+func (a *Authority) Certificate() string { return certificatePEM(a.cert.Raw) }
+
 // Cluster returns the cluster's id.
 func (a *Authority) Cluster() string { return clusterOf(a.cert) }
 
@@ -103,5 +106,5 @@ func (a *Authority) Issue(id Identity, servers ...string) (*Credential, error) {
 	if err != nil {
 		return nil, err
 	}
-	return newCredential(credentialFile{credentialFormat, servers, certificatePEM(a.cert.Raw), cert, key.PEM})
+	return newCredential(credentialFile{credentialFormat, servers, a.Certificate(), cert, key.PEM})
 }

@@ -13,7 +13,10 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
+	"sync"
 
+	"github.com/fallow/fallow/internal/atomicfile"
 	"github.com/fallow/fallow/internal/textfile"
 )
 
@@ -30,9 +33,12 @@ type credentialFile struct {
 // A Credential proves one identity to one cluster, and says where that is.
 type Credential struct {
 	Identity Identity
-	file     credentialFile
 	root     *x509.Certificate
 	pair     tls.Certificate
+	path     string // of its file, if it has one
+
+	mu   sync.Mutex
+	file credentialFile
 }
 
 // DefaultPath returns where clients look for their credential.
@@ -67,6 +73,7 @@ func Load(path string) (*Credential, error) {
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", path, err)
 	}
+	c.path = path
 	return c, nil
 }
 
@@ -106,22 +113,57 @@ func newCredential(f credentialFile) (c *Credential, err error) {
 
 // As returns a credential for the same cluster with another certificate and key.
 func (c *Credential) As(certificate, key string) (*Credential, error) {
-	f := c.file
+	f := c.contents()
 	f.Certificate, f.Key = certificate, key
 	return newCredential(f)
 }
 
 // PEM returns the certificate and key, for As.
-func (c *Credential) PEM() (certificate, key string) { return c.file.Certificate, c.file.Key }
+func (c *Credential) PEM() (certificate, key string) {
+	f := c.contents()
+	return f.Certificate, f.Key
+}
+
+func (c *Credential) contents() credentialFile {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.file
+}
 
 // Marshal returns the contents of the credential's file.
 func (c *Credential) Marshal() []byte {
-	data, _ := json.MarshalIndent(c.file, "", "  ") // strings and an int always encode
+	data, _ := json.MarshalIndent(c.contents(), "", "  ") // strings and an int always encode
 	return append(data, '\n')
 }
 
 // Servers returns the addresses of the cluster's servers.
-func (c *Credential) Servers() []string { return c.file.Servers }
+func (c *Credential) Servers() []string { return c.contents().Servers }
+
+// SetServers changes the addresses of the cluster's servers. The error is only
+// that of changing them in the credential's file too.
+func (c *Credential) SetServers(addrs []string) error {
+	return c.amend(func(f *credentialFile) { f.Servers = slices.Clone(addrs) })
+}
+
+// amend edits the credential, and its file unless another has taken its place.
+func (c *Credential) amend(edit func(*credentialFile)) error {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	edit(&c.file)
+	if c.path == "" {
+		return nil
+	}
+	// A pipe could not be read a second time.
+	if info, err := os.Stat(c.path); err != nil || !info.Mode().IsRegular() {
+		return err
+	}
+	stored, err := Load(c.path)
+	if err != nil || stored.file.Key != c.file.Key {
+		return err
+	}
+	edit(&stored.file)
+	return atomicfile.Rewrite(c.path, stored.Marshal())
+}
 
 // Cluster returns the cluster's id.
 func (c *Credential) Cluster() string { return clusterOf(c.root) }

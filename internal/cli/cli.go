@@ -82,7 +82,8 @@ func usagef(format string, args ...any) error { return usageError{fmt.Errorf(for
 func (a *app) rootCommand() *cobra.Command {
 	root := group("fallow", "A batch cluster in the idle CPU and disk of servers that run services",
 		a.demoCommand(), a.devCommand(), a.serverCommand(), a.agentCommand(), a.statusCommand(),
-		a.fsCommand(), a.jobCommand(), a.sqlCommand(), a.queuesCommand(), a.tenantsCommand(), a.nodesCommand(), a.usersCommand(), a.simCommand(), a.benchCommand())
+		a.fsCommand(), a.jobCommand(), a.sqlCommand(), a.queuesCommand(), a.tenantsCommand(), a.nodesCommand(), a.usersCommand(),
+		a.serversCommand(), a.backupCommand(), a.restoreBackupCommand(), a.simCommand(), a.benchCommand())
 	root.SilenceErrors, root.SilenceUsage = true, true
 	if build, ok := debug.ReadBuildInfo(); ok {
 		root.Version = cmp.Or(build.Main.Version, "unknown")
@@ -156,6 +157,7 @@ type operator struct {
 	wire.ClusterClient
 	io.Closer
 	jobs       wire.JobsClient
+	servers    wire.ServersClient
 	credential *auth.Credential
 }
 
@@ -165,7 +167,7 @@ func dialOperator(config string, patience time.Duration) (*operator, error) {
 		return nil, err
 	}
 	leader, err := rpc.DialLeader(cred, patience)
-	return &operator{wire.NewClusterClient(leader), leader, wire.NewJobsClient(leader), cred}, err
+	return &operator{wire.NewClusterClient(leader), leader, wire.NewJobsClient(leader), wire.NewServersClient(leader), cred}, err
 }
 
 // withOperator adapts a command that works on the cluster itself.

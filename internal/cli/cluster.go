@@ -11,7 +11,6 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/fallow/fallow/internal/auth"
 	"github.com/fallow/fallow/internal/fault"
 	"github.com/fallow/fallow/internal/size"
 	"github.com/fallow/fallow/internal/wire"
@@ -93,6 +92,9 @@ type clusterStatus struct {
 	Cluster        string  `json:"cluster"`
 	Writable       bool    `json:"writable"`
 	Policy         string  `json:"policy"`
+	Leader         string  `json:"leader"`
+	Servers        int     `json:"servers"`
+	ServersUp      int     `json:"servers_up"` // that lead, or could
 	Live           int     `json:"live"`
 	Busy           int     `json:"busy"` // of the live
 	Silent         int     `json:"silent"`
@@ -106,15 +108,16 @@ type clusterStatus struct {
 
 func (a *app) statusCommand() *cobra.Command {
 	var wait time.Duration
-	var nodes int
+	var nodes, servers int
 	cmd := command("status", "Show the cluster's health", "fallow status\nfallow status --wait 30s --nodes 6",
 		func(ctx context.Context, _ []string) error {
-			s, err := a.awaitStatus(ctx, wait, nodes)
+			s, err := a.awaitStatus(ctx, wait, nodes, servers)
 			if s == nil {
 				return err
 			}
 			return errors.Join(err, a.print(s, func() {
 				fields(a.stdout, "Cluster", s.Cluster, "Writable", s.Writable, "Policy", s.Policy,
+					"Servers", fmt.Sprintf("%d of %d up, led by %s", s.ServersUp, s.Servers, s.Leader),
 					"Nodes", fmt.Sprintf("%d live (%d busy), %d silent, %d dead", s.Live, s.Busy, s.Silent, s.Dead),
 					"Cores", fmt.Sprintf("%.1f in use of %.1f that tenants leave", s.AllocatedCores, s.HeadroomCores),
 					"Space", size.Format(s.SpaceUsed)+" used, "+size.Format(s.SpaceFree)+" free",
@@ -123,19 +126,20 @@ func (a *app) statusCommand() *cobra.Command {
 		})
 	cmd.Flags().DurationVar(&wait, "wait", 0, "wait this long for the cluster to be ready")
 	cmd.Flags().IntVar(&nodes, "nodes", 0, "fail unless this many nodes are live")
+	cmd.Flags().IntVar(&servers, "servers", 0, "fail unless this many servers are up")
 	return a.listing(cmd)
 }
 
 // awaitStatus returns the last status seen, if any, and why it is not good enough.
-func (a *app) awaitStatus(ctx context.Context, wait time.Duration, nodes int) (*clusterStatus, error) {
+func (a *app) awaitStatus(ctx context.Context, wait time.Duration, nodes, servers int) (*clusterStatus, error) {
 	if wait <= 0 {
-		return a.status(ctx, a.patience, nodes)
+		return a.status(ctx, a.patience, nodes, servers)
 	}
 	ctx, cancel := context.WithTimeoutCause(ctx, wait, fmt.Errorf("the cluster is not ready after %v", wait))
 	defer cancel()
 	var last *clusterStatus
 	for why := errors.New("no answer"); ; {
-		s, err := a.status(ctx, 0, nodes)
+		s, err := a.status(ctx, 0, nodes, servers)
 		if ctx.Err() == nil {
 			last, why = s, err
 			// A server that is starting has yet to write its credential file.
@@ -151,7 +155,7 @@ func (a *app) awaitStatus(ctx context.Context, wait time.Duration, nodes int) (*
 	}
 }
 
-func (a *app) status(ctx context.Context, patience time.Duration, wantLive int) (*clusterStatus, error) {
+func (a *app) status(ctx context.Context, patience time.Duration, wantLive, wantServers int) (*clusterStatus, error) {
 	o, err := dialOperator(a.config, patience)
 	if err != nil {
 		return nil, err
@@ -165,7 +169,20 @@ func (a *app) status(ctx context.Context, patience time.Duration, wantLive int) 
 	if err != nil {
 		return nil, err
 	}
-	s := &clusterStatus{Cluster: resp.Cluster, Writable: resp.Writable, Policy: resp.Policy, Repairs: resp.Repairs}
+	servers, err := o.servers.List(ctx, &wire.Empty{})
+	if err != nil {
+		return nil, err
+	}
+	s := &clusterStatus{Cluster: resp.Cluster, Writable: resp.Writable, Policy: resp.Policy, Repairs: resp.Repairs, Servers: len(servers.Servers)}
+	for _, server := range servers.Servers {
+		switch server.State {
+		case "leader":
+			s.Leader = server.Addr
+			s.ServersUp++
+		case "standby":
+			s.ServersUp++
+		}
+	}
 	for _, n := range nodes {
 		switch n.State {
 		case "silent":
@@ -186,31 +203,8 @@ func (a *app) status(ctx context.Context, patience time.Duration, wantLive int) 
 		err = errors.New("the server does not accept writes")
 	case s.Live < wantLive:
 		err = fmt.Errorf("%d of %d nodes are live", s.Live, wantLive)
+	case s.ServersUp < wantServers:
+		err = fmt.Errorf("%d of %d servers are up", s.ServersUp, wantServers)
 	}
 	return s, err
-}
-
-func (a *app) usersCommand() *cobra.Command {
-	req := new(wire.AddUserRequest)
-	add := command("add NAME", "Print a credential file for a user, and make the folder /user/NAME",
-		"fallow users add etl --group analytics > etl.conf",
-		a.withOperator(func(ctx context.Context, o *operator, args []string) error {
-			key, err := auth.NewKey()
-			if err != nil {
-				return err
-			}
-			req.Name, req.PublicKey = wire.Text(args[0]), key.Public
-			resp, err := o.AddUser(ctx, req)
-			if err != nil {
-				return err
-			}
-			cred, err := o.credential.As(resp.Certificate, key.PEM)
-			if err == nil {
-				_, err = a.stdout.Write(cred.Marshal())
-			}
-			return err
-		}))
-	add.Flags().StringSliceVar(&req.Groups, "group", nil, "a group that the user is in; may be repeated")
-	add.Flags().BoolVar(&req.Admin, "admin", false, "let the user do anything")
-	return group("users", "Let people and programs in", add)
 }

@@ -14,9 +14,9 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/fallow/fallow/internal/atomicfile"
 	"github.com/fallow/fallow/internal/auth"
 	"github.com/fallow/fallow/internal/daemon"
-	"github.com/fallow/fallow/internal/scheduler"
 	"github.com/fallow/fallow/internal/size"
 	"github.com/fallow/fallow/internal/tenancy/meter"
 )
@@ -39,46 +39,8 @@ func (f *sizeFlag) Set(s string) error {
 	return err
 }
 
-type policyFlag scheduler.Policy
-
-func (f *policyFlag) Type() string   { return "name" }
-func (f *policyFlag) String() string { return string(*f) }
-
-func (f *policyFlag) Set(s string) error {
-	p, err := scheduler.ParsePolicy(s)
-	*f = policyFlag(p)
-	return err
-}
-
 func (a *app) logger(level slog.Level) *slog.Logger {
 	return slog.New(slog.NewTextHandler(a.stderr, &slog.HandlerOptions{Level: level}))
-}
-
-func serverFlags(cmd *cobra.Command, cfg *daemon.ServerConfig) {
-	cfg.Policy = scheduler.DefaultPolicy
-	cmd.Flags().StringVar(&cfg.Listen, "listen", "127.0.0.1:7700", "`HOST[:PORT]` to listen on")
-	cmd.Flags().DurationVar(&cfg.DeadAfter, "dead-after", daemon.DefaultDeadAfter, "how long a node may be silent before its blocks are rebuilt")
-	cmd.Flags().Var((*policyFlag)(&cfg.Policy), "policy", "scheduling policy: forecast, classes, recent-peak, most-free or current")
-}
-
-func (a *app) serverCommand() *cobra.Command {
-	var cfg daemon.ServerConfig
-	cmd := command("server", "Run the server: the namespace, the scheduler and the job manager",
-		"fallow server --data /var/lib/fallow --listen fallow-1.example.com",
-		func(ctx context.Context, _ []string) error {
-			switch {
-			case cfg.Dir == "":
-				return usagef("--data is needed")
-			case cfg.DeadAfter <= 0:
-				return usagef("--dead-after must be positive")
-			}
-			cfg.Log = a.logger(slog.LevelInfo)
-			return daemon.RunServer(ctx, cfg)
-		})
-	serverFlags(cmd, &cfg)
-	cmd.Flags().StringVar(&cfg.Dir, "data", "", "`folder` for the server's state; admin.conf and agent.join appear here")
-	cmd.Flags().StringVar(&cfg.Advertise, "advertise", "", "`HOST[:PORT]` to put in credential files (default that of --listen)")
-	return cmd
 }
 
 func (a *app) agentCommand() *cobra.Command {
@@ -222,5 +184,5 @@ func (a *app) offerCredential(admin string) (string, error) {
 	if err := os.MkdirAll(filepath.Dir(path), 0o700); err != nil {
 		return "", err
 	}
-	return "Its credential is in " + path + ". Try: fallow status", daemon.WriteFile(path, ours.Marshal())
+	return "Its credential is in " + path + ". Try: fallow status", atomicfile.Write(path, ours.Marshal())
 }

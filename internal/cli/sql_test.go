@@ -47,7 +47,7 @@ func startSQLServer(t *testing.T) *sqlServer {
 	user, err := authority.Issue(auth.Admin, l.Addr().String())
 	s.must(err)
 	s.must(os.WriteFile(filepath.Join(s.dir, "config"), user.Marshal(), 0o600))
-	server := rpc.NewServer(own, func(ctx context.Context, _ auth.Identity, _ string) (context.Context, error) { return ctx, nil })
+	server := new(rpc.Signpost).Leader(own, 1, func(ctx context.Context, _ auth.Identity, _ string) (context.Context, error) { return ctx, nil })
 	wire.RegisterJobsServer(server, s)
 	var serving sync.WaitGroup
 	serving.Go(func() { _ = server.Serve(l) }) // a failure shows in the calls

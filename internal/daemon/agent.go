@@ -1,11 +1,9 @@
 package daemon
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"log/slog"
 	"net"
 	"os"
@@ -14,7 +12,6 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs"
 	"golang.org/x/sync/errgroup"
 
-	"github.com/fallow/fallow/internal/auth"
 	"github.com/fallow/fallow/internal/chunk"
 	"github.com/fallow/fallow/internal/jobs/runner"
 	"github.com/fallow/fallow/internal/jobs/stream"
@@ -24,7 +21,6 @@ import (
 	"github.com/fallow/fallow/internal/tenancy/container"
 	"github.com/fallow/fallow/internal/tenancy/inventory"
 	"github.com/fallow/fallow/internal/tenancy/meter"
-	"github.com/fallow/fallow/internal/transfer"
 	"github.com/fallow/fallow/internal/wire"
 )
 
@@ -123,6 +119,7 @@ func runAgent(ctx context.Context, cfg AgentConfig) (err error) {
 
 	blocks := blockserver.New(d.store, cfg.Bandwidth, cfg.RepairRate)
 	defer blocks.Close()
+	blocks.SetCredential(cred)
 	guard := tenancy.NewGuard(cfg.Capacity, cfg.Reserve)
 	guard.Overcommit = cfg.Overcommit
 	tasks := runner.New(runner.Config{
@@ -133,12 +130,8 @@ func runAgent(ctx context.Context, cfg AgentConfig) (err error) {
 			return f, terms, err
 		},
 	})
-	calls := rpc.NewServer(cred, func(ctx context.Context, caller auth.Identity, method string) (context.Context, error) {
-		if caller.Role != auth.Server {
-			return nil, rpc.Refuse(caller, method)
-		}
-		return ctx, nil
-	})
+	orders := new(allegiance)
+	calls := rpc.NewServer(cred, orders.gate)
 	wire.RegisterReplicasServer(calls, blocks)
 	wire.RegisterTasksServer(calls, tasks)
 
@@ -161,39 +154,13 @@ func runAgent(ctx context.Context, cfg AgentConfig) (err error) {
 		parts.Go(func() error { runScrubber(ctx, cfg, dir.path("scrub.json"), w); return nil })
 	}
 	parts.Go(func() error { return w.run(ctx) })
-	parts.Go(func() error { return attend(ctx, cfg, cred, self, w, blocks) })
+	parts.Go(func() error { return attend(ctx, cfg, cred, self, orders, w, blocks) })
 	parts.Go(func() error { return calls.Serve(control) })
 	parts.Go(func() error {
 		defer context.AfterFunc(ctx, func() { _ = control.Close() })()
 		defer calls.Stop()
-		accept(ctx, l, func(conn net.Conn) { route(ctx, conn, control, blocks) })
+		accept(ctx, l, func(conn net.Conn) { route(ctx, conn, cred, control, blocks) })
 		return nil
 	})
 	return parts.Wait()
 }
-
-// route tells data connections from control connections, which share a port.
-func route(ctx context.Context, conn net.Conn, control *rpc.Listener, blocks *blockserver.Server) {
-	stop := context.AfterFunc(ctx, func() { _ = conn.Close() })
-	start := make([]byte, len(transfer.Preamble))
-	err := conn.SetReadDeadline(time.Now().Add(helloTimeout))
-	if err == nil {
-		_, err = io.ReadFull(conn, start)
-	}
-	switch {
-	case !stop() || err != nil:
-		_ = conn.Close()
-	case string(start) == transfer.Preamble:
-		blocks.ServeConn(ctx, conn)
-	default:
-		control.Hand(rewound{conn, io.MultiReader(bytes.NewReader(start), conn)})
-	}
-}
-
-// rewound is a connection with its first bytes put back.
-type rewound struct {
-	net.Conn
-	r io.Reader
-}
-
-func (c rewound) Read(p []byte) (int, error) { return c.r.Read(p) }

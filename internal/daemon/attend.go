@@ -22,7 +22,7 @@ const (
 
 // attend keeps the node connected to the leader until ctx ends. It gives up only
 // if the node is refused from the start for something that its operator must mend.
-func attend(ctx context.Context, cfg AgentConfig, cred *auth.Credential, self inventory.Description, w *watch, blocks *blockserver.Server) error {
+func attend(ctx context.Context, cfg AgentConfig, cred *auth.Credential, self inventory.Description, orders *allegiance, w *watch, blocks *blockserver.Server) error {
 	leader, err := rpc.DialLeader(cred, 10*time.Second)
 	if err != nil {
 		return err
@@ -31,7 +31,7 @@ func attend(ctx context.Context, cfg AgentConfig, cred *auth.Credential, self in
 
 	began, welcomed, complaint := time.Now(), false, ""
 	for wait := new(backoff.Backoff); ; {
-		err := beat(ctx, wire.NewFleetClient(leader), self, w, func(welcome *wire.Welcome) {
+		err := beat(ctx, wire.NewFleetClient(leader), self, orders, w, func(welcome *wire.Welcome) {
 			blocks.SetTokenKey(welcome.TokenKey)
 			welcomed, complaint, wait = true, "", new(backoff.Backoff)
 			cfg.Log.Info("agent is ready", "node", self.Name, "tenant", self.Tenant, "addr", self.Addr)
@@ -53,13 +53,15 @@ func attend(ctx context.Context, cfg AgentConfig, cred *auth.Credential, self in
 }
 
 // beat sends heartbeats for one session, and returns what ended it.
-func beat(ctx context.Context, fleet wire.FleetClient, self inventory.Description, w *watch, welcomed func(*wire.Welcome)) error {
+func beat(ctx context.Context, fleet wire.FleetClient, self inventory.Description, orders *allegiance, w *watch, welcomed func(*wire.Welcome)) error {
 	ctx, cancel := context.WithCancel(ctx)
 	stream, err := fleet.Attend(ctx)
 	if err != nil {
 		cancel()
 		return err
 	}
+	hello := wireHello(self)
+	hello.Session = orders.swear(ctx)
 	sent := make(chan struct{})
 	defer func() {
 		cancel()
@@ -70,7 +72,7 @@ func beat(ctx context.Context, fleet wire.FleetClient, self inventory.Descriptio
 		ticker := time.NewTicker(heartbeatInterval)
 		defer ticker.Stop()
 		// Why a Send failed is for Recv to say.
-		for hello := wireHello(self); stream.Send(&wire.Heartbeat{Hello: hello, Status: wireStatus(*w.status.Load())}) == nil; hello = nil {
+		for ; stream.Send(&wire.Heartbeat{Hello: hello, Status: wireStatus(*w.status.Load())}) == nil; hello = nil {
 			select {
 			case <-ticker.C:
 			case <-w.urgent:

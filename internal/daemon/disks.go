@@ -18,6 +18,7 @@ import (
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 
+	"github.com/fallow/fallow/internal/atomicfile"
 	"github.com/fallow/fallow/internal/storage/blockserver"
 	"github.com/fallow/fallow/internal/storage/blockstore"
 	"github.com/fallow/fallow/internal/storage/pagecache"
@@ -121,7 +122,7 @@ func checkMount(dir *folder, path string) error {
 	case mounted && !known:
 		text, _ := json.Marshal(append(mounts, path)) // strings always encode
 		// A full data folder is no reason to give up another disk.
-		_ = WriteFile(list, text)
+		_ = atomicfile.Write(list, text)
 	case known && !mounted:
 		if _, err := os.Stat(filepath.Join(path, diskFolder)); err != nil {
 			return fmt.Errorf("nothing is mounted there any more; to use it as it is, make the folder %s in it", diskFolder)

@@ -9,9 +9,11 @@ import (
 	"io/fs"
 	"net"
 	"os"
+	"slices"
 	"strings"
 	"time"
 
+	"github.com/fallow/fallow/internal/atomicfile"
 	"github.com/fallow/fallow/internal/auth"
 	"github.com/fallow/fallow/internal/backoff"
 	"github.com/fallow/fallow/internal/fault"
@@ -48,12 +50,19 @@ func identify(ctx context.Context, cfg *AgentConfig, dir *folder, addr net.Addr)
 		if own, err = enroll(ctx, cfg, join); err != nil {
 			return nil, err
 		}
-		return own, WriteFile(path, own.Marshal())
+		if err := atomicfile.Write(path, own.Marshal()); err != nil {
+			return nil, err
+		}
+		return auth.Load(path) // so that it keeps its file up to date
 	case own.Cluster() != join.Cluster():
 		return nil, fmt.Errorf("%s holds blocks of cluster %s, but %s is for cluster %s; use another --data folder",
 			dir.dir, own.Cluster(), cfg.Join, join.Cluster())
 	default:
-		return join.As(own.PEM()) // for the servers' latest addresses
+		// Either may know of servers that the other does not.
+		if unknown := slices.DeleteFunc(slices.Clone(join.Servers()), func(addr string) bool { return slices.Contains(own.Servers(), addr) }); len(unknown) > 0 {
+			_ = own.SetServers(slices.Concat(own.Servers(), unknown)) // a full disk must not stop the node
+		}
+		return own, nil
 	}
 }
 

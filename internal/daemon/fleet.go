@@ -47,7 +47,7 @@ func (f fleet) Attend(stream wire.Fleet_AttendServer) error {
 		return err
 	}
 	defer func() { _ = conn.Close() }()
-	session, err := f.nodes.Join(ctx, d, statusOf(first.Status), conn)
+	session, err := f.nodes.Join(ctx, d, statusOf(first.Status), sessionConn{conn, first.Hello.Session})
 	if err != nil {
 		return err
 	}

@@ -9,6 +9,8 @@ import (
 	"path/filepath"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
+
+	"github.com/fallow/fallow/internal/atomicfile"
 )
 
 // folderFormat is the version of a data folder's layout.
@@ -40,8 +42,8 @@ func openFolder(dir, kind string) (f *folder, err error) {
 		return nil, fmt.Errorf("cannot lock the data folder %s (%w); is another %s using it?", dir, err, kind)
 	}
 	if !marked {
-		err := WriteFile(f.path("FORMAT"), fmt.Appendf(nil, "fallow %s %d\n", kind, folderFormat))
-		if err = errors.Join(err, syncDir(filepath.Dir(dir))); err != nil {
+		err := atomicfile.Write(f.path("FORMAT"), fmt.Appendf(nil, "fallow %s %d\n", kind, folderFormat))
+		if err = errors.Join(err, atomicfile.SyncDir(filepath.Dir(dir))); err != nil {
 			return nil, errors.Join(err, f.close())
 		}
 	}
@@ -83,31 +85,5 @@ func readOrMake(path string, contents func() ([]byte, error)) ([]byte, error) {
 	if data, err = contents(); err != nil {
 		return nil, err
 	}
-	return data, WriteFile(path, data)
-}
-
-// WriteFile puts a file that only its owner can read in place, whole and durably.
-func WriteFile(path string, data []byte) error {
-	f, err := os.CreateTemp(filepath.Dir(path), ".tmp-*")
-	if err != nil {
-		return err
-	}
-	_, err = f.Write(data)
-	if err = errors.Join(err, f.Sync(), f.Close()); err == nil {
-		err = os.Rename(f.Name(), path)
-	}
-	if err != nil {
-		return errors.Join(err, os.Remove(f.Name()))
-	}
-	return syncDir(filepath.Dir(path))
-}
-
-func syncDir(dir string) error {
-	d, err := os.Open(dir)
-	if errors.Is(err, fs.ErrPermission) {
-		return nil // not a folder that we made
-	} else if err != nil {
-		return err
-	}
-	return errors.Join(d.Sync(), d.Close())
+	return data, atomicfile.Write(path, data)
 }

@@ -7,6 +7,7 @@ import (
 	"io/fs"
 	"os"
 
+	"github.com/fallow/fallow/internal/atomicfile"
 	"github.com/fallow/fallow/internal/storage/scrub"
 )
 
@@ -29,7 +30,7 @@ func runScrubber(ctx context.Context, cfg AgentConfig, path string, w *watch) {
 			if err != nil {
 				return err
 			}
-			return WriteFile(path, text)
+			return atomicfile.Write(path, text)
 		},
 	}
 	s.Run(ctx, at)

@@ -14,160 +14,154 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/cockroachdb/pebble/v2/vfs"
+	"golang.org/x/sync/errgroup"
+	"google.golang.org/grpc"
 
 	"github.com/fallow/fallow/internal/auth"
 	"github.com/fallow/fallow/internal/backoff"
-	"github.com/fallow/fallow/internal/journal"
-	"github.com/fallow/fallow/internal/journal/etcdlog"
+	"github.com/fallow/fallow/internal/ensemble"
+	"github.com/fallow/fallow/internal/journal/etcdhost"
 	"github.com/fallow/fallow/internal/rpc"
 	"github.com/fallow/fallow/internal/scheduler"
-)
-
-// The credential files in a server's data folder.
-const (
-	AdminFile      = "admin.conf"
-	AgentJoinFile  = "agent.join"
-	ServerJoinFile = "server.join"
+	"github.com/fallow/fallow/internal/transfer"
 )
 
 // DefaultDeadAfter outlasts a reboot.
 const DefaultDeadAfter = 10 * time.Minute
-
-const (
-	subcluster = "main"
-	// firstServer is the name of the server that made the cluster.
-	firstServer = "server-1"
-)
 
 // ServerConfig says how to run a server.
 type ServerConfig struct {
 	Dir       string
 	Listen    string
 	Advertise string // the address in credential files, if not that of Listen
-	DeadAfter time.Duration
-	Policy    scheduler.Policy
-	Log       *slog.Logger
+	// See ensemble.Config.
+	Join       string
+	Etcd       etcdhost.Outside
+	Encryption transfer.Encryption
+	DeadAfter  time.Duration
+	Policy     scheduler.Policy
+	Log        *slog.Logger
 	// Ready, if set, is called with the server's address whenever it begins to lead.
 	Ready func(addr string)
 }
 
 type server struct {
 	ServerConfig
+	dir        *folder
 	addr       net.Addr
+	member     *ensemble.Member
 	authority  *auth.Authority
 	credential *auth.Credential
-	store      *journal.Store
-	// door takes connections while a term lasts.
+	signpost   rpc.Signpost
+	writing    sync.Mutex // the credential files
+	// door takes clients' connections, for the leader's calls or a standby's.
 	door atomic.Pointer[rpc.Listener]
 }
 
 // RunServer runs a server until ctx ends.
 func RunServer(ctx context.Context, cfg ServerConfig) (err error) {
-	dir, err := openFolder(cfg.Dir, "server")
-	if err != nil {
+	s := &server{ServerConfig: cfg}
+	if s.dir, err = openFolder(cfg.Dir, "server"); err != nil {
 		return err
 	}
-	defer func() { err = errors.Join(err, dir.close()) }()
+	defer func() { err = errors.Join(err, s.dir.close()) }()
 	l, err := listen(ctx, cfg.Listen, serverPort)
 	if err != nil {
 		return err
 	}
-	s := &server{ServerConfig: cfg, addr: l.Addr()}
-
-	var accepting sync.WaitGroup
-	defer accepting.Wait()
-	ctx, cancel := context.WithCancel(ctx)
-	defer cancel()
-	accepting.Go(func() { accept(ctx, l, s.admit) })
-
-	if err := s.loadCredentials(dir); err != nil {
-		return err
-	}
-	if s.store, err = journal.OpenStore(vfs.Default, dir.path("state"), cfg.Log); err != nil {
-		return err
-	}
-	defer func() { err = errors.Join(err, s.store.Close()) }()
-	etcd, err := etcdlog.Start(ctx, dir.path("etcd"))
-	if err != nil {
-		return unlessEnded(ctx, err)
-	}
-	defer func() { err = errors.Join(err, etcd.Close()) }()
-
-	for wait := new(backoff.Backoff); ; {
-		log, err := etcdlog.Campaign(ctx, etcd.Client, "/fallow/"+subcluster+"/", firstServer)
-		if err != nil {
-			return unlessEnded(ctx, err)
-		}
-		j, err := journal.Open(ctx, s.store, log)
-		if err != nil {
-			return errors.Join(unlessEnded(ctx, err), log.Resign())
-		}
-		err = errors.Join(s.lead(ctx, j, log.Lapsed()), log.Resign())
-		if !wait.Wait(ctx) {
-			return nil
-		}
-		cfg.Log.Error("the term has ended; starting another", "error", err)
-	}
-}
-
-// admit turns connections away between terms, so that clients try elsewhere.
-func (s *server) admit(conn net.Conn) {
-	if door := s.door.Load(); door != nil {
-		door.Hand(conn)
-	} else {
-		_ = conn.Close()
-	}
-}
-
-// loadCredentials reads or makes the authority, and writes the credential files
-// that are missing or point elsewhere.
-func (s *server) loadCredentials(dir *folder) error {
-	path := dir.path("authority.pem")
-	pem, err := readOrMake(path, func() ([]byte, error) {
-		if _, err := os.Stat(dir.path("etcd")); err == nil {
-			return nil, fmt.Errorf("%s is missing; restore it, for without it no node or user can connect", path)
-		}
-		a, err := auth.NewAuthority()
-		if err != nil {
-			return nil, err
-		}
-		return a.Marshal(), nil
-	})
-	if err != nil {
-		return err
-	}
-	if s.authority, err = auth.ParseAuthority(pem); err != nil {
-		return fmt.Errorf("%s: %w", path, err)
-	}
-	if s.credential, err = s.authority.Issue(auth.Identity{Role: auth.Server, Name: firstServer}); err != nil {
-		return err
-	}
+	defer func() { _ = l.Close() }()
+	s.addr = l.Addr()
 	if s.Advertise, err = s.advertised(); err != nil {
 		return err
 	}
+	s.member, err = ensemble.Open(ctx, ensemble.Config{Dir: s.dir.dir, Addr: s.Advertise, Join: cfg.Join, Etcd: cfg.Etcd, Log: cfg.Log})
+	if err != nil {
+		return unlessEnded(ctx, err)
+	}
+	s.authority, s.credential = s.member.Authority, s.member.Credential
 
-	for _, file := range []struct {
-		name string
-		id   auth.Identity
-	}{
-		{ServerJoinFile, auth.Identity{Role: auth.ServerJoin, Name: ServerJoinFile}},
-		{AgentJoinFile, auth.Identity{Role: auth.AgentJoin, Name: AgentJoinFile}},
-		{AdminFile, auth.Admin},
-	} {
-		old, err := auth.Load(dir.path(file.name))
-		if err == nil && old.Cluster() == s.authority.Cluster() && slices.Contains(old.Servers(), s.Advertise) {
-			continue
-		}
-		cred, err := s.authority.Issue(file.id, s.Advertise)
+	// The port stays open until etcd has said its goodbyes.
+	var accepting sync.WaitGroup
+	open, shut := context.WithCancel(context.WithoutCancel(ctx))
+	accepting.Go(func() { accept(open, l, func(conn net.Conn) { s.admit(open, conn) }) })
+	defer func() {
+		err = errors.Join(err, s.member.Close())
+		shut()
+		accepting.Wait()
+	}()
+
+	parts, running := errgroup.WithContext(ctx)
+	parts.Go(func() error { return s.announce(running) })
+	parts.Go(func() error { return s.serve(running) })
+	return unlessEnded(ctx, parts.Wait())
+}
+
+// serve stands by and leads in turn.
+func (s *server) serve(ctx context.Context) error {
+	for wait := new(backoff.Backoff); ; {
+		stopStandby := s.answer(s.signpost.Standby(s.credential))
+		leadership, err := s.member.Await(ctx)
 		if err != nil {
+			stopStandby()
 			return err
 		}
-		if err := WriteFile(dir.path(file.name), cred.Marshal()); err != nil {
-			return err
+		began := time.Now()
+		err = leadership.Run(ctx, func(ctx context.Context) error {
+			t := &term{server: s, leadership: leadership, journal: leadership.Journal}
+			return t.lead(ctx, stopStandby)
+		})
+		stopStandby()
+		if time.Since(began) > time.Minute {
+			wait = new(backoff.Backoff)
+		}
+		if !wait.Wait(ctx) {
+			return nil
+		}
+		s.Log.Error("this server's term as leader has ended", "error", err)
+	}
+}
+
+// answer gives calls all new connections, until stop has ended it and them.
+func (s *server) answer(calls *grpc.Server) (stop func()) {
+	door, served := rpc.NewListener(s.addr), make(chan struct{})
+	s.door.Store(door)
+	go func() {
+		defer close(served)
+		_ = calls.Serve(door) // a door fails only by being closed
+	}()
+	return func() {
+		calls.Stop()
+		<-served
+	}
+}
+
+func (s *server) admit(ctx context.Context, conn net.Conn) {
+	stop := context.AfterFunc(ctx, func() { _ = conn.Close() })
+	call := s.member.Sort(conn)
+	if door := s.door.Load(); stop() && call != nil && door != nil {
+		door.Hand(call)
+	} else if call != nil {
+		_ = call.Close()
+	}
+}
+
+// announce keeps the signpost and the credential files naming all the servers.
+func (s *server) announce(ctx context.Context) error {
+	for known := []string(nil); ; {
+		servers, news := s.member.Servers()
+		if slices.Contains(servers, s.Advertise) && !slices.Equal(servers, known) {
+			if err := s.writeCredentials(servers); err != nil {
+				return err
+			}
+			s.signpost.Set(servers)
+			known = servers
+		}
+		select {
+		case <-news:
+		case <-ctx.Done():
+			return nil
 		}
 	}
-	return nil
 }
 
 func (s *server) advertised() (string, error) {

@@ -2,18 +2,14 @@ package daemon
 
 import (
 	"context"
-	"errors"
 	"math/rand/v2"
-	"strings"
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/fallow/fallow/internal/auth"
 	"github.com/fallow/fallow/internal/classify/catalog"
-	"github.com/fallow/fallow/internal/fault"
+	"github.com/fallow/fallow/internal/ensemble"
 	"github.com/fallow/fallow/internal/jobs/manager"
 	"github.com/fallow/fallow/internal/journal"
-	"github.com/fallow/fallow/internal/rpc"
 	"github.com/fallow/fallow/internal/scheduler"
 	"github.com/fallow/fallow/internal/storage/meta"
 	"github.com/fallow/fallow/internal/storage/repair"
@@ -28,35 +24,15 @@ import (
 // from the journal alone, so nothing carries over from one term to the next.
 type term struct {
 	*server
-	journal   *journal.Journal
-	nodes     *inventory.Inventory
-	recorder  *history.Recorder
-	scheduler *scheduler.Service
-	catalog   *catalog.Catalog
-	repairer  *repair.Repairer
-	files     *meta.Manager
-	jobs      *manager.Manager
-}
-
-// lead serves one term, until ctx ends, the lease lapses or a part fails.
-func (s *server) lead(ctx context.Context, j *journal.Journal, lapsed <-chan struct{}) error {
-	ctx, end := context.WithCancel(ctx)
-	defer end()
-	// The journal stops last, so that the other parts can finish their writes.
-	journalCtx, stopJournal := context.WithCancel(context.WithoutCancel(ctx))
-	journalErr := make(chan error, 1)
-	go func() {
-		journalErr <- j.Run(journalCtx)
-		end()
-	}()
-
-	t := &term{server: s, journal: j}
-	err := t.open(ctx)
-	if err == nil {
-		err = t.run(ctx, lapsed)
-	}
-	stopJournal()
-	return errors.Join(<-journalErr, err)
+	leadership *ensemble.Term
+	journal    *journal.Journal
+	nodes      *inventory.Inventory
+	recorder   *history.Recorder
+	scheduler  *scheduler.Service
+	catalog    *catalog.Catalog
+	repairer   *repair.Repairer
+	files      *meta.Manager
+	jobs       *manager.Manager
 }
 
 func (t *term) open(ctx context.Context) (err error) {
@@ -71,7 +47,9 @@ func (t *term) open(ctx context.Context) (err error) {
 	})
 	t.nodes.Observe(t.observe)
 
-	cluster := topology.New(t.nodes, t.catalog.Latest, t.authority.TokenKey).Map
+	maps := topology.New(t.nodes, t.catalog.Latest, t.authority.TokenKey)
+	maps.Encryption = t.Encryption
+	cluster := maps.Map
 	t.repairer = repair.New(t.journal, t.nodes, cluster, t.Log)
 	if t.files, err = meta.Open(ctx, t.journal, cluster, t.repairer); err != nil {
 		return err
@@ -103,14 +81,24 @@ func (t *term) observe(e inventory.Event) {
 	})
 }
 
-func (t *term) run(ctx context.Context, lapsed <-chan struct{}) error {
-	calls := rpc.NewServer(t.credential, t.gate)
+// lead serves the term until ctx ends or a part fails. It calls relieve once it
+// takes the server's new connections.
+func (t *term) lead(ctx context.Context, relieve func()) error {
+	servers, _ := t.member.Servers()
+	if err := t.writeCredentials(servers); err != nil {
+		return err
+	}
+	if err := t.open(ctx); err != nil {
+		return err
+	}
+	calls := t.signpost.Leader(t.credential, t.leadership.Number(), t.gate)
+	wire.RegisterServersServer(calls, t.leadership.Service())
 	wire.RegisterFilesServer(calls, t.files)
 	wire.RegisterJobsServer(calls, t.jobs)
 	wire.RegisterFleetServer(calls, fleet{term: t})
 	wire.RegisterClusterServer(calls, operations{term: t})
-	door := rpc.NewListener(t.addr)
-	t.door.Store(door)
+	stop := t.answer(calls)
+	relieve()
 
 	parts, ctx := errgroup.WithContext(ctx)
 	for _, run := range []func(context.Context) error{t.nodes.Run, t.recorder.Run, t.catalog.Run, t.repairer.Run, t.files.Run, t.jobs.Run} {
@@ -120,57 +108,12 @@ func (t *term) run(ctx context.Context, lapsed <-chan struct{}) error {
 		t.scheduler.Run(ctx)
 		return nil
 	})
-	parts.Go(func() error { return calls.Serve(door) })
-	parts.Go(func() error {
-		select {
-		case <-lapsed:
-			return errors.New("the leader's lease has lapsed")
-		case <-ctx.Done():
-			return nil
-		}
-	})
 
 	t.Log.Info("server is ready", "addr", t.Advertise, "cluster", t.authority.Cluster())
 	if t.Ready != nil {
 		t.Ready(t.Advertise)
 	}
 	<-ctx.Done()
-	t.door.Store(nil)
-	calls.Stop()
+	stop()
 	return parts.Wait()
-}
-
-// gate says who may call what. Files and jobs then check their own permissions.
-func (t *term) gate(ctx context.Context, caller auth.Identity, method string) (context.Context, error) {
-	in := func(service string) bool { return strings.HasPrefix(method, "/"+service+"/") }
-	var allowed bool
-	switch caller.Role {
-	case auth.AgentJoin:
-		allowed = method == wire.Fleet_Enroll_FullMethodName
-	case auth.Agent:
-		allowed = method == wire.Fleet_Attend_FullMethodName
-	case auth.Job:
-		if !t.jobs.Active(caller.Job) {
-			return nil, fault.Newf(fault.ErrUnauthenticated, "%v: its job has ended", fault.ErrUnauthenticated)
-		}
-		allowed = in(wire.Files_ServiceDesc.ServiceName)
-	case auth.User:
-		allowed = in(wire.Files_ServiceDesc.ServiceName) || in(wire.Jobs_ServiceDesc.ServiceName) ||
-			in(wire.Cluster_ServiceDesc.ServiceName) && (caller.Admin || forAllUsers[method])
-	}
-	if !allowed {
-		return nil, rpc.Refuse(caller, method)
-	}
-	if id, ok := rpc.CallID(ctx); ok {
-		ctx = journal.WithCall(ctx, caller.Name, id)
-	}
-	return ctx, nil
-}
-
-var forAllUsers = map[string]bool{
-	wire.Cluster_Status_FullMethodName:  true,
-	wire.Cluster_Nodes_FullMethodName:   true,
-	wire.Cluster_Tenants_FullMethodName: true,
-	wire.Cluster_History_FullMethodName: true,
-	wire.Cluster_Queues_FullMethodName:  true,
 }

@@ -22,9 +22,7 @@ const (
 	maxTx    = 64 << 20 // bytes of edits
 	maxGroup = 512      // transactions that share one append
 
-	// The log is trimmed when it has grown by either of these.
-	trimEntries = 4096
-	trimBytes   = 32 << 20
+	trimWeight = 32 << 20 // that the log grows by between trims
 
 	// appendTimeout is how long a leader waits for its log before it gives up
 	// the term, not knowing whether the append took effect.
@@ -35,17 +33,21 @@ const (
 // not have taken effect; the next leader knows.
 var ErrEnded = fault.Newf(fault.ErrUnavailable, "this server no longer leads the cluster")
 
-// A Log is a durable sequence of entries, numbered from 1, that only the
-// current leader can change.
-type Log interface {
+// A Source is a durable sequence of entries, numbered from 1.
+type Source interface {
 	// Bounds returns the first and last index held, or zeros.
 	Bounds(ctx context.Context) (first, last uint64, err error)
 	// Read returns some entries, the first of them at index.
 	Read(ctx context.Context, index uint64) ([][]byte, error)
+}
+
+// A Log is a Source as the current leader has it. No one else can change it.
+type Log interface {
+	Source
 	// Append stores entry at index, which must be the next.
 	Append(ctx context.Context, index uint64, entry []byte) error
-	// Trim drops the entries below index.
-	Trim(ctx context.Context, index uint64) error
+	// Trim drops those entries before the given one that no other server needs.
+	Trim(ctx context.Context, before Position) error
 }
 
 // A Journal is the state as one leader sees it, for one term.
@@ -56,8 +58,8 @@ type Journal struct {
 	ended chan struct{}
 
 	// Owned by Run.
-	last                      uint64
-	newEntries, newEntryBytes int
+	last    Position
+	trimmed uint64 // the weight at the last trim
 }
 
 type update struct {
@@ -69,11 +71,13 @@ type update struct {
 
 // Open brings store up to the end of log. Call Run to accept updates.
 func Open(ctx context.Context, store *Store, log Log) (*Journal, error) {
-	last, err := replay(ctx, store, log)
+	last, err := store.Follow(ctx, log)
 	if err != nil {
 		return nil, fmt.Errorf("replay the journal: %w", err)
 	}
-	return &Journal{store: store, log: log, last: last, queue: make(chan *update), ended: make(chan struct{})}, nil
+	j := &Journal{store: store, log: log, last: last, queue: make(chan *update), ended: make(chan struct{})}
+	// A server that restarts often must not carry its whole log along.
+	return j, j.trim(ctx)
 }
 
 // View calls fn on a snapshot that holds every update acknowledged so far.
@@ -157,7 +161,7 @@ func (j *Journal) commit(ctx context.Context, first *update) error {
 		}
 		close(u.done)
 	}
-	if err := errors.Join(err, g.batch.Close()); err != nil {
+	if err := errors.Join(err, g.batch.Close()); err != nil || j.last.Weight-j.trimmed < trimWeight {
 		return err
 	}
 	return j.trim(ctx)
@@ -174,13 +178,10 @@ func (j *Journal) append(ctx context.Context, edits []*record.Edit) error {
 		if err != nil {
 			return err
 		}
-		if err := j.log.Append(ctx, j.last+1, entry); err != nil {
+		if err := j.log.Append(ctx, j.last.Index+1, entry); err != nil {
 			return err
 		}
-		rest = rest[n:]
-		j.last++
-		j.newEntries++
-		j.newEntryBytes += n
+		rest, j.last = rest[n:], j.last.after(entry)
 	}
 	return nil
 }
@@ -188,14 +189,11 @@ func (j *Journal) append(ctx context.Context, edits []*record.Edit) error {
 // trim drops the entries that the store holds durably, all but the last, which
 // keeps the log's place.
 func (j *Journal) trim(ctx context.Context) error {
-	if j.newEntries < trimEntries && j.newEntryBytes < trimBytes {
-		return nil
-	}
-	if err := j.store.sync(); err != nil {
+	if err := j.store.Sync(); err != nil {
 		return err
 	}
-	j.newEntries, j.newEntryBytes = 0, 0
-	return j.log.Trim(ctx, j.last)
+	j.trimmed = j.last.Weight
+	return j.log.Trim(ctx, j.store.Durable())
 }
 
 // A group is the updates that share one append.

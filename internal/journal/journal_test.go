@@ -142,7 +142,7 @@ func TestStoreAndLogMustMatch(t *testing.T) {
 		}
 	}
 	stop()
-	if err := log.Trim(t.Context(), 3); err != nil {
+	if err := log.Trim(t.Context(), journal.Position{Index: 3}); err != nil {
 		t.Fatal(err)
 	}
 	for name, c := range map[string]struct {

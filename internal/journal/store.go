@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"sync/atomic"
 
 	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/bloom"
@@ -18,7 +19,8 @@ var appliedKey = record.Counters.Str("applied")
 // A Store is one server's copy of the state: the result of some prefix of the
 // log. It outlives any one term of leadership.
 type Store struct {
-	db *pebble.DB
+	db               *pebble.DB
+	applied, durable atomic.Pointer[Position]
 }
 
 // OpenStore opens or makes the store in dir.
@@ -36,33 +38,57 @@ func OpenStore(fs vfs.FS, dir string, log *slog.Logger) (*Store, error) {
 	if err != nil {
 		return nil, fmt.Errorf("open state in %s: %w", dir, err)
 	}
-	return &Store{db}, nil
+	s, v, at := &Store{db: db}, View{r: db}, new(record.Position)
+	v.Get(appliedKey, at)
+	s.applied.Store(&Position{at.Index, at.Weight})
+	if err := errors.Join(v.err, s.Sync()); err != nil {
+		return nil, errors.Join(err, s.Close())
+	}
+	return s, nil
 }
 
 // Close closes the store. No Journal may be using it.
 func (s *Store) Close() error { return s.db.Close() }
 
-// applied returns the index of the last entry that the store reflects.
-func (s *Store) applied() (uint64, error) {
-	v := View{r: s.db}
-	return v.Number(appliedKey), v.err
+// Applied returns the last entry that the store reflects.
+func (s *Store) Applied() Position { return *s.applied.Load() }
+
+// Durable returns the last entry that the store is sure to reflect after a crash.
+func (s *Store) Durable() Position { return *s.durable.Load() }
+
+// Sync makes all that has been applied durable.
+func (s *Store) Sync() error {
+	at := s.applied.Load()
+	if at == s.durable.Load() {
+		return nil
+	}
+	if err := s.db.LogData(nil, pebble.Sync); err != nil {
+		return err
+	}
+	s.durable.Store(at)
+	return nil
 }
+
+// Checkpoint makes a new store in dir that holds all that has been applied. Most
+// of its files are hard links.
+func (s *Store) Checkpoint(dir string) error { return s.db.Checkpoint(dir, pebble.WithFlushedWAL()) }
 
 // apply makes b, which ends at the given entry, visible. It does not sync:
 // what a crash takes from the store is still in the log.
-func (s *Store) apply(b *pebble.Batch, index uint64) error {
-	value, err := proto.Marshal(&record.Number{Value: index})
+func (s *Store) apply(b *pebble.Batch, at Position) error {
+	value, err := proto.Marshal(&record.Position{Index: at.Index, Weight: at.Weight})
 	if err != nil {
 		return err
 	}
 	if err := b.Set(appliedKey, value, nil); err != nil {
 		return err
 	}
-	return b.Commit(pebble.NoSync)
+	if err := b.Commit(pebble.NoSync); err != nil {
+		return err
+	}
+	s.applied.Store(&at)
+	return nil
 }
-
-// sync makes all that has been applied durable.
-func (s *Store) sync() error { return s.db.LogData(nil, pebble.Sync) }
 
 func stage(b *pebble.Batch, edits ...*record.Edit) error {
 	var err error

@@ -26,30 +26,29 @@ const (
 	firstContact = 5 * time.Second
 )
 
-var errClosed = fault.Newf(fs.ErrClosed, "the client has been closed")
+var (
+	errClosed   = fault.Newf(fs.ErrClosed, "the client has been closed")
+	errReplaced = fault.Newf(fault.ErrUnavailable, "the server that led the cluster has gone")
+)
 
 // Leader is a connection to whichever server leads the cluster. It repeats a
-// call that fails with fault.ErrUnavailable, at each server in turn; a repeated
-// call takes effect once.
+// call that fails with fault.ErrUnavailable or is overtaken by a new leader; a
+// repeated call takes effect once. It adds the servers that it hears of to its
+// credential.
 type Leader struct {
-	conns    []*grpc.ClientConn
+	lookout  *lookout
 	patience time.Duration
-	current  atomic.Uint32
-	reached  atomic.Bool
 	closed   atomic.Bool
 }
 
-// DialLeader returns a connection that repeats each call for up to patience.
+// DialLeader returns a connection, made on first use, that repeats each call
+// for up to patience.
 func DialLeader(cred *auth.Credential, patience time.Duration) (*Leader, error) {
-	l := &Leader{patience: min(patience, maxPatience)}
-	for _, addr := range cred.Servers() {
-		conn, err := Dial(cred, addr, auth.Server, "")
-		if err != nil {
-			return nil, errors.Join(fmt.Errorf("server address %q: %w", addr, err), l.Close())
-		}
-		l.conns = append(l.conns, conn)
+	lookout, err := newLookout(cred)
+	if err != nil {
+		return nil, err
 	}
-	return l, nil
+	return &Leader{lookout: lookout, patience: min(patience, maxPatience)}, nil
 }
 
 // Close ends all calls, which then fail with fs.ErrClosed.
@@ -57,54 +56,108 @@ func (l *Leader) Close() error {
 	if l.closed.Swap(true) {
 		return errClosed
 	}
-	var errs []error
-	for _, conn := range l.conns {
-		errs = append(errs, conn.Close())
-	}
-	return errors.Join(errs...)
+	l.lookout.close()
+	return nil
 }
 
 // Invoke implements grpc.ClientConnInterface.
 func (l *Leader) Invoke(ctx context.Context, method string, req, reply any, opts ...grpc.CallOption) error {
 	ctx = metadata.AppendToOutgoingContext(ctx, callHeader, rand.Text())
-	return l.retry(ctx, func(conn *grpc.ClientConn) error {
-		return conn.Invoke(ctx, method, req, reply, opts...)
+	return l.retry(ctx, func(r *reign) error {
+		ctx, release := r.bind(ctx)
+		defer release()
+		return r.conn.Invoke(ctx, method, req, reply, opts...)
 	})
 }
 
 // NewStream implements grpc.ClientConnInterface. Only the opening is repeated.
+// The stream breaks when its server no longer leads.
 func (l *Leader) NewStream(ctx context.Context, desc *grpc.StreamDesc, method string, opts ...grpc.CallOption) (stream grpc.ClientStream, err error) {
-	err = l.retry(ctx, func(conn *grpc.ClientConn) (err error) {
-		stream, err = conn.NewStream(ctx, desc, method, opts...)
-		return err
+	err = l.retry(ctx, func(r *reign) (err error) {
+		ctx, release := r.bind(ctx)
+		if stream, err = r.conn.NewStream(ctx, desc, method, opts...); err != nil {
+			release()
+			return err
+		}
+		stream = bound{stream, release}
+		return nil
 	})
 	return stream, err
 }
 
-func (l *Leader) retry(ctx context.Context, try func(*grpc.ClientConn) error) error {
+// bind returns a context that also ends with the reign.
+func (r *reign) bind(ctx context.Context) (_ context.Context, release func()) {
+	ctx, cancel := context.WithCancelCause(ctx)
+	unwatch := context.AfterFunc(r.ctx, func() { cancel(errReplaced) })
+	return ctx, func() {
+		unwatch()
+		cancel(nil)
+	}
+}
+
+type bound struct {
+	grpc.ClientStream
+	release func()
+}
+
+func (s bound) RecvMsg(m any) error {
+	err := s.ClientStream.RecvMsg(m)
+	if err != nil {
+		s.release()
+	}
+	return err
+}
+
+func (l *Leader) retry(ctx context.Context, try func(*reign) error) error {
 	began := time.Now()
 	for wait := backoff.For(l.patience); ; {
-		i := l.current.Load()
-		err := try(l.conns[i])
-		if errors.As(err, new(unreachable)) {
-			if l.closed.Load() {
-				return errClosed
-			}
-			l.current.CompareAndSwap(i, (i+1)%uint32(len(l.conns)))
-			if !l.reached.Load() && time.Since(began) > firstContact {
-				return fmt.Errorf("%w; is the server running?", err)
-			}
-		} else {
-			l.reached.Store(true)
-		}
-		if !errors.Is(err, fault.ErrUnavailable) {
+		r, err := l.await(ctx, began)
+		if err != nil {
 			return err
 		}
-		if !wait.Wait(ctx) {
-			if ctx.Err() != nil {
-				return fmt.Errorf("%w (%w)", context.Cause(ctx), err)
-			}
+		if err = try(r); !errors.Is(err, fault.ErrUnavailable) {
 			return err
+		}
+		if r.ctx.Err() == nil && !wait.Wait(ctx) || time.Since(began) > maxPatience {
+			return interrupted(ctx, err)
 		}
 	}
+}
+
+// await returns the current reign, or the next if there is none.
+func (l *Leader) await(ctx context.Context, began time.Time) (*reign, error) {
+	for {
+		s := l.lookout.look()
+		limit := l.patience
+		if s.pending { // however impatient, a caller waits for a first connection
+			limit = max(limit, firstContact)
+		}
+		if !s.answered {
+			limit = min(limit, firstContact)
+		}
+		left := limit - time.Since(began)
+		switch {
+		case l.closed.Load():
+			return nil, errClosed
+		case s.reign != nil:
+			return s.reign, nil
+		case ctx.Err() != nil || !errors.Is(s.err, fault.ErrUnavailable) || left <= 0 && s.answered:
+			return nil, interrupted(ctx, s.err)
+		case left <= 0:
+			return nil, fmt.Errorf("%w; is the server running?", s.err)
+		}
+		select {
+		case <-s.news:
+		case <-time.After(left):
+		case <-ctx.Done():
+		case <-l.lookout.ctx.Done():
+		}
+	}
+}
+
+func interrupted(ctx context.Context, err error) error {
+	if ctx.Err() != nil {
+		return fmt.Errorf("%w (%w)", context.Cause(ctx), err)
+	}
+	return err
 }

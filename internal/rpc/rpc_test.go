@@ -7,6 +7,7 @@ import (
 	"io/fs"
 	"net"
 	"os"
+	"path/filepath"
 	"slices"
 	"testing"
 	"time"
@@ -34,7 +35,11 @@ func (f files) Mkdir(ctx context.Context, _ *wire.MkdirRequest) (*wire.Empty, er
 
 // serve starts a server that admits users only.
 func serve(t *testing.T, a *auth.Authority, role auth.Role, handle func(context.Context) error) (addr string) {
-	s := NewServer(must(a.Issue(auth.Identity{Role: role, Name: "one"})), func(ctx context.Context, caller auth.Identity, method string) (context.Context, error) {
+	return serveTerm(t, a, role, new(Signpost), 1, handle)
+}
+
+func serveTerm(t *testing.T, a *auth.Authority, role auth.Role, post *Signpost, term int64, handle func(context.Context) error) (addr string) {
+	s := post.Leader(must(a.Issue(auth.Identity{Role: role, Name: "one"})), term, func(ctx context.Context, caller auth.Identity, method string) (context.Context, error) {
 		if caller.Role != auth.User {
 			return nil, Refuse(caller, method)
 		}
@@ -121,7 +126,7 @@ func TestErrorsKeepTheirKindAndText(t *testing.T) {
 
 func TestRetriesFindTheLeaderAndShareAnID(t *testing.T) {
 	a, ids := must(auth.NewAuthority()), make(chan string, 4)
-	standby := serve(t, a, auth.Server, func(context.Context) error { return context.Canceled })
+	standby := serveTerm(t, a, auth.Server, new(Signpost), 0, func(context.Context) error { return errors.New("a standby got a call") })
 	leader := serve(t, a, auth.Server, func(ctx context.Context) error {
 		id, _ := CallID(ctx)
 		if ids <- id; len(ids) < 3 {
@@ -155,5 +160,52 @@ func TestCloseEndsCallsAtOnce(t *testing.T) {
 		if !errors.Is(err, fs.ErrClosed) {
 			t.Errorf("got error %v", err)
 		}
+	}
+}
+
+func TestACallLeavesAHungLeaderForOneThatWasNotListed(t *testing.T) {
+	a, post, ids := must(auth.NewAuthority()), new(Signpost), make(chan string, 2)
+	old := serveTerm(t, a, auth.Server, post, 1, func(ctx context.Context) error {
+		id, _ := CallID(ctx)
+		ids <- id
+		<-ctx.Done()
+		return ctx.Err()
+	})
+	next := serveTerm(t, a, auth.Server, new(Signpost), 2, func(ctx context.Context) error {
+		id, _ := CallID(ctx)
+		ids <- id
+		return nil
+	})
+	path := filepath.Join(t.TempDir(), "config")
+	if err := os.WriteFile(path, must(a.Issue(auth.Admin, old)).Marshal(), 0o600); err != nil {
+		t.Fatal(err)
+	}
+	l, done := dial(t, must(auth.Load(path))), make(chan error)
+	go func() { done <- call(t, l) }()
+	first := <-ids
+	post.Set([]string{old, next})
+	if err := <-done; err != nil || <-ids != first {
+		t.Errorf("the call ended with %v, or had another id at the new leader", err)
+	}
+	if got := must(auth.Load(path)).Servers(); !slices.Equal(got, []string{old, next}) {
+		t.Errorf("the credential file lists %q", got)
+	}
+}
+
+func TestAnotherClusterAtOneAddressIsPassedOver(t *testing.T) {
+	ours, theirs, ok := must(auth.NewAuthority()), must(auth.NewAuthority()), func(context.Context) error { return nil }
+	if err := call(t, dial(t, must(ours.Issue(auth.Admin, serve(t, theirs, auth.Server, ok), serve(t, ours, auth.Server, ok))))); err != nil {
+		t.Error(err)
+	}
+}
+
+func TestWithoutALeaderEachServerIsAccountedFor(t *testing.T) {
+	a := must(auth.NewAuthority())
+	first, second := serveTerm(t, a, auth.Server, new(Signpost), 0, nil), serveTerm(t, a, auth.Server, new(Signpost), 0, nil)
+	l := must(DialLeader(must(a.Issue(auth.Admin, first, second)), 0))
+	defer func() { _ = l.Close() }()
+	want := fmt.Sprintf("no server leads the cluster: %s is waiting for a leader; %s is waiting for a leader", first, second)
+	if err := call(t, l); !errors.Is(err, fault.ErrUnavailable) || err.Error() != want {
+		t.Errorf("got %v", err)
 	}
 }

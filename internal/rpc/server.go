@@ -5,6 +5,7 @@ package rpc
 import (
 	"context"
 	"errors"
+	"fmt"
 	"io/fs"
 	"strings"
 	"time"
@@ -52,6 +53,10 @@ func NewServer(cred *auth.Credential, gate Gate) *grpc.Server {
 		grpc.KeepaliveParams(keepalive.ServerParameters{Time: pingInterval, Timeout: pingInterval}),
 		grpc.KeepaliveEnforcementPolicy(keepalive.EnforcementPolicy{MinTime: pingInterval / 2, PermitWithoutStream: true}),
 		grpc.WaitForHandlers(true),
+		grpc.UnknownServiceHandler(func(_ any, stream grpc.ServerStream) error {
+			method, _ := grpc.MethodFromServerStream(stream)
+			return fmt.Errorf("the other end does not know the call %s; is it of an older release?", method)
+		}),
 		grpc.UnaryInterceptor(func(ctx context.Context, req any, info *grpc.UnaryServerInfo, handle grpc.UnaryHandler) (any, error) {
 			ctx, err := admit(ctx, gate, info.FullMethod)
 			if err != nil {
@@ -90,6 +95,9 @@ func admit(ctx context.Context, gate Gate, method string) (context.Context, erro
 	caller, err := auth.IdentityOf(info.State.VerifiedChains[0][0])
 	if err != nil {
 		return nil, fault.Newf(fault.ErrUnauthenticated, "%v: %v", fault.ErrUnauthenticated, err)
+	}
+	if method == wire.Signpost_Watch_FullMethodName {
+		return ctx, nil
 	}
 	return gate(auth.NewContext(ctx, caller), caller, method)
 }

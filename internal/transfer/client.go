@@ -6,11 +6,15 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/fallow/fallow/internal/auth"
 	"github.com/fallow/fallow/internal/wire"
 )
 
 // A Client starts exchanges. The zero value is ready, and safe for concurrent use.
 type Client struct {
+	// Credential is needed only for peers that are sealed.
+	Credential *auth.Credential
+
 	pool pool
 }
 
@@ -33,8 +37,9 @@ type exchange struct {
 	end func(reusable bool)
 }
 
-func (c *Client) begin(ctx context.Context, addr string, req *wire.TransferRequest) (exchange, error) {
-	conn, err := c.pool.get(ctx, addr)
+func (c *Client) begin(ctx context.Context, to *wire.Peer, req *wire.TransferRequest) (exchange, error) {
+	way := route{addr: to.GetAddr(), node: to.GetNode(), sealed: to.GetSealed()}
+	conn, err := c.pool.get(ctx, way, c.Credential)
 	if err != nil {
 		return exchange{}, err
 	}
@@ -42,7 +47,7 @@ func (c *Client) begin(ctx context.Context, addr string, req *wire.TransferReque
 	stop := context.AfterFunc(ctx, func() { _ = conn.Close() })
 	x := exchange{conn, func(reusable bool) {
 		if stop() && reusable {
-			c.pool.put(addr, conn)
+			c.pool.put(way, conn)
 		} else {
 			_ = conn.Close()
 		}
@@ -64,7 +69,7 @@ func (c *Client) Read(ctx context.Context, from *wire.Peer, p []byte, offset int
 	}
 	if !direct || errors.Is(err, ErrDetour) {
 		var x exchange
-		if x, err = c.begin(ctx, from.GetAddr(), req); err != nil {
+		if x, err = c.begin(ctx, from, req); err != nil {
 			return 0, &HopError{Node: from.GetNode(), Err: err}
 		}
 		n, err = x.receive(p)
@@ -139,7 +144,7 @@ func (c *Client) upload(ctx context.Context, pipeline []*wire.Peer, acked func(A
 	m.pause()
 	defer m.resume(0)
 	head := pipeline[0]
-	x, err := c.begin(ctx, head.Addr, &wire.TransferRequest{Token: head.Token, Downstream: pipeline[1:], Acks: acked != nil})
+	x, err := c.begin(ctx, head, &wire.TransferRequest{Token: head.Token, Downstream: pipeline[1:], Acks: acked != nil})
 	if err == nil {
 		if err = x.SetReadDeadline(time.Time{}); err != nil {
 			x.end(false)

@@ -9,6 +9,8 @@ import (
 	"slices"
 	"sync"
 	"time"
+
+	"github.com/fallow/fallow/internal/auth"
 )
 
 const (
@@ -29,13 +31,19 @@ type pool struct {
 // rather than taken for a failure of the node.
 type idleConn struct {
 	*conn
-	addr    string
+	way     route
 	watched chan error
 }
 
-func (p *pool) get(ctx context.Context, addr string) (*conn, error) {
+// A route is what two connections must share for one to serve as the other.
+type route struct {
+	addr, node string
+	sealed     bool
+}
+
+func (p *pool) get(ctx context.Context, way route, own *auth.Credential) (*conn, error) {
 	for {
-		c := p.take(func(c *idleConn) bool { return c.addr == addr })
+		c := p.take(func(c *idleConn) bool { return c.way == way })
 		if c == nil {
 			break
 		}
@@ -44,13 +52,25 @@ func (p *pool) get(ctx context.Context, addr string) (*conn, error) {
 		}
 		_ = c.Close()
 	}
+	return way.dial(ctx, own)
+}
+
+func (r route) dial(ctx context.Context, own *auth.Credential) (*conn, error) {
 	dialer := net.Dialer{Timeout: dialTimeout}
-	c, err := dialer.DialContext(ctx, "tcp", addr)
+	raw, err := dialer.DialContext(ctx, "tcp", r.addr)
 	if err != nil {
 		return nil, err
 	}
-	if _, err := io.WriteString(c, Preamble); err != nil {
-		return nil, errors.Join(err, c.Close())
+	c, preamble := raw, Preamble
+	if r.sealed {
+		preamble = SealedPreamble
+	}
+	if _, err = io.WriteString(raw, preamble); err == nil && r.sealed {
+		c, err = seal(ctx, raw, own, r.node)
+	}
+	if err != nil {
+		_ = raw.Close()
+		return nil, err
 	}
 	return newConn(c), nil
 }
@@ -68,7 +88,7 @@ func (p *pool) take(match func(*idleConn) bool) *idleConn {
 	return nil
 }
 
-func (p *pool) put(addr string, c *conn) {
+func (p *pool) put(way route, c *conn) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if p.closed || c.SetReadDeadline(time.Now().Add(idleTimeout)) != nil {
@@ -79,7 +99,7 @@ func (p *pool) put(addr string, c *conn) {
 		_ = p.idle[0].Close()
 		p.idle = slices.Delete(p.idle, 0, 1)
 	}
-	idle := &idleConn{c, addr, make(chan error, 1)}
+	idle := &idleConn{c, way, make(chan error, 1)}
 	p.idle = append(p.idle, idle)
 	p.watchers.Go(func() {
 		_, err := c.r.Peek(1)

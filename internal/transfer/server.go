@@ -25,6 +25,7 @@ func Serve(ctx context.Context, c net.Conn, handle Handler) {
 
 	// A peer gets little time until it has shown a valid token.
 	conn := newConn(c)
+	_ = c.SetWriteDeadline(time.Now().Add(conn.timeout)) // for a handshake; fails only if closed
 	for {
 		var req wire.TransferRequest
 		h, err := conn.next()
@@ -47,6 +48,9 @@ func Serve(ctx context.Context, c net.Conn, handle Handler) {
 }
 
 func serve(ctx context.Context, conn *conn, req *wire.TransferRequest, handle Handler) error {
+	if err := checkSealed(conn.Conn, req.Token); err != nil {
+		return err
+	}
 	b := body{conn: conn, meter: new(Meter)}
 	if req.Acks && req.Length == 0 {
 		// A handler that is blocked on the next node would not notice that its

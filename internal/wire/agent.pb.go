@@ -219,16 +219,19 @@ func (x *Heartbeat) GetStatus() *NodeStatus {
 }
 
 type Hello struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Tenant        string                 `protobuf:"bytes,1,opt,name=tenant,proto3" json:"tenant,omitempty"`
-	Env           string                 `protobuf:"bytes,2,opt,name=env,proto3" json:"env,omitempty"`
-	Rack          string                 `protobuf:"bytes,3,opt,name=rack,proto3" json:"rack,omitempty"`
-	Addr          string                 `protobuf:"bytes,4,opt,name=addr,proto3" json:"addr,omitempty"`
-	Disk          string                 `protobuf:"bytes,5,opt,name=disk,proto3" json:"disk,omitempty"` // changes when the node's disk is wiped
-	Capacity      *Resources             `protobuf:"bytes,6,opt,name=capacity,proto3" json:"capacity,omitempty"`
-	Reserve       float64                `protobuf:"fixed64,7,opt,name=reserve,proto3" json:"reserve,omitempty"`
-	Protections   []string               `protobuf:"bytes,8,rep,name=protections,proto3" json:"protections,omitempty"`
-	Overcommit    float64                `protobuf:"fixed64,9,opt,name=overcommit,proto3" json:"overcommit,omitempty"`
+	state       protoimpl.MessageState `protogen:"open.v1"`
+	Tenant      string                 `protobuf:"bytes,1,opt,name=tenant,proto3" json:"tenant,omitempty"`
+	Env         string                 `protobuf:"bytes,2,opt,name=env,proto3" json:"env,omitempty"`
+	Rack        string                 `protobuf:"bytes,3,opt,name=rack,proto3" json:"rack,omitempty"`
+	Addr        string                 `protobuf:"bytes,4,opt,name=addr,proto3" json:"addr,omitempty"`
+	Disk        string                 `protobuf:"bytes,5,opt,name=disk,proto3" json:"disk,omitempty"` // changes when the node's disk is wiped
+	Capacity    *Resources             `protobuf:"bytes,6,opt,name=capacity,proto3" json:"capacity,omitempty"`
+	Reserve     float64                `protobuf:"fixed64,7,opt,name=reserve,proto3" json:"reserve,omitempty"`
+	Protections []string               `protobuf:"bytes,8,rep,name=protections,proto3" json:"protections,omitempty"`
+	Overcommit  float64                `protobuf:"fixed64,9,opt,name=overcommit,proto3" json:"overcommit,omitempty"`
+	// The server puts this in its calls to the agent, which takes no others. So a
+	// leader that has been deposed cannot give orders.
+	Session       string `protobuf:"bytes,10,opt,name=session,proto3" json:"session,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -324,6 +327,13 @@ func (x *Hello) GetOvercommit() float64 {
 		return x.Overcommit
 	}
 	return 0
+}
+
+func (x *Hello) GetSession() string {
+	if x != nil {
+		return x.Session
+	}
+	return ""
 }
 
 type NodeStatus struct {
@@ -2184,7 +2194,7 @@ const file_internal_wire_agent_proto_rawDesc = "" +
 	"\vcertificate\x18\x01 \x01(\tR\vcertificate\"b\n" +
 	"\tHeartbeat\x12&\n" +
 	"\x05hello\x18\x01 \x01(\v2\x10.fallow.v1.HelloR\x05hello\x12-\n" +
-	"\x06status\x18\x02 \x01(\v2\x15.fallow.v1.NodeStatusR\x06status\"\xfb\x01\n" +
+	"\x06status\x18\x02 \x01(\v2\x15.fallow.v1.NodeStatusR\x06status\"\x95\x02\n" +
 	"\x05Hello\x12\x16\n" +
 	"\x06tenant\x18\x01 \x01(\tR\x06tenant\x12\x10\n" +
 	"\x03env\x18\x02 \x01(\tR\x03env\x12\x12\n" +
@@ -2196,7 +2206,9 @@ const file_internal_wire_agent_proto_rawDesc = "" +
 	"\vprotections\x18\b \x03(\tR\vprotections\x12\x1e\n" +
 	"\n" +
 	"overcommit\x18\t \x01(\x01R\n" +
-	"overcommit\"\xaa\x02\n" +
+	"overcommit\x12\x18\n" +
+	"\asession\x18\n" +
+	" \x01(\tR\asession\"\xaa\x02\n" +
 	"\n" +
 	"NodeStatus\x12\x10\n" +
 	"\x03cpu\x18\x01 \x01(\x01R\x03cpu\x12\x16\n" +

@@ -320,6 +320,7 @@ type Peer struct {
 	Node          string                 `protobuf:"bytes,1,opt,name=node,proto3" json:"node,omitempty"`
 	Addr          string                 `protobuf:"bytes,2,opt,name=addr,proto3" json:"addr,omitempty"`
 	Token         []byte                 `protobuf:"bytes,3,opt,name=token,proto3" json:"token,omitempty"`
+	Sealed        bool                   `protobuf:"varint,4,opt,name=sealed,proto3" json:"sealed,omitempty"` // the connection must be encrypted
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -375,6 +376,13 @@ func (x *Peer) GetToken() []byte {
 	return nil
 }
 
+func (x *Peer) GetSealed() bool {
+	if x != nil {
+		return x.Sealed
+	}
+	return false
+}
+
 var File_internal_wire_common_proto protoreflect.FileDescriptor
 
 const file_internal_wire_common_proto_rawDesc = "" +
@@ -413,11 +421,12 @@ const file_internal_wire_common_proto_rawDesc = "" +
 	"\x06Coding\x12\x12\n" +
 	"\x04data\x18\x01 \x01(\rR\x04data\x12\x16\n" +
 	"\x06parity\x18\x02 \x01(\rR\x06parity\x12\x12\n" +
-	"\x04cell\x18\x03 \x01(\x03R\x04cell\"D\n" +
+	"\x04cell\x18\x03 \x01(\x03R\x04cell\"\\\n" +
 	"\x04Peer\x12\x12\n" +
 	"\x04node\x18\x01 \x01(\tR\x04node\x12\x12\n" +
 	"\x04addr\x18\x02 \x01(\tR\x04addr\x12\x14\n" +
-	"\x05token\x18\x03 \x01(\fR\x05tokenB/Z-github.com/fallow/fallow/internal/wireb\x06proto3"
+	"\x05token\x18\x03 \x01(\fR\x05token\x12\x16\n" +
+	"\x06sealed\x18\x04 \x01(\bR\x06sealedB/Z-github.com/fallow/fallow/internal/wireb\x06proto3"
 
 var (
 	file_internal_wire_common_proto_rawDescOnce sync.Once

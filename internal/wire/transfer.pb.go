@@ -31,6 +31,7 @@ type Grant struct {
 	//	*Grant_Read
 	//	*Grant_Write
 	Right         isGrant_Right `protobuf_oneof:"right"`
+	Sealed        bool          `protobuf:"varint,5,opt,name=sealed,proto3" json:"sealed,omitempty"` // only over an encrypted connection
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -102,6 +103,13 @@ func (x *Grant) GetWrite() *WriteGrant {
 		}
 	}
 	return nil
+}
+
+func (x *Grant) GetSealed() bool {
+	if x != nil {
+		return x.Sealed
+	}
+	return false
 }
 
 type isGrant_Right interface {
@@ -458,12 +466,13 @@ var File_internal_wire_transfer_proto protoreflect.FileDescriptor
 
 const file_internal_wire_transfer_proto_rawDesc = "" +
 	"\n" +
-	"\x1cinternal/wire/transfer.proto\x12\tfallow.v1\x1a\x1ainternal/wire/common.proto\"\x9b\x01\n" +
+	"\x1cinternal/wire/transfer.proto\x12\tfallow.v1\x1a\x1ainternal/wire/common.proto\"\xb3\x01\n" +
 	"\x05Grant\x12\x14\n" +
 	"\x05block\x18\x01 \x01(\x04R\x05block\x12\x18\n" +
 	"\aexpires\x18\x02 \x01(\x03R\aexpires\x12*\n" +
 	"\x04read\x18\x03 \x01(\v2\x14.fallow.v1.ReadGrantH\x00R\x04read\x12-\n" +
-	"\x05write\x18\x04 \x01(\v2\x15.fallow.v1.WriteGrantH\x00R\x05writeB\a\n" +
+	"\x05write\x18\x04 \x01(\v2\x15.fallow.v1.WriteGrantH\x00R\x05write\x12\x16\n" +
+	"\x06sealed\x18\x05 \x01(\bR\x06sealedB\a\n" +
 	"\x05right\"5\n" +
 	"\tReadGrant\x12\x10\n" +
 	"\x03gen\x18\x01 \x01(\x04R\x03gen\x12\x16\n" +

@@ -1,5 +1,11 @@
-// Package etcdlog keeps the journal's log in etcd, and elects the one server
-// that may write it.
+// Package etcdlog keeps the journal's log in etcd, along with a roster of the
+// servers, and elects the one that may write it.
+//
+// Every server rewrites its entry in the roster twice a second. Another may take
+// the leadership once it has seen the leader's entry unchanged for longer than
+// the leader trusts a write of it. Each measures that on its own clock, so only
+// the clocks' rates matter. etcd's own leases would do the same, but they start
+// afresh when etcd elects, which puts the two waits end to end.
 package etcdlog
 
 import (
@@ -8,80 +14,57 @@ import (
 	"fmt"
 	"strconv"
 	"strings"
+	"time"
 
+	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
 	clientv3 "go.etcd.io/etcd/client/v3"
-	"go.etcd.io/etcd/client/v3/concurrency"
+	"google.golang.org/grpc/codes"
+
+	"github.com/fallow/fallow/internal/backoff"
 )
 
 const (
-	leaseSeconds = 5
-	readPage     = 32 // entries, of up to 1 MiB each
+	readPage = 32 // entries, of up to 1 MiB each
+	// firstTry is how long to wait for etcd before asking again: a request that
+	// was on its way to a member that died gets no answer.
+	firstTry = time.Second
 )
 
-// ErrDeposed is returned by a write to a log whose term has ended.
-var ErrDeposed = errors.New("the leadership has passed to another term")
-
-// A Log is a journal.Log for one term. Each of its writes is conditional on the
-// leader key being the very one that began the term.
-type Log struct {
-	etcd    *clientv3.Client
-	session *concurrency.Session
-	entries string // prefix
-	leading clientv3.Cmp
+// A Shelf is one subcluster's part of an etcd. It is a journal.Source.
+type Shelf struct {
+	etcd                     clientv3.KV
+	prefix                   string
+	leader, servers, entries string // a key, and two prefixes
 }
 
-// Campaign waits until server leads the log under prefix. If an earlier run of
-// the same server still holds the leadership, it is fenced off at once.
-func Campaign(ctx context.Context, etcd *clientv3.Client, prefix, server string) (*Log, error) {
-	session, err := concurrency.NewSession(etcd, concurrency.WithTTL(leaseSeconds))
+// NewShelf returns the shelf of the keys that start with prefix.
+func NewShelf(etcd clientv3.KV, prefix string) *Shelf {
+	return &Shelf{etcd: etcd, prefix: prefix, leader: prefix + "leader", servers: prefix + "servers/", entries: prefix + "journal/"}
+}
+
+// Bounds implements journal.Source.
+func (s *Shelf) Bounds(ctx context.Context) (first, last uint64, err error) {
+	resp, err := s.do(ctx, nil, clientv3.OpGet(s.entries, clientv3.WithPrefix(), clientv3.WithKeysOnly(), clientv3.WithLimit(1)))
 	if err != nil {
-		return nil, fmt.Errorf("take a lease from etcd: %w", err)
-	}
-	key := prefix + "leader"
-	claim := clientv3.OpPut(key, server, clientv3.WithLease(session.Lease()))
-	absent := clientv3.Compare(clientv3.CreateRevision(key), "=", 0)
-	ours := clientv3.Compare(clientv3.Value(key), "=", server)
-	for {
-		resp, err := etcd.Txn(ctx).If(absent).Then(claim).
-			Else(clientv3.OpTxn([]clientv3.Cmp{ours}, []clientv3.Op{claim}, nil)).Commit()
-		if err != nil {
-			return nil, errors.Join(fmt.Errorf("campaign: %w", err), session.Close())
-		}
-		if resp.Succeeded || resp.Responses[0].GetResponseTxn().Succeeded {
-			leading := clientv3.Compare(clientv3.ModRevision(key), "=", resp.Header.Revision)
-			return &Log{etcd: etcd, session: session, entries: prefix + "journal/", leading: leading}, nil
-		}
-		watchCtx, cancel := context.WithCancel(ctx)
-		<-etcd.Watch(watchCtx, key, clientv3.WithRev(resp.Header.Revision+1))
-		cancel()
-	}
-}
-
-// Lapsed is closed when the leader's lease is no longer being renewed.
-func (l *Log) Lapsed() <-chan struct{} { return l.session.Done() }
-
-// Resign ends the term, so that another server need not wait out the lease.
-func (l *Log) Resign() error { return l.session.Close() }
-
-// Bounds implements journal.Log.
-func (l *Log) Bounds(ctx context.Context) (first, last uint64, err error) {
-	resp, err := l.etcd.Get(ctx, l.entries, clientv3.WithPrefix(), clientv3.WithKeysOnly(), clientv3.WithLimit(1))
-	if err != nil || resp.Count == 0 {
 		return 0, 0, err
 	}
-	first, err = strconv.ParseUint(strings.TrimPrefix(string(resp.Kvs[0].Key), l.entries), 16, 64)
-	return first, first + uint64(resp.Count) - 1, err
+	found := resp.Responses[0].GetResponseRange()
+	if found.Count == 0 {
+		return 0, 0, nil
+	}
+	first, err = strconv.ParseUint(strings.TrimPrefix(string(found.Kvs[0].Key), s.entries), 16, 64)
+	return first, first + uint64(found.Count) - 1, err
 }
 
-// Read implements journal.Log.
-func (l *Log) Read(ctx context.Context, index uint64) ([][]byte, error) {
-	resp, err := l.etcd.Get(ctx, l.key(index), clientv3.WithRange(l.key(index+readPage)))
+// Read implements journal.Source.
+func (s *Shelf) Read(ctx context.Context, index uint64) ([][]byte, error) {
+	resp, err := s.do(ctx, nil, clientv3.OpGet(s.key(index), clientv3.WithRange(s.key(index+readPage))))
 	if err != nil {
 		return nil, err
 	}
 	var entries [][]byte
-	for i, kv := range resp.Kvs {
-		if string(kv.Key) != l.key(index+uint64(i)) {
+	for i, kv := range resp.Responses[0].GetResponseRange().Kvs {
+		if string(kv.Key) != s.key(index+uint64(i)) {
 			break
 		}
 		entries = append(entries, kv.Value)
@@ -92,28 +75,37 @@ func (l *Log) Read(ctx context.Context, index uint64) ([][]byte, error) {
 	return entries, nil
 }
 
-// Append implements journal.Log.
-func (l *Log) Append(ctx context.Context, index uint64, entry []byte) error {
-	_, err := l.fenced(ctx, clientv3.OpPut(l.key(index), string(entry)))
-	return err
-}
+func (s *Shelf) key(index uint64) string { return fmt.Sprintf("%s%016x", s.entries, index) }
 
-// Trim implements journal.Log, and lets etcd reuse the space.
-func (l *Log) Trim(ctx context.Context, index uint64) error {
-	resp, err := l.fenced(ctx, clientv3.OpDelete(l.key(0), clientv3.WithRange(l.key(index))))
-	if err != nil || resp.Responses[0].GetResponseDeleteRange().Deleted == 0 {
-		return err
+// do runs a transaction until etcd answers it or ctx ends. Any of the tries may
+// take effect, so a write needs a condition that it makes false.
+func (s *Shelf) do(ctx context.Context, when []clientv3.Cmp, ops ...clientv3.Op) (*clientv3.TxnResponse, error) {
+	for limit, wait := firstTry, new(backoff.Backoff); ; {
+		try, cancel := context.WithTimeout(ctx, limit)
+		resp, err := s.etcd.Txn(try).If(when...).Then(ops...).Commit()
+		if try.Err() != nil {
+			limit *= 2
+		}
+		cancel()
+		if err == nil {
+			return resp, nil
+		}
+		if refusal, ok := errors.AsType[rpctypes.EtcdError](err); ok && !passes(refusal) {
+			return nil, fmt.Errorf("etcd: %w", err)
+		}
+		if !wait.Wait(ctx) {
+			return nil, fmt.Errorf("etcd has not answered (%w): %w", err, context.Cause(ctx))
+		}
 	}
-	_, err = l.etcd.Compact(ctx, resp.Header.Revision)
-	return err
 }
 
-func (l *Log) fenced(ctx context.Context, op clientv3.Op) (*clientv3.TxnResponse, error) {
-	resp, err := l.etcd.Txn(ctx).If(l.leading).Then(op).Commit()
-	if err == nil && !resp.Succeeded {
-		err = ErrDeposed
-	}
-	return resp, err
+func passes(err rpctypes.EtcdError) bool {
+	return err.Code() == codes.Unavailable || errors.Is(err, rpctypes.ErrTooManyRequests)
 }
 
-func (l *Log) key(index uint64) string { return fmt.Sprintf("%s%016x", l.entries, index) }
+func exists(key string) clientv3.Cmp { return clientv3.Compare(clientv3.CreateRevision(key), ">", 0) }
+
+// writtenAt holds for a key that does not exist if revision is 0.
+func writtenAt(key string, revision int64) clientv3.Cmp {
+	return clientv3.Compare(clientv3.ModRevision(key), "=", revision)
+}

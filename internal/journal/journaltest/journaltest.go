@@ -71,8 +71,8 @@ func (l *Log) Append(_ context.Context, index uint64, entry []byte) error {
 }
 
 // Trim implements journal.Log.
-func (l *Log) Trim(_ context.Context, index uint64) error {
-	for l.trimmed+1 < index {
+func (l *Log) Trim(_ context.Context, before journal.Position) error {
+	for l.trimmed+1 < before.Index {
 		l.trimmed++
 		l.entries = l.entries[1:]
 	}

@@ -13,6 +13,7 @@ import (
 
 	"golang.org/x/time/rate"
 
+	"github.com/fallow/fallow/internal/auth"
 	"github.com/fallow/fallow/internal/chunk"
 	"github.com/fallow/fallow/internal/fault"
 	"github.com/fallow/fallow/internal/storage/blockstore"
@@ -48,6 +49,10 @@ func New(store *blockstore.Store, bandwidth, repairRate int64) *Server {
 	s.SetTokenKey(nil)
 	return s
 }
+
+// SetCredential sets how the node proves itself to others, for encrypted
+// connections. It must be called before the server is used.
+func (s *Server) SetCredential(own *auth.Credential) { s.peers.Credential = own }
 
 // SetTokenKey sets the key that tokens must be signed with.
 func (s *Server) SetTokenKey(key []byte) { s.tokenKey.Store(&key) }

@@ -26,6 +26,9 @@ const (
 
 // A Topology makes maps of the cluster as it changes.
 type Topology struct {
+	// Encryption may be set before the first map is made.
+	Encryption transfer.Encryption
+
 	nodes    *inventory.Inventory
 	tenants  func() *catalog.Edition
 	tokenKey func(node, disk string) []byte
@@ -49,7 +52,7 @@ func (t *Topology) Map() *Map {
 	version, edition := t.nodes.Version(), t.tenants()
 	if t.latest == nil || version != t.version || edition != t.edition || time.Since(t.made) > maxAge {
 		t.latest = NewMap(t.nodes.Nodes(), edition, t.tokenKey)
-		t.latest.Settling = t.nodes.Settling()
+		t.latest.Settling, t.latest.encryption = t.nodes.Settling(), t.Encryption
 		t.version, t.edition, t.made = version, edition, time.Now()
 	}
 	return t.latest
@@ -63,10 +66,11 @@ type Map struct {
 	// Silent is how many nodes are neither live nor dead.
 	Silent int
 
-	lenders  int
-	byID     map[uint64]*inventory.Node
-	byName   map[string]*inventory.Node
-	tokenKey func(node, disk string) []byte
+	encryption transfer.Encryption
+	lenders    int
+	byID       map[uint64]*inventory.Node
+	byName     map[string]*inventory.Node
+	tokenKey   func(node, disk string) []byte
 }
 
 // NewMap returns the map of the given nodes. Dead ones are not on it.
@@ -133,7 +137,8 @@ func (m *Map) Fits(name string, size int64) bool {
 
 // Peer returns n's address with a token for grant.
 func (m *Map) Peer(n *inventory.Node, grant *wire.Grant) *wire.Peer {
-	return &wire.Peer{Node: n.Name, Addr: n.Addr, Token: transfer.Sign(m.tokenKey(n.Name, n.Disk), grant)}
+	grant.Sealed = m.encryption.Covers(n.Addr)
+	return &wire.Peer{Node: n.Name, Addr: n.Addr, Sealed: grant.Sealed, Token: transfer.Sign(m.tokenKey(n.Name, n.Disk), grant)}
 }
 
 // Known returns how many nodes lend space and are not dead.
