@@ -42,9 +42,12 @@ func Refuse(caller auth.Identity, method string) error {
 		caller.Role, caller.Name, method[strings.LastIndexByte(method, '.')+1:])
 }
 
+// A Server answers calls.
+type Server = grpc.Server
+
 // NewServer returns a server on which every call passes gate. Its handlers
 // find the caller with auth.Caller, and its Stop waits for them.
-func NewServer(cred *auth.Credential, gate Gate) *grpc.Server {
+func NewServer(cred *auth.Credential, gate Gate) *Server {
 	return grpc.NewServer(
 		grpc.Creds(credentials.NewTLS(cred.ServerTLS())),
 		grpc.ConnectionTimeout(pingInterval),
