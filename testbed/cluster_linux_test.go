@@ -33,6 +33,7 @@ func TestMain(m *testing.M) {
 type cluster struct {
 	testing.TB
 	dir     string
+	config  string // the credential that commands use
 	subnet  string // its own part of 127.0.0.0/8
 	args    map[string][]string
 	running map[string]*exec.Cmd
@@ -43,6 +44,7 @@ func newCluster(t testing.TB, agents int, serverFlags ...string) *cluster {
 		TB: t, dir: t.TempDir(), subnet: fmt.Sprintf("127.%d.%d.", 1+rand.N(254), rand.N(255)),
 		args: map[string][]string{}, running: map[string]*exec.Cmd{},
 	}
+	c.config = c.path("server/admin.conf")
 	t.Cleanup(c.close)
 	// Under its own name the test would pass for Fallow, and could not play the tenant.
 	self, err := os.Executable()
@@ -91,7 +93,7 @@ func (c *cluster) must(err error) {
 
 func (c *cluster) command(args ...string) *exec.Cmd {
 	cmd := exec.Command(c.path("fallow"), args...)
-	cmd.Env = append(os.Environ(), asFallow+"=1", "FALLOW_CONFIG="+c.path("server/admin.conf"), "GORACE=halt_on_error=1 atexit_sleep_ms=0")
+	cmd.Env = append(os.Environ(), asFallow+"=1", "FALLOW_CONFIG="+c.config, "GORACE=halt_on_error=1 atexit_sleep_ms=0")
 	cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
 	return cmd
 }
@@ -178,7 +180,7 @@ func listing[T any](c *cluster, args ...string) (v T) {
 }
 
 func (c *cluster) client() *client.Client {
-	cl, err := client.Dial(c.path("server/admin.conf"))
+	cl, err := client.Dial(c.config)
 	c.must(err)
 	c.Cleanup(func() { c.must(cl.Close()) })
 	return cl

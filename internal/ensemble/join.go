@@ -35,7 +35,7 @@ func (m *Member) join(ctx context.Context) error {
 	}
 	defer func() { _ = leader.Close() }()
 
-	req := &wire.JoinRequest{Addr: m.cfg.Addr}
+	req := &wire.JoinRequest{Addr: m.cfg.Addr, OutsideEtcd: len(m.id.Etcd.URLs) > 0}
 	for wait := backoff.For(patience); ; {
 		resp, err := wire.NewServersClient(leader).Join(ctx, req)
 		if err == nil {
@@ -60,9 +60,7 @@ func (m *Member) accept(resp *wire.JoinResponse) (err error) {
 	if m.Authority, err = auth.ParseAuthority(resp.Authority); err != nil {
 		return err
 	}
-	if len(resp.Etcd) == 0 && len(m.id.Etcd.URLs) > 0 {
-		return errors.New("the cluster has an embedded etcd; join it without --etcd")
-	} else if len(m.id.Etcd.URLs) == 0 {
+	if len(m.id.Etcd.URLs) == 0 {
 		m.id.Etcd.URLs = resp.Etcd
 	}
 	// In this order, a folder that is left half made is one that must join.

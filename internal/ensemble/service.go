@@ -56,6 +56,9 @@ func (s service) Join(ctx context.Context, req *wire.JoinRequest) (*wire.JoinRes
 	if err := checkAddr(req.Addr, m.cfg.Addr); err != nil {
 		return nil, err
 	}
+	if req.OutsideEtcd && m.embedded != nil {
+		return nil, fault.Newf(fs.ErrInvalid, "the cluster has an embedded etcd; join it without --etcd")
+	}
 	err := s.change(ctx, func(ctx context.Context, r *etcdlog.Roster) (err error) {
 		old, taken := r.Find(req.Addr)
 		switch {

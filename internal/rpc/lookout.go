@@ -154,11 +154,11 @@ func (l *lookout) watch(p *post) {
 func (l *lookout) hear(from *post, said *wire.Whereabouts, err error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	from.said, from.err = said, err
-	if said != nil {
-		l.answered = true
-		l.learn(said.Servers)
+	if l.ctx.Err() != nil {
+		return
 	}
+	from.said, from.err = said, err
+	l.answered = l.answered || said != nil
 	r := l.reign
 	if r != nil && (r.said.GetTerm() != r.term || said.GetTerm() > r.term) {
 		r.end()
@@ -172,34 +172,45 @@ func (l *lookout) hear(from *post, said *wire.Whereabouts, err error) {
 		}
 	}
 	l.reign = r
+	if added, dropped := l.learn(said.GetServers()), l.forget(); added || dropped {
+		var addrs []string
+		for _, p := range l.posts {
+			addrs = append(addrs, p.addr)
+		}
+		_ = l.cred.SetServers(addrs) // a file that cannot be written still works as it is
+	}
 	close(l.news)
 	l.news = make(chan struct{})
 }
 
-// learn takes up the servers that are new. Only then does it drop those that
-// are neither named nor in reach, since one may be another's outside address.
-func (l *lookout) learn(servers []string) {
-	before := len(l.posts)
+// learn watches those of servers that are new.
+func (l *lookout) learn(servers []string) (added bool) {
 	for _, addr := range servers {
-		if l.ctx.Err() != nil || slices.ContainsFunc(l.posts, func(p *post) bool { return p.addr == addr }) {
+		if slices.ContainsFunc(l.posts, func(p *post) bool { return p.addr == addr }) {
 			continue
 		}
 		if p, err := l.add(addr); err == nil {
 			l.watch(p)
+			added = true
 		}
 	}
-	if len(l.posts) == before {
-		return
+	return added
+}
+
+// forget drops the addresses that do not answer and that the leader does not name,
+// unless those that it names may be of no use from here, as behind a translator.
+func (l *lookout) forget() (dropped bool) {
+	if l.reign == nil || !slices.Contains(l.reign.said.Servers, l.reign.addr) {
+		return false
 	}
-	var addrs []string
 	l.posts = slices.DeleteFunc(l.posts, func(p *post) bool {
-		if p.err == nil || slices.Contains(servers, p.addr) {
-			addrs = append(addrs, p.addr)
+		if p.err == nil || slices.Contains(l.reign.said.Servers, p.addr) {
 			return false
 		}
 		p.stop()
 		_ = p.conn.Close() // fails only if closed
+		dropped = true
 		return true
 	})
-	_ = l.cred.SetServers(addrs) // a file that cannot be written still works as it is
+	return dropped
 }

@@ -26,7 +26,7 @@ func withPipeline(t *testing.T, frames int, took []time.Duration, test func(c *C
 		for hop := range took {
 			near, far := net.Pipe()
 			pipeline = append(pipeline, &wire.Peer{Addr: string(rune('a' + hop))})
-			c.pool.put(pipeline[hop].Addr, newConn(near))
+			c.pool.put(route{addr: pipeline[hop].Addr}, newConn(near))
 			serving.Go(func() {
 				Serve(ctx, far, func(ctx context.Context, req *wire.TransferRequest, body io.ReadWriter) error {
 					defer func() { ended <- hop }()

@@ -189,7 +189,8 @@ func (x *ServerInfo) GetBehind() uint64 {
 type JoinRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Addr          string                 `protobuf:"bytes,1,opt,name=addr,proto3" json:"addr,omitempty"`
-	Name          string                 `protobuf:"bytes,2,opt,name=name,proto3" json:"name,omitempty"` // from an earlier reply, if the server's etcd has not run since
+	Name          string                 `protobuf:"bytes,2,opt,name=name,proto3" json:"name,omitempty"`                                   // from an earlier reply, if the server's etcd has not run since
+	OutsideEtcd   bool                   `protobuf:"varint,3,opt,name=outside_etcd,json=outsideEtcd,proto3" json:"outside_etcd,omitempty"` // it has been given one
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -236,6 +237,13 @@ func (x *JoinRequest) GetName() string {
 		return x.Name
 	}
 	return ""
+}
+
+func (x *JoinRequest) GetOutsideEtcd() bool {
+	if x != nil {
+		return x.OutsideEtcd
+	}
+	return false
 }
 
 type JoinResponse struct {
@@ -410,10 +418,11 @@ const file_internal_wire_servers_proto_rawDesc = "" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x12\n" +
 	"\x04addr\x18\x02 \x01(\tR\x04addr\x12\x14\n" +
 	"\x05state\x18\x03 \x01(\tR\x05state\x12\x16\n" +
-	"\x06behind\x18\x04 \x01(\x04R\x06behind\"5\n" +
+	"\x06behind\x18\x04 \x01(\x04R\x06behind\"X\n" +
 	"\vJoinRequest\x12\x12\n" +
 	"\x04addr\x18\x01 \x01(\tR\x04addr\x12\x12\n" +
-	"\x04name\x18\x02 \x01(\tR\x04name\"j\n" +
+	"\x04name\x18\x02 \x01(\tR\x04name\x12!\n" +
+	"\foutside_etcd\x18\x03 \x01(\bR\voutsideEtcd\"j\n" +
 	"\fJoinResponse\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x1c\n" +
 	"\tauthority\x18\x02 \x01(\fR\tauthority\x12\x12\n" +
