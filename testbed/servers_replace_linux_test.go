@@ -11,7 +11,10 @@ func TestServersAreReplaced(t *testing.T) {
 	skipUnlessLong(t)
 	e := newEnsemble(t, 3, 1)
 	e.fallow("fs", "put", e.write("f", "text"), "/f")
-	e.crown("s2") // a new term trims the journal
+	e.awaitStored()
+	e.stop("server") // a new term trims the journal
+	e.start("server")
+	e.awaitServers(3)
 
 	// Wiped, and back at its address.
 	e.kill("s3")
@@ -78,8 +81,9 @@ func TestTheLastServerRecovers(t *testing.T) {
 			e.stop("s2")
 			e.refused("the cluster has a leader", "servers", "recover", "--data", e.path("s2"))
 			e.start("s2")
-			e.crown("s2")
+			e.awaitServers(3)
 			e.fallow("fs", "put", e.write("f", "text"), "/f")
+			e.awaitStored()
 			e.kill("server", "s2", "s3")
 			e.must(errors.Join(os.RemoveAll(e.path("server")), os.RemoveAll(e.path("s3"))))
 

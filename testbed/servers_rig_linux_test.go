@@ -5,6 +5,7 @@ import (
 	"math/rand/v2"
 	"os"
 	"os/exec"
+	"slices"
 	"strings"
 	"sync"
 	"syscall"
@@ -100,6 +101,18 @@ func (e *ensemble) crown(server string) {
 		e.start(leader)
 		e.awaitServers(up)
 		return fmt.Errorf("%s led", leader)
+	})
+}
+
+// awaitStored waits until every server's own state has all of the journal.
+func (e *ensemble) awaitStored() {
+	e.Helper()
+	e.eventually(func() error {
+		servers := listing[[]struct{ Behind int }](e.cluster, "servers", "ls")
+		if slices.ContainsFunc(servers, func(s struct{ Behind int }) bool { return s.Behind > 0 }) {
+			return fmt.Errorf("the servers are at %+v", servers)
+		}
+		return nil
 	})
 }
 

@@ -38,7 +38,7 @@ func (s service) List(ctx context.Context, _ *wire.Empty) (*wire.ServerList, err
 		info := &wire.ServerInfo{Name: e.Name, Addr: e.Addr, State: "standby", Behind: last - min(e.Durable.Index, last)}
 		switch {
 		case e.Name == r.Leader:
-			info.State, info.Behind = "leader", 0
+			info.State = "leader"
 		case !r.Up(e):
 			info.State = "down"
 		case e.Joining:

@@ -7,6 +7,8 @@ import (
 	"sync"
 	"time"
 
+	"golang.org/x/sync/errgroup"
+
 	"github.com/fallow/fallow/internal/fault"
 	"github.com/fallow/fallow/internal/journal"
 	"github.com/fallow/fallow/internal/journal/etcdlog"
@@ -71,10 +73,29 @@ func (t *Term) Run(ctx context.Context, lead func(context.Context) error) error 
 		}()
 		// They cannot, where etcd has stopped first.
 		defer context.AfterFunc(ctx, func() { time.AfterFunc(etcdlog.DownAfter, t.log.Abandon) })()
-		err := lead(ctx)
+		parts, ctx := errgroup.WithContext(ctx)
+		parts.Go(func() error { return t.keepSynced(ctx) })
+		parts.Go(func() error { defer end(); return lead(ctx) })
+		err := parts.Wait()
 		stopJournal()
 		return errors.Join(<-journalErr, err)
 	})
+}
+
+// keepSynced bounds what this server's state lacks if etcd's data is lost.
+func (t *Term) keepSynced(ctx context.Context) error {
+	ticker := time.NewTicker(syncEvery)
+	defer ticker.Stop()
+	for {
+		select {
+		case <-ctx.Done():
+			return nil
+		case <-ticker.C:
+		}
+		if err := t.member.store.Load().Sync(); err != nil {
+			return err
+		}
+	}
 }
 
 func (t *Term) resign() {
