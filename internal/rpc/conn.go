@@ -87,5 +87,5 @@ func decode(ctx context.Context, addr string, err error) error {
 	case codes.DeadlineExceeded:
 		return context.DeadlineExceeded
 	}
-	return errors.New(s.Message())
+	return plainly(s)
 }

@@ -5,8 +5,6 @@ import (
 	"slices"
 	"sync"
 
-	"google.golang.org/grpc"
-
 	"github.com/fallow/fallow/internal/auth"
 	"github.com/fallow/fallow/internal/fault"
 	"github.com/fallow/fallow/internal/wire"
@@ -42,14 +40,14 @@ func (s *Signpost) read() (servers []string, changed <-chan struct{}) {
 
 // Leader is NewServer for the server that leads in the given term, which is
 // above 0. Clients send it their calls until it is stopped.
-func (s *Signpost) Leader(cred *auth.Credential, term int64, gate Gate) *grpc.Server {
+func (s *Signpost) Leader(cred *auth.Credential, term int64, gate Gate) *Server {
 	server := NewServer(cred, gate)
 	wire.RegisterSignpostServer(server, sign{post: s, term: term})
 	return server
 }
 
 // Standby returns a server that only tells clients where else to look.
-func (s *Signpost) Standby(cred *auth.Credential) *grpc.Server {
+func (s *Signpost) Standby(cred *auth.Credential) *Server {
 	return s.Leader(cred, 0, func(context.Context, auth.Identity, string) (context.Context, error) {
 		return nil, fault.Newf(fault.ErrUnavailable, "this server does not lead the cluster")
 	})
