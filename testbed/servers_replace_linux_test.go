@@ -2,9 +2,12 @@ package testbed
 
 import (
 	"errors"
+	"net/http"
 	"os"
 	"strings"
 	"testing"
+
+	"github.com/fallow/fallow/internal/auth"
 )
 
 func TestServersAreReplaced(t *testing.T) {
@@ -153,4 +156,25 @@ func TestBackupAndRestore(t *testing.T) {
 	e.fallow("fs", "append", e.write("more", ", more"), "/grows")
 	e.expectFile("/grows", "text, more")
 	e.fallow("fs", "check", "--verify")
+}
+
+func TestOnlyServersReachEtcd(t *testing.T) {
+	t.Parallel()
+	e := newEnsemble(t, 1, 1)
+	pem, err := os.ReadFile(e.path("server/authority.pem"))
+	e.must(err)
+	authority, err := auth.ParseAuthority(pem)
+	e.must(err)
+	server, err := authority.Issue(auth.Identity{Role: auth.Server, Name: "another"})
+	e.must(err)
+	for _, cred := range []*auth.Credential{server, e.credential("admin.conf"), e.credential("server/agent.join"), e.credential("n1/node.conf")} {
+		caller := http.Client{Transport: &http.Transport{TLSClientConfig: cred.ClientTLS(auth.Server, ""), DisableKeepAlives: true}}
+		resp, err := caller.Get("https://" + e.addrOf("server") + "/members")
+		if err == nil {
+			e.must(resp.Body.Close())
+		}
+		if (err == nil) != (cred == server) {
+			t.Errorf("a %s credential gets %v", cred.Identity.Role, err)
+		}
+	}
 }

@@ -15,7 +15,6 @@ import (
 	"time"
 
 	"golang.org/x/sync/errgroup"
-	"google.golang.org/grpc"
 
 	"github.com/fallow/fallow/internal/auth"
 	"github.com/fallow/fallow/internal/backoff"
@@ -74,21 +73,19 @@ func RunServer(ctx context.Context, cfg ServerConfig) (err error) {
 	if s.Advertise, err = s.advertised(); err != nil {
 		return err
 	}
+	// The port stays open until etcd has said its goodbyes.
+	var accepting sync.WaitGroup
+	defer accepting.Wait()
+	open, shut := context.WithCancel(context.WithoutCancel(ctx))
+	defer shut()
+	accepting.Go(func() { accept(open, l, func(conn net.Conn) { s.admit(open, conn) }) })
+
 	s.member, err = ensemble.Open(ctx, ensemble.Config{Dir: s.dir.dir, Addr: s.Advertise, Join: cfg.Join, Etcd: cfg.Etcd, Log: cfg.Log})
 	if err != nil {
 		return unlessEnded(ctx, err)
 	}
+	defer func() { err = errors.Join(err, s.member.Close()) }()
 	s.authority, s.credential = s.member.Authority, s.member.Credential
-
-	// The port stays open until etcd has said its goodbyes.
-	var accepting sync.WaitGroup
-	open, shut := context.WithCancel(context.WithoutCancel(ctx))
-	accepting.Go(func() { accept(open, l, func(conn net.Conn) { s.admit(open, conn) }) })
-	defer func() {
-		err = errors.Join(err, s.member.Close())
-		shut()
-		accepting.Wait()
-	}()
 
 	parts, running := errgroup.WithContext(ctx)
 	parts.Go(func() error { return s.announce(running) })
@@ -122,7 +119,7 @@ func (s *server) serve(ctx context.Context) error {
 }
 
 // answer gives calls all new connections, until stop has ended it and them.
-func (s *server) answer(calls *grpc.Server) (stop func()) {
+func (s *server) answer(calls *rpc.Server) (stop func()) {
 	door, served := rpc.NewListener(s.addr), make(chan struct{})
 	s.door.Store(door)
 	go func() {
@@ -135,13 +132,16 @@ func (s *server) answer(calls *grpc.Server) (stop func()) {
 	}
 }
 
+// admit turns connections away while the server starts: another that is joining
+// at the same time would wait for its answer.
 func (s *server) admit(ctx context.Context, conn net.Conn) {
+	if s.door.Load() == nil {
+		_ = conn.Close()
+		return
+	}
 	stop := context.AfterFunc(ctx, func() { _ = conn.Close() })
-	call := s.member.Sort(conn)
-	if door := s.door.Load(); stop() && call != nil && door != nil {
-		door.Hand(call)
-	} else if call != nil {
-		_ = call.Close()
+	if call := s.member.Sort(conn); stop() && call != nil {
+		s.door.Load().Hand(call)
 	}
 }
 

@@ -10,9 +10,15 @@ import (
 	"time"
 
 	"github.com/fallow/fallow/internal/auth"
+	"github.com/fallow/fallow/internal/lobby"
 )
 
-const helloTimeout = 10 * time.Second
+const (
+	helloTimeout = 10 * time.Second
+	// peerTimeout is what etcd's own listener allows a write. One that is stuck
+	// keeps a member from using a new connection to the same peer.
+	peerTimeout = 5 * time.Second
+)
 
 // Sort takes a new connection to the server's port. It keeps one that is from
 // another's etcd, and returns any other as it came, or nil.
@@ -34,7 +40,7 @@ func (m *Member) Sort(conn net.Conn) net.Conn {
 	case slices.Contains(hello.SupportedProtos, "h2"):
 		return rewound
 	case m.peers != nil:
-		m.peers.Hand(rewound)
+		m.peers.Hand(impatient{rewound})
 		return nil
 	}
 	_ = conn.Close()
@@ -50,15 +56,24 @@ type diverted struct {
 func (c diverted) Read(p []byte) (int, error)  { return c.r.Read(p) }
 func (c diverted) Write(p []byte) (int, error) { return c.w.Write(p) }
 
+type impatient struct{ net.Conn }
+
+func (c impatient) Write(p []byte) (int, error) {
+	_ = c.SetWriteDeadline(time.Now().Add(peerTimeout)) // fails only if closed, as will the write
+	return c.Conn.Write(p)
+}
+
 // peerListener admits only the cluster's servers.
 func peerListener(l net.Listener, cred *auth.Credential) net.Listener {
-	cfg := cred.ServerTLS()
-	cfg.VerifyConnection = func(s tls.ConnectionState) error {
-		id, err := auth.IdentityOf(s.PeerCertificates[0])
-		if err == nil && id.Role != auth.Server {
-			err = errors.New("only a server may talk to etcd")
+	return tls.NewListener(l, &tls.Config{GetConfigForClient: func(hello *tls.ClientHelloInfo) (*tls.Config, error) {
+		cfg := cred.ServerTLS()
+		cfg.VerifyConnection = func(s tls.ConnectionState) error {
+			if id, err := auth.IdentityOf(s.PeerCertificates[0]); err != nil || id.Role != auth.Server {
+				return errors.New("only a server may talk to etcd")
+			}
+			lobby.Admit(hello.Conn)
+			return nil
 		}
-		return err
-	}
-	return tls.NewListener(l, cfg)
+		return cfg, nil
+	}})
 }

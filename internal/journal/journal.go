@@ -207,7 +207,7 @@ type group struct {
 func (g *group) add(db *pebble.DB, u *update) error {
 	g.updates = append(g.updates, u)
 	tx := &Tx{View: &View{r: g.batch}, batch: g.batch}
-	u.err = u.fn(tx)
+	u.err = fault.Contain(func() error { return u.fn(tx) })
 	if tx.err != nil {
 		u.err = tx.err
 	} else if tx.size > maxTx {

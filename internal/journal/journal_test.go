@@ -194,3 +194,14 @@ func TestOnceAcrossTermsAndTime(t *testing.T) {
 		expect("etl", "a", 5) // forgotten by now
 	})
 }
+
+func TestAnUpdateThatPanicsOnlyFails(t *testing.T) {
+	j := journaltest.New(t)
+	err := j.Update(t.Context(), func(tx *journal.Tx) error {
+		tx.Next("n")
+		panic("malformed")
+	})
+	if later := j.Update(t.Context(), increment); err == nil || later != nil || count(t, j) != 1 {
+		t.Errorf("got %v, then %v and the count %d", err, later, count(t, j))
+	}
+}
