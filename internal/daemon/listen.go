@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/fallow/fallow/internal/backoff"
+	"github.com/fallow/fallow/internal/lobby"
 )
 
 // The ports of daemons whose --listen names none.
@@ -42,7 +43,7 @@ func listen(ctx context.Context, addr, defaultPort string) (net.Listener, error)
 }
 
 // accept serves each of l's connections in a goroutine until ctx ends. Then it
-// closes l and waits for them.
+// closes l and waits for them. They are in the lobby until they authenticate.
 func accept(ctx context.Context, l net.Listener, serve func(net.Conn)) {
 	var conns sync.WaitGroup
 	defer conns.Wait()
@@ -51,6 +52,7 @@ func accept(ctx context.Context, l net.Listener, serve func(net.Conn)) {
 		conn, err := l.Accept()
 		if err == nil {
 			wait = new(backoff.Backoff)
+			lobby.Enter(ctx, conn)
 			conns.Go(func() { serve(conn) })
 		} else if errors.Is(err, net.ErrClosed) || !wait.Wait(ctx) { // such as too many open files
 			return

@@ -7,12 +7,16 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"net"
+	"slices"
 	"strings"
 	"time"
 
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/credentials"
+	"google.golang.org/grpc/encoding"
+	"google.golang.org/grpc/encoding/proto"
 	"google.golang.org/grpc/keepalive"
 	"google.golang.org/grpc/metadata"
 	"google.golang.org/grpc/peer"
@@ -20,6 +24,7 @@ import (
 
 	"github.com/fallow/fallow/internal/auth"
 	"github.com/fallow/fallow/internal/fault"
+	"github.com/fallow/fallow/internal/ration"
 	"github.com/fallow/fallow/internal/wire"
 )
 
@@ -30,6 +35,11 @@ const (
 	callHeader = "fallow-call"
 	maxCallID  = 64
 	maxStreams = 1024 // calls in flight on one connection
+	maxHeaders = 8 << 10
+	// streamWindow is what may be sent of a message before it is asked for. Left
+	// to itself, gRPC would let that grow to 16 MiB.
+	streamWindow = 64 << 10
+	connWindow   = 4 << 20
 )
 
 // A Gate decides whether an authenticated caller may call a method, given in
@@ -42,17 +52,30 @@ func Refuse(caller auth.Identity, method string) error {
 		caller.Role, caller.Name, method[strings.LastIndexByte(method, '.')+1:])
 }
 
-// A Server answers calls.
-type Server = grpc.Server
+// A Server answers calls, and pushes back when there are too many. A call
+// passes the gate and waits for its lane before its request is read.
+type Server struct {
+	grpc *grpc.Server
+	gate Gate
+	load *load
+}
 
 // NewServer returns a server on which every call passes gate. Its handlers
-// find the caller with auth.Caller, and its Stop waits for them.
+// find the caller with auth.Caller.
 func NewServer(cred *auth.Credential, gate Gate) *Server {
-	return grpc.NewServer(
-		grpc.Creds(credentials.NewTLS(cred.ServerTLS())),
+	s, largest := &Server{gate: gate, load: newLoad()}, maxRequest
+	if cred.Identity.Role == auth.Agent { // which reads only what servers send
+		largest = wire.MaxMessage
+	}
+	s.grpc = grpc.NewServer(
+		grpc.Creds(doorman{credentials.NewTLS(cred.ServerTLS()), s.load.conns}),
 		grpc.ConnectionTimeout(pingInterval),
-		grpc.MaxRecvMsgSize(wire.MaxMessage),
+		grpc.ForceServerCodecV2(codec{encoding.GetCodecV2(proto.Name)}),
+		grpc.MaxRecvMsgSize(largest),
+		grpc.MaxHeaderListSize(maxHeaders),
 		grpc.MaxConcurrentStreams(maxStreams),
+		grpc.StaticStreamWindowSize(streamWindow),
+		grpc.StaticConnWindowSize(connWindow),
 		grpc.KeepaliveParams(keepalive.ServerParameters{Time: pingInterval, Timeout: pingInterval}),
 		grpc.KeepaliveEnforcementPolicy(keepalive.EnforcementPolicy{MinTime: pingInterval / 2, PermitWithoutStream: true}),
 		grpc.WaitForHandlers(true),
@@ -60,22 +83,96 @@ func NewServer(cred *auth.Credential, gate Gate) *Server {
 			method, _ := grpc.MethodFromServerStream(stream)
 			return fmt.Errorf("the other end does not know the call %s; is it of an older release?", method)
 		}),
-		grpc.UnaryInterceptor(func(ctx context.Context, req any, info *grpc.UnaryServerInfo, handle grpc.UnaryHandler) (any, error) {
-			ctx, err := admit(ctx, gate, info.FullMethod)
-			if err != nil {
-				return nil, encode(err)
-			}
-			resp, err := handle(ctx, req)
-			return resp, encode(err)
-		}),
 		grpc.StreamInterceptor(func(srv any, stream grpc.ServerStream, info *grpc.StreamServerInfo, handle grpc.StreamHandler) error {
-			ctx, err := admit(stream.Context(), gate, info.FullMethod)
-			if err != nil {
-				return encode(err)
-			}
-			return encode(handle(srv, admitted{stream, ctx}))
+			return encode(fault.Contain(func() error { return s.stream(srv, stream, info, handle) }))
 		}),
 	)
+	return s
+}
+
+// RegisterService implements grpc.ServiceRegistrar. It stands in for a unary
+// interceptor, which gRPC calls only once it has read the request.
+func (s *Server) RegisterService(desc *grpc.ServiceDesc, srv any) {
+	guarded := *desc
+	guarded.Methods = slices.Clone(desc.Methods)
+	for i, m := range desc.Methods {
+		method := "/" + desc.ServiceName + "/" + m.MethodName
+		guarded.Methods[i].Handler = func(srv any, ctx context.Context, recv func(any) error, _ grpc.UnaryServerInterceptor) (reply any, err error) {
+			err = fault.Contain(func() (err error) {
+				reply, err = s.call(ctx, srv, method, m.Handler, recv)
+				return err
+			})
+			return reply, encode(err)
+		}
+	}
+	s.grpc.RegisterService(&guarded, srv)
+}
+
+// Serve answers calls on l's connections until Stop, or until l fails.
+func (s *Server) Serve(l net.Listener) error { return s.grpc.Serve(l) }
+
+// Stop closes the listeners and connections, and waits for the handlers.
+func (s *Server) Stop() { s.grpc.Stop() }
+
+func (s *Server) call(ctx context.Context, srv any, method string, handle grpc.MethodHandler, recv func(any) error) (any, error) {
+	lane, calls := laneOf(method), s.load.calls
+	if lane.vital {
+		calls = s.load.vitalCalls
+	}
+	ctx, caller, leave, err := s.admit(ctx, method, calls, "calls in flight")
+	if err != nil {
+		return nil, err
+	}
+	defer leave()
+	give, err := await(ctx, s.load.running[lane], caller)
+	if err != nil {
+		return nil, err
+	}
+	defer give()
+	return handle(srv, ctx, func(m any) error { return s.read(ctx, caller, lane, recv, m) }, nil)
+}
+
+func (s *Server) stream(srv any, stream grpc.ServerStream, info *grpc.StreamServerInfo, handle grpc.StreamHandler) error {
+	ctx, caller, leave, err := s.admit(stream.Context(), info.FullMethod, s.load.streams, "streams")
+	if err != nil {
+		return err
+	}
+	defer leave()
+	// Heartbeats must not wait for a turn, nor hold one while they are awaited.
+	lane := &lane{request: smallRequest, vital: info.IsClientStream}
+	return handle(srv, admitted{stream, ctx, func(m any) error { return s.read(ctx, caller, lane, stream.RecvMsg, m) }})
+}
+
+// admit counts a call in a pool, until leave is called, and puts it to the gate.
+func (s *Server) admit(ctx context.Context, method string, pool *ration.Pool, things string) (_ context.Context, caller auth.Identity, leave func(), err error) {
+	from, _ := peer.FromContext(ctx)
+	p := from.AuthInfo.(pass)
+	if p.refusal != nil {
+		return nil, caller, nil, p.refusal
+	}
+	if leave, err = try(pool, p.caller, things); err != nil || method == wire.Signpost_Watch_FullMethodName {
+		return ctx, p.caller, leave, err
+	}
+	ctx = peer.NewContext(ctx, &peer.Peer{Addr: from.Addr, LocalAddr: from.LocalAddr, AuthInfo: p.TLSInfo})
+	if ctx, err = s.gate(auth.NewContext(ctx, p.caller), p.caller, method); err != nil {
+		leave()
+	}
+	return ctx, p.caller, leave, err
+}
+
+// read takes turns, because a message's size is known only once it is all there.
+func (s *Server) read(ctx context.Context, caller auth.Identity, l *lane, recv func(any) error, m any) error {
+	if caller.Role == auth.Server {
+		return receive(recv, m, wire.MaxMessage)
+	}
+	if !l.vital {
+		give, err := await(ctx, s.load.reading, caller)
+		if err != nil {
+			return err
+		}
+		defer give()
+	}
+	return receive(recv, m, l.request)
 }
 
 // CallID returns the id that all tries of ctx's call share, if it has one.
@@ -87,30 +184,14 @@ func CallID(ctx context.Context) (string, bool) {
 	return ids[0], true
 }
 
-func admit(ctx context.Context, gate Gate, method string) (context.Context, error) {
-	var info credentials.TLSInfo
-	if p, ok := peer.FromContext(ctx); ok {
-		info, _ = p.AuthInfo.(credentials.TLSInfo)
-	}
-	if len(info.State.VerifiedChains) == 0 {
-		return nil, fault.ErrUnauthenticated
-	}
-	caller, err := auth.IdentityOf(info.State.VerifiedChains[0][0])
-	if err != nil {
-		return nil, fault.Newf(fault.ErrUnauthenticated, "%v: %v", fault.ErrUnauthenticated, err)
-	}
-	if method == wire.Signpost_Watch_FullMethodName {
-		return ctx, nil
-	}
-	return gate(auth.NewContext(ctx, caller), caller, method)
-}
-
 type admitted struct {
 	grpc.ServerStream
-	ctx context.Context
+	ctx  context.Context
+	recv func(any) error
 }
 
 func (s admitted) Context() context.Context { return s.ctx }
+func (s admitted) RecvMsg(m any) error      { return s.recv(m) }
 
 // encode puts err's kind in a status, for decode.
 func encode(err error) error {

@@ -5,8 +5,10 @@ import (
 	"io"
 	"net"
 	"sync"
+	"sync/atomic"
 	"time"
 
+	"github.com/fallow/fallow/internal/lobby"
 	"github.com/fallow/fallow/internal/wire"
 )
 
@@ -25,6 +27,9 @@ func Serve(ctx context.Context, c net.Conn, handle Handler) {
 
 	// A peer gets little time until it has shown a valid token.
 	conn := newConn(c)
+	leave := func() {}
+	defer func() { leave() }()
+	trust := sync.OnceFunc(func() { leave = admit(c) })
 	_ = c.SetWriteDeadline(time.Now().Add(conn.timeout)) // for a handshake; fails only if closed
 	for {
 		var req wire.TransferRequest
@@ -33,7 +38,7 @@ func Serve(ctx context.Context, c net.Conn, handle Handler) {
 			return
 		}
 		conn.timeout = clientStall
-		failure := serve(ctx, conn, &req, handle)
+		failure := serve(ctx, conn, &req, handle, trust)
 		if conn.sendMessage(resultFrame, resultOf(failure)) != nil {
 			return
 		}
@@ -47,11 +52,27 @@ func Serve(ctx context.Context, c net.Conn, handle Handler) {
 	}
 }
 
-func serve(ctx context.Context, conn *conn, req *wire.TransferRequest, handle Handler) error {
+// maxConns bounds the connections that a process keeps for holders of tokens.
+var maxConns = int32(min(16384, lobby.Descriptors()/4))
+
+var admitted atomic.Int32
+
+// admit takes c out of the lobby if there is room. Otherwise it is served all the
+// same, until newer connections push it out.
+func admit(c net.Conn) (leave func()) {
+	if admitted.Add(1) > maxConns {
+		admitted.Add(-1)
+		return func() {}
+	}
+	lobby.Admit(c)
+	return func() { admitted.Add(-1) }
+}
+
+func serve(ctx context.Context, conn *conn, req *wire.TransferRequest, handle Handler, trust func()) error {
 	if err := checkSealed(conn.Conn, req.Token); err != nil {
 		return err
 	}
-	b := body{conn: conn, meter: new(Meter)}
+	b := body{conn: conn, meter: new(Meter), trust: trust}
 	if req.Acks && req.Length == 0 {
 		// A handler that is blocked on the next node would not notice that its
 		// writer has left, and would keep the block from that writer's next try.
@@ -71,14 +92,19 @@ func serve(ctx context.Context, conn *conn, req *wire.TransferRequest, handle Ha
 type body struct {
 	meter  *Meter
 	conn   *conn
+	trust  func() // a handler moves data only for a valid token
 	frame  *[maxData]byte
 	unread []byte // of frame
 }
 
-func (b *body) Write(p []byte) (int, error) { return b.conn.sendData(p) }
+func (b *body) Write(p []byte) (int, error) {
+	b.trust()
+	return b.conn.sendData(p)
+}
 
 // Read returns only bytes whose frame has been checked.
 func (b *body) Read(p []byte) (int, error) {
+	b.trust()
 	b.meter.hungry()
 	n, err := b.read(p)
 	b.meter.resume(n)

@@ -1,0 +1,69 @@
+package rpc
+
+import (
+	"net"
+	"sync"
+	"time"
+
+	"google.golang.org/grpc/credentials"
+
+	"github.com/fallow/fallow/internal/auth"
+	"github.com/fallow/fallow/internal/fault"
+	"github.com/fallow/fallow/internal/lobby"
+	"github.com/fallow/fallow/internal/ration"
+)
+
+// farewell is how long a connection that is refused stays, to be told why.
+const farewell = 2 * time.Second
+
+// A doorman is TLS that counts each caller's connections.
+type doorman struct {
+	credentials.TransportCredentials
+	conns *ration.Pool
+}
+
+// A pass is what a handshake has settled.
+type pass struct {
+	credentials.TLSInfo
+	caller  auth.Identity
+	refusal error // of every call on the connection
+}
+
+func (d doorman) ServerHandshake(raw net.Conn) (net.Conn, credentials.AuthInfo, error) {
+	conn, info, err := d.TransportCredentials.ServerHandshake(raw)
+	if err != nil {
+		return nil, nil, err
+	}
+	p := pass{TLSInfo: info.(credentials.TLSInfo)}
+	var give func()
+	if p.caller, p.refusal = identify(p.TLSInfo); p.refusal == nil {
+		give, p.refusal = try(d.conns, p.caller, "connections")
+	}
+	if p.refusal != nil {
+		time.AfterFunc(farewell, func() { _ = raw.Close() }) // it may have closed
+		return conn, p, nil
+	}
+	lobby.Admit(raw)
+	return counted{conn, sync.OnceFunc(give)}, p, nil
+}
+
+func identify(info credentials.TLSInfo) (auth.Identity, error) {
+	if len(info.State.VerifiedChains) == 0 {
+		return auth.Identity{}, fault.ErrUnauthenticated
+	}
+	caller, err := auth.IdentityOf(info.State.VerifiedChains[0][0])
+	if err != nil {
+		return caller, fault.Newf(fault.ErrUnauthenticated, "%v: %v", fault.ErrUnauthenticated, err)
+	}
+	return caller, nil
+}
+
+type counted struct {
+	net.Conn
+	give func()
+}
+
+func (c counted) Close() error {
+	c.give()
+	return c.Conn.Close()
+}
