@@ -41,6 +41,7 @@ func openFolder(dir, kind string) (f *folder, err error) {
 	} else if err != nil {
 		return nil, fmt.Errorf("cannot lock the data folder %s (%w); is another %s using it?", dir, err, kind)
 	}
+	_ = os.Chmod(f.path("LOCK"), 0o600) // whoever can read it can hold it
 	if !marked {
 		err := atomicfile.Write(f.path("FORMAT"), fmt.Appendf(nil, "fallow %s %d\n", kind, folderFormat))
 		if err = errors.Join(err, atomicfile.SyncDir(filepath.Dir(dir))); err != nil {

@@ -19,7 +19,7 @@ const farewell = 2 * time.Second
 // A doorman is TLS that counts each caller's connections.
 type doorman struct {
 	credentials.TransportCredentials
-	conns *ration.Pool
+	load *load
 }
 
 // A pass is what a handshake has settled.
@@ -37,7 +37,7 @@ func (d doorman) ServerHandshake(raw net.Conn) (net.Conn, credentials.AuthInfo, 
 	p := pass{TLSInfo: info.(credentials.TLSInfo)}
 	var give func()
 	if p.caller, p.refusal = identify(p.TLSInfo); p.refusal == nil {
-		give, p.refusal = try(d.conns, p.caller, "connections")
+		give, p.refusal = try(d.load.conns, p.caller, "connections")
 	}
 	if p.refusal != nil {
 		time.AfterFunc(farewell, func() { _ = raw.Close() }) // it may have closed

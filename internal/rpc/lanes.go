@@ -36,7 +36,7 @@ var (
 	walks       = &lane{width: 16, request: smallRequest}
 	polls       = &lane{width: 4096, request: 4 << 10}
 	submissions = &lane{width: 32, request: maxRequest}
-	renewals    = &lane{width: 16, request: 1 << 20, vital: true}
+	renewals    = &lane{width: 16, request: 4 << 20, vital: true}
 )
 
 // lanes lists the unary calls that are not changes.

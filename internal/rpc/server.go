@@ -68,7 +68,7 @@ func NewServer(cred *auth.Credential, gate Gate) *Server {
 		largest = wire.MaxMessage
 	}
 	s.grpc = grpc.NewServer(
-		grpc.Creds(doorman{credentials.NewTLS(cred.ServerTLS()), s.load.conns}),
+		grpc.Creds(doorman{credentials.NewTLS(cred.ServerTLS()), s.load}),
 		grpc.ConnectionTimeout(pingInterval),
 		grpc.ForceServerCodecV2(codec{encoding.GetCodecV2(proto.Name)}),
 		grpc.MaxRecvMsgSize(largest),

@@ -95,7 +95,7 @@ func beginRecoding(tx *journal.Tx, who auth.Identity, path string, inode *record
 	if err := original.CheckResize(tx.View, recoded); err != nil {
 		return nil, err
 	}
-	return grantLease(tx, who, namespace.CreateUnnamed(tx, inode), &record.Lease{Recodes: original.Id}), nil
+	return grantLease(tx, who, namespace.CreateUnnamed(tx, inode), &record.Lease{Recodes: original.Id})
 }
 
 // finishRecoding gives the original file the blocks of its copy, and the copy,

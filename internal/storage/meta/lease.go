@@ -23,6 +23,9 @@ const (
 	leaseTicks = 6
 )
 
+// maxOpen bounds the leases of a user and the user's jobs.
+const maxOpen = 100_000
+
 // Create implements wire.FilesServer.
 func (m *Manager) Create(ctx context.Context, req *wire.CreateRequest) (*wire.Opened, error) {
 	who, cluster := auth.Caller(ctx), m.cluster()
@@ -42,7 +45,7 @@ func (m *Manager) Create(ctx context.Context, req *wire.CreateRequest) (*wire.Op
 		if err != nil {
 			return nil, err
 		}
-		return grantLease(tx, who, file, lease), nil
+		return grantLease(tx, who, file, lease)
 	})
 }
 
@@ -69,7 +72,7 @@ func (m *Manager) Append(ctx context.Context, req *wire.AppendRequest) (*wire.Op
 		if err := cmp.Or(checkNoWriter(tx.View, file.Id), checkNoFeeders(tx.View, file.Id)); err != nil {
 			return nil, err
 		}
-		return grantLease(tx, who, file, new(record.Lease)), nil
+		return grantLease(tx, who, file, new(record.Lease))
 	})
 }
 
@@ -82,12 +85,27 @@ func checkNoWriter(v *journal.View, file uint64) error {
 	return nil
 }
 
-func grantLease(tx *journal.Tx, who auth.Identity, file namespace.Entry, lease *record.Lease) *wire.Opened {
+func grantLease(tx *journal.Tx, who auth.Identity, file namespace.Entry, lease *record.Lease) (*wire.Opened, error) {
+	open := tx.Number(openFiles(who.Name))
+	if open >= maxOpen {
+		return nil, fault.Newf(fault.ErrBusy, "%s has %d files open for writing, which is the limit; close some", who.Name, open)
+	}
+	tx.Put(openFiles(who.Name), &record.Number{Value: open + 1})
 	// Not even an old copy of the state gives out a generation stamp twice.
 	lease.Id, lease.User = blockmap.NextGen(tx), who.Name
 	tx.Put(record.Leases.Num(file.Id), lease)
-	return &wire.Opened{Lease: &wire.Lease{File: file.Id, Id: lease.Id}, Size: file.Size, BlockSize: file.BlockSize, Coding: codingOf(file), Original: lease.Recodes}
+	return &wire.Opened{Lease: &wire.Lease{File: file.Id, Id: lease.Id}, Size: file.Size, BlockSize: file.BlockSize, Coding: codingOf(file), Original: lease.Recodes}, nil
 }
+
+// dropLease forgets the file's lease, if it has one.
+func dropLease(tx *journal.Tx, file uint64) {
+	if l := new(record.Lease); tx.Get(record.Leases.Num(file), l) {
+		tx.Delete(record.Leases.Num(file))
+		tx.Put(openFiles(l.User), &record.Number{Value: max(tx.Number(openFiles(l.User)), 1) - 1})
+	}
+}
+
+func openFiles(user string) record.Key { return record.Counters.Str("open files").Str(user) }
 
 // leased returns the file that who has open under the given lease.
 func leased(v *journal.View, who auth.Identity, l *wire.Lease) (namespace.Entry, *record.Lease, error) {
@@ -118,7 +136,7 @@ func (m *Manager) endLease(tx *journal.Tx, id uint64) {
 	} else if l.Feeds != 0 {
 		m.endFeeding(tx, id, l)
 	}
-	tx.Delete(record.Leases.Num(id))
+	dropLease(tx, id)
 	file, path, err := namespace.Find(tx.View, id)
 	switch {
 	case err != nil: // removed, but it may come back from the trash

@@ -83,7 +83,7 @@ func (m *Manager) reap(ctx context.Context) error {
 	for more, began := true, time.Now(); more && time.Since(began) < reapInterval; {
 		err := m.journal.Update(ctx, func(tx *journal.Tx) error {
 			more = namespace.Reap(tx, reapBudget, func(file uint64, budget int) int {
-				tx.Delete(record.Leases.Num(file))
+				dropLease(tx, file)
 				return blockmap.Clear(tx, m.upkeep, file, budget)
 			})
 			return nil

@@ -35,7 +35,7 @@ func beginFeeding(tx *journal.Tx, who auth.Identity, cluster *topology.Map, path
 	}
 	feeder := namespace.CreateUnnamed(tx, &record.Inode{Replicas: file.Replicas, BlockSize: file.BlockSize})
 	tx.Put(record.Feeders.Num(file.Id).Num(feeder.Id), &record.Mark{})
-	return grantLease(tx, who, feeder, &record.Lease{Feeds: file.Id}), nil
+	return grantLease(tx, who, feeder, &record.Lease{Feeds: file.Id})
 }
 
 func createEmpty(tx *journal.Tx, who auth.Identity, cluster *topology.Map, path string) (namespace.Entry, error) {
