@@ -10,7 +10,6 @@ import (
 	"github.com/fallow/fallow/internal/auth"
 	"github.com/fallow/fallow/internal/fault"
 	"github.com/fallow/fallow/internal/lobby"
-	"github.com/fallow/fallow/internal/ration"
 )
 
 // farewell is how long a connection that is refused stays, to be told why.

@@ -132,6 +132,9 @@ type Session struct {
 // Join starts a node's session, and records a reimage if its disk is new to us.
 // It refuses a second node under the name of a live one.
 func (inv *Inventory) Join(ctx context.Context, d Description, status Status, conn grpc.ClientConnInterface) (*Session, error) {
+	if err := d.check(); err != nil {
+		return nil, err
+	}
 	s := &Session{Description: d, Conn: conn, inv: inv}
 	s.ctx, s.cancel = context.WithCancel(context.Background())
 
@@ -149,7 +152,7 @@ func (inv *Inventory) Join(ctx context.Context, d Description, status Status, co
 
 	inv.ordering.RLock()
 	defer inv.ordering.RUnlock()
-	n := Node{Description: d, Status: status, State: Live}
+	n := Node{Description: d, Status: status.sane(), State: Live}
 	err := inv.journal.Update(ctx, func(tx *journal.Tx) error {
 		var old record.Node
 		known := tx.Get(record.Nodes.Str(d.Name), &old)
@@ -189,7 +192,7 @@ func (s *Session) Beat(status Status) {
 	defer s.inv.mu.Unlock()
 	if s.ctx.Err() == nil {
 		n := *s.inv.nodes[s.Name]
-		n.Status, n.LastSeen = status, time.Now()
+		n.Status, n.LastSeen = status.sane(), time.Now()
 		s.inv.set(n)
 	}
 }

@@ -1,0 +1,115 @@
+package daemon_test
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"log/slog"
+	"math/rand/v2"
+	"strings"
+	"testing"
+	"time"
+
+	"google.golang.org/protobuf/proto"
+	"google.golang.org/protobuf/reflect/protoreflect"
+	"google.golang.org/protobuf/reflect/protoregistry"
+
+	"github.com/fallow/fallow/internal/auth"
+	"github.com/fallow/fallow/internal/daemon"
+	"github.com/fallow/fallow/internal/fault"
+	"github.com/fallow/fallow/internal/rpc"
+	"github.com/fallow/fallow/internal/wire"
+	"github.com/fallow/fallow/internal/wire/wiretest"
+)
+
+// unaryMethods returns the calls of the named services.
+func unaryMethods(f *testing.F, services ...string) (methods []protoreflect.MethodDescriptor) {
+	for _, name := range services {
+		d, err := protoregistry.GlobalFiles.FindDescriptorByName(protoreflect.FullName("fallow.v1." + name))
+		if err != nil {
+			f.Fatal(err)
+		}
+		for i, all := 0, d.(protoreflect.ServiceDescriptor).Methods(); i < all.Len(); i++ {
+			if m := all.Get(i); !m.IsStreamingClient() && !m.IsStreamingServer() {
+				methods = append(methods, m)
+			}
+		}
+	}
+	return methods
+}
+
+var requestTexts = map[protoreflect.Name][]string{
+	"":     {"", "/", "/a", "/a/b", "/f", "/g", "/.fallow", "/..", "a\x00", "n1", "n2", "default", "etl", strings.Repeat("/d", 512), strings.Repeat("x", 5000)},
+	"id":   {"", "job-1", "job-2", "schedule-1", "j", "job-18446744073709551615", "\x00"},
+	"path": {"", "/", "/a", "/a/b", "/f", "/f", "/g", "/g", "/f/x", "/.fallow/jobs/1", strings.Repeat("/d", 512)},
+	"file": {"", "j.yaml", "\x00"},
+	"spec": {"", "{", "name: j\nstages: [{name: s, run: 'true'}]", "name: j\nschedule: '@yearly'\nstages: [{name: s, run: 'true'}]"},
+}
+
+// FuzzRequests has an admin send absurd requests to a real cluster. A panic outside a
+// handler ends the process.
+func FuzzRequests(f *testing.F) {
+	must := func(err error) {
+		if err != nil {
+			f.Fatal(err)
+		}
+	}
+	c, err := daemon.StartLocal(f.Context(), daemon.ServerConfig{Dir: f.TempDir(), Listen: "127.0.0.1:0", Log: slog.New(slog.DiscardHandler)})
+	must(err)
+	f.Cleanup(func() { _ = c.Close() }) // whatever state it has been left in
+	for _, name := range []string{"n1", "n2", "n3"} {
+		must(c.AddNode(f.Context(), daemon.AgentConfig{Name: name}))
+	}
+	admin, err := auth.Load(c.Admin())
+	must(err)
+	conn, err := rpc.Dial(admin, admin.Servers()[0], auth.Server, "")
+	must(err)
+	f.Cleanup(func() { _ = conn.Close() })
+	files, methods := wire.NewFilesClient(conn), unaryMethods(f, "Files", "Jobs", "Cluster")
+
+	for seed := range uint64(4) {
+		f.Add(seed)
+	}
+	f.Fuzz(func(t *testing.T, seed uint64) {
+		filler := wiretest.Filler{Rand: rand.New(rand.NewPCG(seed, 0)), Texts: requestTexts, Known: []proto.Message{&wire.Coding{Data: 2, Parity: 1, Cell: 1024}}}
+		var gen uint64
+		for range 2 * len(methods) {
+			m := methods[filler.IntN(len(methods))]
+			if filler.IntN(4) == 0 { // writing has the most states
+				m = methods[0].Parent().(protoreflect.ServiceDescriptor).Methods().ByName([]protoreflect.Name{"Create", "Append", "Allocate", "Commit"}[filler.IntN(4)])
+			}
+			req, reply := messageOf(m.Input()), messageOf(m.Output())
+			if filler.Fill(req); filler.IntN(2) == 0 {
+				switch req := req.(type) {
+				case *wire.CreateRequest:
+					req.Mode, req.Replicas, req.BlockSize = 0o644, 0, 0
+				case *wire.AllocateRequest:
+					req.Offset = 0
+				case *wire.CommitRequest:
+					req.Gen = gen
+				}
+			}
+			ctx, cancel := context.WithTimeout(t.Context(), 200*time.Millisecond) // some wait for what never comes
+			err := conn.Invoke(ctx, fmt.Sprintf("/%s/%s", m.Parent().FullName(), m.Name()), req, reply)
+			if cancel(); err != nil && strings.Contains(err.Error(), fault.Bug) {
+				t.Errorf("%s(%.1000v): %v", m.Name(), req, err)
+			}
+			switch reply := reply.(type) {
+			case *wire.Opened:
+				if err == nil {
+					filler.Known = append(filler.Known[:1], reply.Lease)
+				}
+			case *wire.Allocation:
+				gen = cmp.Or(reply.Gen, gen)
+			}
+		}
+		if _, err := files.Stat(t.Context(), &wire.PathRequest{Path: "/"}); err != nil {
+			t.Fatal("the server no longer answers: ", err)
+		}
+	})
+}
+
+func messageOf(d protoreflect.MessageDescriptor) proto.Message {
+	kind, _ := protoregistry.GlobalTypes.FindMessageByName(d.FullName()) // that of a method is there
+	return kind.New().Interface()
+}
