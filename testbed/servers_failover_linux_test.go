@@ -7,6 +7,7 @@ import (
 	"io/fs"
 	"math/rand/v2"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -14,10 +15,13 @@ import (
 	"testing"
 	"time"
 
+	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
+	clientv3 "go.etcd.io/etcd/client/v3"
 	"golang.org/x/sys/unix"
 
 	"github.com/fallow/fallow/client"
 	"github.com/fallow/fallow/internal/auth"
+	"github.com/fallow/fallow/internal/journal/etcdhost"
 )
 
 func TestFailover(t *testing.T) {
@@ -155,6 +159,67 @@ func TestFiveServersOutliveTwo(t *testing.T) {
 	}
 }
 
+func TestAScheduleFiresEachSlotOnceAcrossFailovers(t *testing.T) {
+	skipUnlessLong(t)
+	e := newEnsemble(t, 3, 1)
+	cl := e.client()
+	e.fallow("job", "run", e.write("job.yaml", "name: tick\nschedule: '@every 1s'\noverlap: allow\nstages: [{name: s, run: 'true'}]"))
+	fired := 0
+	awaitMore := func() {
+		e.eventually(func() error {
+			jobs, err := cl.Jobs(t.Context())
+			slots := map[time.Time]bool{}
+			for _, j := range jobs {
+				slots[j.Slot] = true
+			}
+			if e.must(err); len(slots) != len(jobs) {
+				t.Fatalf("%d jobs have fired for %d slots", len(jobs), len(slots))
+			}
+			if len(jobs) < fired+3 {
+				return fmt.Errorf("%d jobs have fired", len(jobs))
+			}
+			fired = len(jobs)
+			return nil
+		})
+	}
+	awaitMore()
+	thaw := e.freeze(e.leader())
+	awaitMore()
+	thaw()
+	e.awaitServers(3)
+	e.kill(e.leader())
+	awaitMore()
+}
+
+func TestTheJournalIsTrimmedAndEtcdCompacted(t *testing.T) {
+	skipUnlessLong(t)
+	url := outsideEtcd(t)
+	e := newEnsemble(t, 3, 0, "--etcd", url)
+	etcd, err := etcdhost.Outside{URLs: []string{url}}.Dial()
+	e.must(err)
+	defer func() { _ = etcd.Close() }()
+	cl := e.client()
+	const edits = 5000
+	for i := range edits {
+		e.must(cl.Mkdir(t.Context(), fmt.Sprint("/", i), 0o755))
+	}
+	keys, err := etcd.Get(t.Context(), "/", clientv3.WithPrefix(), clientv3.WithCountOnly())
+	e.must(err)
+	if _, err := etcd.Get(t.Context(), "/", clientv3.WithRev(2)); keys.Count >= edits || !errors.Is(err, rpctypes.ErrCompacted) {
+		t.Errorf("etcd holds %d keys, and its first revisions give %v", keys.Count, err)
+	}
+
+	// An outside etcd needs only one server.
+	last := "s3"
+	if e.leader() == last {
+		last = "s2"
+	}
+	e.kill(slices.DeleteFunc([]string{"server", "s2", "s3"}, func(name string) bool { return name == last })...)
+	if got := strings.Count(e.fallow("fs", "ls", "-C", "/"), "\n"); got != edits {
+		t.Errorf("the standby has %d folders", got)
+	}
+}
+
 // BenchmarkFailover times a write that begins as the leader fails.
 func BenchmarkFailover(b *testing.B) {
 	for _, etcd := range []string{"embedded", "outside"} {
@@ -197,4 +262,29 @@ func benchmarkFailover(e *ensemble, b *testing.B, sig syscall.Signal) {
 	b.ReportMetric(0, "ns/op")
 	b.ReportMetric(took[len(took)/2], "median-s")
 	b.ReportMetric(took[len(took)-1], "longest-s")
+}
+
+func TestALeaderWhoseDiskHangsIsReplaced(t *testing.T) {
+	skipUnlessLong(t)
+	v, e := newVolume(t), newEnsemble(t, 1, 0, "--etcd", outsideEtcd(t))
+	e.names[e.subnet+"9:7700"] = "ailing"
+	e.args["ailing"] = []string{"server", "--data", v.dir + "/data", "--listen", e.subnet + "9", "--join", e.keep("server.join")}
+	e.start("ailing")
+	e.awaitServers(2)
+	e.crown("ailing")
+	// The file system thaws by itself, should the test be killed.
+	hang := exec.Command("sh", "-c", `fsfreeze -f "$0" && echo && timeout 120 cat; fsfreeze -u "$0"`, v.dir)
+	release, err := hang.StdinPipe()
+	e.must(err)
+	frozen, err := hang.StdoutPipe()
+	e.must(errors.Join(err, hang.Start()))
+	defer func() { e.must(errors.Join(release.Close(), hang.Wait())) }()
+	_, err = frozen.Read(make([]byte, 1))
+	e.must(err)
+	e.eventually(func() error {
+		if e.leader() != "server" {
+			return errors.New("it still leads")
+		}
+		return nil
+	})
 }

@@ -157,7 +157,7 @@ func (m *Member) startEtcd() (err error) {
 // found starts a journal from this server's state. That may be empty, or a
 // backup's, or what is left of a cluster.
 func (m *Member) found(ctx context.Context) error {
-	ctx, cancel := context.WithTimeoutCause(ctx, patience, errors.New("is it running?"))
+	ctx, cancel := context.WithTimeoutCause(ctx, patience/2, errors.New("is it running, and does it take the certificates that are given?"))
 	defer cancel()
 	store := m.store.Load()
 	if m.embedded != nil || m.id.Recover {

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"slices"
 	"sync"
 	"time"
 
@@ -14,8 +15,11 @@ import (
 	"github.com/fallow/fallow/internal/journal/etcdlog"
 )
 
-// resignTimeout is short, since the others take over without a resignation too.
-const resignTimeout = time.Second
+const (
+	// resignTimeout is short, since the others take over without a resignation too.
+	resignTimeout = time.Second
+	hungAfter     = 10 * time.Second
+)
 
 // A Term is one spell of a server leading.
 type Term struct {
@@ -92,9 +96,19 @@ func (t *Term) keepSynced(ctx context.Context) error {
 			return nil
 		case <-ticker.C:
 		}
-		if err := t.member.store.Load().Sync(); err != nil {
+		// With etcd outside, nothing else would unseat a leader whose disk hangs.
+		watchdog := time.AfterFunc(hungAfter, t.resignIfReplaceable)
+		err := t.member.store.Load().Sync()
+		if watchdog.Stop(); err != nil {
 			return err
 		}
+	}
+}
+
+func (t *Term) resignIfReplaceable() {
+	r, _ := t.log.Roster()
+	if slices.ContainsFunc(r.Servers, func(s etcdlog.Server) bool { return s.Name != r.Leader && r.Up(s) }) {
+		t.resign()
 	}
 }
 
