@@ -26,7 +26,7 @@ func issue(t *testing.T, a *Authority, id Identity) *Credential {
 
 func TestCredentialKeepsItsIdentity(t *testing.T) {
 	a := newAuthority(t)
-	for _, id := range []Identity{Admin, {Role: User, Name: "admin"}, {Role: Job, Name: "ann@corp", Groups: []string{"ops", "staff"}, Job: 12}} {
+	for _, id := range []Identity{{Role: User, Name: "admin"}, {Role: Agent, Name: "web-1", Serial: 7, Edition: 1 << 63}, {Role: Job, Name: "etl@corp", Job: 12}} {
 		c, err := Parse(issue(t, a, id).Marshal())
 		if err != nil {
 			t.Fatal(err)

@@ -16,8 +16,8 @@ import (
 )
 
 const (
-	lifetime  = 20 * 365 * 24 * time.Hour
-	clockSkew = 24 * time.Hour
+	authorityLife = 20 * 365 * 24 * time.Hour
+	clockSkew     = 24 * time.Hour
 )
 
 // An Authority issues one cluster's credentials.
@@ -36,7 +36,7 @@ func NewAuthority() (*Authority, error) {
 	template := &x509.Certificate{
 		Subject:               pkix.Name{CommonName: "Fallow cluster " + rand.Text()[:8]},
 		NotBefore:             time.Now().Add(-clockSkew),
-		NotAfter:              time.Now().Add(lifetime),
+		NotAfter:              time.Now().Add(authorityLife),
 		KeyUsage:              x509.KeyUsageCertSign,
 		IsCA:                  true,
 		BasicConstraintsValid: true,
@@ -76,15 +76,15 @@ func (a *Authority) TokenKey(node, disk string) []byte {
 }
 
 // Sign certifies that the holder of a public key, in PKIX form, is id.
-func (a *Authority) Sign(id Identity, publicKey []byte) (string, error) {
+func (a *Authority) Sign(id Identity, publicKey []byte, life Life) (string, error) {
 	public, err := x509.ParsePKIXPublicKey(publicKey)
 	if err != nil {
 		return "", fault.Newf(fs.ErrInvalid, "public key: %v", err)
 	}
 	template := &x509.Certificate{
 		Subject:     id.subject(),
-		NotBefore:   time.Now().Add(-clockSkew),
-		NotAfter:    a.cert.NotAfter,
+		NotBefore:   life.From.Add(-clockSkew),
+		NotAfter:    life.Until,
 		KeyUsage:    x509.KeyUsageDigitalSignature,
 		ExtKeyUsage: []x509.ExtKeyUsage{x509.ExtKeyUsageClientAuth},
 	}
@@ -96,13 +96,20 @@ func (a *Authority) Sign(id Identity, publicKey []byte) (string, error) {
 	return certificatePEM(der), err
 }
 
-// Issue makes a credential for id, with a new key.
+// Issue makes a credential for id, with a new key, that lasts as long as the authority.
+// That suits a server, which holds the authority's key anyway, and a job, whose
+// credential is refused once it has ended.
 func (a *Authority) Issue(id Identity, servers ...string) (*Credential, error) {
+	return a.IssueFor(id, Life{time.Now(), a.cert.NotAfter}, servers...)
+}
+
+// IssueFor is Issue with a life of its own.
+func (a *Authority) IssueFor(id Identity, life Life, servers ...string) (*Credential, error) {
 	key, err := NewKey()
 	if err != nil {
 		return nil, err
 	}
-	cert, err := a.Sign(id, key.Public)
+	cert, err := a.Sign(id, key.Public, life)
 	if err != nil {
 		return nil, err
 	}

@@ -15,6 +15,7 @@ import (
 	"path/filepath"
 	"slices"
 	"sync"
+	"sync/atomic"
 
 	"github.com/fallow/fallow/internal/atomicfile"
 	"github.com/fallow/fallow/internal/textfile"
@@ -32,9 +33,9 @@ type credentialFile struct {
 
 // A Credential proves one identity to one cluster, and says where that is.
 type Credential struct {
-	Identity Identity
+	Identity Identity // as it was when the credential was read
 	root     *x509.Certificate
-	pair     tls.Certificate
+	pair     atomic.Pointer[tls.Certificate]
 	path     string // of its file, if it has one
 
 	mu   sync.Mutex
@@ -102,10 +103,12 @@ func newCredential(f credentialFile) (c *Credential, err error) {
 	if c.root, err = x509.ParseCertificate(block.Bytes); err != nil {
 		return nil, fmt.Errorf("the credential's authority is damaged: %w", err)
 	}
-	if c.pair, err = tls.X509KeyPair([]byte(f.Certificate), []byte(f.Key)); err != nil {
+	pair, err := tls.X509KeyPair([]byte(f.Certificate), []byte(f.Key))
+	if err != nil {
 		return nil, fmt.Errorf("the credential is damaged: %w", err)
 	}
-	if c.Identity, err = IdentityOf(c.pair.Leaf); err != nil {
+	c.pair.Store(&pair)
+	if c.Identity, err = IdentityOf(pair.Leaf); err != nil {
 		return nil, fmt.Errorf("the credential is damaged: %w", err)
 	}
 	return c, nil
@@ -149,20 +152,29 @@ func (c *Credential) SetServers(addrs []string) error {
 func (c *Credential) amend(edit func(*credentialFile)) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	edit(&c.file)
-	if c.path == "" {
-		return nil
-	}
-	// A pipe could not be read a second time.
-	if info, err := os.Stat(c.path); err != nil || !info.Mode().IsRegular() {
-		return err
-	}
-	stored, err := Load(c.path)
-	if err != nil || stored.file.Key != c.file.Key {
+	stored, err := c.stored()
+	if edit(&c.file); stored == nil {
 		return err
 	}
 	edit(&stored.file)
 	return atomicfile.Rewrite(c.path, stored.Marshal())
+}
+
+// stored returns what the credential's file now holds, or nil if there is none or it has
+// another key. The caller has the lock.
+func (c *Credential) stored() (*Credential, error) {
+	if c.path == "" {
+		return nil, nil
+	}
+	// A pipe could not be read a second time.
+	if info, err := os.Stat(c.path); err != nil || !info.Mode().IsRegular() {
+		return nil, err
+	}
+	stored, err := Load(c.path)
+	if err != nil || stored.file.Key != c.file.Key {
+		return nil, err
+	}
+	return stored, nil
 }
 
 // Cluster returns the cluster's id.
@@ -173,13 +185,14 @@ func clusterOf(root *x509.Certificate) string {
 	return hex.EncodeToString(sum[:8])
 }
 
-// ServerTLS admits only the holders of this cluster's credentials.
+// ServerTLS admits only the holders of this cluster's credentials. Like ClientTLS, it
+// follows renewals.
 func (c *Credential) ServerTLS() *tls.Config {
 	return &tls.Config{
-		MinVersion:   tls.VersionTLS13,
-		Certificates: []tls.Certificate{c.pair},
-		ClientAuth:   tls.RequireAndVerifyClientCert,
-		ClientCAs:    c.roots(),
+		MinVersion:     tls.VersionTLS13,
+		GetCertificate: func(*tls.ClientHelloInfo) (*tls.Certificate, error) { return c.pair.Load(), nil },
+		ClientAuth:     tls.RequireAndVerifyClientCert,
+		ClientCAs:      c.roots(),
 	}
 }
 
@@ -187,10 +200,10 @@ func (c *Credential) ServerTLS() *tls.Config {
 // name. Peers are known by who they are, so their addresses may change.
 func (c *Credential) ClientTLS(role Role, name string) *tls.Config {
 	return &tls.Config{
-		MinVersion:   tls.VersionTLS13,
-		Certificates: []tls.Certificate{c.pair},
-		RootCAs:      c.roots(),
-		ServerName:   hostOf(role),
+		MinVersion:           tls.VersionTLS13,
+		GetClientCertificate: func(*tls.CertificateRequestInfo) (*tls.Certificate, error) { return c.pair.Load(), nil },
+		RootCAs:              c.roots(),
+		ServerName:           hostOf(role),
 		VerifyConnection: func(s tls.ConnectionState) error {
 			if got := s.PeerCertificates[0].Subject.CommonName; name != "" && got != name {
 				return fmt.Errorf("reached %s %q instead of %q", role, got, name)

@@ -7,10 +7,12 @@ import (
 	"crypto/x509"
 	"crypto/x509/pkix"
 	"errors"
+	"fmt"
 	"io/fs"
 	"regexp"
 	"slices"
 	"strconv"
+	"strings"
 
 	"github.com/fallow/fallow/internal/fault"
 )
@@ -28,17 +30,55 @@ const (
 	Job        Role = "job" // acts for a user, on files only, while one job runs
 )
 
-// An Identity is what a certificate says about its holder.
+// An Identity is who makes a call.
 type Identity struct {
-	Role   Role
-	Name   string // of the user or node
+	Role Role
+	Name string // of the user or node
+	Job  uint64 // for the Job role
+	// Serial tells a user's or a node's credential from their others, and outlasts
+	// renewals. The files in servers' folders have none.
+	Serial uint64
+	// Edition is that of such a file, or of the one with which a node was enrolled.
+	Edition uint64
+
+	// These are in no certificate. The server looks them up at each call.
 	Groups []string
-	Admin  bool   // passes every permission check
-	Job    uint64 // for the Job role
+	Admin  bool // passes every permission check
 }
 
-// Admin is the user whose credential the first server writes.
+// Admin is the user whose credential every server writes.
 var Admin = Identity{Role: User, Name: "admin", Admin: true}
+
+// The credential files in a server's data folder.
+const (
+	AdminFile      = "admin.conf"
+	AgentJoinFile  = "agent.join"
+	ServerJoinFile = "server.join"
+)
+
+// ServerFile returns the file in a server's data folder that id comes from, if any.
+func (id Identity) ServerFile() string {
+	switch {
+	case id.Role == AgentJoin:
+		return AgentJoinFile
+	case id.Role == ServerJoin:
+		return ServerJoinFile
+	case id.Role == User && id.Name == Admin.Name && id.Serial == 0:
+		return AdminFile
+	}
+	return ""
+}
+
+// Remedy says what to do when id's credential is no longer accepted.
+func (id Identity) Remedy() string {
+	switch file := id.ServerFile(); {
+	case file != "":
+		return "take the current " + file + " from a server's data folder"
+	case id.Role == Agent:
+		return "give the agent --join with the current " + AgentJoinFile + ", and it enrolls again and keeps its blocks"
+	}
+	return "ask an admin for a new one, from `fallow users add " + id.Name + "`"
+}
 
 // In reports whether id belongs to group. Every user is alone in a group of
 // the same name.
@@ -56,17 +96,11 @@ func CheckName(kind, name string) error {
 	return nil
 }
 
-const adminMark = "admin"
+// numbers is how a certificate's subject holds an identity's job, serial and edition.
+const numbers = "%d-%d-%d"
 
 func (id Identity) subject() pkix.Name {
-	name := pkix.Name{CommonName: id.Name, OrganizationalUnit: []string{string(id.Role)}, Organization: id.Groups}
-	if id.Admin {
-		name.Locality = []string{adminMark}
-	}
-	if id.Job != 0 {
-		name.SerialNumber = strconv.FormatUint(id.Job, 10)
-	}
-	return name
+	return pkix.Name{CommonName: id.Name, OrganizationalUnit: []string{string(id.Role)}, SerialNumber: fmt.Sprintf(numbers, id.Job, id.Serial, id.Edition)}
 }
 
 // IdentityOf reads the identity in a certificate that has been verified.
@@ -75,17 +109,17 @@ func IdentityOf(cert *x509.Certificate) (Identity, error) {
 	if len(s.OrganizationalUnit) != 1 {
 		return Identity{}, errors.New("the certificate names no role")
 	}
-	id := Identity{
-		Role:   Role(s.OrganizationalUnit[0]),
-		Name:   s.CommonName,
-		Groups: s.Organization,
-		Admin:  slices.Contains(s.Locality, adminMark),
+	id := Identity{Role: Role(s.OrganizationalUnit[0]), Name: s.CommonName}
+	rest := s.SerialNumber
+	for _, field := range []*uint64{&id.Job, &id.Serial, &id.Edition} {
+		var digits string
+		var err error
+		digits, rest, _ = strings.Cut(rest, "-")
+		if *field, err = strconv.ParseUint(digits, 10, 64); err != nil {
+			return Identity{}, errors.New("the certificate's subject has no serial")
+		}
 	}
-	var err error
-	if id.Role == Job {
-		id.Job, err = strconv.ParseUint(s.SerialNumber, 10, 64)
-	}
-	return id, err
+	return id, nil
 }
 
 type identityKey struct{}

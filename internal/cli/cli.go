@@ -57,7 +57,7 @@ func Main(args []string) int {
 		return 0
 	}
 	if _, ran := errors.AsType[failure](err); !ran && a.stdout.err == nil || errors.As(err, new(usageError)) {
-		fmt.Fprintf(a.stderr, "fallow: %v\nSee `%s --help`.\n", err, cmd.CommandPath())
+		fmt.Fprintf(a.stderr, "fallow: %s\nSee `%s --help`.\n", printable(err.Error(), "\n\t"), cmd.CommandPath())
 		return exitUsage
 	}
 	a.report(err)
@@ -82,7 +82,7 @@ func usagef(format string, args ...any) error { return usageError{fmt.Errorf(for
 func (a *app) rootCommand() *cobra.Command {
 	root := group("fallow", "A batch cluster in the idle CPU and disk of servers that run services",
 		a.demoCommand(), a.devCommand(), a.serverCommand(), a.agentCommand(), a.statusCommand(),
-		a.fsCommand(), a.jobCommand(), a.sqlCommand(), a.queuesCommand(), a.tenantsCommand(), a.nodesCommand(), a.usersCommand(),
+		a.fsCommand(), a.jobCommand(), a.sqlCommand(), a.queuesCommand(), a.tenantsCommand(), a.nodesCommand(), a.usersCommand(), a.auditCommand(),
 		a.serversCommand(), a.backupCommand(), a.restoreBackupCommand(), a.simCommand(), a.benchCommand())
 	root.SilenceErrors, root.SilenceUsage = true, true
 	if build, ok := debug.ReadBuildInfo(); ok {
@@ -148,7 +148,10 @@ func (a *app) withClient(run func(ctx context.Context, c *client.Client, args []
 			return err
 		}
 		defer func() { _ = c.Close() }()
-		return run(ctx, c, args)
+		if err = run(ctx, c, args); err == nil {
+			a.warnOfExpiry()
+		}
+		return err
 	}
 }
 
@@ -158,6 +161,7 @@ type operator struct {
 	io.Closer
 	jobs       wire.JobsClient
 	servers    wire.ServersClient
+	access     wire.AccessClient
 	credential *auth.Credential
 }
 
@@ -167,7 +171,7 @@ func dialOperator(config string, patience time.Duration) (*operator, error) {
 		return nil, err
 	}
 	leader, err := rpc.DialLeader(cred, patience)
-	return &operator{wire.NewClusterClient(leader), leader, wire.NewJobsClient(leader), wire.NewServersClient(leader), cred}, err
+	return &operator{wire.NewClusterClient(leader), leader, wire.NewJobsClient(leader), wire.NewServersClient(leader), wire.NewAccessClient(leader), cred}, err
 }
 
 // withOperator adapts a command that works on the cluster itself.
@@ -178,7 +182,10 @@ func (a *app) withOperator(run func(ctx context.Context, o *operator, args []str
 			return err
 		}
 		defer func() { _ = o.Close() }()
-		return run(ctx, o, args)
+		if err = run(ctx, o, args); err == nil {
+			a.warnOfExpiry()
+		}
+		return err
 	}
 }
 

@@ -23,6 +23,7 @@ type nodeRow struct {
 	State           string    `json:"state"`
 	Busy            bool      `json:"busy"`
 	Draining        bool      `json:"draining"`
+	Revoked         bool      `json:"revoked,omitempty"`
 	CopiesLeft      int64     `json:"copies_left,omitempty"` // while it is draining
 	HibernatesUntil time.Time `json:"hibernates_until,omitzero"`
 	Trouble         string    `json:"trouble,omitempty"`
@@ -52,7 +53,7 @@ func (o *operator) nodes(ctx context.Context) ([]nodeRow, error) {
 	for _, n := range list.GetNodes() {
 		h, s := n.Hello, n.Status
 		row := nodeRow{
-			Name: n.Name, State: n.State, Busy: s.Busy, Trouble: s.Trouble, Tenant: h.Tenant, Env: h.Env, Rack: h.Rack, Addr: h.Addr,
+			Name: n.Name, State: n.State, Revoked: n.Revoked, Busy: s.Busy, Trouble: s.Trouble, Tenant: h.Tenant, Env: h.Env, Rack: h.Rack, Addr: h.Addr,
 			Cores: cores(h.Capacity), Memory: h.Capacity.GetMemory(), Reserve: h.Reserve, TenantCPU: s.Cpu, TenantMemory: s.Memory,
 			HeadroomCores: cores(s.Headroom), HeadroomMemory: s.Headroom.GetMemory(),
 			AllocatedCores: cores(n.Allocated), AllocatedMemory: n.Allocated.GetMemory(),
@@ -78,6 +79,8 @@ func (a *app) nodesCommand() *cobra.Command {
 		return printList(a, rows, "NAME STATE TENANT ENV RACK TENANT-CPU CORES-IN-USE STORED FREE PROTECTIONS", func(n nodeRow) []any {
 			if n.Busy && n.State == "live" {
 				n.State = "busy"
+			} else if n.Revoked {
+				n.State += ", revoked"
 			}
 			return []any{
 				n.Name, n.State + n.orders(), n.Tenant, n.Env, n.Rack, percent(n.TenantCPU), fmt.Sprintf("%.1f of %.1f", n.AllocatedCores, n.HeadroomCores),
@@ -85,7 +88,8 @@ func (a *app) nodesCommand() *cobra.Command {
 			}
 		})
 	}))
-	return group("nodes", "See the harvested servers, and take them out of service", a.listing(ls), a.drainCommand(), a.hibernateCommand(), a.resumeCommand())
+	return group("nodes", "See the harvested servers, and take them out of service",
+		a.listing(ls), a.drainCommand(), a.hibernateCommand(), a.resumeCommand(), a.revokeNodeCommand(), a.readmitNodeCommand())
 }
 
 type clusterStatus struct {

@@ -1,11 +1,13 @@
 package cli
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"math"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -16,6 +18,9 @@ import (
 	"github.com/fallow/fallow/internal/wire"
 )
 
+// anyone stands for a queue's having no list of submitters.
+const anyone = "anyone"
+
 type queueRow struct {
 	Name                string     `json:"name"`
 	Weight              float64    `json:"weight"`
@@ -23,6 +28,7 @@ type queueRow struct {
 	Limit               amountCell `json:"limit,omitzero"`
 	PreemptAfterSeconds float64    `json:"preempt_after_seconds"`
 	NoticeSeconds       float64    `json:"notice_seconds"`
+	Submitters          []string   `json:"submitters,omitempty"`
 	Jobs                uint32     `json:"jobs"`
 	Used                sizeCell   `json:"used"`
 	Demand              sizeCell   `json:"demand"`
@@ -91,11 +97,12 @@ func (a *app) listQueues(ctx context.Context, o *operator, _ []string) error {
 		rows = append(rows, queueRow{
 			Name: s.Name, Weight: s.GetWeight(), Guarantee: amountCellOf(s.Guarantee), Limit: amountCellOf(s.Limit),
 			PreemptAfterSeconds: time.Duration(s.GetPreemptAfter()).Seconds(), NoticeSeconds: time.Duration(s.GetNotice()).Seconds(),
-			Jobs: q.Jobs, Used: sizeCellOf(q.Used), Demand: sizeCellOf(q.Demand), Share: sizeCellOf(q.Share),
+			Submitters: s.Submitters.GetNames(), Jobs: q.Jobs, Used: sizeCellOf(q.Used), Demand: sizeCellOf(q.Demand), Share: sizeCellOf(q.Share),
 		})
 	}
-	return printList(a, rows, "NAME WEIGHT GUARANTEE LIMIT PREEMPTS JOBS USED DEMAND SHARE", func(q queueRow) []any {
-		return []any{q.Name, q.Weight, q.Guarantee, q.Limit, fmt.Sprintf("%gs+%gs", q.PreemptAfterSeconds, q.NoticeSeconds), q.Jobs, q.Used, q.Demand, q.Share}
+	return printList(a, rows, "NAME WEIGHT GUARANTEE LIMIT PREEMPTS JOBS USED DEMAND SHARE SUBMITTERS", func(q queueRow) []any {
+		preempts, submitters := fmt.Sprintf("%gs+%gs", q.PreemptAfterSeconds, q.NoticeSeconds), cmp.Or(strings.Join(q.Submitters, ","), anyone)
+		return []any{q.Name, q.Weight, q.Guarantee, q.Limit, preempts, q.Jobs, q.Used, q.Demand, q.Share, submitters}
 	})
 }
 
@@ -134,5 +141,14 @@ func (a *app) setQueueCommand() *cobra.Command {
 	flags.Func("limit", "the most that it may hold, as such an `amount`", amount(&req.Limit))
 	flags.Func("preempt-after", fmt.Sprintf("the `time` that it waits below its guarantee before it preempts (at first %v)", initial.PreemptAfter), duration(&req.PreemptAfter))
 	flags.Func("notice", fmt.Sprintf("the `time` that it gives the tasks that it preempts to finish (at first %v)", initial.Notice), duration(&req.Notice))
+	flags.Func("submitters", "who may submit besides admins, as a `list` of users and @groups, or anyone (at first anyone)", func(s string) error {
+		if req.Submitters == nil {
+			req.Submitters = new(wire.Submitters)
+		}
+		if s != anyone {
+			req.Submitters.Names = append(req.Submitters.Names, strings.Split(wire.Text(s), ",")...)
+		}
+		return nil
+	})
 	return cmd
 }

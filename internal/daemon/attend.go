@@ -3,11 +3,13 @@ package daemon
 import (
 	"context"
 	"errors"
+	"fmt"
 	"io/fs"
 	"time"
 
 	"github.com/fallow/fallow/internal/auth"
 	"github.com/fallow/fallow/internal/backoff"
+	"github.com/fallow/fallow/internal/fault"
 	"github.com/fallow/fallow/internal/rpc"
 	"github.com/fallow/fallow/internal/storage/blockserver"
 	"github.com/fallow/fallow/internal/tenancy/inventory"
@@ -17,13 +19,17 @@ import (
 const (
 	heartbeatInterval = time.Second
 	// rivalWait is longer than a server takes to give up on this node's last run.
-	rivalWait = 15 * time.Second
+	rivalWait      = 15 * time.Second
+	attendPatience = 10 * time.Second
+	// refusedPause keeps a node that has been revoked from filling the audit log.
+	refusedPause = 5 * time.Second
 )
 
-// attend keeps the node connected to the leader until ctx ends. It gives up only
-// if the node is refused from the start for something that its operator must mend.
+// attend keeps the node connected to the leader until ctx ends, and enrolls it again if
+// its credential is refused. It gives up only if the node is refused from the start for
+// something that its operator must mend.
 func attend(ctx context.Context, cfg AgentConfig, cred *auth.Credential, self inventory.Description, orders *allegiance, w *watch, blocks *blockserver.Server) error {
-	leader, err := rpc.DialLeader(cred, 10*time.Second)
+	leader, err := rpc.DialLeader(cred, attendPatience)
 	if err != nil {
 		return err
 	}
@@ -39,6 +45,22 @@ func attend(ctx context.Context, cfg AgentConfig, cred *auth.Credential, self in
 				cfg.Ready()
 			}
 		})
+		refused := errors.Is(err, fault.ErrUnauthenticated)
+		if refused && cfg.Join != "" {
+			cause := err
+			if err = reenroll(ctx, &cfg, cred); err == nil {
+				cfg.Log.Warn("the node has enrolled again", "cause", cause)
+				// The old connections would go on proving the old key.
+				fresh, err := rpc.DialLeader(cred, attendPatience)
+				if err != nil {
+					return err
+				}
+				_, leader = leader.Close(), fresh
+				wait.Wait(ctx)
+				continue
+			}
+			err = fmt.Errorf("%v; enrolling again failed: %v", cause, err) //nolint:errorlint // whatever the kind, the operator can mend it while the agent waits
+		}
 		switch {
 		case ctx.Err() != nil:
 			return nil
@@ -48,7 +70,12 @@ func attend(ctx context.Context, cfg AgentConfig, cred *auth.Credential, self in
 			complaint = err.Error()
 			cfg.Log.Warn("out of touch with the server; trying again", "error", err)
 		}
-		wait.Wait(ctx)
+		if wait.Wait(ctx) && refused {
+			select {
+			case <-time.After(refusedPause):
+			case <-ctx.Done():
+			}
+		}
 	}
 }
 

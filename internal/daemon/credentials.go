@@ -1,45 +1,119 @@
 package daemon
 
 import (
+	"context"
 	"slices"
+	"time"
 
 	"github.com/fallow/fallow/internal/atomicfile"
 	"github.com/fallow/fallow/internal/auth"
+	"github.com/fallow/fallow/internal/backoff"
+	"github.com/fallow/fallow/internal/rpc"
+	"github.com/fallow/fallow/internal/wire"
 )
 
 // The credential files in a server's data folder.
 const (
-	AdminFile      = "admin.conf"
-	AgentJoinFile  = "agent.join"
-	ServerJoinFile = "server.join"
+	AdminFile      = auth.AdminFile
+	AgentJoinFile  = auth.AgentJoinFile
+	ServerJoinFile = auth.ServerJoinFile
 )
 
-// writeCredentials writes the credential files that are missing, and points all
-// of them at the given servers.
-func (s *server) writeCredentials(servers []string) error {
+const (
+	// joinLives is how many lifetimes a join file lasts. Its copies lie in machine images
+	// and are not renewed by being used, or a stolen one would be too.
+	joinLives = 4
+	// longestWait is how often a server looks whether its files are due for renewal.
+	longestWait = 30 * time.Second
+)
+
+// writeCredentials writes the credential files that are missing, renews the others if it
+// is time, and points all of them at the given servers.
+func (s *server) writeCredentials(servers []string) error { return s.writeEditions(servers, nil) }
+
+func (t *term) writeCurrentCredentials() error {
+	servers, _ := t.member.Servers()
+	editions, _ := t.directory.Editions()
+	return t.writeEditions(servers, editions)
+}
+
+// writeEditions is writeCredentials, and also replaces the files of earlier editions.
+func (s *server) writeEditions(servers []string, editions map[string]uint64) error {
 	s.writing.Lock()
 	defer s.writing.Unlock()
-	for _, file := range []struct {
-		name string
-		id   auth.Identity
-	}{
-		{ServerJoinFile, auth.Identity{Role: auth.ServerJoin, Name: ServerJoinFile}},
-		{AgentJoinFile, auth.Identity{Role: auth.AgentJoin, Name: AgentJoinFile}},
-		{AdminFile, auth.Admin},
-	} {
-		cred, err := auth.Load(s.dir.path(file.name))
-		if err != nil || cred.Cluster() != s.authority.Cluster() {
-			if cred, err = s.authority.Issue(file.id, servers...); err == nil {
-				err = atomicfile.Write(s.dir.path(file.name), cred.Marshal())
-			}
-			if err != nil {
-				return err
-			}
-		} else if !slices.Equal(cred.Servers(), servers) {
-			if err := cred.SetServers(servers); err != nil {
-				s.Log.Warn("cannot put the servers' addresses in a credential file", "error", err)
-			}
+	for _, id := range []auth.Identity{{Role: auth.ServerJoin, Name: ServerJoinFile}, {Role: auth.AgentJoin, Name: AgentJoinFile}, auth.Admin} {
+		file, life := id.ServerFile(), auth.Lasting(s.Access.life())
+		if id.Edition = editions[file]; id.Role != auth.User {
+			life = auth.Lasting(joinLives * s.Access.life())
+		}
+		cred, err := auth.Load(s.dir.path(file))
+		ours := err == nil && cred.Cluster() == s.authority.Cluster() && cred.Identity.ServerFile() == file
+		if ours && cred.Identity.Edition >= id.Edition {
+			err = s.refresh(cred, servers, life)
+		} else if cred, err = s.authority.IssueFor(id, life, servers...); err == nil {
+			err = atomicfile.Write(s.dir.path(file), cred.Marshal())
+		}
+		// A full disk must not keep a server from leading.
+		if err != nil && ours {
+			s.Log.Warn("cannot bring a credential file up to date", "file", file, "error", err)
+		} else if err != nil {
+			return err
 		}
 	}
 	return nil
+}
+
+func (s *server) refresh(cred *auth.Credential, servers []string, life auth.Life) error {
+	if !slices.Equal(cred.Servers(), servers) {
+		if err := cred.SetServers(servers); err != nil {
+			return err
+		}
+	}
+	if old := cred.Life(); time.Now().Before(old.Due()) && !old.Until.After(life.Until) {
+		return nil
+	}
+	cert, err := s.authority.Sign(cred.Identity, cred.PublicKey(), life)
+	if err != nil {
+		return err
+	}
+	renewed, err := cred.Renewed(cert)
+	if err != nil {
+		return err
+	}
+	return cred.Replace(renewed)
+}
+
+// keepCredentials renews the credential files, and makes them anew when the leader has
+// rotated them, until ctx ends.
+func (s *server) keepCredentials(ctx context.Context) error {
+	own, err := s.credential.As(s.credential.PEM())
+	if err != nil {
+		return err
+	}
+	for wait := new(backoff.Backoff); wait.Wait(ctx); {
+		if servers, _ := s.member.Servers(); slices.Contains(servers, s.Advertise) {
+			_ = own.SetServers(servers) // it has no file
+			s.followEditions(ctx, own)
+		}
+	}
+	return nil
+}
+
+// followEditions returns when no leader answers.
+func (s *server) followEditions(ctx context.Context, own *auth.Credential) {
+	leader, err := rpc.DialLeader(own, time.Minute)
+	if err != nil {
+		return
+	}
+	defer func() { _ = leader.Close() }()
+	for known := new(wire.Editions); ; {
+		if known, err = wire.NewAccessClient(leader).AwaitEditions(ctx, known); err != nil {
+			return
+		}
+		if servers, _ := s.member.Servers(); slices.Contains(servers, s.Advertise) {
+			if err := s.writeEditions(servers, known.Files); err != nil {
+				s.Log.Warn("cannot write a credential file", "error", err)
+			}
+		}
+	}
 }

@@ -109,6 +109,29 @@ func enroll(ctx context.Context, cfg *AgentConfig, join *auth.Credential) (*auth
 	}
 }
 
+// reenroll gives a node a new key and certificate in place of those that are refused.
+func reenroll(ctx context.Context, cfg *AgentConfig, own *auth.Credential) error {
+	join, err := loadJoin(ctx, cfg.Join, false)
+	if err != nil {
+		return err
+	}
+	if join.Cluster() != own.Cluster() {
+		return fmt.Errorf("%s is for another cluster", cfg.Join)
+	}
+	// The join file may be old enough to name no server that is left.
+	if join, err = own.As(join.PEM()); err != nil {
+		return err
+	}
+	fresh, err := enroll(ctx, cfg, join)
+	if err != nil {
+		return err
+	}
+	if err := own.Replace(fresh); err != nil {
+		cfg.Log.Warn("cannot store the node's new credential", "error", err)
+	}
+	return nil
+}
+
 // fillNames names the node on "web-12.example.com" web-12, and its tenant and
 // environment web. Until told better, it takes each node for a rack.
 func (cfg *AgentConfig) fillNames(addr net.Addr) error {

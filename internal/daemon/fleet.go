@@ -6,11 +6,14 @@ import (
 	"errors"
 	"io/fs"
 	"net"
+	"slices"
+	"strconv"
 
 	"google.golang.org/grpc/peer"
 
 	"github.com/fallow/fallow/internal/auth"
 	"github.com/fallow/fallow/internal/fault"
+	"github.com/fallow/fallow/internal/journal"
 	"github.com/fallow/fallow/internal/rpc"
 	"github.com/fallow/fallow/internal/tenancy"
 	"github.com/fallow/fallow/internal/tenancy/history"
@@ -24,12 +27,41 @@ type fleet struct {
 	*term
 }
 
-func (f fleet) Enroll(_ context.Context, req *wire.EnrollRequest) (*wire.EnrollResponse, error) {
-	if err := auth.CheckName("node", req.Name); err != nil {
-		return nil, err
+func (f fleet) Enroll(ctx context.Context, req *wire.EnrollRequest) (*wire.EnrollResponse, error) {
+	resp := new(wire.EnrollResponse)
+	return resp, f.journal.Update(ctx, func(tx *journal.Tx) error {
+		id, err := f.directory.Enroll(tx, req.Name, auth.Caller(ctx))
+		if err == nil {
+			resp.Certificate, err = f.authority.Sign(id, req.PublicKey, auth.Lasting(f.Access.life()))
+		}
+		return err
+	})
+}
+
+// claim makes a credential that attends for the first time the only one of its node.
+// Anybody with the join file can get one for any name, so it must wait for the node to be away.
+func (f fleet) claim(ctx context.Context, id auth.Identity) error {
+	if f.directory.NodeSerial(id.Name) == id.Serial {
+		return nil
 	}
-	cert, err := f.authority.Sign(auth.Identity{Role: auth.Agent, Name: req.Name}, req.PublicKey)
-	return &wire.EnrollResponse{Certificate: cert}, err
+	if rival := f.nodes.Session(id.Name); rival != nil {
+		return fault.Newf(fs.ErrExist, "a node named %q is already connected, at %s; give each agent its own --name", id.Name, rival.Addr)
+	}
+	awaited := func(n inventory.Node) bool { return n.Name == id.Name && n.LastSeen.IsZero() }
+	if f.nodes.Settling() && slices.ContainsFunc(f.nodes.Nodes(), awaited) {
+		return fault.Newf(fault.ErrUnavailable, "the server has just started, and a node of this name may be on its way")
+	}
+	return f.journal.Update(ctx, func(tx *journal.Tx) error { return f.directory.Claim(tx, id) })
+}
+
+// tokenKey differs from one credential of a node to the next, so that whoever enrolls
+// under its name and claims to have its disk does not learn the key to its blocks.
+func (t *term) tokenKey(node, disk string) []byte {
+	return t.keyFor(node, disk, t.directory.NodeSerial(node))
+}
+
+func (t *term) keyFor(node, disk string, serial uint64) []byte {
+	return t.authority.TokenKey(node, disk+"\x00"+strconv.FormatUint(serial, 10))
 }
 
 func (f fleet) Attend(stream wire.Fleet_AttendServer) error {
@@ -42,6 +74,10 @@ func (f fleet) Attend(stream wire.Fleet_AttendServer) error {
 	if err != nil {
 		return err
 	}
+	caller := auth.Caller(ctx)
+	if err := f.claim(ctx, caller); err != nil {
+		return err
+	}
 	conn, err := rpc.Dial(f.credential, d.Addr, auth.Agent, d.Name)
 	if err != nil {
 		return err
@@ -52,7 +88,11 @@ func (f fleet) Attend(stream wire.Fleet_AttendServer) error {
 		return err
 	}
 	defer session.Leave()
-	if err := stream.Send(&wire.Welcome{TokenKey: f.authority.TokenKey(d.Name, d.Disk)}); err != nil {
+	// A revocation ends the session that it finds, but there was none until now.
+	if _, err := f.identify(ctx, caller); err != nil {
+		return err
+	}
+	if err := stream.Send(&wire.Welcome{TokenKey: f.keyFor(d.Name, d.Disk, caller.Serial)}); err != nil {
 		return err
 	}
 
@@ -64,10 +104,16 @@ func (f fleet) Attend(stream wire.Fleet_AttendServer) error {
 			if err != nil {
 				return
 			}
+			if _, err := f.identify(ctx, caller); err != nil {
+				return
+			}
 			session.Beat(statusOf(beat.Status))
 		}
 	}()
 	<-session.Context().Done()
+	if _, err := f.identify(ctx, caller); err != nil {
+		return err
+	}
 	return fault.Newf(fault.ErrUnavailable, "the server has not heard from this node in time")
 }
 

@@ -2,55 +2,77 @@ package daemon
 
 import (
 	"context"
-	"strings"
+	"crypto/x509"
+	"maps"
+	"sync"
+	"time"
 
 	"github.com/fallow/fallow/internal/auth"
 	"github.com/fallow/fallow/internal/fault"
 	"github.com/fallow/fallow/internal/journal"
 	"github.com/fallow/fallow/internal/rpc"
-	"github.com/fallow/fallow/internal/wire"
 )
 
-// gate says who may call what. Files and jobs then check their own permissions.
+// gate is an rpc.Gate that holds calls to the rules, and gives their callers the rights
+// that the directory has for them.
 func (t *term) gate(ctx context.Context, caller auth.Identity, method string) (context.Context, error) {
 	if err := t.leadership.Confirm(ctx); err != nil {
 		return nil, err
 	}
-	in := func(service string) bool { return strings.HasPrefix(method, "/"+service+"/") }
-	var allowed bool
-	switch caller.Role {
-	case auth.Server:
-		allowed = method == wire.Servers_Snapshot_FullMethodName || method == wire.Servers_List_FullMethodName
-	case auth.ServerJoin:
-		allowed = method == wire.Servers_Join_FullMethodName
-	case auth.AgentJoin:
-		allowed = method == wire.Fleet_Enroll_FullMethodName
-	case auth.Agent:
-		allowed = method == wire.Fleet_Attend_FullMethodName
-	case auth.Job:
-		if !t.jobs.Active(caller.Job) {
-			return nil, fault.Newf(fault.ErrUnauthenticated, "%v: its job has ended", fault.ErrUnauthenticated)
-		}
-		allowed = in(wire.Files_ServiceDesc.ServiceName)
-	case auth.User:
-		allowed = in(wire.Files_ServiceDesc.ServiceName) || in(wire.Jobs_ServiceDesc.ServiceName) ||
-			forAllUsers[method] ||
-			caller.Admin && (in(wire.Cluster_ServiceDesc.ServiceName) || in(wire.Servers_ServiceDesc.ServiceName))
+	caller, err := t.identify(ctx, caller)
+	if err == nil && !rules[method].callers.include(caller) {
+		err = rpc.Refuse(caller, method)
 	}
-	if !allowed {
-		return nil, rpc.Refuse(caller, method)
+	if err != nil {
+		e := eventOf(ctx, method)
+		e.End(err)
+		t.audit.Record(e)
+		return nil, err
 	}
 	if id, ok := rpc.CallID(ctx); ok {
 		ctx = journal.WithCall(ctx, caller.Name, id)
 	}
-	return ctx, nil
+	return auth.NewContext(ctx, caller), nil
 }
 
-var forAllUsers = map[string]bool{
-	wire.Servers_List_FullMethodName:    true,
-	wire.Cluster_Status_FullMethodName:  true,
-	wire.Cluster_Nodes_FullMethodName:   true,
-	wire.Cluster_Tenants_FullMethodName: true,
-	wire.Cluster_History_FullMethodName: true,
-	wire.Cluster_Queues_FullMethodName:  true,
+// identify checks that the credential with which ctx's connection was made is still good.
+func (t *term) identify(ctx context.Context, caller auth.Identity) (auth.Identity, error) {
+	if cert, now := rpc.Certificate(ctx), time.Now(); now.After(cert.NotAfter) && now.After(t.renewals.until(cert)) {
+		return caller, auth.Expired(caller, cert.NotAfter)
+	}
+	if caller.Role == auth.Job && !t.jobs.Vouches(caller) {
+		return caller, fault.Newf(fault.ErrUnauthenticated, "%v: its job has ended", fault.ErrUnauthenticated)
+	}
+	return t.directory.Identify(caller)
+}
+
+// renewals let a connection outlive the certificate with which it was made, as long as its
+// key has a later one. They need not be journaled, since no connection outlives a term.
+type renewals struct {
+	mu    sync.Mutex
+	byKey map[string]time.Time
+	kept  int // at the last sweep
+}
+
+func (r *renewals) until(cert *x509.Certificate) time.Time {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.byKey[renewalKey(cert)]
+}
+
+func (r *renewals) extend(cert *x509.Certificate, until time.Time) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.byKey == nil {
+		r.byKey = map[string]time.Time{}
+	}
+	if r.byKey[renewalKey(cert)] = until; len(r.byKey) > 2*r.kept {
+		maps.DeleteFunc(r.byKey, func(_ string, until time.Time) bool { return time.Now().After(until) })
+		r.kept = len(r.byKey)
+	}
+}
+
+// renewalKey has the subject too, since anyone can have a public key certified for a node.
+func renewalKey(cert *x509.Certificate) string {
+	return string(cert.RawSubject) + string(cert.RawSubjectPublicKeyInfo)
 }

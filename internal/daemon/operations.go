@@ -2,15 +2,11 @@ package daemon
 
 import (
 	"context"
-	"errors"
 	"io/fs"
 	"time"
 
-	"github.com/fallow/fallow/internal/auth"
 	"github.com/fallow/fallow/internal/fault"
 	"github.com/fallow/fallow/internal/journal"
-	"github.com/fallow/fallow/internal/record"
-	"github.com/fallow/fallow/internal/storage/namespace"
 	"github.com/fallow/fallow/internal/tenancy"
 	"github.com/fallow/fallow/internal/tenancy/history"
 	"github.com/fallow/fallow/internal/tenancy/inventory"
@@ -44,7 +40,7 @@ func (o operations) Nodes(context.Context, *wire.Empty) (*wire.NodeList, error) 
 		}
 		list.Nodes = append(list.Nodes, &wire.Node{
 			Draining: n.Draining, CopiesLeft: left, HibernatesUntil: max(n.HibernatesUntil.Unix(), 0),
-			Name: n.Name, State: string(n.State), Hello: wireHello(n.Description), Status: wireStatus(n.Status),
+			Revoked: o.directory.Barred(n.Name), Name: n.Name, State: string(n.State), Hello: wireHello(n.Description), Status: wireStatus(n.Status),
 			Allocated: wireResources(o.scheduler.Allocated(n.Name)), LastSeen: max(n.LastSeen.Unix(), 0),
 		})
 	}
@@ -119,26 +115,8 @@ func (o operations) Import(ctx context.Context, req *wire.ImportRequest) (*wire.
 	return &wire.Empty{}, err
 }
 
-func (o operations) AddUser(ctx context.Context, req *wire.AddUserRequest) (*wire.EnrollResponse, error) {
-	err := auth.CheckName("user", req.Name)
-	for _, group := range req.Groups {
-		err = errors.Join(err, auth.CheckName("group", group))
-	}
-	if err != nil {
-		return nil, err
-	}
-	cert, err := o.authority.Sign(auth.Identity{Role: auth.User, Name: req.Name, Groups: req.Groups, Admin: req.Admin}, req.PublicKey)
-	if err != nil {
-		return nil, err
-	}
-	return &wire.EnrollResponse{Certificate: cert}, o.journal.Update(ctx, func(tx *journal.Tx) error {
-		tx.Put(record.Users.Str(req.Name), &record.Mark{})
-		return namespace.MakeHome(tx, req.Name)
-	})
-}
-
 func (o operations) Queues(context.Context, *wire.Empty) (*wire.QueueList, error) {
-	return o.jobs.Queues(), nil
+	return o.jobs.Queues()
 }
 
 func (o operations) SetQueue(ctx context.Context, req *wire.QueueSettings) (*wire.Empty, error) {

@@ -39,6 +39,7 @@ type ServerConfig struct {
 	Encryption transfer.Encryption
 	DeadAfter  time.Duration
 	Policy     scheduler.Policy
+	Access     AccessConfig
 	Log        *slog.Logger
 	// Ready, if set, is called with the server's address whenever it begins to lead.
 	Ready func(addr string)
@@ -89,6 +90,7 @@ func RunServer(ctx context.Context, cfg ServerConfig) (err error) {
 
 	parts, running := errgroup.WithContext(ctx)
 	parts.Go(func() error { return s.announce(running) })
+	parts.Go(func() error { return s.keepCredentials(running) })
 	parts.Go(func() error { return s.serve(running) })
 	return unlessEnded(ctx, parts.Wait())
 }

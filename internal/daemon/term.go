@@ -6,7 +6,9 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/fallow/fallow/internal/audit"
 	"github.com/fallow/fallow/internal/classify/catalog"
+	"github.com/fallow/fallow/internal/directory"
 	"github.com/fallow/fallow/internal/ensemble"
 	"github.com/fallow/fallow/internal/jobs/manager"
 	"github.com/fallow/fallow/internal/journal"
@@ -26,6 +28,9 @@ type term struct {
 	*server
 	leadership *ensemble.Term
 	journal    *journal.Journal
+	directory  *directory.Directory
+	renewals   renewals
+	audit      *audit.Log
 	nodes      *inventory.Inventory
 	recorder   *history.Recorder
 	scheduler  *scheduler.Service
@@ -36,6 +41,10 @@ type term struct {
 }
 
 func (t *term) open(ctx context.Context) (err error) {
+	if t.directory, err = directory.Open(ctx, t.journal); err != nil {
+		return err
+	}
+	t.audit = audit.New(audit.Config{Dir: t.dir.path(AuditDir), Size: t.Access.auditSize(), Server: t.Advertise, Journal: t.journal, Logger: t.Log})
 	if t.nodes, err = inventory.Open(t.journal, t.DeadAfter); err != nil {
 		return err
 	}
@@ -47,7 +56,7 @@ func (t *term) open(ctx context.Context) (err error) {
 	})
 	t.nodes.Observe(t.observe)
 
-	maps := topology.New(t.nodes, t.catalog.Latest, t.authority.TokenKey)
+	maps := topology.New(t.nodes, t.catalog.Latest, t.tokenKey)
 	maps.Encryption = t.Encryption
 	cluster := maps.Map
 	t.repairer = repair.New(t.journal, t.nodes, cluster, t.Log)
@@ -84,19 +93,22 @@ func (t *term) observe(e inventory.Event) {
 // lead serves the term until ctx ends or a part fails. It calls relieve once it
 // takes the server's new connections.
 func (t *term) lead(ctx context.Context, relieve func()) error {
-	servers, _ := t.member.Servers()
-	if err := t.writeCredentials(servers); err != nil {
-		return err
-	}
 	if err := t.open(ctx); err != nil {
 		return err
 	}
+	if err := t.writeCurrentCredentials(); err != nil {
+		return err
+	}
+	// The audit log stops last, so that it hears of every call.
+	defer t.audit.Start()()
 	calls := t.signpost.Leader(t.credential, t.leadership.Number(), t.gate)
-	wire.RegisterServersServer(calls, t.leadership.Service())
-	wire.RegisterFilesServer(calls, t.files)
-	wire.RegisterJobsServer(calls, t.jobs)
-	wire.RegisterFleetServer(calls, fleet{term: t})
-	wire.RegisterClusterServer(calls, operations{term: t})
+	services := audited{calls, t}
+	wire.RegisterServersServer(services, t.leadership.Service())
+	wire.RegisterFilesServer(services, t.files)
+	wire.RegisterJobsServer(services, t.jobs)
+	wire.RegisterFleetServer(services, fleet{term: t})
+	wire.RegisterClusterServer(services, operations{term: t})
+	wire.RegisterAccessServer(services, access{term: t})
 	stop := t.answer(calls)
 	relieve()
 

@@ -37,7 +37,11 @@ var (
 	Nodes    = table('N') // name: Node
 	Days     = table('H') // tenant, day: Day
 	Reimages = table('R') // tenant, Unix seconds, node's name: Mark
-	Users    = table('U') // name: Mark
+
+	Users           = table('U') // name: User
+	NodeCredentials = table('k') // name: NodeCredential
+	Editions        = table('j') // name of a credential file in the servers' folders: Number
+	Audit           = table('u') // series, number: Text, an event in JSON
 
 	Jobs     = table('J') // job: Job
 	Specs    = table('S') // job: Spec

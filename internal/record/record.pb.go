@@ -1437,8 +1437,6 @@ type Job struct {
 	Version       uint64                 `protobuf:"varint,1,opt,name=version,proto3" json:"version,omitempty"`
 	Name          string                 `protobuf:"bytes,2,opt,name=name,proto3" json:"name,omitempty"`
 	Owner         string                 `protobuf:"bytes,3,opt,name=owner,proto3" json:"owner,omitempty"`
-	Groups        []string               `protobuf:"bytes,4,rep,name=groups,proto3" json:"groups,omitempty"`
-	Admin         bool                   `protobuf:"varint,5,opt,name=admin,proto3" json:"admin,omitempty"`
 	State         Job_State              `protobuf:"varint,6,opt,name=state,proto3,enum=fallow.record.Job_State" json:"state,omitempty"`
 	Error         string                 `protobuf:"bytes,7,opt,name=error,proto3" json:"error,omitempty"`
 	Submitted     int64                  `protobuf:"varint,8,opt,name=submitted,proto3" json:"submitted,omitempty"`
@@ -1450,6 +1448,7 @@ type Job struct {
 	Queue         string                 `protobuf:"bytes,14,opt,name=queue,proto3" json:"queue,omitempty"` // empty for the default
 	Priority      int32                  `protobuf:"varint,15,opt,name=priority,proto3" json:"priority,omitempty"`
 	CoreSeconds   float64                `protobuf:"fixed64,16,opt,name=core_seconds,json=coreSeconds,proto3" json:"core_seconds,omitempty"` // of its attempts that succeeded, once it has too
+	Dismissed     bool                   `protobuf:"varint,17,opt,name=dismissed,proto3" json:"dismissed,omitempty"`                         // its owner has been removed or revoked, so it is to be cancelled
 	Timing        *Timing                `protobuf:"bytes,20,opt,name=timing,proto3" json:"timing,omitempty"`                                // if it has a schedule or a deadline
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -1504,20 +1503,6 @@ func (x *Job) GetOwner() string {
 		return x.Owner
 	}
 	return ""
-}
-
-func (x *Job) GetGroups() []string {
-	if x != nil {
-		return x.Groups
-	}
-	return nil
-}
-
-func (x *Job) GetAdmin() bool {
-	if x != nil {
-		return x.Admin
-	}
-	return false
 }
 
 func (x *Job) GetState() Job_State {
@@ -1595,6 +1580,13 @@ func (x *Job) GetCoreSeconds() float64 {
 		return x.CoreSeconds
 	}
 	return 0
+}
+
+func (x *Job) GetDismissed() bool {
+	if x != nil {
+		return x.Dismissed
+	}
+	return false
 }
 
 func (x *Job) GetTiming() *Timing {
@@ -2339,6 +2331,7 @@ type Queue struct {
 	Limit         *Amount                `protobuf:"bytes,3,opt,name=limit,proto3" json:"limit,omitempty"`
 	PreemptAfter  int64                  `protobuf:"varint,4,opt,name=preempt_after,json=preemptAfter,proto3" json:"preempt_after,omitempty"`
 	Notice        int64                  `protobuf:"varint,5,opt,name=notice,proto3" json:"notice,omitempty"`
+	Submitters    []string               `protobuf:"bytes,6,rep,name=submitters,proto3" json:"submitters,omitempty"` // users, and groups after an @; empty for anyone
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -2406,6 +2399,13 @@ func (x *Queue) GetNotice() int64 {
 		return x.Notice
 	}
 	return 0
+}
+
+func (x *Queue) GetSubmitters() []string {
+	if x != nil {
+		return x.Submitters
+	}
+	return nil
 }
 
 // An Amount is cores and memory, or a percentage of what the tenants leave.
@@ -2567,8 +2567,6 @@ type Schedule struct {
 	Revision      uint64                 `protobuf:"varint,1,opt,name=revision,proto3" json:"revision,omitempty"` // how often a spec was submitted for it
 	Name          string                 `protobuf:"bytes,2,opt,name=name,proto3" json:"name,omitempty"`
 	Owner         string                 `protobuf:"bytes,3,opt,name=owner,proto3" json:"owner,omitempty"`
-	Groups        []string               `protobuf:"bytes,4,rep,name=groups,proto3" json:"groups,omitempty"`
-	Admin         bool                   `protobuf:"varint,5,opt,name=admin,proto3" json:"admin,omitempty"`
 	Queue         string                 `protobuf:"bytes,6,opt,name=queue,proto3" json:"queue,omitempty"`
 	Priority      int32                  `protobuf:"varint,7,opt,name=priority,proto3" json:"priority,omitempty"`
 	Rule          string                 `protobuf:"bytes,8,opt,name=rule,proto3" json:"rule,omitempty"`
@@ -2637,20 +2635,6 @@ func (x *Schedule) GetOwner() string {
 		return x.Owner
 	}
 	return ""
-}
-
-func (x *Schedule) GetGroups() []string {
-	if x != nil {
-		return x.Groups
-	}
-	return nil
-}
-
-func (x *Schedule) GetAdmin() bool {
-	if x != nil {
-		return x.Admin
-	}
-	return false
 }
 
 func (x *Schedule) GetQueue() string {
@@ -2862,13 +2846,11 @@ const file_internal_record_record_proto_rawDesc = "" +
 	"\x10hibernates_until\x18\f \x01(\x03R\x0fhibernatesUntil\"/\n" +
 	"\x03Day\x12\x10\n" +
 	"\x03cpu\x18\x01 \x03(\rR\x03cpu\x12\x16\n" +
-	"\x06memory\x18\x02 \x03(\rR\x06memory\"\xc8\x04\n" +
+	"\x06memory\x18\x02 \x03(\rR\x06memory\"\xc4\x04\n" +
 	"\x03Job\x12\x18\n" +
 	"\aversion\x18\x01 \x01(\x04R\aversion\x12\x12\n" +
 	"\x04name\x18\x02 \x01(\tR\x04name\x12\x14\n" +
-	"\x05owner\x18\x03 \x01(\tR\x05owner\x12\x16\n" +
-	"\x06groups\x18\x04 \x03(\tR\x06groups\x12\x14\n" +
-	"\x05admin\x18\x05 \x01(\bR\x05admin\x12.\n" +
+	"\x05owner\x18\x03 \x01(\tR\x05owner\x12.\n" +
 	"\x05state\x18\x06 \x01(\x0e2\x18.fallow.record.Job.StateR\x05state\x12\x14\n" +
 	"\x05error\x18\a \x01(\tR\x05error\x12\x1c\n" +
 	"\tsubmitted\x18\b \x01(\x03R\tsubmitted\x12\x18\n" +
@@ -2880,7 +2862,8 @@ const file_internal_record_record_proto_rawDesc = "" +
 	"\tlog_bytes\x18\r \x01(\x03R\blogBytes\x12\x14\n" +
 	"\x05queue\x18\x0e \x01(\tR\x05queue\x12\x1a\n" +
 	"\bpriority\x18\x0f \x01(\x05R\bpriority\x12!\n" +
-	"\fcore_seconds\x18\x10 \x01(\x01R\vcoreSeconds\x12-\n" +
+	"\fcore_seconds\x18\x10 \x01(\x01R\vcoreSeconds\x12\x1c\n" +
+	"\tdismissed\x18\x11 \x01(\bR\tdismissed\x12-\n" +
 	"\x06timing\x18\x14 \x01(\v2\x15.fallow.record.TimingR\x06timing\"J\n" +
 	"\x05State\x12\n" +
 	"\n" +
@@ -2889,7 +2872,7 @@ const file_internal_record_record_proto_rawDesc = "" +
 	"\tSUCCEEDED\x10\x02\x12\n" +
 	"\n" +
 	"\x06FAILED\x10\x03\x12\r\n" +
-	"\tCANCELLED\x10\x04\"\xe7\x02\n" +
+	"\tCANCELLED\x10\x04J\x04\b\x04\x10\x05J\x04\b\x05\x10\x06\"\xe7\x02\n" +
 	"\x05Stage\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x14\n" +
 	"\x05tasks\x18\x02 \x01(\rR\x05tasks\x12\x18\n" +
@@ -2979,13 +2962,16 @@ const file_internal_record_record_proto_rawDesc = "" +
 	"\x06stages\x18\x03 \x03(\v2\".fallow.record.LastRun.StagesEntryR\x06stages\x1a9\n" +
 	"\vStagesEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
-	"\x05value\x18\x02 \x01(\x03R\x05value:\x028\x01\"\xbe\x01\n" +
+	"\x05value\x18\x02 \x01(\x03R\x05value:\x028\x01\"\xde\x01\n" +
 	"\x05Queue\x12\x16\n" +
 	"\x06weight\x18\x01 \x01(\x01R\x06weight\x123\n" +
 	"\tguarantee\x18\x02 \x01(\v2\x15.fallow.record.AmountR\tguarantee\x12+\n" +
 	"\x05limit\x18\x03 \x01(\v2\x15.fallow.record.AmountR\x05limit\x12#\n" +
 	"\rpreempt_after\x18\x04 \x01(\x03R\fpreemptAfter\x12\x16\n" +
-	"\x06notice\x18\x05 \x01(\x03R\x06notice\"[\n" +
+	"\x06notice\x18\x05 \x01(\x03R\x06notice\x12\x1e\n" +
+	"\n" +
+	"submitters\x18\x06 \x03(\tR\n" +
+	"submitters\"[\n" +
 	"\x06Amount\x12\x1f\n" +
 	"\vmilli_cores\x18\x01 \x01(\x03R\n" +
 	"milliCores\x12\x16\n" +
@@ -2998,13 +2984,11 @@ const file_internal_record_record_proto_rawDesc = "" +
 	"\bdeadline\x18\x04 \x01(\x03R\bdeadline\x12\x12\n" +
 	"\x04zone\x18\x05 \x01(\tR\x04zone\x12\x14\n" +
 	"\x05start\x18\x06 \x01(\x03R\x05start\x12\x16\n" +
-	"\x06reason\x18\a \x01(\tR\x06reason\"\xd8\x03\n" +
+	"\x06reason\x18\a \x01(\tR\x06reason\"\xb6\x03\n" +
 	"\bSchedule\x12\x1a\n" +
 	"\brevision\x18\x01 \x01(\x04R\brevision\x12\x12\n" +
 	"\x04name\x18\x02 \x01(\tR\x04name\x12\x14\n" +
-	"\x05owner\x18\x03 \x01(\tR\x05owner\x12\x16\n" +
-	"\x06groups\x18\x04 \x03(\tR\x06groups\x12\x14\n" +
-	"\x05admin\x18\x05 \x01(\bR\x05admin\x12\x14\n" +
+	"\x05owner\x18\x03 \x01(\tR\x05owner\x12\x14\n" +
 	"\x05queue\x18\x06 \x01(\tR\x05queue\x12\x1a\n" +
 	"\bpriority\x18\a \x01(\x05R\bpriority\x12\x12\n" +
 	"\x04rule\x18\b \x01(\tR\x04rule\x12\x12\n" +
@@ -3020,7 +3004,7 @@ const file_internal_record_record_proto_rawDesc = "" +
 	"\x04jobs\x18\x11 \x03(\x04R\x04jobs\x12\x14\n" +
 	"\x05fired\x18\x12 \x01(\x04R\x05fired\x12\x14\n" +
 	"\x05skips\x18\x13 \x01(\x04R\x05skips\x12\x18\n" +
-	"\askipped\x18\x14 \x01(\tR\askippedB1Z/github.com/fallow/fallow/internal/recordb\x06proto3"
+	"\askipped\x18\x14 \x01(\tR\askippedJ\x04\b\x04\x10\x05J\x04\b\x05\x10\x06B1Z/github.com/fallow/fallow/internal/recordb\x06proto3"
 
 var (
 	file_internal_record_record_proto_rawDescOnce sync.Once

@@ -34,9 +34,10 @@ var (
 // Leader is a connection to whichever server leads the cluster. It repeats a
 // call that fails with fault.ErrUnavailable or is overtaken by a new leader; a
 // repeated call takes effect once. It adds the servers that it hears of to its
-// credential.
+// credential, and renews that.
 type Leader struct {
 	lookout  *lookout
+	renewer  renewer
 	patience time.Duration
 	closed   atomic.Bool
 }
@@ -48,7 +49,9 @@ func DialLeader(cred *auth.Credential, patience time.Duration) (*Leader, error) 
 	if err != nil {
 		return nil, err
 	}
-	return &Leader{lookout: lookout, patience: min(patience, maxPatience)}, nil
+	l := &Leader{lookout: lookout, patience: min(patience, maxPatience)}
+	l.renewer.start(l, cred)
+	return l, nil
 }
 
 // Close ends all calls, which then fail with fs.ErrClosed.
@@ -56,6 +59,7 @@ func (l *Leader) Close() error {
 	if l.closed.Swap(true) {
 		return errClosed
 	}
+	l.renewer.stop()
 	l.lookout.close()
 	return nil
 }
@@ -115,6 +119,7 @@ func (l *Leader) retry(ctx context.Context, try func(*reign) error) error {
 		if err != nil {
 			return err
 		}
+		l.renewer.renew(ctx, r)
 		if err = try(r); !errors.Is(err, fault.ErrUnavailable) {
 			return err
 		}
@@ -127,6 +132,10 @@ func (l *Leader) retry(ctx context.Context, try func(*reign) error) error {
 // await returns the current reign, or the next if there is none.
 func (l *Leader) await(ctx context.Context, began time.Time) (*reign, error) {
 	for {
+		// A server would only hang up on it.
+		if err := l.renewer.cred.Check(); err != nil {
+			return nil, err
+		}
 		s := l.lookout.look()
 		limit := l.patience
 		if s.pending { // however impatient, a caller waits for a first connection

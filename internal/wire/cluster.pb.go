@@ -144,6 +144,7 @@ type Node struct {
 	Draining        bool                   `protobuf:"varint,7,opt,name=draining,proto3" json:"draining,omitempty"`
 	CopiesLeft      int64                  `protobuf:"varint,8,opt,name=copies_left,json=copiesLeft,proto3" json:"copies_left,omitempty"`                // while it is draining
 	HibernatesUntil int64                  `protobuf:"varint,9,opt,name=hibernates_until,json=hibernatesUntil,proto3" json:"hibernates_until,omitempty"` // Unix seconds
+	Revoked         bool                   `protobuf:"varint,10,opt,name=revoked,proto3" json:"revoked,omitempty"`
 	unknownFields   protoimpl.UnknownFields
 	sizeCache       protoimpl.SizeCache
 }
@@ -239,6 +240,13 @@ func (x *Node) GetHibernatesUntil() int64 {
 		return x.HibernatesUntil
 	}
 	return 0
+}
+
+func (x *Node) GetRevoked() bool {
+	if x != nil {
+		return x.Revoked
+	}
+	return false
 }
 
 // An OrderRequest with neither drain nor hibernate returns the node to service.
@@ -770,6 +778,7 @@ func (x *ImportRequest) GetMore() bool {
 	return false
 }
 
+// An AddUserRequest for a user who exists adds to their groups and rights.
 type AddUserRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Name          string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
@@ -891,6 +900,7 @@ type QueueSettings struct {
 	Limit         *Amount                `protobuf:"bytes,4,opt,name=limit,proto3" json:"limit,omitempty"`
 	PreemptAfter  *int64                 `protobuf:"varint,5,opt,name=preempt_after,json=preemptAfter,proto3,oneof" json:"preempt_after,omitempty"` // nanoseconds
 	Notice        *int64                 `protobuf:"varint,6,opt,name=notice,proto3,oneof" json:"notice,omitempty"`
+	Submitters    *Submitters            `protobuf:"bytes,7,opt,name=submitters,proto3" json:"submitters,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -967,6 +977,58 @@ func (x *QueueSettings) GetNotice() int64 {
 	return 0
 }
 
+func (x *QueueSettings) GetSubmitters() *Submitters {
+	if x != nil {
+		return x.Submitters
+	}
+	return nil
+}
+
+// Submitters are who may put jobs in a queue, besides admins.
+type Submitters struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Names         []string               `protobuf:"bytes,1,rep,name=names,proto3" json:"names,omitempty"` // users, and groups after an @; empty for anyone
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Submitters) Reset() {
+	*x = Submitters{}
+	mi := &file_internal_wire_cluster_proto_msgTypes[14]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Submitters) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Submitters) ProtoMessage() {}
+
+func (x *Submitters) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_cluster_proto_msgTypes[14]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Submitters.ProtoReflect.Descriptor instead.
+func (*Submitters) Descriptor() ([]byte, []int) {
+	return file_internal_wire_cluster_proto_rawDescGZIP(), []int{14}
+}
+
+func (x *Submitters) GetNames() []string {
+	if x != nil {
+		return x.Names
+	}
+	return nil
+}
+
 // An Amount is cores and memory, or a percentage of what the tenants leave.
 type Amount struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -979,7 +1041,7 @@ type Amount struct {
 
 func (x *Amount) Reset() {
 	*x = Amount{}
-	mi := &file_internal_wire_cluster_proto_msgTypes[14]
+	mi := &file_internal_wire_cluster_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -991,7 +1053,7 @@ func (x *Amount) String() string {
 func (*Amount) ProtoMessage() {}
 
 func (x *Amount) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_cluster_proto_msgTypes[14]
+	mi := &file_internal_wire_cluster_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1004,7 +1066,7 @@ func (x *Amount) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Amount.ProtoReflect.Descriptor instead.
 func (*Amount) Descriptor() ([]byte, []int) {
-	return file_internal_wire_cluster_proto_rawDescGZIP(), []int{14}
+	return file_internal_wire_cluster_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *Amount) GetMilliCores() int64 {
@@ -1037,7 +1099,7 @@ type QueueList struct {
 
 func (x *QueueList) Reset() {
 	*x = QueueList{}
-	mi := &file_internal_wire_cluster_proto_msgTypes[15]
+	mi := &file_internal_wire_cluster_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1049,7 +1111,7 @@ func (x *QueueList) String() string {
 func (*QueueList) ProtoMessage() {}
 
 func (x *QueueList) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_cluster_proto_msgTypes[15]
+	mi := &file_internal_wire_cluster_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1062,7 +1124,7 @@ func (x *QueueList) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use QueueList.ProtoReflect.Descriptor instead.
 func (*QueueList) Descriptor() ([]byte, []int) {
-	return file_internal_wire_cluster_proto_rawDescGZIP(), []int{15}
+	return file_internal_wire_cluster_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *QueueList) GetQueues() []*Queue {
@@ -1085,7 +1147,7 @@ type Queue struct {
 
 func (x *Queue) Reset() {
 	*x = Queue{}
-	mi := &file_internal_wire_cluster_proto_msgTypes[16]
+	mi := &file_internal_wire_cluster_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1097,7 +1159,7 @@ func (x *Queue) String() string {
 func (*Queue) ProtoMessage() {}
 
 func (x *Queue) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_cluster_proto_msgTypes[16]
+	mi := &file_internal_wire_cluster_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1110,7 +1172,7 @@ func (x *Queue) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Queue.ProtoReflect.Descriptor instead.
 func (*Queue) Descriptor() ([]byte, []int) {
-	return file_internal_wire_cluster_proto_rawDescGZIP(), []int{16}
+	return file_internal_wire_cluster_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *Queue) GetSettings() *QueueSettings {
@@ -1159,7 +1221,7 @@ const file_internal_wire_cluster_proto_rawDesc = "" +
 	"\x06policy\x18\x03 \x01(\tR\x06policy\x12\x18\n" +
 	"\arepairs\x18\x04 \x01(\x03R\arepairs\"1\n" +
 	"\bNodeList\x12%\n" +
-	"\x05nodes\x18\x01 \x03(\v2\x0f.fallow.v1.NodeR\x05nodes\"\xc0\x02\n" +
+	"\x05nodes\x18\x01 \x03(\v2\x0f.fallow.v1.NodeR\x05nodes\"\xda\x02\n" +
 	"\x04Node\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x14\n" +
 	"\x05state\x18\x02 \x01(\tR\x05state\x12&\n" +
@@ -1170,7 +1232,9 @@ const file_internal_wire_cluster_proto_rawDesc = "" +
 	"\bdraining\x18\a \x01(\bR\bdraining\x12\x1f\n" +
 	"\vcopies_left\x18\b \x01(\x03R\n" +
 	"copiesLeft\x12)\n" +
-	"\x10hibernates_until\x18\t \x01(\x03R\x0fhibernatesUntil\"V\n" +
+	"\x10hibernates_until\x18\t \x01(\x03R\x0fhibernatesUntil\x12\x18\n" +
+	"\arevoked\x18\n" +
+	" \x01(\bR\arevoked\"V\n" +
 	"\fOrderRequest\x12\x12\n" +
 	"\x04node\x18\x01 \x01(\tR\x04node\x12\x14\n" +
 	"\x05drain\x18\x02 \x01(\bR\x05drain\x12\x1c\n" +
@@ -1218,17 +1282,23 @@ const file_internal_wire_cluster_proto_rawDesc = "" +
 	"\n" +
 	"public_key\x18\x04 \x01(\fR\tpublicKey\"\x1e\n" +
 	"\bQueueRef\x12\x12\n" +
-	"\x04name\x18\x01 \x01(\tR\x04name\"\x89\x02\n" +
+	"\x04name\x18\x01 \x01(\tR\x04name\"\xc0\x02\n" +
 	"\rQueueSettings\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x1b\n" +
 	"\x06weight\x18\x02 \x01(\x01H\x00R\x06weight\x88\x01\x01\x12/\n" +
 	"\tguarantee\x18\x03 \x01(\v2\x11.fallow.v1.AmountR\tguarantee\x12'\n" +
 	"\x05limit\x18\x04 \x01(\v2\x11.fallow.v1.AmountR\x05limit\x12(\n" +
 	"\rpreempt_after\x18\x05 \x01(\x03H\x01R\fpreemptAfter\x88\x01\x01\x12\x1b\n" +
-	"\x06notice\x18\x06 \x01(\x03H\x02R\x06notice\x88\x01\x01B\t\n" +
+	"\x06notice\x18\x06 \x01(\x03H\x02R\x06notice\x88\x01\x01\x125\n" +
+	"\n" +
+	"submitters\x18\a \x01(\v2\x15.fallow.v1.SubmittersR\n" +
+	"submittersB\t\n" +
 	"\a_weightB\x10\n" +
 	"\x0e_preempt_afterB\t\n" +
-	"\a_notice\"[\n" +
+	"\a_notice\"\"\n" +
+	"\n" +
+	"Submitters\x12\x14\n" +
+	"\x05names\x18\x01 \x03(\tR\x05names\"[\n" +
 	"\x06Amount\x12\x1f\n" +
 	"\vmilli_cores\x18\x01 \x01(\x03R\n" +
 	"milliCores\x12\x16\n" +
@@ -1266,7 +1336,7 @@ func file_internal_wire_cluster_proto_rawDescGZIP() []byte {
 	return file_internal_wire_cluster_proto_rawDescData
 }
 
-var file_internal_wire_cluster_proto_msgTypes = make([]protoimpl.MessageInfo, 17)
+var file_internal_wire_cluster_proto_msgTypes = make([]protoimpl.MessageInfo, 18)
 var file_internal_wire_cluster_proto_goTypes = []any{
 	(*ClusterStatus)(nil),  // 0: fallow.v1.ClusterStatus
 	(*NodeList)(nil),       // 1: fallow.v1.NodeList
@@ -1282,56 +1352,58 @@ var file_internal_wire_cluster_proto_goTypes = []any{
 	(*AddUserRequest)(nil), // 11: fallow.v1.AddUserRequest
 	(*QueueRef)(nil),       // 12: fallow.v1.QueueRef
 	(*QueueSettings)(nil),  // 13: fallow.v1.QueueSettings
-	(*Amount)(nil),         // 14: fallow.v1.Amount
-	(*QueueList)(nil),      // 15: fallow.v1.QueueList
-	(*Queue)(nil),          // 16: fallow.v1.Queue
-	(*Hello)(nil),          // 17: fallow.v1.Hello
-	(*NodeStatus)(nil),     // 18: fallow.v1.NodeStatus
-	(*Resources)(nil),      // 19: fallow.v1.Resources
-	(*Empty)(nil),          // 20: fallow.v1.Empty
-	(*EnrollResponse)(nil), // 21: fallow.v1.EnrollResponse
+	(*Submitters)(nil),     // 14: fallow.v1.Submitters
+	(*Amount)(nil),         // 15: fallow.v1.Amount
+	(*QueueList)(nil),      // 16: fallow.v1.QueueList
+	(*Queue)(nil),          // 17: fallow.v1.Queue
+	(*Hello)(nil),          // 18: fallow.v1.Hello
+	(*NodeStatus)(nil),     // 19: fallow.v1.NodeStatus
+	(*Resources)(nil),      // 20: fallow.v1.Resources
+	(*Empty)(nil),          // 21: fallow.v1.Empty
+	(*EnrollResponse)(nil), // 22: fallow.v1.EnrollResponse
 }
 var file_internal_wire_cluster_proto_depIdxs = []int32{
 	2,  // 0: fallow.v1.NodeList.nodes:type_name -> fallow.v1.Node
-	17, // 1: fallow.v1.Node.hello:type_name -> fallow.v1.Hello
-	18, // 2: fallow.v1.Node.status:type_name -> fallow.v1.NodeStatus
-	19, // 3: fallow.v1.Node.allocated:type_name -> fallow.v1.Resources
+	18, // 1: fallow.v1.Node.hello:type_name -> fallow.v1.Hello
+	19, // 2: fallow.v1.Node.status:type_name -> fallow.v1.NodeStatus
+	20, // 3: fallow.v1.Node.allocated:type_name -> fallow.v1.Resources
 	5,  // 4: fallow.v1.TenantList.tenants:type_name -> fallow.v1.Tenant
 	6,  // 5: fallow.v1.TenantList.classes:type_name -> fallow.v1.Class
 	9,  // 6: fallow.v1.TenantHistory.reimages:type_name -> fallow.v1.Reimage
 	8,  // 7: fallow.v1.ImportRequest.tenants:type_name -> fallow.v1.TenantHistory
-	14, // 8: fallow.v1.QueueSettings.guarantee:type_name -> fallow.v1.Amount
-	14, // 9: fallow.v1.QueueSettings.limit:type_name -> fallow.v1.Amount
-	16, // 10: fallow.v1.QueueList.queues:type_name -> fallow.v1.Queue
-	13, // 11: fallow.v1.Queue.settings:type_name -> fallow.v1.QueueSettings
-	19, // 12: fallow.v1.Queue.used:type_name -> fallow.v1.Resources
-	19, // 13: fallow.v1.Queue.demand:type_name -> fallow.v1.Resources
-	19, // 14: fallow.v1.Queue.share:type_name -> fallow.v1.Resources
-	20, // 15: fallow.v1.Cluster.Status:input_type -> fallow.v1.Empty
-	20, // 16: fallow.v1.Cluster.Nodes:input_type -> fallow.v1.Empty
-	3,  // 17: fallow.v1.Cluster.Order:input_type -> fallow.v1.OrderRequest
-	20, // 18: fallow.v1.Cluster.Tenants:input_type -> fallow.v1.Empty
-	7,  // 19: fallow.v1.Cluster.History:input_type -> fallow.v1.HistoryRequest
-	10, // 20: fallow.v1.Cluster.Import:input_type -> fallow.v1.ImportRequest
-	11, // 21: fallow.v1.Cluster.AddUser:input_type -> fallow.v1.AddUserRequest
-	20, // 22: fallow.v1.Cluster.Queues:input_type -> fallow.v1.Empty
-	13, // 23: fallow.v1.Cluster.SetQueue:input_type -> fallow.v1.QueueSettings
-	12, // 24: fallow.v1.Cluster.RemoveQueue:input_type -> fallow.v1.QueueRef
-	0,  // 25: fallow.v1.Cluster.Status:output_type -> fallow.v1.ClusterStatus
-	1,  // 26: fallow.v1.Cluster.Nodes:output_type -> fallow.v1.NodeList
-	20, // 27: fallow.v1.Cluster.Order:output_type -> fallow.v1.Empty
-	4,  // 28: fallow.v1.Cluster.Tenants:output_type -> fallow.v1.TenantList
-	8,  // 29: fallow.v1.Cluster.History:output_type -> fallow.v1.TenantHistory
-	20, // 30: fallow.v1.Cluster.Import:output_type -> fallow.v1.Empty
-	21, // 31: fallow.v1.Cluster.AddUser:output_type -> fallow.v1.EnrollResponse
-	15, // 32: fallow.v1.Cluster.Queues:output_type -> fallow.v1.QueueList
-	20, // 33: fallow.v1.Cluster.SetQueue:output_type -> fallow.v1.Empty
-	20, // 34: fallow.v1.Cluster.RemoveQueue:output_type -> fallow.v1.Empty
-	25, // [25:35] is the sub-list for method output_type
-	15, // [15:25] is the sub-list for method input_type
-	15, // [15:15] is the sub-list for extension type_name
-	15, // [15:15] is the sub-list for extension extendee
-	0,  // [0:15] is the sub-list for field type_name
+	15, // 8: fallow.v1.QueueSettings.guarantee:type_name -> fallow.v1.Amount
+	15, // 9: fallow.v1.QueueSettings.limit:type_name -> fallow.v1.Amount
+	14, // 10: fallow.v1.QueueSettings.submitters:type_name -> fallow.v1.Submitters
+	17, // 11: fallow.v1.QueueList.queues:type_name -> fallow.v1.Queue
+	13, // 12: fallow.v1.Queue.settings:type_name -> fallow.v1.QueueSettings
+	20, // 13: fallow.v1.Queue.used:type_name -> fallow.v1.Resources
+	20, // 14: fallow.v1.Queue.demand:type_name -> fallow.v1.Resources
+	20, // 15: fallow.v1.Queue.share:type_name -> fallow.v1.Resources
+	21, // 16: fallow.v1.Cluster.Status:input_type -> fallow.v1.Empty
+	21, // 17: fallow.v1.Cluster.Nodes:input_type -> fallow.v1.Empty
+	3,  // 18: fallow.v1.Cluster.Order:input_type -> fallow.v1.OrderRequest
+	21, // 19: fallow.v1.Cluster.Tenants:input_type -> fallow.v1.Empty
+	7,  // 20: fallow.v1.Cluster.History:input_type -> fallow.v1.HistoryRequest
+	10, // 21: fallow.v1.Cluster.Import:input_type -> fallow.v1.ImportRequest
+	11, // 22: fallow.v1.Cluster.AddUser:input_type -> fallow.v1.AddUserRequest
+	21, // 23: fallow.v1.Cluster.Queues:input_type -> fallow.v1.Empty
+	13, // 24: fallow.v1.Cluster.SetQueue:input_type -> fallow.v1.QueueSettings
+	12, // 25: fallow.v1.Cluster.RemoveQueue:input_type -> fallow.v1.QueueRef
+	0,  // 26: fallow.v1.Cluster.Status:output_type -> fallow.v1.ClusterStatus
+	1,  // 27: fallow.v1.Cluster.Nodes:output_type -> fallow.v1.NodeList
+	21, // 28: fallow.v1.Cluster.Order:output_type -> fallow.v1.Empty
+	4,  // 29: fallow.v1.Cluster.Tenants:output_type -> fallow.v1.TenantList
+	8,  // 30: fallow.v1.Cluster.History:output_type -> fallow.v1.TenantHistory
+	21, // 31: fallow.v1.Cluster.Import:output_type -> fallow.v1.Empty
+	22, // 32: fallow.v1.Cluster.AddUser:output_type -> fallow.v1.EnrollResponse
+	16, // 33: fallow.v1.Cluster.Queues:output_type -> fallow.v1.QueueList
+	21, // 34: fallow.v1.Cluster.SetQueue:output_type -> fallow.v1.Empty
+	21, // 35: fallow.v1.Cluster.RemoveQueue:output_type -> fallow.v1.Empty
+	26, // [26:36] is the sub-list for method output_type
+	16, // [16:26] is the sub-list for method input_type
+	16, // [16:16] is the sub-list for extension type_name
+	16, // [16:16] is the sub-list for extension extendee
+	0,  // [0:16] is the sub-list for field type_name
 }
 
 func init() { file_internal_wire_cluster_proto_init() }
@@ -1348,7 +1420,7 @@ func file_internal_wire_cluster_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_wire_cluster_proto_rawDesc), len(file_internal_wire_cluster_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   17,
+			NumMessages:   18,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

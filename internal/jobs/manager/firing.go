@@ -9,6 +9,7 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/fallow/fallow/internal/auth"
+	"github.com/fallow/fallow/internal/directory"
 	"github.com/fallow/fallow/internal/jobs/calendar"
 	"github.com/fallow/fallow/internal/journal"
 	"github.com/fallow/fallow/internal/record"
@@ -60,7 +61,7 @@ func (m *Manager) reviewSchedules() {
 }
 
 func (m *Manager) activeJobs(rec *record.Schedule) []uint64 {
-	return slices.DeleteFunc(slices.Clone(rec.Jobs), func(job uint64) bool { return !m.Active(job) })
+	return slices.DeleteFunc(slices.Clone(rec.Jobs), func(job uint64) bool { return m.run(job) == nil })
 }
 
 // leaveSchedule is part of the transaction that ends a job.
@@ -92,6 +93,9 @@ func (m *Manager) advanceSchedule(ctx context.Context, number uint64) error {
 	})
 	if err != nil || t.after == nil {
 		return err
+	}
+	if t.firing != nil && t.refusal == nil {
+		t.refusal = m.rehearse(ctx, t.firing)
 	}
 	if t.firing != nil || !proto.Equal(t.before, t.after) {
 		commit := func(tx *journal.Tx) error { return m.commitTurn(tx, t) }
@@ -135,7 +139,7 @@ func (m *Manager) planTurn(ctx context.Context, v *journal.View, t *turn) {
 		text.Shipped = m.Files.Shared(rec.Shared)
 	}
 	t.firing = &submission{
-		who: auth.Identity{Role: auth.User, Name: rec.Owner, Groups: rec.Groups, Admin: rec.Admin}, job: job, text: text,
+		who: directory.WithRights(v, auth.Identity{Role: auth.User, Name: rec.Owner}), job: job, text: text,
 		timing: &record.Timing{Schedule: t.number, Slot: step.Fire.UnixNano(), Shared: rec.Shared},
 	}
 	t.refusal = m.plan(ctx, v, t.firing)

@@ -5,6 +5,7 @@ import (
 	"fmt"
 
 	"github.com/fallow/fallow/internal/auth"
+	"github.com/fallow/fallow/internal/directory"
 	"github.com/fallow/fallow/internal/jobs/input"
 	"github.com/fallow/fallow/internal/jobs/spec"
 	"github.com/fallow/fallow/internal/jobs/sql/catalog"
@@ -31,14 +32,14 @@ const (
 type layout struct {
 	files     Files
 	number    uint64
-	owner     auth.Identity
 	spec      *spec.Job
 	stages    []*record.Stage // as they were when the layout was made
+	owner     auth.Identity   // likewise
 	shipments []*wire.Shipped
 }
 
-func newLayout(files Files, number uint64, job *spec.Job, rec *record.Job) *layout {
-	owner := auth.Identity{Role: auth.Job, Job: number, Name: rec.Owner, Groups: rec.Groups, Admin: rec.Admin}
+func newLayout(v *journal.View, files Files, number uint64, job *spec.Job, rec *record.Job) *layout {
+	owner := directory.WithRights(v, auth.Identity{Role: auth.Job, Job: number, Name: rec.Owner})
 	return &layout{files: files, number: number, owner: owner, spec: job, stages: rec.Stages}
 }
 
@@ -153,17 +154,18 @@ func (l *layout) prepare(tx *journal.Tx) error {
 	return err
 }
 
-// publish moves every output into place.
+// publish moves every output into place, with the rights that the owner has by now.
 func (l *layout) publish(tx *journal.Tx) (err error) {
+	owner := directory.WithRights(tx.View, l.owner)
 	if plan := l.spec.Plan; plan != nil {
-		return catalog.Apply(tx, l.files, l.owner, plan, l.exported)
+		return catalog.Apply(tx, l.files, owner, plan, l.exported)
 	}
 	for i, s := range l.spec.Stages {
 		if s.Marker {
-			err = l.files.Touch(tx, l.owner, l.output(i).parts()+"/_SUCCESS")
+			err = l.files.Touch(tx, owner, l.output(i).parts()+"/_SUCCESS")
 		}
 		if s.Output != "" && err == nil {
-			err = l.files.Move(tx, l.owner, l.output(i).parts(), s.Output, s.Overwrite)
+			err = l.files.Move(tx, owner, l.output(i).parts(), s.Output, s.Overwrite)
 		}
 		if err != nil {
 			return fmt.Errorf("stage %q: output %s: %w", s.Name, s.Output, explainOutput(err))

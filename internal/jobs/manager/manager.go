@@ -49,6 +49,8 @@ type Files interface {
 	// MakeFolder makes a folder for what will be moved to destination, if any.
 	MakeFolder(tx *journal.Tx, who auth.Identity, dir, destination string) error
 	Move(tx *journal.Tx, who auth.Identity, from, to string, overwrite bool) error
+	// Take moves a folder from outside into one that Remove will remove.
+	Take(tx *journal.Tx, who auth.Identity, from, to string) error
 	// Touch makes an empty file.
 	Touch(tx *journal.Tx, who auth.Identity, path string) error
 	// Unreadable returns the names of the files in dir that need a node that is gone.
@@ -82,7 +84,7 @@ type Manager struct {
 	lostAt atomic.Pointer[time.Time] // when a node or its disk last went away
 
 	planners sqlplanner.Pool
-	planning sync.Map // the numbers in the credentials of planners at work
+	planning sync.Map // from the number in the credential of a planner at work to its user's name
 
 	mu      sync.Mutex
 	active  map[uint64]*run
@@ -105,7 +107,7 @@ func Open(cfg Config) (*Manager, error) {
 		}
 		for key, job := range journal.Scan[record.Job](v, record.Jobs) {
 			if !ended(job) {
-				m.admit(key.NumAfter(record.Jobs))
+				m.admit(key.NumAfter(record.Jobs), job)
 			}
 			m.recordRun(job)
 		}
@@ -145,22 +147,19 @@ func (m *Manager) Run(ctx context.Context) error {
 	}
 }
 
-// Active reports whether a job has yet to end, and so whether its credential is good.
-func (m *Manager) Active(job uint64) bool {
-	_, planning := m.planning.Load(job)
-	return planning || m.run(job) != nil
-}
-
 func (m *Manager) run(job uint64) *run {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	return m.active[job]
 }
 
-func (m *Manager) admit(job uint64) {
+func (m *Manager) admit(job uint64, rec *record.Job) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	r := newRun(m, job)
+	r := newRun(m, job, rec.Owner)
+	if rec.Dismissed {
+		r.dismiss()
+	}
 	m.active[job], m.pending = r, append(m.pending, r)
 	select {
 	case m.wake <- struct{}{}:

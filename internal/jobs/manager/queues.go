@@ -21,7 +21,7 @@ import (
 const maxQueues = 1000
 
 // Queues describes the queues.
-func (m *Manager) Queues() *wire.QueueList {
+func (m *Manager) Queues() (*wire.QueueList, error) {
 	amount := func(a scheduler.Amount) *wire.Amount {
 		return &wire.Amount{MilliCores: a.MilliCores, Memory: a.Memory, Percent: a.Percent}
 	}
@@ -35,12 +35,17 @@ func (m *Manager) Queues() *wire.QueueList {
 			Jobs: uint32(q.Jobs), Used: wireResources(q.Used), Demand: wireResources(q.Demand), Share: wireResources(q.Share),
 		})
 	}
-	return list
+	return list, m.Journal.View(func(v *journal.View) error {
+		for _, q := range list.Queues {
+			q.Settings.Submitters = &wire.Submitters{Names: submittersOf(v, q.Settings.Name)}
+		}
+		return nil
+	})
 }
 
 // SetQueue makes a queue or changes some of its settings.
 func (m *Manager) SetQueue(ctx context.Context, req *wire.QueueSettings) (*wire.Empty, error) {
-	if err := auth.CheckName("queue", req.Name); err != nil {
+	if err := cmp.Or(auth.CheckName("queue", req.Name), checkSubmitters(req.Submitters.GetNames())); err != nil {
 		return nil, err
 	}
 	return journal.Once(ctx, m.Journal, func(tx *journal.Tx) (*wire.Empty, error) {
@@ -53,8 +58,13 @@ func (m *Manager) SetQueue(ctx context.Context, req *wire.QueueSettings) (*wire.
 		amount := func(a scheduler.Amount) *record.Amount {
 			return &record.Amount{MilliCores: a.MilliCores, Memory: a.Memory, Percent: a.Percent}
 		}
+		submitters := submittersOf(tx.View, q.Name)
+		if req.Submitters != nil {
+			submitters = slices.Compact(slices.Sorted(slices.Values(req.Submitters.Names)))
+		}
 		tx.Put(record.Queues.Str(q.Name), &record.Queue{
 			Weight: q.Weight, Guarantee: amount(q.Guarantee), Limit: amount(q.Limit), PreemptAfter: int64(q.PreemptAfter), Notice: int64(q.Notice),
+			Submitters: submitters,
 		})
 		tx.OnCommit(func() { m.Scheduler.SetQueue(q) })
 		return &wire.Empty{}, nil

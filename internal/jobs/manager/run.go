@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/fallow/fallow/internal/auth"
@@ -19,8 +20,10 @@ import (
 // A run takes one job from the journal to its end.
 type run struct {
 	*Manager
-	number uint64
-	ended  chan struct{}
+	number    uint64
+	owner     string
+	ended     chan struct{}
+	dismissed atomic.Bool // its credential is no longer good
 
 	// stopped ends, with the reason, when the job can no longer succeed.
 	stopped context.Context
@@ -36,8 +39,8 @@ type run struct {
 	changed  chan struct{} // closed and replaced when the job's record changes
 }
 
-func newRun(m *Manager, number uint64) *run {
-	r := &run{Manager: m, number: number, ended: make(chan struct{}), changed: make(chan struct{})}
+func newRun(m *Manager, number uint64, owner string) *run {
+	r := &run{Manager: m, number: number, owner: owner, ended: make(chan struct{}), changed: make(chan struct{})}
 	r.stopped, r.stop = context.WithCancelCause(context.Background())
 	return r
 }
@@ -101,7 +104,7 @@ func (d *driver) load(ctx context.Context) (entry scheduler.Job, err error) {
 			d.stop(err)
 			return nil
 		}
-		d.layout = newLayout(d.Files, d.number, parsed, job)
+		d.layout = newLayout(v, d.Files, d.number, parsed, job)
 		d.layout.ship(text.Shipped)
 
 		stages := make([]dag.Stage, len(parsed.Stages))
@@ -151,6 +154,8 @@ func (r *run) finish(ctx context.Context, lengths *lengths, cause error) error {
 	return r.update(ctx, func(tx *journal.Tx, job *record.Job) error {
 		job.Finished = time.Now().UnixNano()
 		switch {
+		case job.Dismissed:
+			job.State, job.Error = record.Job_CANCELLED, "its owner was removed, or had all credentials revoked"
 		case cause == nil:
 			if err := r.layout.publish(tx); err != nil {
 				return err

@@ -50,7 +50,7 @@ func (m *Manager) register(ctx context.Context, s *submission) (*wire.JobRef, er
 		}
 		p := &planner{view: tx.View, files: m.Files, who: s.who, job: &local}
 		number, rec, err := placeSchedule(tx, s.who.Name, s.job.Name)
-		if err := cmp.Or(err, p.checkFiles(s.text.Shipped), checkQueue(tx.View, s.job, spare)); err != nil {
+		if err := cmp.Or(err, s.checkSubmitter(tx.View), p.checkFiles(s.text.Shipped), checkQueue(tx.View, s.job, spare)); err != nil {
 			return nil, err
 		}
 		if err := m.release(tx, rec.Shared); err != nil {
@@ -71,7 +71,7 @@ func (m *Manager) register(ctx context.Context, s *submission) (*wire.JobRef, er
 		}
 		rec.Revision++
 		rec.Rule, rec.Zone, rec.Overlap, rec.Warning = rule, zone, overlap, brief(warning)
-		rec.Groups, rec.Admin, rec.Queue, rec.Priority = s.who.Groups, s.who.Admin, s.job.Queue, int32(s.job.Priority)
+		rec.Queue, rec.Priority = s.job.Queue, int32(s.job.Priority)
 		tx.Put(record.Schedules.Num(number), rec)
 		tx.Put(record.ScheduleSpecs.Num(number), text)
 		tx.OnCommit(m.reviewSchedules)
@@ -184,11 +184,13 @@ func (m *Manager) ResumeSchedule(ctx context.Context, req *wire.ScheduleRef) (*w
 
 // RemoveSchedule implements wire.JobsServer.
 func (m *Manager) RemoveSchedule(ctx context.Context, req *wire.ScheduleRef) (*wire.Empty, error) {
-	return m.changeSchedule(ctx, req, func(tx *journal.Tx, number uint64, rec *record.Schedule) error {
-		tx.Delete(record.Schedules.Num(number))
-		tx.Delete(record.ScheduleSpecs.Num(number))
-		return m.release(tx, rec.Shared)
-	})
+	return m.changeSchedule(ctx, req, m.removeSchedule)
+}
+
+func (m *Manager) removeSchedule(tx *journal.Tx, number uint64, rec *record.Schedule) error {
+	tx.Delete(record.Schedules.Num(number))
+	tx.Delete(record.ScheduleSpecs.Num(number))
+	return m.release(tx, rec.Shared)
 }
 
 func (m *Manager) changeSchedule(ctx context.Context, req *wire.ScheduleRef, change func(*journal.Tx, uint64, *record.Schedule) error) (*wire.Empty, error) {

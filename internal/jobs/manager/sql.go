@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/fallow/fallow/internal/auth"
+	"github.com/fallow/fallow/internal/directory"
 	"github.com/fallow/fallow/internal/fault"
 	"github.com/fallow/fallow/internal/jobs/spec"
 	"github.com/fallow/fallow/internal/jobs/sql/catalog"
@@ -55,13 +56,12 @@ func (s *survey) List(pattern string) (files []*record.Piece, err error) {
 
 // compile gives a SQL job its stages, and returns the blocks of the files that they read.
 func (m *Manager) compile(ctx context.Context, v *journal.View, s *submission) (map[string][]*record.Split, error) {
-	who := s.who
-	who.Role, who.Job = auth.Job, plannerJobs+rand.Uint64N(plannerJobs)
+	who := auth.Identity{Role: auth.Job, Name: s.who.Name, Job: plannerJobs + rand.Uint64N(plannerJobs)}
 	credential, err := m.Authority.Issue(who, m.Address)
 	if err != nil {
 		return nil, err
 	}
-	m.planning.Store(who.Job, true)
+	m.planning.Store(who.Job, who.Name)
 	defer m.planning.Delete(who.Job)
 	room := s.spare
 	if q, ok := findQueue(v, s.job.Queue); ok {
@@ -111,7 +111,11 @@ func (m *Manager) Query(ctx context.Context, req *wire.SubmitRequest) (*wire.Ans
 	}
 	return journal.Once(ctx, m.Journal, func(tx *journal.Tx) (*wire.AnswerList, error) {
 		if len(s.script.Fragments) == 0 {
-			return answersOf(s.script, nil), catalog.Apply(tx, m.Files, s.who, s.script, nil)
+			who, err := directory.Identify(tx.View, s.who)
+			if err != nil {
+				return nil, err
+			}
+			return answersOf(s.script, nil), catalog.Apply(tx, m.Files, who, s.script, nil)
 		}
 		number, err := m.create(tx, s)
 		return answersOf(s.script, &layout{files: m.Files, number: number}), err

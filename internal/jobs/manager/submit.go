@@ -7,6 +7,7 @@ import (
 	"math"
 	"time"
 
+	"github.com/fallow/fallow/internal/audit"
 	"github.com/fallow/fallow/internal/auth"
 	"github.com/fallow/fallow/internal/fault"
 	"github.com/fallow/fallow/internal/jobs/spec"
@@ -67,6 +68,7 @@ func prepare[T any, M journal.Message[T]](ctx context.Context, m *Manager, s *su
 	if err != nil || earlier != nil {
 		return earlier, err
 	}
+	audit.Touch(ctx, s.writes()...)
 	return nil, m.rehearse(ctx, s)
 }
 
@@ -82,6 +84,19 @@ type submission struct {
 	plans  []stagePlan
 	spare  tenancy.Resources
 	script *record.Plan // if it is SQL
+}
+
+// writes returns the paths and tables that a planned job is to change.
+func (s *submission) writes() (names []string) {
+	for _, c := range s.script.GetChanges() {
+		names = append(names, c.Path)
+	}
+	for _, stage := range s.job.Stages {
+		if stage.Output != "" {
+			names = append(names, stage.Output)
+		}
+	}
+	return names
 }
 
 // plan does the part of a submission that may take long, and so holds up no update.
@@ -106,12 +121,15 @@ func (m *Manager) create(tx *journal.Tx, s *submission) (number uint64, err erro
 	if full {
 		return 0, fault.Newf(fault.ErrBusy, "%d jobs are queued or running, which is the limit; try again when some have ended", maxActive)
 	}
+	if err := s.checkSubmitter(tx.View); err != nil {
+		return 0, err
+	}
 	if err := checkQueue(tx.View, s.job, s.spare); err != nil {
 		return 0, err
 	}
 	number = tx.Next("job")
 	rec := &record.Job{
-		Version: 1, Name: s.job.Name, Owner: s.who.Name, Groups: s.who.Groups, Admin: s.who.Admin,
+		Version: 1, Name: s.job.Name, Owner: s.who.Name,
 		Queue: s.job.Queue, Priority: int32(s.job.Priority), Submitted: time.Now().UnixNano(), Timing: s.timing,
 	}
 	for i, p := range s.plans {
@@ -123,7 +141,7 @@ func (m *Manager) create(tx *journal.Tx, s *submission) (number uint64, err erro
 			tx.Put(table.Num(number).Num(uint64(i)).Num(uint64(n)), split)
 		}
 	}
-	l := newLayout(m.Files, number, s.job, rec)
+	l := newLayout(tx.View, m.Files, number, s.job, rec)
 	if err := l.prepare(tx); err != nil {
 		return 0, err
 	}
@@ -132,7 +150,7 @@ func (m *Manager) create(tx *journal.Tx, s *submission) (number uint64, err erro
 		text.Shipped = s.text.Shipped
 	} else if s.text.Shipped != "" {
 		text.Shipped = l.shipped()
-		if err := m.Files.Move(tx, l.owner, s.text.Shipped, text.Shipped, false); err != nil {
+		if err := m.Files.Take(tx, l.owner, s.text.Shipped, text.Shipped); err != nil {
 			return 0, err
 		}
 	}
@@ -140,7 +158,7 @@ func (m *Manager) create(tx *journal.Tx, s *submission) (number uint64, err erro
 	if tx.Put(record.Specs.Num(number), text); s.script != nil {
 		tx.Put(record.Plans.Num(number), s.script)
 	}
-	tx.OnCommit(func() { m.admit(number) })
+	tx.OnCommit(func() { m.admit(number, rec) })
 	return number, nil
 }
 

@@ -33,9 +33,14 @@ func (m *Manager) Allocate(ctx context.Context, req *wire.AllocateRequest) (*wir
 	rng := rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64()))
 	var a *wire.Allocation
 	err := m.journal.Update(ctx, func(tx *journal.Tx) error {
-		file, _, err := leased(tx.View, auth.Caller(ctx), req.Lease)
+		who := auth.Caller(ctx)
+		file, _, err := leased(tx.View, who, req.Lease)
 		if err != nil {
 			return err
+		}
+		// The token with which a replacement copies the last block passes through the writer.
+		if file.Owner != "" && namespace.Allow(who, file, "", namespace.Read) != nil {
+			req.Source = ""
 		}
 		if req.Offset != file.Size {
 			return fault.Newf(fault.ErrStale, "the file has %d bytes, not %d", file.Size, req.Offset)

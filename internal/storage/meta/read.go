@@ -3,6 +3,7 @@ package meta
 import (
 	"context"
 
+	"github.com/fallow/fallow/internal/audit"
 	"github.com/fallow/fallow/internal/auth"
 	"github.com/fallow/fallow/internal/journal"
 	"github.com/fallow/fallow/internal/storage/blockmap"
@@ -88,6 +89,7 @@ func (m *Manager) Locate(ctx context.Context, req *wire.LocateRequest) (*wire.Lo
 				return err
 			}
 		}
+		audit.Touch(ctx, path)
 		file, err := namespace.Open(v, auth.Caller(ctx), path, namespace.Read)
 		if err != nil {
 			return err

@@ -137,6 +137,15 @@ func remove(tx *journal.Tx, who auth.Identity, p string, recursive bool, dispose
 	return nil
 }
 
+// CheckRemove reports why who could not remove p and all that lies under it, if so.
+func CheckRemove(v *journal.View, who auth.Identity, p string) error {
+	at, err := resolveExisting(v, who, p)
+	if err != nil {
+		return err
+	}
+	return checkRemoval(v, who, at, true)
+}
+
 // Discard takes e out of the tree and leaves it to Reap.
 func Discard(tx *journal.Tx, e Entry) { move(tx, e, removedID, strconv.FormatUint(e.Id, 16)) }
 

@@ -17,13 +17,10 @@ func (Files) Shared(number uint64) string { return sharedHome(number) + "/files"
 
 // Share moves who's folder from to Shared, where only who can read it.
 func (f Files) Share(tx *journal.Tx, who auth.Identity, from string, number uint64) error {
-	if namespace.IsSystem(from) {
-		return namespace.ErrSystem
-	}
 	if err := makePrivate(tx, who, sharedHome(number)); err != nil {
 		return err
 	}
-	return f.Move(tx, who, from, f.Shared(number), false)
+	return f.Take(tx, who, from, f.Shared(number))
 }
 
 // RemoveShared removes what Share has made.

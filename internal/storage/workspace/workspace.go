@@ -179,6 +179,18 @@ func (Files) Move(tx *journal.Tx, who auth.Identity, from, to string, overwrite 
 	return namespace.Rename(tx, who, from, to, policy(overwrite))
 }
 
+// Take moves a folder of who's into a job's or a schedule's. It is removed with that, so
+// who must be able to remove all that it holds.
+func (f Files) Take(tx *journal.Tx, who auth.Identity, from, to string) error {
+	if namespace.IsSystem(from) {
+		return namespace.ErrSystem
+	}
+	if err := namespace.CheckRemove(tx.View, who, from); err != nil {
+		return err
+	}
+	return f.Move(tx, who, from, to, false)
+}
+
 // Touch makes an empty file.
 func (Files) Touch(tx *journal.Tx, who auth.Identity, p string) error {
 	file, err := namespace.Create(tx, who, p, &record.Inode{Mode: 0o644, Replicas: namespace.DefaultReplicas, BlockSize: namespace.DefaultBlockSize}, namespace.Policy{})

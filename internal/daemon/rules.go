@@ -1,0 +1,120 @@
+package daemon
+
+import (
+	"github.com/fallow/fallow/internal/auth"
+	"github.com/fallow/fallow/internal/wire"
+)
+
+// callers is a set of kinds of caller.
+type callers uint
+
+const (
+	admins callers = 1 << iota
+	otherUsers
+	tasks // and planners: whatever has a job's credential
+	agents
+	agentJoiners
+	peers // the other servers
+	serverJoiners
+
+	users = admins | otherUsers
+)
+
+var kinds = map[auth.Role]callers{
+	auth.User: otherUsers, auth.Job: tasks, auth.Agent: agents, auth.AgentJoin: agentJoiners, auth.Server: peers, auth.ServerJoin: serverJoiners,
+}
+
+func (c callers) include(id auth.Identity) bool {
+	if id.Role == auth.User && id.Admin {
+		return c&admins != 0
+	}
+	return c&kinds[id.Role] != 0
+}
+
+// A trace is what the audit log keeps of a method's calls. It has all that are refused.
+type trace int
+
+const (
+	quiet   trace = iota // nothing more
+	logged               // each, in the leader's files
+	durable              // and each that succeeds in the journal
+)
+
+type rule struct {
+	callers callers
+	trace   trace
+}
+
+// rules say who may call what. Nobody may call a method that is not here, but for the
+// signpost's, which every certificate may. Files and jobs then check their own permissions.
+var rules = map[string]rule{
+	wire.Files_Stat_FullMethodName:          {users | tasks, quiet},
+	wire.Files_List_FullMethodName:          {users | tasks, logged},
+	wire.Files_Summarize_FullMethodName:     {users | tasks, quiet},
+	wire.Files_Locate_FullMethodName:        {users | tasks, logged},
+	wire.Files_Check_FullMethodName:         {users | tasks, logged},
+	wire.Files_Mkdir_FullMethodName:         {users | tasks, logged},
+	wire.Files_Rename_FullMethodName:        {users | tasks, logged},
+	wire.Files_Remove_FullMethodName:        {users | tasks, logged},
+	wire.Files_SetAttributes_FullMethodName: {users | tasks, logged},
+	wire.Files_GetQuota_FullMethodName:      {users | tasks, quiet},
+	wire.Files_SetQuota_FullMethodName:      {users, durable}, // it tells all but admins why not
+	wire.Files_ListTrash_FullMethodName:     {users | tasks, quiet},
+	wire.Files_Restore_FullMethodName:       {users | tasks, logged},
+	wire.Files_EmptyTrash_FullMethodName:    {users | tasks, logged},
+	wire.Files_SetTrash_FullMethodName:      {users, durable}, // likewise
+	wire.Files_Create_FullMethodName:        {users | tasks, logged},
+	wire.Files_Append_FullMethodName:        {users | tasks, logged},
+	wire.Files_Allocate_FullMethodName:      {users | tasks, quiet},
+	wire.Files_Reclaim_FullMethodName:       {users | tasks, quiet},
+	wire.Files_Commit_FullMethodName:        {users | tasks, quiet},
+	wire.Files_Abort_FullMethodName:         {users | tasks, quiet},
+	wire.Files_Renew_FullMethodName:         {users | tasks, quiet},
+
+	wire.Jobs_Submit_FullMethodName:         {users, logged},
+	wire.Jobs_Query_FullMethodName:          {users, logged},
+	wire.Jobs_Get_FullMethodName:            {users, quiet},
+	wire.Jobs_List_FullMethodName:           {users, quiet},
+	wire.Jobs_Attempts_FullMethodName:       {users, quiet},
+	wire.Jobs_Why_FullMethodName:            {users, quiet},
+	wire.Jobs_Log_FullMethodName:            {users, logged},
+	wire.Jobs_Cancel_FullMethodName:         {users, logged},
+	wire.Jobs_Answers_FullMethodName:        {users, logged},
+	wire.Jobs_DiscardAnswers_FullMethodName: {users, logged},
+	wire.Jobs_ListSchedules_FullMethodName:  {users, quiet},
+	wire.Jobs_GetSchedule_FullMethodName:    {users, quiet},
+	wire.Jobs_PauseSchedule_FullMethodName:  {users, logged},
+	wire.Jobs_ResumeSchedule_FullMethodName: {users, logged},
+	wire.Jobs_RemoveSchedule_FullMethodName: {users, logged},
+
+	wire.Cluster_Status_FullMethodName:      {users, quiet},
+	wire.Cluster_Nodes_FullMethodName:       {users, quiet},
+	wire.Cluster_Tenants_FullMethodName:     {users, quiet},
+	wire.Cluster_History_FullMethodName:     {users, quiet},
+	wire.Cluster_Queues_FullMethodName:      {users, quiet},
+	wire.Cluster_Import_FullMethodName:      {admins, logged},
+	wire.Cluster_Order_FullMethodName:       {admins, durable},
+	wire.Cluster_AddUser_FullMethodName:     {admins, durable},
+	wire.Cluster_SetQueue_FullMethodName:    {admins, durable},
+	wire.Cluster_RemoveQueue_FullMethodName: {admins, durable},
+
+	wire.Access_Renew_FullMethodName:         {users | agents, logged},
+	wire.Access_GetUser_FullMethodName:       {users, quiet}, // only admins see others
+	wire.Access_ListUsers_FullMethodName:     {admins, quiet},
+	wire.Access_SetUser_FullMethodName:       {admins, durable},
+	wire.Access_RemoveUser_FullMethodName:    {admins, durable},
+	wire.Access_RevokeUser_FullMethodName:    {admins, durable},
+	wire.Access_RevokeNode_FullMethodName:    {admins, durable},
+	wire.Access_ReadmitNode_FullMethodName:   {admins, durable},
+	wire.Access_Rotate_FullMethodName:        {admins, durable},
+	wire.Access_AwaitEditions_FullMethodName: {peers, quiet},
+	wire.Access_Audit_FullMethodName:         {admins, logged},
+
+	wire.Servers_List_FullMethodName:     {users | peers, quiet},
+	wire.Servers_Join_FullMethodName:     {serverJoiners, durable},
+	wire.Servers_Remove_FullMethodName:   {admins, durable},
+	wire.Servers_Snapshot_FullMethodName: {admins | peers, durable},
+
+	wire.Fleet_Enroll_FullMethodName: {agentJoiners, durable},
+	wire.Fleet_Attend_FullMethodName: {agents, logged},
+}

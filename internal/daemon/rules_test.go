@@ -1,0 +1,101 @@
+package daemon_test
+
+import (
+	"context"
+	"errors"
+	"io/fs"
+	"slices"
+	"strings"
+	"testing"
+
+	"google.golang.org/grpc"
+	"google.golang.org/protobuf/reflect/protoreflect"
+	"google.golang.org/protobuf/reflect/protoregistry"
+
+	"github.com/fallow/fallow/internal/auth"
+	"github.com/fallow/fallow/internal/daemon"
+	"github.com/fallow/fallow/internal/wire"
+)
+
+// decisions says who may call each method on a server. A new one goes here and in rules.go.
+var decisions = []struct{ service, methods, callers string }{
+	{"Signpost", "Watch", "admin user task agent agent.join server server.join revoked"},
+	{"Files", "Stat List Summarize Locate Check Mkdir Rename Remove SetAttributes GetQuota ListTrash Restore EmptyTrash", "admin user task"},
+	{"Files", "Create Append Allocate Reclaim Commit Abort Renew", "admin user task"},
+	{"Files", "SetQuota SetTrash", "admin user"},
+	{"Jobs", "Submit Query Get List Attempts Log Cancel Why Answers DiscardAnswers", "admin user"},
+	{"Jobs", "ListSchedules GetSchedule PauseSchedule ResumeSchedule RemoveSchedule", "admin user"},
+	{"Cluster", "Status Nodes Tenants History Queues", "admin user"},
+	{"Cluster", "Order Import AddUser SetQueue RemoveQueue", "admin"},
+	{"Access", "Renew", "admin user agent"},
+	{"Access", "GetUser", "admin user"},
+	{"Access", "ListUsers SetUser RemoveUser RevokeUser RevokeNode ReadmitNode Rotate Audit", "admin"},
+	{"Access", "AwaitEditions", "server"},
+	{"Servers", "List", "admin user server"},
+	{"Servers", "Snapshot", "admin server"},
+	{"Servers", "Remove", "admin"},
+	{"Servers", "Join", "server.join"},
+	{"Fleet", "Enroll", "agent.join"},
+	{"Fleet", "Attend", "agent"},
+	// These are an agent's, which takes calls only from its leader.
+	{"Replicas", "Inventory Fetch Verify Delete", ""},
+	{"Tasks", "Run Stream", ""},
+}
+
+func TestEveryMethodIsForThoseWhoNeedIt(t *testing.T) {
+	decided := map[string][]string{}
+	for _, d := range decisions {
+		for method := range strings.FieldsSeq(d.methods) {
+			decided["/fallow.v1."+d.service+"/"+method] = strings.Fields(d.callers)
+		}
+	}
+	protoregistry.GlobalFiles.RangeFilesByPackage("fallow.v1", func(f protoreflect.FileDescriptor) bool {
+		for i := range f.Services().Len() {
+			service := f.Services().Get(i)
+			for j := range service.Methods().Len() {
+				if method := "/" + string(service.FullName()) + "/" + string(service.Methods().Get(j).Name()); decided[method] == nil {
+					t.Errorf("nobody has decided who may call %s", method)
+				}
+			}
+		}
+		return true
+	})
+
+	c := startSite(t, 0, daemon.AccessConfig{})
+	user, revoked := c.add("etl"), c.add("gone")
+	c.ok(c.admin.RevokeUser(t.Context(), &wire.RevokeUserRequest{Name: "gone"}))
+	c.ok(c.as(user).submit("stages: [{name: a, run: cat}]")) // which waits for a node
+	for name, cred := range map[string]*auth.Credential{
+		"admin": c.load(auth.AdminFile), "agent.join": c.load(auth.AgentJoinFile), "server.join": c.load(auth.ServerJoinFile),
+		"user": user, "revoked": revoked, "agent": c.enroll("n1"),
+		"task":   c.issue(auth.Identity{Role: auth.Job, Name: "etl", Job: 1}),
+		"server": c.issue(auth.Identity{Role: auth.Server, Name: "other"}),
+		// As after a restore, which gives out numbers again.
+		"another's task": c.issue(auth.Identity{Role: auth.Job, Name: "admin", Job: 1}),
+	} {
+		conn := c.as(cred).conn
+		for method, callers := range decided {
+			err := callBare(t.Context(), conn, method)
+			refused := isUnauthenticated(err) || errors.Is(err, fs.ErrPermission) && strings.Contains(err.Error(), "may not call")
+			if want := slices.Contains(callers, name) || method == wire.Signpost_Watch_FullMethodName; refused == want {
+				t.Errorf("%s calling %s: let in should be %v, but the error is %v", name, method, want, err)
+			}
+		}
+	}
+}
+
+// callBare makes a call of any shape with a request that asks for nothing.
+func callBare(ctx context.Context, conn grpc.ClientConnInterface, method string) error {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	var req any = &wire.Empty{}
+	if method == wire.Access_AwaitEditions_FullMethodName {
+		req = &wire.Editions{Files: map[string]uint64{"no need to wait": 1}}
+	}
+	stream, err := conn.NewStream(ctx, &grpc.StreamDesc{ServerStreams: true}, method)
+	if err != nil {
+		return err
+	}
+	_ = stream.SendMsg(req) // RecvMsg says why not
+	return stream.RecvMsg(&wire.Empty{})
+}
