@@ -112,21 +112,30 @@ func (s bound) RecvMsg(m any) error {
 	return err
 }
 
+// retry counts its patience from the first failure, since a call may have been under
+// way for long by then.
 func (l *Leader) retry(ctx context.Context, try func(*reign) error) error {
 	began := time.Now()
-	for wait := backoff.For(l.patience); ; {
-		r, err := l.await(ctx, began)
-		if err != nil {
-			return err
-		}
+	r, err := l.await(ctx, began)
+	var failed time.Time
+	var wait *backoff.Backoff
+	for err == nil {
 		l.renewer.renew(ctx, r)
-		if err = try(r); !errors.Is(err, fault.ErrUnavailable) {
-			return err
+		failure := try(r)
+		if !errors.Is(failure, fault.ErrUnavailable) {
+			return failure
 		}
-		if r.ctx.Err() == nil && !wait.Wait(ctx) || time.Since(began) > maxPatience {
-			return interrupted(ctx, err)
+		if wait == nil {
+			failed, wait = time.Now(), backoff.For(l.patience)
+		}
+		if r.ctx.Err() == nil && !wait.Wait(ctx) {
+			return interrupted(ctx, failure)
+		}
+		if r, err = l.await(ctx, failed); err == nil && time.Since(began) > maxPatience {
+			return interrupted(ctx, failure)
 		}
 	}
+	return err
 }
 
 // await returns the current reign, or the next if there is none.
