@@ -342,7 +342,7 @@ func TestRevocationAndItsRecordSurviveTheLeader(t *testing.T) {
 		return nil
 	})
 	etl := c.as(c.add("etl"))
-	c.Must(etl.stat("/"))
+	c.ok(nil, etl.stat("/"))
 	c.dir = dirs[1]
 	standbys := c.as(c.load(auth.AdminFile))
 	c.ok(c.admin.RevokeUser(ctx, &wire.RevokeUserRequest{Name: "etl"}))
