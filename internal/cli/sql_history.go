@@ -16,6 +16,9 @@ import (
 // historySize is how many entries are kept. The file is cut back when it has twice that.
 const historySize = 1000
 
+// A history file that does not start with a line like this has format 1.
+const historyMark = "fallow history %d"
+
 // A sqlHistory is what has been typed at this prompt and earlier ones. Its file has an
 // entry in quotes on each line, and is appended to, so that prompts can share it.
 type sqlHistory struct {
@@ -52,6 +55,10 @@ func (h *sqlHistory) load() error {
 		return os.MkdirAll(filepath.Dir(h.path), 0o700)
 	}
 	lines := strings.SplitAfter(string(text), "\n")
+	var format int
+	if _, _ = fmt.Sscanf(lines[0], historyMark, &format); format > 1 {
+		return fmt.Errorf("%s has format %d, from a newer release", h.path, format)
+	}
 	recent := lines[max(len(lines)-historySize-1, 0):]
 	for _, line := range recent {
 		if entry, err := strconv.Unquote(strings.TrimSpace(line)); err == nil {

@@ -13,9 +13,6 @@ import (
 	"github.com/fallow/fallow/internal/atomicfile"
 )
 
-// folderFormat is the version of a data folder's layout.
-const folderFormat = 1
-
 // A folder is a daemon's data folder, which no other process is using.
 type folder struct {
 	dir  string
@@ -28,7 +25,7 @@ func openFolder(dir, kind string) (f *folder, err error) {
 		return nil, err
 	}
 	f = &folder{dir: dir}
-	marked, err := f.checkFormat(kind)
+	found, err := f.checkFormats(kind)
 	if err != nil {
 		return nil, err
 	}
@@ -42,33 +39,13 @@ func openFolder(dir, kind string) (f *folder, err error) {
 		return nil, fmt.Errorf("cannot lock the data folder %s (%w); is another %s using it?", dir, err, kind)
 	}
 	_ = os.Chmod(f.path("LOCK"), 0o600) // whoever can read it can hold it
-	if !marked {
-		err := atomicfile.Write(f.path("FORMAT"), fmt.Appendf(nil, "fallow %s %d\n", kind, folderFormat))
+	if text := formatText(kind); text != found {
+		err := atomicfile.Write(f.path("FORMAT"), []byte(text))
 		if err = errors.Join(err, atomicfile.SyncDir(filepath.Dir(dir))); err != nil {
 			return nil, errors.Join(err, f.close())
 		}
 	}
 	return f, nil
-}
-
-func (f *folder) checkFormat(want string) (marked bool, err error) {
-	text, err := os.ReadFile(f.path("FORMAT"))
-	if errors.Is(err, fs.ErrNotExist) {
-		return false, nil
-	} else if err != nil {
-		return false, err
-	}
-	var kind string
-	var format int
-	switch _, err := fmt.Sscanf(string(text), "fallow %s %d", &kind, &format); {
-	case err != nil:
-		return false, fmt.Errorf("%s is not Fallow's, or is damaged", f.path("FORMAT"))
-	case kind != want:
-		return false, fmt.Errorf("%s is the data folder of a Fallow %s; give the %s one of its own", f.dir, kind, want)
-	case format > folderFormat:
-		return false, fmt.Errorf("%s has format %d, from a newer release; this one reads up to %d", f.dir, format, folderFormat)
-	}
-	return true, nil
 }
 
 func (f *folder) path(names ...string) string {

@@ -14,9 +14,11 @@ import (
 )
 
 const (
-	formatFile    = "FORMAT"
-	formatLine    = "fallow blockstore %d\n"
-	formatVersion = 1
+	formatFile = "FORMAT"
+	formatLine = "fallow blockstore %d\n"
+
+	// Format is the version of the folders that a store writes.
+	Format = 1
 )
 
 // Open opens the store whose first disk is dir, as Add opens the others. The
@@ -89,24 +91,29 @@ func (d *Disk) open() ([]map[uint64]entry, error) {
 	return found, d.measure()
 }
 
-func (d *Disk) checkFormat() error {
-	f, err := d.fs.Open(d.fs.PathJoin(d.dir, formatFile))
+// ReadFormat returns the version of the store's folder dir, and changes nothing.
+func ReadFormat(disk vfs.FS, dir string) (version int, err error) {
+	f, err := disk.Open(disk.PathJoin(dir, formatFile))
 	if err != nil {
-		return err
+		return 0, err
 	}
 	defer closeQuietly(f)
 	text, err := io.ReadAll(io.LimitReader(f, 64))
 	if err != nil {
-		return err
+		return 0, err
 	}
-	var version int
 	if _, err := fmt.Sscanf(string(text), formatLine, &version); err != nil || version < 1 {
-		return fmt.Errorf("%s holds %q, which is not a block store's format", formatFile, text)
+		return 0, fmt.Errorf("%s holds %q, which is not a block store's format", formatFile, text)
 	}
-	if version > formatVersion {
-		return fmt.Errorf("its format is version %d, and this Fallow reads up to version %d; upgrade Fallow", version, formatVersion)
+	return version, nil
+}
+
+func (d *Disk) checkFormat() error {
+	version, err := ReadFormat(d.fs, d.dir)
+	if version > Format {
+		return fmt.Errorf("its format is version %d, and this Fallow reads up to version %d; upgrade Fallow", version, Format)
 	}
-	return nil
+	return err
 }
 
 func (d *Disk) writeFormat() error {
@@ -127,7 +134,7 @@ func (d *Disk) writeFormat() error {
 		return err
 	}
 	defer closeQuietly(f)
-	if _, err := fmt.Fprintf(f, formatLine, formatVersion); err != nil {
+	if _, err := fmt.Fprintf(f, formatLine, Format); err != nil {
 		return err
 	}
 	if err := f.Sync(); err != nil {
