@@ -36,6 +36,7 @@ const (
 	maxCallID  = 64
 	maxStreams = 1024 // calls in flight on one connection
 	maxHeaders = 8 << 10
+	maxError   = 64 << 10
 	// streamWindow is what may be sent of a message before it is asked for. Left
 	// to itself, gRPC would let that grow to 16 MiB.
 	streamWindow = 64 << 10
@@ -203,6 +204,9 @@ func encode(err error) error {
 		return status.Error(codes.Unavailable, "the server is stopping")
 	}
 	f := wire.NewFault(err)
+	if len(f.Message) > maxError { // it may quote the request
+		f.Message = wire.Text(f.Message[:maxError]) + "..."
+	}
 	s, err := status.New(codes.Unknown, f.Message).WithDetails(f)
 	if err != nil {
 		return err

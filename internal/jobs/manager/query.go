@@ -6,6 +6,8 @@ import (
 	"strings"
 	"time"
 
+	"google.golang.org/protobuf/proto"
+
 	"github.com/fallow/fallow/internal/auth"
 	"github.com/fallow/fallow/internal/fault"
 	"github.com/fallow/fallow/internal/journal"
@@ -16,6 +18,8 @@ import (
 const (
 	jobsPage     = 100
 	attemptsPage = 1000
+	// A page of jobs also ends after pageBytes, since one job may have megabytes of stages.
+	pageBytes = 1 << 20
 	// longPoll is short, so that what a job waits for is seen to change too.
 	longPoll = time.Second
 )
@@ -85,14 +89,15 @@ func (m *Manager) describe(ctx context.Context, id string) (described *wire.Job,
 
 // List implements wire.JobsServer.
 func (m *Manager) List(ctx context.Context, req *wire.ListJobsRequest) (*wire.JobList, error) {
-	list := new(wire.JobList)
+	list, size := new(wire.JobList), 0
 	return list, m.Journal.View(func(v *journal.View) error {
 		for key, job := range journal.Range[record.Job](v, record.Jobs.Num(numberOf(req.After)).Next(), record.Jobs.End()) {
-			if list.More = len(list.Jobs) == jobsPage; list.More {
+			if list.More = len(list.Jobs) == jobsPage || size >= pageBytes; list.More {
 				break
 			}
 			if mayAccess(auth.Caller(ctx), job) {
 				list.Jobs = append(list.Jobs, describeJob(key.NumAfter(record.Jobs), job))
+				size += proto.Size(job)
 			}
 		}
 		return nil
