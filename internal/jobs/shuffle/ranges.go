@@ -130,7 +130,7 @@ func (r Range) Section(f io.ReaderAt, size int64) (offset, length int64, err err
 	case len(r.Low) == 0 && r.Last:
 		return 0, bounds[1], nil
 	}
-	marks, err := readMarks(io.NewSectionReader(f, bounds[1], bounds[2]-bounds[1]))
+	marks, err := readMarks(io.NewSectionReader(f, bounds[1], bounds[2]-bounds[1]), bounds[1])
 	if err != nil {
 		return 0, 0, err
 	}
@@ -138,10 +138,17 @@ func (r Range) Section(f io.ReaderAt, size int64) (offset, length int64, err err
 	if offset, err = seek(lines, marks, r.Low); err == nil && !r.Last {
 		end, err = seek(lines, marks, r.High)
 	}
+	if err == nil && end < offset {
+		err = damaged("its lines are out of order")
+	}
 	return offset, end - offset, err
 }
 
-func readMarks(r *io.SectionReader) (marks []mark, err error) {
+// readMarks reads the marks of size bytes of lines.
+func readMarks(r *io.SectionReader, size int64) (marks []mark, err error) {
+	if r.Size() > maxMarks*(maxMarkKey+32) {
+		return nil, damaged("it has too many marks")
+	}
 	text := make([]byte, r.Size())
 	if _, err := io.ReadFull(r, text); err != nil {
 		return nil, err
@@ -151,6 +158,9 @@ func readMarks(r *io.SectionReader) (marks []mark, err error) {
 		offset, err := strconv.ParseInt(string(number), 10, 64)
 		if err != nil {
 			return nil, damaged("a mark has no offset")
+		}
+		if n := len(marks); offset < 0 || offset > size || n > 0 && (offset < marks[n-1].offset || bytes.Compare(key, marks[n-1].key) < 0) {
+			return nil, damaged("a mark is out of order")
 		}
 		marks = append(marks, mark{offset, key})
 	}
