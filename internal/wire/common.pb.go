@@ -41,6 +41,7 @@ const (
 	Fault_BUSY            Fault_Kind = 14
 	Fault_UNAVAILABLE     Fault_Kind = 15
 	Fault_CROWDED         Fault_Kind = 16
+	Fault_DEADLINE        Fault_Kind = 17
 )
 
 // Enum value maps for Fault_Kind.
@@ -63,6 +64,7 @@ var (
 		14: "BUSY",
 		15: "UNAVAILABLE",
 		16: "CROWDED",
+		17: "DEADLINE",
 	}
 	Fault_Kind_value = map[string]int32{
 		"OTHER":           0,
@@ -82,6 +84,7 @@ var (
 		"BUSY":            14,
 		"UNAVAILABLE":     15,
 		"CROWDED":         16,
+		"DEADLINE":        17,
 	}
 )
 
@@ -388,10 +391,10 @@ var File_internal_wire_common_proto protoreflect.FileDescriptor
 const file_internal_wire_common_proto_rawDesc = "" +
 	"\n" +
 	"\x1ainternal/wire/common.proto\x12\tfallow.v1\"\a\n" +
-	"\x05Empty\"\xb8\x02\n" +
+	"\x05Empty\"\xc6\x02\n" +
 	"\x05Fault\x12)\n" +
 	"\x04kind\x18\x01 \x01(\x0e2\x15.fallow.v1.Fault.KindR\x04kind\x12\x18\n" +
-	"\amessage\x18\x02 \x01(\tR\amessage\"\xe9\x01\n" +
+	"\amessage\x18\x02 \x01(\tR\amessage\"\xf7\x01\n" +
 	"\x04Kind\x12\t\n" +
 	"\x05OTHER\x10\x00\x12\r\n" +
 	"\tNOT_EXIST\x10\x01\x12\t\n" +
@@ -413,7 +416,8 @@ const file_internal_wire_common_proto_rawDesc = "" +
 	"\x0fUNAUTHENTICATED\x10\r\x12\b\n" +
 	"\x04BUSY\x10\x0e\x12\x0f\n" +
 	"\vUNAVAILABLE\x10\x0f\x12\v\n" +
-	"\aCROWDED\x10\x10\"D\n" +
+	"\aCROWDED\x10\x10\x12\f\n" +
+	"\bDEADLINE\x10\x11\"D\n" +
 	"\tResources\x12\x1f\n" +
 	"\vmilli_cores\x18\x01 \x01(\x03R\n" +
 	"milliCores\x12\x16\n" +

@@ -1,6 +1,7 @@
 package wire
 
 import (
+	"context"
 	"errors"
 	"io/fs"
 	"strings"
@@ -29,6 +30,8 @@ var kinds = []struct {
 	{Fault_CROWDED, fault.ErrCrowded},
 	{Fault_BUSY, fault.ErrBusy},
 	{Fault_UNAVAILABLE, fault.ErrUnavailable},
+	// A call's deadline may pass at the other end just before it does at the caller's.
+	{Fault_DEADLINE, context.DeadlineExceeded},
 }
 
 // NewFault encodes err, which may be nil.
