@@ -23,6 +23,7 @@ import (
 const (
 	maxLostFiles = 100
 	verifiers    = 8
+	verifyTries  = 3
 )
 
 // Check implements wire.FilesServer. Only copies on live nodes count.
@@ -46,13 +47,10 @@ func (m *Manager) Check(ctx context.Context, req *wire.CheckRequest) (*wire.Chec
 				}
 				parts := blockmap.Parts(v, e.ID, e.Block)
 				if !req.Verify {
-					c.count(path, parts, func(string, int) error { return nil })
+					c.count(path, parts, c.examine(parts, func(string, int) error { return nil }))
 					continue
 				}
-				verifying.Go(func() error {
-					c.count(path, parts, func(node string, i int) error { return m.upkeep.Verify(ctx, node, e.ID+uint64(i), parts[i]) })
-					return nil
-				})
+				verifying.Go(func() error { return m.verify(ctx, c, path, e.ID, parts) })
 			}
 			return ctx.Err()
 		})
@@ -62,33 +60,70 @@ func (m *Manager) Check(ctx context.Context, req *wire.CheckRequest) (*wire.Chec
 	return c.report, err
 }
 
+// verify counts a block once its copies have been read. That may be long after
+// parts were, so a copy that is missing may only have been moved, or removed with
+// its file. Then the block is judged as it is now.
+func (m *Manager) verify(ctx context.Context, c *checker, path string, id uint64, parts []*record.Block) error {
+	for tries := 1; ; tries++ {
+		found := c.examine(parts, func(node string, i int) error { return m.upkeep.Verify(ctx, node, id+uint64(i), parts[i]) })
+		now := parts
+		if found.missing {
+			err := m.journal.View(func(v *journal.View) error {
+				now = blockmap.Parts(v, id, blockmap.Get(v, id))
+				return nil
+			})
+			if err != nil || now[0] == nil {
+				return err
+			}
+		}
+		if tries == verifyTries || slices.EqualFunc(parts, now, func(a, b *record.Block) bool { return slices.Equal(a.Nodes, b.Nodes) }) {
+			c.count(path, parts, found)
+			return nil
+		}
+		parts = now
+	}
+}
+
 type checker struct {
 	cluster *topology.Map
 	mu      sync.Mutex
 	report  *wire.CheckResponse
 }
 
-func (c *checker) count(path string, parts []*record.Block, verify func(node string, part int) error) {
-	var good []string // with one node for each shard
-	var unverified int64
+// copies are what has been found of one block.
+type copies struct {
+	good       []string // with one node for each shard
+	unverified int64
+	missing    bool // some are not on their nodes
+}
+
+func (c *checker) examine(parts []*record.Block, verify func(node string, part int) error) (found copies) {
 	for i, b := range parts {
-		before := len(good)
+		before := len(found.good)
 		for _, id := range b.Nodes {
 			n := c.cluster.Node(id)
 			if n == nil || n.State != inventory.Live {
 				continue
 			}
 			switch err := verify(n.Name, i); {
-			case errors.Is(err, fault.ErrCorrupt), errors.Is(err, fault.ErrStale), errors.Is(err, fs.ErrNotExist):
+			case errors.Is(err, fault.ErrStale), errors.Is(err, fs.ErrNotExist):
+				found.missing = true
+				continue
+			case errors.Is(err, fault.ErrCorrupt):
 				continue
 			case err != nil:
-				unverified++
+				found.unverified++
 			}
-			if b.Shard == nil || len(good) == before {
-				good = append(good, n.Name)
+			if b.Shard == nil || len(found.good) == before {
+				found.good = append(found.good, n.Name)
 			}
 		}
 	}
+	return found
+}
+
+func (c *checker) count(path string, parts []*record.Block, found copies) {
+	good := found.good
 	least, wanted, grid := 1, int(parts[0].Replicas), c.cluster.Grid
 	if s := parts[0].Scheme(); s.Coded() {
 		least, wanted, grid = s.Data, s.Shards(), c.cluster.Coded(s.Parity)
@@ -98,7 +133,7 @@ func (c *checker) count(path string, parts []*record.Block, verify func(node str
 	defer c.mu.Unlock()
 	r := c.report
 	r.Blocks++
-	r.Unverified += unverified
+	r.Unverified += found.unverified
 	switch {
 	case len(good) < least:
 		r.Lost++
