@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"maps"
+	"slices"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -52,6 +53,7 @@ type sender struct {
 }
 
 type shunning struct {
+	since time.Time
 	until time.Time
 	full  bool
 }
@@ -148,7 +150,7 @@ func (s *sender) blame(hop *transfer.HopError, took time.Duration) {
 // shun avoids a node for the rest of this segment at least.
 func (s *sender) shun(hop *transfer.HopError, took time.Duration) {
 	period := min(max(shunFactor*took, shortestShun), longestShun)
-	s.shunned[hop.Node] = shunning{time.Now().Add(period), errors.Is(hop, ErrNoSpace)}
+	s.shunned[hop.Node] = shunning{time.Now(), time.Now().Add(period), errors.Is(hop, ErrNoSpace)}
 }
 
 // allocate asks where to put what follows the sent bytes of g.
@@ -161,6 +163,8 @@ func (s *sender) allocate(g *segment, sent int64, last bool) (*wire.Allocation, 
 			req.Failed = append(req.Failed, node)
 		}
 	}
+	// The latest first: the server forgives from the end, where it must.
+	slices.SortFunc(req.Failed, func(a, b string) int { return s.shunned[b].since.Compare(s.shunned[a].since) })
 	s.steering.ask(req, last)
 	a, err := s.c.files.Allocate(s.ctx, req)
 	switch {

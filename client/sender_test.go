@@ -22,7 +22,7 @@ type noAllocations struct {
 }
 
 func (s *noAllocations) Allocate(_ context.Context, req *wire.AllocateRequest, _ ...grpc.CallOption) (*wire.Allocation, error) {
-	s.avoided = slices.Sorted(slices.Values(req.Failed))
+	s.avoided = req.Failed
 	return nil, ErrNoSpace
 }
 
@@ -31,11 +31,12 @@ func TestNodeThatFailedQuicklyIsSoonUsedAgain(t *testing.T) {
 		server := new(noAllocations)
 		s := newSender(t.Context(), &Client{files: server}, new(wire.Opened))
 		s.shun(&transfer.HopError{Node: "restarted", Err: io.ErrClosedPipe}, time.Millisecond)
+		time.Sleep(time.Millisecond)
 		s.shun(&transfer.HopError{Node: "stalled", Err: io.ErrClosedPipe}, 15*time.Second)
 		for _, step := range []struct {
 			pause   time.Duration
 			avoided []string
-		}{{0, []string{"restarted", "stalled"}}, {2 * time.Second, []string{"stalled"}}, {time.Minute, nil}} {
+		}{{0, []string{"stalled", "restarted"}}, {2 * time.Second, []string{"stalled"}}, {time.Minute, nil}} {
 			time.Sleep(step.pause)
 			if err := s.send(&segment{size: 4, plain: []byte("data")}, carryOn); !slices.Equal(server.avoided, step.avoided) {
 				t.Errorf("after %v more, avoided %v with error %v; want %v", step.pause, server.avoided, err, step.avoided)

@@ -108,6 +108,7 @@ func (m *Manager) allocateReplicas(tx *journal.Tx, cluster *topology.Map, file n
 }
 
 func placeReplicas(cluster *topology.Map, ask placement.Request, rng *rand.Rand) ([]string, error) {
+	ask.Avoid = forgive(cluster.Grid, ask, 1, rng)
 	nodes, err := cluster.Place(ask, rng)
 	if errors.Is(err, fault.ErrUnavailable) {
 		ask.Avoid = nil // a node that has failed once is better than none

@@ -89,6 +89,7 @@ func leastShards(c *record.Coding) int { return int(c.Data + min(c.Parity, 1)) }
 
 func placeShards(cluster *topology.Map, c *record.Coding, ask placement.Request, rng *rand.Rand) ([]string, error) {
 	grid := cluster.Coded(int(c.Parity))
+	ask.Avoid = forgive(grid, ask, int(c.Data), rng)
 	nodes, err := grid.Place(ask, rng)
 	if len(nodes) < leastShards(c) && len(ask.Avoid) > 0 {
 		ask.Avoid = nil // a node that has failed once is better than none
