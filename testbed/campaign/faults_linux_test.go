@@ -51,9 +51,29 @@ func (s *strike) wipe() (bool, error) {
 	})
 }
 
-// replace wipes a server. Until that has joined again, no other may be wiped.
-func (s *strike) replace() (bool, error) {
-	hit, err := s.wipe()
+// flicker cuts the power again and again, at all stages of a daemon's start.
+func (s *strike) flicker() (hit bool, err error) {
+	s.hold, hit = 0, true
+	for i := 0; i < 3 && hit && err == nil; i++ {
+		time.Sleep(time.Duration(s.rng.Int64N(int64(100 * time.Millisecond << (2 * s.rng.IntN(3))))))
+		hit, err = s.cutPower()
+	}
+	return hit, err
+}
+
+func (s *strike) wipeAndFlicker() (bool, error) {
+	if hit, err := s.wipe(); !hit || err != nil {
+		return hit, err
+	}
+	return s.flicker()
+}
+
+func (s *strike) replace() (bool, error) { return s.rejoined(s.wipe()) }
+
+func (s *strike) replaceAndFlicker() (bool, error) { return s.rejoined(s.wipeAndFlicker()) }
+
+// rejoined waits for a server that was wiped, since no other may be until then.
+func (s *strike) rejoined(hit bool, err error) (bool, error) {
 	if err != nil {
 		return hit, err
 	}
@@ -92,6 +112,16 @@ func (s *strike) restart(signal syscall.Signal, meanwhile func(*host) (bool, err
 func (s *strike) freeze() (bool, error) { return s.hosts[0].freeze(s.wait) }
 
 func (s *strike) fillAgent() (bool, error) { return s.hosts[0].volume.fill(s.wait) }
+
+func (s *strike) restartFull() (bool, error) {
+	var restarted error
+	full, err := s.hosts[0].volume.fill(func() {
+		end(syscall.SIGKILL, s.hosts...)
+		restarted = s.hosts[0].start()
+		s.wait()
+	})
+	return full, errors.Join(err, restarted)
+}
 
 // fillServer lets the server stop if it says why, and then starts it again.
 func (s *strike) fillServer() (bool, error) {

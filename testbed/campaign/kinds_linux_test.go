@@ -11,11 +11,12 @@ type kind struct {
 }
 
 var (
-	wipeEnv  = &kind{"environment: wipe", environment, (*strike).wipe, false}
-	wipeNode = &kind{"agent: wipe", agent, (*strike).wipe, false}
-	flipBits = &kind{"agent: flip bits", agent, (*strike).flip, false}
-	blackout = &kind{"every machine: power loss", everyDaemon, (*strike).cutPower, true}
-	minority = &kind{"leader: in a minority with a client", leader, (*strike).split, true}
+	wipeEnv     = &kind{"environment: wipe", environment, (*strike).wipe, false}
+	wipeNode    = &kind{"agent: wipe", agent, (*strike).wipe, false}
+	wipeShakily = &kind{"agent: power loss while it joins", agent, (*strike).wipeAndFlicker, true}
+	flipBits    = &kind{"agent: flip bits", agent, (*strike).flip, false}
+	blackout    = &kind{"every machine: power loss", everyDaemon, (*strike).cutPower, true}
+	minority    = &kind{"leader: in a minority with a client", leader, (*strike).split, true}
 
 	// serverKinds follow one another, since most start or stop a server.
 	serverKinds = []*kind{
@@ -27,6 +28,9 @@ var (
 		{"leader: isolated", leader, (*strike).isolate, true},
 		{"leader: one-way partition", leader, (*strike).cutOneWay, true},
 		{"leader: full disk", leader, (*strike).fillServer, true},
+		{"leader: wipe and join", leader, (*strike).replace, false},
+		{"leader: power loss while it starts", leader, (*strike).flicker, true},
+		{"any server: power loss while it joins", server, (*strike).replaceAndFlicker, true},
 		{"any server: SIGKILL", server, (*strike).kill, false},
 		{"any server: wipe and join", server, (*strike).replace, false},
 		{"any server: full disk", server, (*strike).fillServer, true},
@@ -45,12 +49,14 @@ var (
 		{"agent: SIGSTOP", agent, (*strike).freeze, false},
 		{"agent: power loss", agent, (*strike).cutPower, true},
 		{"agent: full disk", agent, (*strike).fillAgent, true},
+		{"agent: restart on a full disk", agent, (*strike).restartFull, true},
+		{"agent: power loss while it starts", agent, (*strike).flicker, true},
 		{"agent: isolated", agent, (*strike).isolate, true},
 		{"agent: one-way partition", agent, (*strike).cutOneWay, true},
 		{"agent: cut from servers", agent, (*strike).cutFromServers, true},
 		{"agent: cut from agents", agent, (*strike).cutFromAgents, true},
 	}
-	allKinds = slices.Concat([]*kind{wipeEnv, wipeNode, flipBits, blackout}, serverKinds, linkKinds, agentKinds)
+	allKinds = slices.Concat([]*kind{wipeEnv, wipeNode, wipeShakily, flipBits, blackout}, serverKinds, linkKinds, agentKinds)
 )
 
 func agent(c *cluster, i int) []*host       { return c.agents[i:][:1] }

@@ -40,7 +40,10 @@ func plan(seed uint64, n int, span time.Duration, sandboxed bool) (rounds []roun
 		victim := p.rng.IntN(agentCount)
 		switch sibling := victim - victim%envSize + (victim+1)%envSize; i % 3 {
 		case 0:
-			r.damage = []fault{p.fault(wipeNode, victim, time.Second), p.fault(flipBits, sibling, 0)}
+			r.damage = []fault{p.fault(flipBits, sibling, 0), p.fault(wipeNode, victim, time.Second)}
+			if sandboxed && i%2 == 1 {
+				r.damage[1].kind = wipeShakily
+			}
 		case 1:
 			r.damage = []fault{p.fault(wipeEnv, victim, time.Second)}
 		case 2:

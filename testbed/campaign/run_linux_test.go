@@ -2,6 +2,7 @@ package campaign
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
 	"maps"
@@ -29,8 +30,8 @@ func (c *cluster) run(seed uint64, rounds []round) []finding {
 	for i, r := range rounds {
 		c.play(r)
 		mended := time.Now()
-		c.heal(i == len(rounds)-1 || slices.ContainsFunc(r.damage, func(f fault) bool { return f.kind == flipBits }))
-		c.Logf("%s round %d of %d has healed in %.1f s", time.Now().Format(clockFormat), i+1, len(rounds), time.Since(mended).Seconds())
+		last := c.heal(i == len(rounds)-1 || slices.ContainsFunc(r.damage, func(f fault) bool { return f.kind == flipBits }))
+		c.Logf("%s round %d of %d has healed in %.1f s; the last obstacle: %v", time.Now().Format(clockFormat), i+1, len(rounds), time.Since(mended).Seconds(), last)
 		if len(c.findings.all()) > 0 {
 			break
 		}
@@ -92,13 +93,15 @@ func (c *cluster) inject(f fault) {
 }
 
 // heal waits until the cluster is whole. With verify, every copy is read as well.
-func (c *cluster) heal(verify bool) {
+// It returns the last thing that it had to wait for.
+func (c *cluster) heal(verify bool) (last error) {
 	var lostSince time.Time
 	err := c.await(func() error {
 		err := c.operator.whole()
 		if err == nil && verify {
 			err = c.operator.verified()
 		}
+		last = cmp.Or(err, last)
 		// A node that has just come back may yet bring a block with it.
 		if !errors.Is(err, errLost) {
 			lostSince = time.Time{}
@@ -112,6 +115,7 @@ func (c *cluster) heal(verify bool) {
 	if err != nil {
 		c.findings.add(notHealed, "%v", err)
 	}
+	return last
 }
 
 // judge reports the figures, and whether they are enough to prove anything.
