@@ -110,13 +110,19 @@ func (a *app) agentCommand() *cobra.Command {
 	f.Var((*sizeFlag)(&cfg.Bandwidth), "bandwidth", "bytes a second of blocks served, stored and checked, and as much again for tasks' own disk use; 0 for no limit")
 	f.Var((*sizeFlag)(&cfg.TaskScratch), "task-scratch", "the most that one task may keep on disk; 0 for no limit (default 4 GiB, or a tenth of what is free if that is less)")
 	f.IntVar(&cfg.TaskProcesses, "task-processes", daemon.DefaultTaskProcesses, "the most processes and threads that one task may have; 0 for no limit")
+	taskPathFlag(cmd, &cfg.TaskPaths)
 	f.StringVar(&usageFile, "usage-from", "", "read the tenant's CPU use, 0 to 1, and optionally its memory use, from this `file` instead of measuring it")
 	return cmd
+}
+
+func taskPathFlag(cmd *cobra.Command, paths *[]string) {
+	cmd.Flags().StringArrayVar(paths, "task-path", nil, "unless run as root: a `path` that tasks may use besides the system's files and their own; may be repeated")
 }
 
 func (a *app) devCommand() *cobra.Command {
 	var cfg daemon.ServerConfig
 	var nodes int
+	var taskPaths []string
 	cmd := command("dev", "Run a whole cluster in one process, its tenants idle", "fallow dev --nodes 6",
 		func(ctx context.Context, _ []string) (err error) {
 			if nodes < 1 || nodes > 100 {
@@ -130,18 +136,19 @@ func (a *app) devCommand() *cobra.Command {
 				cfg.Dir = filepath.Join(home, ".local", "share", "fallow", "dev")
 			}
 			cfg.Log = a.logger(slog.LevelWarn)
-			if err := a.dev(ctx, cfg, nodes); !errors.Is(err, ctx.Err()) {
+			if err := a.dev(ctx, cfg, nodes, taskPaths); !errors.Is(err, ctx.Err()) {
 				return err
 			}
 			return nil
 		})
 	serverFlags(cmd, &cfg)
+	taskPathFlag(cmd, &taskPaths)
 	cmd.Flags().StringVar(&cfg.Dir, "data", "", "`folder` for the cluster's data (default ~/.local/share/fallow/dev)")
 	cmd.Flags().IntVar(&nodes, "nodes", 3, "how many nodes to run")
 	return cmd
 }
 
-func (a *app) dev(ctx context.Context, cfg daemon.ServerConfig, nodes int) (err error) {
+func (a *app) dev(ctx context.Context, cfg daemon.ServerConfig, nodes int, taskPaths []string) (err error) {
 	cluster, err := daemon.StartLocal(ctx, cfg)
 	if err != nil {
 		return err
@@ -149,7 +156,7 @@ func (a *app) dev(ctx context.Context, cfg daemon.ServerConfig, nodes int) (err 
 	defer func() { err = errors.Join(err, cluster.Close()) }()
 	for i := 1; i <= nodes; i++ {
 		node := daemon.AgentConfig{Name: fmt.Sprint("node-", i), Tenant: fmt.Sprint("tenant-", i), Rack: fmt.Sprint("rack-", i), Overcommit: daemon.DefaultOvercommit}
-		node.ScrubEvery = daemon.DefaultScrubEvery
+		node.ScrubEvery, node.TaskPaths = daemon.DefaultScrubEvery, taskPaths
 		if err := cluster.AddNode(ctx, node); err != nil {
 			return err
 		}

@@ -7,6 +7,7 @@ import (
 	"log/slog"
 	"net"
 	"os"
+	"path/filepath"
 	"time"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
@@ -51,6 +52,7 @@ type AgentConfig struct {
 	Reserve                    float64
 	Overcommit                 float64             // how many times over jobs may hold the cores; 0 is 1
 	Disks                      []string            // folders for blocks besides Dir
+	TaskPaths                  []string            // what tasks may use besides the system's files, if they run as the agent's user
 	Space                      int64               // bytes lent, on all disks together
 	ScrubEvery                 time.Duration       // 0 for never
 	KeepCache                  bool                // leave blocks in the page cache
@@ -110,12 +112,17 @@ func runAgent(ctx context.Context, cfg AgentConfig) (err error) {
 	// The name outlasts a wipe, so the next run still finds this one's strays.
 	runtime, err := container.NewRuntime(container.Config{
 		Dir: dir.dir, Scratch: cfg.Scratch, ID: runtimeID(cred, dir), NoTenant: cfg.NoTenant,
+		Cluster: cred.Cluster(), Secrets: secretsOf(cfg, dir), Shared: cfg.TaskPaths,
 		MaxProcesses: cfg.TaskProcesses, MaxScratch: cfg.TaskScratch, DiskRate: cfg.Bandwidth,
 	})
 	if err != nil {
 		return err
 	}
 	defer func() { err = errors.Join(err, runtime.Close()) }()
+	if exposed := runtime.Exposed(); len(exposed) > 0 {
+		cfg.Log.Warn("TASKS CAN READ THIS NODE'S SECRETS, and so can anyone who may submit a job; run the agent as root, or on Linux 5.13 or later with Landlock on",
+			"exposed", exposed)
+	}
 
 	blocks := blockserver.New(d.store, cfg.Bandwidth, cfg.RepairRate)
 	defer blocks.Close()
@@ -163,4 +170,16 @@ func runAgent(ctx context.Context, cfg AgentConfig) (err error) {
 		return nil
 	})
 	return parts.Wait()
+}
+
+// secretsOf returns the paths of what would let a task read more than its job may.
+func secretsOf(cfg AgentConfig, dir *folder) []string {
+	secrets := []string{dir.path("node.conf"), dir.path("blocks")}
+	for _, disk := range cfg.Disks {
+		secrets = append(secrets, filepath.Join(disk, diskFolder))
+	}
+	if cfg.Join != "" {
+		secrets = append(secrets, cfg.Join)
+	}
+	return secrets
 }

@@ -7,6 +7,7 @@ import (
 	"os/exec"
 	"runtime"
 	"strings"
+	"time"
 
 	"github.com/prometheus/procfs"
 	"golang.org/x/sys/unix"
@@ -21,28 +22,41 @@ const (
 	ioprioClassIdle  = 3
 )
 
-// startConfined starts cmd unable to gain privileges. A child inherits that
-// from the thread that forks it, and a thread cannot undo it, so each start
-// uses up a thread.
-func startConfined(cmd *exec.Cmd) error {
+// startConfined starts cmd unable to gain privileges and, unless grants is nil,
+// fenced. A child inherits both from the thread that forks it, and a thread
+// cannot undo them, so each start uses up a thread.
+func startConfined(cmd *exec.Cmd, grants []grant) error {
+	var thread int
 	started := make(chan error)
 	go func() {
 		runtime.LockOSThread() // left locked, the thread ends with the goroutine
 		if unix.Gettid() == unix.Getpid() {
 			// The main thread cannot end. Holding it sends the retry to another.
 			defer runtime.UnlockOSThread()
-			started <- startConfined(cmd)
+			started <- startConfined(cmd, grants)
 			return
 		}
 		_ = unix.Prctl(unix.PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0) // inspect tells whether it held
-		if cmd.SysProcAttr.Credential != nil && !mayLowerOthers() {
+		if grants != nil {
+			thread = unix.Gettid()
+			if err := fenceThread(grants); err != nil {
+				started <- err
+				return
+			}
+		}
+		if cmd.SysProcAttr != nil && cmd.SysProcAttr.Credential != nil && !mayLowerOthers() {
 			// Inheriting the priority is the last resort: while this thread
 			// waits for a CPU, it can hold up the agent's garbage collector.
 			lowerPriority(0)
 		}
 		started <- cmd.Start()
 	}()
-	return <-started
+	err := <-started
+	// The thread is inside the fence, and through it the child could read our memory.
+	for thread != 0 && unix.Tgkill(os.Getpid(), thread, 0) == nil {
+		time.Sleep(50 * time.Microsecond)
+	}
+	return err
 }
 
 // mayLowerOthers reports whether the agent may set the priority of another
@@ -70,6 +84,18 @@ func lowerAutogroup(pid int) (settled bool) {
 
 // executable names this process's program, even if an upgrade has replaced it.
 func executable() (string, error) { return fmt.Sprintf("/proc/%d/exe", os.Getpid()), nil }
+
+const self = "/proc/self/exe"
+
+// Self returns the path by which a child of this process starts the same program.
+func Self() (string, error) { return self, nil }
+
+// lendExecutable is executable for a process that may not look into this one, and
+// that is given the file as descriptor fd.
+func lendExecutable(fd int) (string, *os.File, error) {
+	f, err := os.OpenFile(self, unix.O_PATH, 0)
+	return fmt.Sprint("/proc/self/fd/", fd), f, err
+}
 
 func givePipe(pipe *os.File, uid int) error { return pipe.Chown(uid, uid) }
 

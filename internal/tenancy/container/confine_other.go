@@ -18,11 +18,20 @@ func exceeds([]member, int64) bool { return false }
 
 func releaseMemory([]member) {}
 
-func executable() (string, error)       { return os.Executable() }
-func startConfined(cmd *exec.Cmd) error { return cmd.Start() }
-func lowerPriority(pid int)             { _ = syscall.Setpriority(syscall.PRIO_PROCESS, pid, 19) }
-func lowerAutogroup(int) (settled bool) { return true }
-func givePipe(*os.File, int) error      { return nil }
-func inspect(int) []string              { return nil }
+func executable() (string, error)                  { return os.Executable() }
+func canFence() bool                               { return false }
+func startConfined(cmd *exec.Cmd, _ []grant) error { return cmd.Start() }
+func lowerPriority(pid int)                        { _ = syscall.Setpriority(syscall.PRIO_PROCESS, pid, 19) }
+func lowerAutogroup(int) (settled bool)            { return true }
+func givePipe(*os.File, int) error                 { return nil }
+func inspect(int) []string                         { return nil }
+
+// Self returns the path by which a child of this process starts the same program.
+func Self() (string, error) { return os.Executable() }
+
+func lendExecutable(int) (string, *os.File, error) {
+	path, err := os.Executable()
+	return path, nil, err
+}
 
 func unread(int) int64 { return 0 }

@@ -63,7 +63,7 @@ func (c *Container) mark(r role) mark.Mark {
 func (c *Container) Dir() string { return c.folders.scratch }
 
 // Private returns a folder for the agent's own files, which is removed with the
-// container. The task cannot read it where the "uid" protection is on.
+// container. The task cannot read it, unless the Runtime says that it is Exposed.
 func (c *Container) Private() string { return c.folders.private }
 
 // Clear removes the scratch folder. No command may be running, or run before Renew.

@@ -31,6 +31,7 @@ type launch struct {
 	extra     []*os.File // from descriptor firstExtra on
 	mark      mark.Mark
 	uid       int
+	fence     *fence // nil for none
 	limits    cgroup.Limits
 	maxFile   int64 // bytes; 0 for no limit
 	lower     bool  // whether to put it last in line for CPU and disk
@@ -41,7 +42,7 @@ type launch struct {
 // arguments. If the agent dies first, the gate closes and those never run.
 func (l *launch) prologue(doors int, enforced bool) string {
 	var s strings.Builder
-	fmt.Fprintf(&s, "{ ulimit -m %d; echo 1000 >/proc/self/oom_score_adj; ", l.mark)
+	fmt.Fprintf(&s, "{ umask 077; ulimit -m %d; echo 1000 >/proc/self/oom_score_adj; ", l.mark)
 	if l.maxFile > 0 {
 		fmt.Fprintf(&s, "ulimit -f %d; ", l.maxFile/512+1)
 	}
@@ -116,7 +117,11 @@ func (p *process) start(l launch, dir string) error {
 	if l.uid != sameUser {
 		p.cmd.SysProcAttr.Credential = &syscall.Credential{Uid: uint32(l.uid), Gid: uint32(l.uid)}
 	}
-	switch p.gate, err = startGated(p.cmd, startConfined); {
+	var grants []grant
+	if l.fence != nil {
+		grants = append(l.fence.openings(), grant{dir, everything})
+	}
+	switch p.gate, err = startGated(p.cmd, func(cmd *exec.Cmd) error { return startConfined(cmd, grants) }); {
 	case err == nil:
 		return nil
 	case l.uid != sameUser && (errors.Is(err, syscall.EPERM) || errors.Is(err, syscall.EINVAL)):
@@ -157,7 +162,7 @@ func (p *process) release() {
 	_ = p.gate.Close()
 }
 
-// abandon ends a process that is still at the gate.
+// abandon ends a process that is still at the gate, or waits for one that is ending.
 func (p *process) abandon() error {
 	_ = p.gate.Close()
 	_ = p.cmd.Wait() // it exits with a failure, as asked

@@ -13,16 +13,16 @@ import (
 // for as long as it likes. Its arguments are arg and one that it must give to Settle. It
 // reads from in and writes to out, which Reside closes, and has the hatch to talk through. Reside returns as Run does.
 func (c *Container) Reside(ctx context.Context, arg string, in, out *os.File, hatch *Hatch) error {
-	given := []*os.File{in, out, hatch.theirs}
-	self, err := executable()
+	program, file, err := lendExecutable(firstExtra + 1)
+	given := []*os.File{in, out, hatch.theirs, file}
 	if err != nil {
 		closeAll(given)
 		return err
 	}
 	// The job's user may not be able to start the program, so it changes user itself.
 	l := c.commandLaunch("")
-	l.args, l.uid, l.stdio = []string{self, arg, strconv.Itoa(c.uid)}, sameUser, [3]*os.File{in, out, os.Stderr}
-	l.extra = given[2:]
+	l.args, l.uid, l.stdio = []string{program, arg, strconv.Itoa(c.uid)}, sameUser, [3]*os.File{in, out, os.Stderr}
+	l.extra, l.fence = given[2:], c.runtime.residentFence
 	l.env = []string{"GOMAXPROCS=2", "HOME=" + c.Dir(), "TMPDIR=" + c.Dir()}
 	return c.run(ctx, commandRole, l, given)
 }
@@ -47,6 +47,3 @@ func Nobody() (user string, uid int) {
 	}
 	return strconv.Itoa(uid), uid
 }
-
-// Executable returns a path that starts this process's program.
-func Executable() (string, error) { return executable() }

@@ -59,7 +59,7 @@ func (c *Container) Run(ctx context.Context, command string, env []string, pipes
 
 func (c *Container) commandLaunch(command string) launch {
 	return launch{
-		args: []string{shell, "-c", "--", command, "sh"}, mark: c.mark(commandRole), uid: c.uid, lower: true,
+		args: []string{shell, "-c", "--", command, "sh"}, mark: c.mark(commandRole), uid: c.uid, fence: c.runtime.fence, lower: true,
 		limits:  cgroup.Limits{MilliCores: c.resources.MilliCores, Memory: c.resources.Memory, Processes: c.runtime.processes},
 		maxFile: c.runtime.scratch,
 	}

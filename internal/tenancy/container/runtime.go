@@ -1,33 +1,34 @@
 // Package container runs a task's command so that the node's tenant does not
 // feel it and nothing of it is left afterwards. It owns the command's
-// processes, their priority, user and limits, and their scratch folder.
+// processes, their priority, user and limits, their scratch folder, and the
+// fence that keeps them from other files.
 //
 // On systems other than Linux a container is only a process group with a
 // scratch folder.
 package container
 
 import (
+	"crypto/sha256"
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"math"
 	"net/url"
 	"os"
-	"slices"
 	"sync"
 	"sync/atomic"
 	"syscall"
 
-	"github.com/fallow/fallow/internal/tenancy"
 	"github.com/fallow/fallow/internal/tenancy/cgroup"
 	"github.com/fallow/fallow/internal/tenancy/container/mark"
 )
 
-// Under a root agent, job n runs as user and group firstUID + n%uidCount. The
-// range lies above those that distributions and systemd hand out, and below
-// 2^31, which some programs take for negative.
+// Under a root agent, a cluster's jobs take users and groups in turn, from a place
+// in this range that its name chooses. The range lies above those that distributions
+// and systemd hand out, and below the one that systemd keeps for foreign images.
 const (
 	firstUID = 0x7000_0000
-	uidCount = 1 << 24
+	uidCount = 0x7FFE_0000 - firstUID
 )
 
 // DefaultScratch stands for maxDefaultScratch, or a tenth of what the disk has
@@ -53,6 +54,13 @@ type Config struct {
 	Scratch string
 	// ID is stable across restarts, and unique to Dir among the machine's agents.
 	ID string
+	// Cluster keeps the users of its jobs apart from those of other clusters' jobs.
+	Cluster string
+	// Secrets are files and folders that no task may read. A root agent takes away
+	// any permission that other users have on them.
+	Secrets []string
+	// Shared are paths that commands may use although they run as the agent's user.
+	Shared []string
 	// NoTenant is for a node that has no one to yield to. Its tasks get no CPU
 	// quota, and their helpers keep the agent's priority.
 	NoTenant bool
@@ -62,22 +70,25 @@ type Config struct {
 	MaxScratch   int64 // bytes in a container's folders; may be DefaultScratch
 	DiskRate     int64 // bytes a second to and from each disk, for all containers
 
-	noCgroups bool
+	noCgroups, noFence bool
 }
 
 // A Runtime makes one agent's containers. It is safe for concurrent use.
 type Runtime struct {
-	mark        mark.Mark
-	root        bool // whether each job gets a user of its own
-	folders     folders
-	path        string // the tasks' PATH
-	yield       bool
-	processes   int
-	scratch     int64
-	tree        *cgroup.Tree
-	lifeline    *lifeline
-	protections []string
-	spawned     atomic.Uint64 // names the cgroups
+	mark                 mark.Mark
+	root                 bool   // whether each job gets a user of its own
+	firstUser            uint64 // job 0's place in the range
+	fence, residentFence *fence // nil for none
+	folders              folders
+	path                 string // the tasks' PATH
+	yield                bool
+	processes            int
+	scratch              int64
+	tree                 *cgroup.Tree
+	lifeline             *lifeline
+	protections          []string
+	exposed              []string
+	spawned              atomic.Uint64 // names the cgroups
 
 	mu     sync.Mutex
 	open   map[uint16]*Container // by number; nil once closed
@@ -94,6 +105,8 @@ func NewRuntime(cfg Config) (*Runtime, error) {
 		mark: mark.ForAgent(cfg.ID), root: os.Geteuid() == 0, yield: !cfg.NoTenant, processes: cfg.MaxProcesses, scratch: cfg.MaxScratch,
 		tree: new(cgroup.Tree), open: map[uint16]*Container{},
 	}
+	sum := sha256.Sum256([]byte(cfg.Cluster))
+	r.firstUser = binary.BigEndian.Uint64(sum[:]) % uidCount
 	r.path = searchPath(os.Getenv("PATH"), r.root)
 	withholdDescriptors()
 
@@ -104,6 +117,9 @@ func NewRuntime(cfg Config) (*Runtime, error) {
 	}
 	if r.folders, err = makeFolders(cfg, r.root); err != nil {
 		return nil, fmt.Errorf("preparing the scratch folder: %w", err)
+	}
+	if err := r.keepSecrets(cfg); err != nil {
+		return nil, errors.Join(err, r.folders.remove())
 	}
 	if r.scratch == DefaultScratch {
 		r.scratch = defaultScratch(r.folders.scratch)
@@ -116,7 +132,7 @@ func NewRuntime(cfg Config) (*Runtime, error) {
 	if r.lifeline, err = newLifeline(r.mark, r.tree.Paths()); err != nil {
 		return nil, errors.Join(err, r.tree.Close(), r.folders.remove())
 	}
-	if err = r.probe(); err != nil && len(r.tree.Paths()) > 0 {
+	if err = r.probe(cfg.Secrets); err != nil && len(r.tree.Paths()) > 0 {
 		// To make a cgroup is not yet to be let into it.
 		if cfg.noCgroups = true; r.Close() == nil {
 			return NewRuntime(cfg)
@@ -139,36 +155,6 @@ func defaultScratch(dir string) int64 {
 	const least = 64 << 20 // a disk that is full now may not stay so
 	return min(max(int64(disk.Bavail*uint64(disk.Bsize)/10), least), maxDefaultScratch)
 }
-
-// probe starts a process as it would a task's, and asks the kernel what held.
-func (r *Runtime) probe() (err error) {
-	sample := tenancy.Resources{MilliCores: 1000, Memory: 64 << 20}
-	r.SetQuota(sample.MilliCores)
-	c, err := r.Create(Spec{Resources: sample})
-	if err != nil {
-		return err
-	}
-	defer func() { err = errors.Join(err, c.Close()) }()
-	p, err := c.spawn(c.commandLaunch(""))
-	if err != nil {
-		return err
-	}
-	r.protections = slices.Concat(p.group.Inspect(p.pid()), inspect(p.pid()), []string{"process-group"})
-	polled := !p.group.Enforces() && len(p.family.members()) > 0
-	for _, extra := range []struct {
-		name string
-		on   bool
-	}{{"memory-poll", polled}, {"process-poll", polled && r.processes > 0}, {"scratch-poll", r.scratch > 0}, {"uid", r.root}} {
-		if extra.on {
-			r.protections = append(r.protections, extra.name)
-		}
-	}
-	return p.abandon()
-}
-
-// Protections names what is in force for tasks on this machine, as
-// docs/isolation.md lists them.
-func (r *Runtime) Protections() []string { return slices.Clone(r.protections) }
 
 // SetQuota caps the CPU that all containers together may use, where the kernel
 // can. Frequent calls loosen the cap.
@@ -199,7 +185,7 @@ func (r *Runtime) Create(spec Spec) (*Container, error) {
 
 func (r *Runtime) userOf(job uint64) int {
 	if r.root {
-		return firstUID + int(job%uidCount)
+		return firstUID + int((r.firstUser+job)%uidCount)
 	}
 	return sameUser
 }

@@ -141,7 +141,7 @@ func TestEachJobHasItsOwnUser(t *testing.T) {
 	a, b := create(t, r, Spec{Job: 7}), create(t, r, Spec{Job: 8})
 	got := shellOutput(t, a, `id -u; id -G; for d in "$HOME" "$OTHER" "$PRIVATE"; do test -r "$d" && echo yes || echo no; done`,
 		"OTHER="+b.Dir(), "PRIVATE="+a.Private())
-	if want := fmt.Sprintf("%d\n%[1]d\nyes\nno\nno\n", firstUID+7); got != want {
+	if want := fmt.Sprintf("%d\n%[1]d\nyes\nno\nno\n", r.userOf(7)); got != want {
 		t.Errorf("got %q; want %q", got, want)
 	}
 

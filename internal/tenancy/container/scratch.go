@@ -3,17 +3,19 @@ package container
 import (
 	"context"
 	"fmt"
-	"io/fs"
 	"os"
 	"path/filepath"
 	"strings"
-	"syscall"
 	"time"
+
+	"golang.org/x/sys/unix"
 )
 
 const (
 	// minFile is the least that a file counts for, which bounds their number.
 	minFile = 4 << 10
+	// Folders that are nested deeper than maxDepth count as over any limit.
+	maxDepth = 256
 	// After measuring folders, WatchScratch rests for restFactor times as long as
 	// that took, up to maxRest, since the agent's CPU time is the tenant's loss.
 	restFactor = 50
@@ -42,15 +44,9 @@ func (c *Container) checkScratch(ctx context.Context) error {
 	if limit == 0 {
 		return nil
 	}
-	t := tally{seen: map[uint64]bool{}}
-	for _, dir := range []string{c.folders.scratch, c.folders.private} {
-		_ = filepath.WalkDir(dir, func(path string, _ fs.DirEntry, _ error) error { // which never fails
-			if t.add(os.Lstat(path)); t.bytes > limit || ctx.Err() != nil {
-				return fs.SkipAll
-			}
-			return nil
-		})
-	}
+	t := tally{ctx: ctx, limit: limit, seen: map[uint64]bool{}}
+	t.addTree(unix.AT_FDCWD, c.folders.scratch, maxDepth)
+	t.addTree(unix.AT_FDCWD, c.folders.private, maxDepth)
 	c.mu.Lock()
 	family := c.families[commandRole]
 	c.mu.Unlock()
@@ -67,15 +63,12 @@ func (c *Container) checkScratch(ctx context.Context) error {
 
 // A tally adds up the disk space of files, each once however many names it has.
 type tally struct {
-	bytes int64
-	seen  map[uint64]bool
+	ctx          context.Context
+	bytes, limit int64
+	seen         map[uint64]bool
 }
 
-func (t *tally) add(info fs.FileInfo, err error) {
-	if err != nil {
-		return // the task has removed it
-	}
-	stat := info.Sys().(*syscall.Stat_t)
+func (t *tally) add(stat *unix.Stat_t) {
 	if t.seen[stat.Ino] {
 		return
 	}
@@ -85,6 +78,32 @@ func (t *tally) add(info fs.FileInfo, err error) {
 	t.bytes += max(stat.Blocks*512, minFile)
 }
 
+// addTree adds an entry of the open folder parent, and all under it. It goes by
+// descriptors, so that neither a link that takes a folder's place nor a path too long
+// for the kernel leads it astray.
+func (t *tally) addTree(parent int, name string, depth int) {
+	var stat unix.Stat_t
+	if unix.Fstatat(parent, name, &stat, unix.AT_SYMLINK_NOFOLLOW) != nil {
+		return // the task has removed it
+	}
+	if t.add(&stat); stat.Mode&unix.S_IFMT != unix.S_IFDIR {
+		return
+	} else if depth == 0 {
+		t.bytes += t.limit
+		return
+	}
+	fd, err := unix.Openat(parent, name, unix.O_RDONLY|unix.O_DIRECTORY|unix.O_NOFOLLOW|unix.O_CLOEXEC, 0)
+	if err != nil {
+		return
+	}
+	dir := os.NewFile(uintptr(fd), name)
+	defer dir.Close()               //nolint:errcheck // only read
+	names, _ := dir.Readdirnames(0) // as many as are left
+	for i := 0; i < len(names) && t.bytes <= t.limit && t.ctx.Err() == nil; i++ {
+		t.addTree(fd, names[i], depth-1)
+	}
+}
+
 // addDeleted adds the files that process pid has removed from dir but holds
 // open, as most programs do with their temporary files.
 func (t *tally) addDeleted(pid int, dir string) {
@@ -92,8 +111,9 @@ func (t *tally) addDeleted(pid int, dir string) {
 	entries, _ := os.ReadDir(fds) // it may have exited
 	for _, e := range entries {
 		fd := filepath.Join(fds, e.Name())
-		if target, _ := os.Readlink(fd); strings.HasPrefix(target, dir+"/") && strings.HasSuffix(target, " (deleted)") {
-			t.add(os.Stat(fd))
+		var stat unix.Stat_t
+		if target, _ := os.Readlink(fd); strings.HasPrefix(target, dir+"/") && strings.HasSuffix(target, " (deleted)") && unix.Stat(fd, &stat) == nil {
+			t.add(&stat)
 		}
 	}
 }

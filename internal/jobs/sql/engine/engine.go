@@ -45,8 +45,13 @@ type Engine struct {
 
 // Open returns an engine that keeps to a folder and to a task's resources.
 func Open(ctx context.Context, dir string, r *wire.Resources) (*Engine, error) {
-	db, err := duck.Open(ctx, duck.Config{Dir: dir, Memory: int64(duckShare * float64(r.GetMemory()-Heap)), Threads: int(max(r.GetMilliCores()/1000, 1))})
-	return &Engine{db: db, work: filepath.Join(dir, "work"), spares: &source.Spares{Dir: dir}, memory: r.GetMemory()}, err
+	// The spares hold what earlier jobs have read, and so lie outside DuckDB's reach.
+	reach := filepath.Join(dir, "duckdb")
+	if err := os.Mkdir(reach, 0o700); err != nil {
+		return nil, err
+	}
+	db, err := duck.Open(ctx, duck.Config{Dir: reach, Memory: int64(duckShare * float64(r.GetMemory()-Heap)), Threads: int(max(r.GetMilliCores()/1000, 1))})
+	return &Engine{db: db, work: filepath.Join(reach, "work"), spares: &source.Spares{Dir: dir}, memory: r.GetMemory()}, err
 }
 
 // A Task is an attempt, and its ways to the cluster.

@@ -1,6 +1,6 @@
 // Package planner keeps users' SQL out of the server's process. Scripts are planned by
-// others, which run as no job's user, see of the cluster only what the submitter may,
-// and are killed if they take too much time or memory.
+// others, which run as no job's user, cannot open the server's files, see of the cluster
+// only what the submitter may, and are killed if they take too much time or memory.
 package planner
 
 import (
@@ -153,7 +153,7 @@ type process struct {
 }
 
 func start() (_ *process, err error) {
-	self, err := container.Executable()
+	self, err := container.Self()
 	if err != nil {
 		return nil, err
 	}
@@ -171,7 +171,7 @@ func start() (_ *process, err error) {
 	in, errIn := p.StdinPipe()
 	out, errOut := p.StdoutPipe()
 	if err = errors.Join(errIn, errOut, os.Lchown(p.dir, uid, uid)); err == nil {
-		err = p.Start()
+		err = container.StartApart(p.Cmd, p.dir)
 	}
 	if err != nil {
 		return nil, errors.Join(err, os.Remove(p.dir))
