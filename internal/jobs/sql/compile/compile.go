@@ -65,6 +65,7 @@ type Compiler struct {
 	// These spare later scripts some work.
 	described map[[32]byte]*source.Table
 	standIns  map[string]standIn // by lower-case name
+	owner     string             // of the scripts that have left those
 	types     map[string]string
 }
 

@@ -14,7 +14,7 @@ const (
 )
 
 // A standIn is a view, or a table with no rows, for DuckDB to bind a name to. One that
-// is left from another script is never seen: each name is resolved before DuckDB looks it up.
+// is left from another script is never bound: each name is resolved before DuckDB looks it up.
 type standIn struct{ kind, name, definition string }
 
 func (c *compilation) standIn(ctx context.Context, b *bound, r *relation) error {
@@ -55,16 +55,18 @@ func (e *environment) remove(ctx context.Context, key string) error {
 	return e.session.Exec(ctx, "DROP "+s.kind+" "+duck.Name(s.name))
 }
 
+// tidy also keeps one user's paths and columns from the next, who could have DuckDB list them.
 func (e *environment) tidy(ctx context.Context) error {
 	if len(e.types) > maxTypes {
 		clear(e.types)
 	}
 	for key := range e.standIns {
-		if len(e.standIns) <= maxStandIns {
+		if len(e.standIns) <= maxStandIns && e.owner == e.Owner {
 			break
 		} else if err := e.remove(ctx, key); err != nil {
 			return err
 		}
 	}
+	e.owner = e.Owner
 	return nil
 }
