@@ -6,6 +6,7 @@ import (
 	"io/fs"
 	"math"
 	"path"
+	"strings"
 	"time"
 	"unicode/utf8"
 
@@ -47,7 +48,8 @@ func (c *Client) Stat(ctx context.Context, name string) (info *FileInfo, err err
 	return info, err
 }
 
-// ReadDir describes the entries of a folder, sorted by name.
+// ReadDir describes the entries of a folder, sorted by name. No name is "." or "..",
+// or has a slash, whatever the server says.
 func (c *Client) ReadDir(ctx context.Context, name string) (entries []*FileInfo, err error) {
 	err = onPath("list", name, func(abs string) error {
 		for req := (&wire.ListRequest{Path: abs}); ; {
@@ -56,6 +58,9 @@ func (c *Client) ReadDir(ctx context.Context, name string) (entries []*FileInfo,
 				return err
 			}
 			for _, e := range page.Entries {
+				if !isName(e.Name) {
+					return fault.Newf(fs.ErrInvalid, "the server has listed %.300q, which is not a file's name", e.Name)
+				}
 				entries, req.After = append(entries, &FileInfo{e}), e.Name
 			}
 			if !page.More {
@@ -64,6 +69,11 @@ func (c *Client) ReadDir(ctx context.Context, name string) (entries []*FileInfo,
 		}
 	})
 	return entries, err
+}
+
+// isName reports whether s can be joined to a folder's path, and so name something in it.
+func isName(s string) bool {
+	return s != "" && s != "." && s != ".." && !strings.ContainsAny(s, "/\x00")
 }
 
 // Glob returns the paths that match a pattern, sorted. A pattern may use *, ?,

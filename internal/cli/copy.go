@@ -29,7 +29,7 @@ type pair struct{ from, to string }
 
 // pairUp reads arguments as cp does. The last is the target. If that is a folder
 // or ends in a slash, the sources go into it, and otherwise there must be one.
-func pairUp(source, target tree, args []string) ([]pair, error) {
+func pairUp(source sourceTree, target targetTree, args []string) ([]pair, error) {
 	var sources []string
 	for _, pattern := range args[:len(args)-1] {
 		names, err := source.expand(pattern)
@@ -70,7 +70,8 @@ func pairUp(source, target tree, args []string) ([]pair, error) {
 
 // A copier copies files and folders from one tree to another.
 type copier struct {
-	source, target      tree
+	source              sourceTree
+	target              targetTree
 	overwrite, preserve bool
 
 	budget  *semaphore.Weighted
@@ -91,7 +92,7 @@ func (c *copier) run(ctx context.Context, args []string) error {
 	c.budget = semaphore.NewWeighted(copyBudget)
 	for _, p := range pairs {
 		info, err := c.source.stat(p.from)
-		if to := path.Join("/", p.to); c.source == c.target && (to == p.from || strings.HasPrefix(to, strings.TrimSuffix(p.from, "/")+"/")) {
+		if to := path.Join("/", p.to); any(c.source) == any(c.target) && (to == p.from || strings.HasPrefix(to, strings.TrimSuffix(p.from, "/")+"/")) {
 			err = fault.Newf(fs.ErrInvalid, "cannot copy %s into itself", p.from)
 		}
 		if c.note(err); err == nil {

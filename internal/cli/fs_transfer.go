@@ -67,7 +67,7 @@ func (a *app) getCommand() *cobra.Command {
 			if last := len(args) - 1; args[last] == "-" {
 				return a.cat(ctx, c, args[:last], 0, math.MaxInt64)
 			}
-			cp.source, cp.target = remoteTree{ctx: ctx, c: c}, localTree{ctx, a}
+			cp.source, cp.target = remoteTree{ctx: ctx, c: c}, localTarget{args[len(args)-1]}
 			return cp.run(ctx, args)
 		}))
 	copyFlags(cmd, &cp)
@@ -79,8 +79,8 @@ func (a *app) cpCommand() *cobra.Command {
 	var opts client.CreateOptions
 	cmd := command("cp SOURCE... TARGET", "Copy files or folders within the cluster", "fallow fs cp -p /warehouse/sales /backup/",
 		a.withClient(func(ctx context.Context, c *client.Client, args []string) error {
-			cp.source = remoteTree{ctx, c, opts}
-			cp.target = cp.source
+			cluster := remoteTree{ctx, c, opts}
+			cp.source, cp.target = cluster, cluster
 			return cp.run(ctx, args)
 		}))
 	copyFlags(cmd, &cp)

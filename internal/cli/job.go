@@ -146,7 +146,7 @@ func (a *app) follow(ctx context.Context, c *client.Client, id string) error {
 	}
 	where := "; what it printed is in `fallow job logs " + job.ID + "`"
 	if len(outputs) > 0 {
-		where = "; its output is in " + some(outputs, 5)
+		where = "; its output is in " + printable(some(outputs, 5), "")
 	}
 	fmt.Fprintf(a.stderr, "%s succeeded in %s%s\n", job.ID, took(job.Submitted, job.Finished), where)
 	return nil

@@ -5,11 +5,9 @@ import (
 	"fmt"
 	"io"
 	"os"
-	"strconv"
 	"strings"
 	"text/tabwriter"
 	"time"
-	"unicode"
 
 	"golang.org/x/term"
 )
@@ -33,7 +31,7 @@ func (a *app) print(v any, text func()) error {
 		text()
 		return nil
 	}
-	enc := json.NewEncoder(a.stdout)
+	enc := json.NewEncoder(escaping{a.stdout, printableJSON})
 	enc.SetIndent("", "  ")
 	enc.SetEscapeHTML(false)
 	return enc.Encode(v)
@@ -72,20 +70,6 @@ func fields(w io.Writer, pairs ...any) {
 		}
 	}
 	table(w, rows, "", func(row []any) []any { return row })
-}
-
-// printable escapes control characters other than those in keep, so that no
-// name or log can steer the terminal.
-func printable(s, keep string) string {
-	var b strings.Builder
-	for _, r := range s {
-		if unicode.IsControl(r) && !strings.ContainsRune(keep, r) {
-			b.WriteString(strings.Trim(strconv.QuoteRune(r), "'"))
-		} else {
-			b.WriteRune(r)
-		}
-	}
-	return b.String()
 }
 
 // terminalWidth returns 0 unless w is a terminal.

@@ -59,7 +59,7 @@ func (p *progress) show(job *client.Job) {
 		line += "; " + job.Waiting
 	}
 
-	switch {
+	switch line = printable(line, ""); {
 	case line == p.line:
 		return
 	case p.width > 0:

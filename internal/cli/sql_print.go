@@ -98,7 +98,7 @@ func (p *answerPrinter) answer(rows *client.Rows, onRow bool) (err error) {
 	if plan {
 		format = planFormat{p.out}
 	} else {
-		format = answerFormats[p.format](p.out, columns)
+		format = answerFormats[p.format](p.rowWriter(), columns)
 	}
 	var n int64
 	for ; onRow; onRow = rows.Next() {
@@ -114,6 +114,17 @@ func (p *answerPrinter) answer(rows *client.Rows, onRow bool) (err error) {
 		fmt.Fprintf(p.stderr, "(%s)\n", count(n, "row"))
 	}
 	return err
+}
+
+// rowWriter keeps values from steering a terminal. Anything else gets them as they are.
+func (p *answerPrinter) rowWriter() io.Writer {
+	switch {
+	case terminalWidth(p.stdout.w) == 0:
+		return p.out
+	case p.format == "json":
+		return escaping{p.out, printableJSON}
+	}
+	return escaping{p.out, func(s string) string { return printable(s, "\n\t") }}
 }
 
 // A scanned is a row with one type for all its values.

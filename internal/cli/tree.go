@@ -2,13 +2,11 @@ package cli
 
 import (
 	"context"
-	"crypto/rand"
 	"errors"
 	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
-	"time"
 
 	"github.com/fallow/fallow/client"
 	"github.com/fallow/fallow/internal/fault"
@@ -19,13 +17,17 @@ const (
 	usualReplicas = 3
 )
 
-// A tree is one end of a copy: this machine's files or the cluster's.
-type tree interface {
+// A sourceTree is what a copy reads: this machine's files or the cluster's.
+type sourceTree interface {
 	expand(pattern string) ([]string, error)
 	stat(name string) (fs.FileInfo, error)
 	list(dir string) ([]fs.FileInfo, error)
 	open(name string) (io.ReadCloser, error)
+}
 
+// A targetTree is what it writes.
+type targetTree interface {
+	stat(name string) (fs.FileInfo, error)
 	mkdirAll(dir string) error
 	// write makes a file appear whole or not at all. like may be nil.
 	write(name string, r io.Reader, like fs.FileInfo, overwrite bool) error
@@ -96,7 +98,6 @@ func (t localTree) stat(name string) (fs.FileInfo, error) {
 }
 
 func (t localTree) open(name string) (io.ReadCloser, error) { return t.app.open(t.ctx, name) }
-func (t localTree) mkdirAll(dir string) error               { return os.MkdirAll(dir, 0o777) }
 
 // expand serves patterns that the shell was kept from expanding.
 func (t localTree) expand(pattern string) ([]string, error) {
@@ -123,47 +124,4 @@ func (t localTree) list(dir string) (infos []fs.FileInfo, errs error) {
 		}
 	}
 	return infos, errs
-}
-
-func (t localTree) write(name string, r io.Reader, _ fs.FileInfo, overwrite bool) error {
-	perm := fs.FileMode(0o666)
-	switch old, err := os.Stat(name); {
-	case err != nil:
-	case old.IsDir():
-		return &fs.PathError{Op: "write", Path: name, Err: client.ErrIsDir}
-	case !old.Mode().IsRegular(): // such as /dev/null
-		return copyTo(name, os.O_WRONLY, 0, r)
-	case !overwrite:
-		return &fs.PathError{Op: "write", Path: name, Err: fs.ErrExist}
-	default:
-		perm = old.Mode().Perm()
-	}
-	if err := t.mkdirAll(filepath.Dir(name)); err != nil {
-		return err
-	}
-	temp := filepath.Join(filepath.Dir(name), ".fallow-"+rand.Text()[:10])
-	err := copyTo(temp, os.O_WRONLY|os.O_CREATE|os.O_EXCL, perm, r)
-	if err == nil {
-		err = os.Rename(temp, name)
-	}
-	if err != nil {
-		_ = os.Remove(temp) // it may never have been made
-	}
-	return err
-}
-
-func copyTo(name string, flags int, perm fs.FileMode, r io.Reader) error {
-	f, err := os.OpenFile(name, flags, perm)
-	if err != nil {
-		return err
-	}
-	_, err = io.Copy(f, r)
-	return errors.Join(err, f.Close())
-}
-
-func (t localTree) preserve(name string, like fs.FileInfo) error {
-	if info, err := os.Stat(name); err != nil || !info.Mode().IsRegular() && !info.IsDir() {
-		return err
-	}
-	return errors.Join(os.Chtimes(name, time.Time{}, like.ModTime()), os.Chmod(name, like.Mode()))
 }

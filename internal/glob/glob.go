@@ -18,6 +18,7 @@ import (
 	"io/fs"
 	"maps"
 	"path"
+	"regexp"
 	"slices"
 	"strings"
 
@@ -40,6 +41,11 @@ type Match struct {
 func Has(pattern string) bool {
 	return strings.ContainsAny(pattern, `*?[{\`)
 }
+
+var special = regexp.MustCompile(`[*?[\]{}\\]`)
+
+// Escape returns a pattern that matches only name.
+func Escape(name string) string { return special.ReplaceAllString(name, `\$0`) }
 
 // Check returns an error, matching fs.ErrInvalid, if pattern is relative,
 // malformed or over a limit.

@@ -141,7 +141,7 @@ func (s *selection) add(pattern string, matches []glob.Match) error {
 			err = s.addFolder(m.Path)
 		default:
 			if err = s.addFile(m); !exact {
-				s.patterns = append(s.patterns, escape(m.Path))
+				s.patterns = append(s.patterns, glob.Escape(m.Path))
 			}
 		}
 		if err != nil {
@@ -164,12 +164,12 @@ func (s *selection) addFolder(dir string) error {
 	}
 	switch i := slices.IndexFunc(matches, isFolder); {
 	case i < 0 || s.recursive:
-		return s.add(path.Join(escape(dir), visible), matches)
+		return s.add(path.Join(glob.Escape(dir), visible), matches)
 	case !s.skipFolders:
 		return fmt.Errorf("%s is a folder; to read it too, add -D %s=true", matches[i].Path, recursiveKey)
 	}
 	for _, m := range slices.DeleteFunc(matches, isFolder) {
-		if err := s.add(escape(m.Path), []glob.Match{m}); err != nil {
+		if err := s.add(glob.Escape(m.Path), []glob.Match{m}); err != nil {
 			return err
 		}
 	}
@@ -189,7 +189,3 @@ func (s *selection) addFile(m glob.Match) error {
 	s.sizes[m.Path] = m.Info.Size()
 	return nil
 }
-
-var special = regexp.MustCompile(`[*?[\]{}\\]`)
-
-func escape(name string) string { return special.ReplaceAllString(name, `\$0`) }

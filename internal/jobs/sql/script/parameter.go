@@ -6,6 +6,8 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+
+	"github.com/fallow/fallow/internal/glob"
 )
 
 // Scheduled is the parameter that a schedule gives to each script, used or not.
@@ -94,14 +96,30 @@ func (b *binding) fill(text Text) (Text, error) {
 				if c.null {
 					p.fail(t, "%s is NULL, which cannot be part of a path", found)
 				}
+				if paths[t.Start] && found != t.Value {
+					return grow(t, glob.Escape(c.text))
+				}
 				return grow(t, c.text)
 			})
-			edits = append(edits, text.replace(t, portable(path)))
+			if paths[t.Start] && inPath.FindString(t.Value) != t.Value && climbs(path) > climbs(t.Value) {
+				p.fail(t, "a parameter would lead out of a folder, to %.200q; leave .. out of its value", path)
+			}
+			edits = append(edits, text.replace(t, pathLiteral(t, path)))
 		case t.Is("$") && p.at("{"):
 			p.fail(t, "${name} works only inside a path; elsewhere write $name, which stands for a value")
 		}
 	}
 	return text.Edit(edits...), p.err
+}
+
+// climbs counts the elements of a path that are "..".
+func climbs(path string) (n int) {
+	for element := range strings.SplitSeq(path, "/") {
+		if element == ".." {
+			n++
+		}
+	}
+	return n
 }
 
 // replace puts a constant in the place of a token, apart from anything that it could

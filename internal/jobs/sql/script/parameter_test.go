@@ -4,6 +4,8 @@ import (
 	"slices"
 	"strings"
 	"testing"
+
+	"github.com/fallow/fallow/internal/glob"
 )
 
 func sourcesOf(t *testing.T, sql string, values map[string]string, expand func(string) string) string {
@@ -35,6 +37,7 @@ func TestBadValues(t *testing.T) {
 		`parameter "b" is given, but`: {"a": "1", "b": "2"},
 		"is given twice":              {"a": "1", "A": "2"},
 		"is not a constant":           {"a": "1 + 1"},
+		"would lead out of a folder":  {"a": "'x/../../y'"},
 		"q.sql:1:6: ${a} is NULL":     {"a": "NULL"},
 	} {
 		if _, err := statementsOf("from '/${a}'", values, nil); err == nil || !strings.Contains(err.Error(), want) {
@@ -92,16 +95,16 @@ func FuzzValuesStayData(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, value string) {
 		constant, err := Constant(&value, "")
-		if err != nil {
+		if err != nil || climbs(value) > 0 {
 			t.Skip()
 		}
 		values := map[string]string{"a": constant, "1": constant}
-		tokens, err := NewText("", sourcesOf(t, "create table t comment $a as select e?'x' from '/${a}'", values, nil)).Tokens()
+		tokens, err := NewText("", sourcesOf(t, "create table t comment $a location '/${a}' as select e?'x' from '/${a}'", values, nil)).Tokens()
 		var got []string
 		for _, token := range tokens {
 			got = append(got, token.Value)
 		}
-		if want := []string{"create", "table", "t", "comment", value, "as", "select", "e", value, "x", "from", "/" + value}; err != nil || !slices.Equal(got, want) {
+		if want := []string{"create", "table", "t", "comment", value, "location", "/" + glob.Escape(value), "as", "select", "e", value, "x", "from", "/" + glob.Escape(value)}; err != nil || !slices.Equal(got, want) {
 			t.Errorf("got %q, %v", got, err)
 		}
 	})

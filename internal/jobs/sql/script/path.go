@@ -15,11 +15,20 @@ func expandPaths(text Text, expand func(string) string) (Text, error) {
 	for _, t := range tokens {
 		if path := hdfs.ReplaceAllString(t.Value, ""); paths[t.Start] && strings.HasPrefix(path, "/") {
 			if expanded := expand(path); expanded != path {
-				edits = append(edits, text.replace(t, portable(expanded)))
+				edits = append(edits, text.replace(t, pathLiteral(t, expanded)))
 			}
 		}
 	}
 	return text.Edit(edits...), err
+}
+
+// pathLiteral is portable for a path in t's place. It avoids escapes, which DuckDB
+// does not take after FROM.
+func pathLiteral(t Token, path string) string {
+	if t.hive || strings.ContainsFunc(path, isWideSpace) {
+		return portable(path)
+	}
+	return literal(path)
 }
 
 // A scope is a statement or the inside of a pair of brackets.

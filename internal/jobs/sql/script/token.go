@@ -24,6 +24,7 @@ type Token struct {
 	Kind       TokenKind
 	Start, End int
 	Value      string // unquoted
+	hive       bool   // a string in its place follows Hive's rules
 }
 
 // Is reports whether t is one of some symbols or keywords, which are in upper case.
@@ -70,7 +71,7 @@ func (t Text) Tokens() ([]Token, error) {
 		if err != nil {
 			return nil, err
 		}
-		l.add(Token{kind, start, l.at, value})
+		l.add(Token{kind, start, l.at, value, l.wantsHiveString()})
 	}
 }
 
