@@ -113,15 +113,30 @@ func (p *process) start(l launch, dir string) error {
 		p.cmd.Stdin, p.cmd.Stdout, p.cmd.Stderr = l.stdio[0], l.stdio[1], l.stdio[2]
 	}
 	p.cmd.ExtraFiles = slices.Concat(doors, make([]*os.File, cgroup.MaxDoors-len(doors)), l.extra)
-	p.cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
+	p.cmd.SysProcAttr = l.attributes()
+	p.gate, err = startGated(p.cmd, l.start)
+	return l.explain(err)
+}
+
+func (l *launch) attributes() *syscall.SysProcAttr {
+	attributes := &syscall.SysProcAttr{Setsid: true}
 	if l.uid != sameUser {
-		p.cmd.SysProcAttr.Credential = &syscall.Credential{Uid: uint32(l.uid), Gid: uint32(l.uid)}
+		attributes.Credential = &syscall.Credential{Uid: uint32(l.uid), Gid: uint32(l.uid)}
 	}
-	var grants []grant
-	if l.fence != nil {
-		grants = append(l.fence.openings(), grant{dir, everything})
+	return attributes
+}
+
+// start starts cmd behind l's fence, if any, with its working folder for its own.
+func (l *launch) start(cmd *exec.Cmd) error {
+	if l.fence == nil {
+		return startConfined(cmd, nil)
 	}
-	switch p.gate, err = startGated(p.cmd, func(cmd *exec.Cmd) error { return startConfined(cmd, grants) }); {
+	return startConfined(cmd, append(l.fence.openings(), grant{cmd.Dir, everything}))
+}
+
+// explain adds to the error of a start, if any.
+func (l *launch) explain(err error) error {
+	switch {
 	case err == nil:
 		return nil
 	case l.uid != sameUser && (errors.Is(err, syscall.EPERM) || errors.Is(err, syscall.EINVAL)):
@@ -162,7 +177,7 @@ func (p *process) release() {
 	_ = p.gate.Close()
 }
 
-// abandon ends a process that is still at the gate, or waits for one that is ending.
+// abandon ends a process that is still at the gate.
 func (p *process) abandon() error {
 	_ = p.gate.Close()
 	_ = p.cmd.Wait() // it exits with a failure, as asked
