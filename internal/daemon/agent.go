@@ -90,6 +90,9 @@ func RunAgent(ctx context.Context, cfg AgentConfig) error {
 }
 
 func runAgent(ctx context.Context, cfg AgentConfig) (err error) {
+	if err := checkDisks(cfg.Disks); err != nil {
+		return err
+	}
 	dir, err := openFolder(cfg.Dir, "agent")
 	if err != nil {
 		return err

@@ -89,6 +89,21 @@ sleep 60 & kill $!`, "SHARED="+cfg.Shared[0])
 	}
 }
 
+func TestProcessApartHasOnlyItsFolder(t *testing.T) {
+	if !unprivileged(t) {
+		return
+	}
+	dir := t.TempDir()
+	plant(t, dir, map[string]os.FileMode{"server/key": 0o600, "own/sample": 0o600})
+	var out strings.Builder
+	cmd := exec.Command(shell, "-c", `cat server/key own/sample; rm -r server own`)
+	cmd.Dir, cmd.Stdout = dir, &out
+	must(t, StartApart(cmd, dir+"/own"))
+	if err := cmd.Wait(); err == nil || out.String() != "own/sample\n" || !exists(dir+"/server/key") || exists(dir+"/own") {
+		t.Errorf("it has read %q and ended with %v; the key is there: %t", &out, err, exists(dir+"/server/key"))
+	}
+}
+
 // No thread of the agent may share a task's fence, not even the one that has started it.
 func TestTaskCannotLookIntoTheAgent(t *testing.T) {
 	if !unprivileged(t) {

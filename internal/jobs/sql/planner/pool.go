@@ -20,13 +20,14 @@ import (
 
 	"github.com/fallow/fallow/internal/fault"
 	"github.com/fallow/fallow/internal/jobs/sql/compile"
+	"github.com/fallow/fallow/internal/ration"
 	"github.com/fallow/fallow/internal/record"
 	"github.com/fallow/fallow/internal/tenancy/container"
 	"github.com/fallow/fallow/internal/wire"
 )
 
 const (
-	maxProcesses = 4
+	maxProcesses = 8 // rationed among users
 	timeLimit    = 2 * time.Minute
 	// linger is how long a process waits for another script.
 	linger = 5 * time.Minute
@@ -59,7 +60,7 @@ type report struct {
 // A Pool starts processes as they are needed. Its zero value is ready.
 type Pool struct {
 	once  sync.Once
-	turns chan struct{}
+	turns *ration.Pool
 
 	mu     sync.Mutex
 	idle   []*process
@@ -68,13 +69,11 @@ type Pool struct {
 
 // Plan returns a script's plan. Without a cluster it only checks the syntax.
 func (p *Pool) Plan(ctx context.Context, cluster compile.Cluster, req *Request) (*record.Plan, error) {
-	p.once.Do(func() { p.turns = make(chan struct{}, maxProcesses) })
-	select {
-	case p.turns <- struct{}{}:
-		defer func() { <-p.turns }()
-	case <-ctx.Done():
-		return nil, context.Cause(ctx)
+	p.once.Do(func() { p.turns = ration.NewPool(maxProcesses) })
+	if err := p.turns.Take(ctx, req.Owner); err != nil {
+		return nil, err
 	}
+	defer p.turns.Give(req.Owner)
 	worker, err := p.get()
 	if err != nil {
 		return nil, fmt.Errorf("start a planner: %w", err)
