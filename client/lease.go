@@ -13,6 +13,9 @@ import (
 // renewInterval is a small part of a lease's life, so a renewal may be missed.
 const renewInterval = 5 * time.Second
 
+// renewBatch leases, of up to 24 bytes each, are within the limit on a request.
+const renewBatch = 4096
+
 // A leaseSet holds the leases of a client's open writers.
 type leaseSet struct {
 	mu   sync.Mutex
@@ -47,9 +50,9 @@ func (s *leaseSet) renew(ctx context.Context, files wire.FilesClient) {
 		s.mu.Lock()
 		leases := slices.Collect(maps.Keys(s.held))
 		s.mu.Unlock()
-		if len(leases) > 0 {
+		for batch := range slices.Chunk(leases, renewBatch) {
 			// A writer whose lease has lapsed finds out at its next commit.
-			_, _ = files.Renew(ctx, &wire.RenewRequest{Leases: leases})
+			_, _ = files.Renew(ctx, &wire.RenewRequest{Leases: batch})
 		}
 	}
 }

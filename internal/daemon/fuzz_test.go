@@ -65,7 +65,7 @@ func FuzzRequests(f *testing.F) {
 	conn, err := rpc.Dial(admin, admin.Servers()[0], auth.Server, "")
 	must(err)
 	f.Cleanup(func() { _ = conn.Close() })
-	files, methods := wire.NewFilesClient(conn), unaryMethods(f, "Files", "Jobs", "Cluster")
+	files, methods := wire.NewFilesClient(conn), unaryMethods(f, "Files", "Jobs", "Cluster", "Access")
 
 	for seed := range uint64(4) {
 		f.Add(seed)

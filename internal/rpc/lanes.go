@@ -36,7 +36,7 @@ var (
 	walks       = &lane{width: 16, request: smallRequest}
 	polls       = &lane{width: 4096, request: 4 << 10}
 	submissions = &lane{width: 32, request: maxRequest}
-	renewals    = &lane{width: 16, request: 4 << 20, vital: true}
+	vital       = &lane{width: 64, request: smallRequest, vital: true}
 )
 
 // lanes lists the unary calls that are not changes.
@@ -56,6 +56,8 @@ var lanes = map[string]*lane{
 	wire.Cluster_Tenants_FullMethodName:    lookups,
 	wire.Cluster_History_FullMethodName:    lookups,
 	wire.Cluster_Queues_FullMethodName:     lookups,
+	wire.Access_GetUser_FullMethodName:     lookups,
+	wire.Access_ListUsers_FullMethodName:   lookups,
 
 	wire.Files_Summarize_FullMethodName:  walks,
 	wire.Files_Check_FullMethodName:      walks,
@@ -69,7 +71,12 @@ var lanes = map[string]*lane{
 	wire.Jobs_Query_FullMethodName:     submissions,
 	wire.Cluster_Import_FullMethodName: submissions,
 
-	wire.Files_Renew_FullMethodName: renewals,
+	wire.Files_Renew_FullMethodName:       vital,
+	wire.Access_Renew_FullMethodName:      vital,
+	wire.Access_RevokeUser_FullMethodName: vital,
+	wire.Access_RemoveUser_FullMethodName: vital,
+	wire.Access_RevokeNode_FullMethodName: vital,
+	wire.Access_Rotate_FullMethodName:     vital,
 }
 
 func laneOf(method string) *lane {

@@ -5,12 +5,15 @@ import (
 	"errors"
 	"io/fs"
 	"net"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
 
 	"google.golang.org/grpc"
+	"google.golang.org/grpc/encoding"
+	"google.golang.org/grpc/mem"
 	"google.golang.org/protobuf/proto"
 
 	"github.com/fallow/fallow/internal/auth"
@@ -144,6 +147,19 @@ func TestLargeRequestIsToldItsLimit(t *testing.T) {
 	c.expect(send(smallRequest+1), fs.ErrInvalid, "131073 bytes is over the limit of 128 KiB")
 	c.expect(send(maxRequest+1), fs.ErrInvalid, "over the limit of 8 MiB")
 	c.expect(send(wire.MaxMessage+1), fs.ErrInvalid, "over the limit of 32 MiB")
+}
+
+func TestRequestOfManyPartsIsNotDecoded(t *testing.T) {
+	for parts, want := range map[int]error{maxFields: nil, maxFields + 1: fs.ErrInvalid} {
+		data := must(proto.Marshal(&wire.ImportRequest{Tenants: slices.Repeat([]*wire.TenantHistory{{Tenant: "a"}}, parts)}))
+		got := new(wire.ImportRequest)
+		err := receive(func(v any) error {
+			return codec{encoding.GetCodecV2("proto")}.Unmarshal(mem.BufferSlice{mem.SliceBuffer(data)}, v)
+		}, got, submissions.request)
+		if !errors.Is(err, want) || (len(got.Tenants) == parts) != (want == nil) {
+			t.Errorf("%d parts gave %d, and error %v", parts, len(got.Tenants), err)
+		}
+	}
 }
 
 func TestPanicFailsOnlyItsCall(t *testing.T) {

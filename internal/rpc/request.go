@@ -5,6 +5,7 @@ import (
 
 	"google.golang.org/grpc/encoding"
 	"google.golang.org/grpc/mem"
+	"google.golang.org/protobuf/encoding/protowire"
 	"google.golang.org/protobuf/proto"
 
 	"github.com/fallow/fallow/internal/fault"
@@ -38,8 +39,25 @@ func (c codec) Unmarshal(data mem.BufferSlice, v any) error {
 	}
 	if data.Len() > r.limit {
 		r.err = tooLarge(data.Len(), r.limit)
+	} else if r.limit == maxRequest && data.Len() > smallRequest && !fewFields(data.Materialize()) {
+		r.err = fault.Newf(fs.ErrInvalid, "the request has more than the limit of %d parts, such as parameters", maxFields)
 	} else if err := c.CodecV2.Unmarshal(data, r.into); err != nil {
 		r.err = fault.Newf(fs.ErrInvalid, "the request cannot be decoded: %v", err)
 	}
 	return nil
+}
+
+// maxFields is as many as a small request could have. Each takes far more memory
+// than its two bytes.
+const maxFields = smallRequest / 2
+
+func fewFields(message []byte) bool {
+	for range maxFields {
+		_, _, n := protowire.ConsumeField(message)
+		if n < 0 {
+			return true // the end, or a fault for the decoder to name
+		}
+		message = message[n:]
+	}
+	return len(message) == 0
 }
