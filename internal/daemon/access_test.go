@@ -28,7 +28,7 @@ import (
 
 func TestRightsAreThoseOfTheMoment(t *testing.T) {
 	t.Parallel()
-	c, ctx := startSite(t, 0, daemon.AccessConfig{}), t.Context()
+	c, ctx := startSite(t, 0, daemon.ServerConfig{}), t.Context()
 	c.Must(errors.Join(c.Client.MkdirAll(ctx, "/team/in", 0o770), c.Client.Chmod(ctx, "/team", 0o770), c.Client.Chown(ctx, "/team", "", "analytics")))
 	etl := c.as(c.add("etl", "analytics"))
 	job := sure(etl.submit("stages: [{name: a, run: 'echo x', output: /team/out}]")) // which waits for a node
@@ -42,6 +42,9 @@ func TestRightsAreThoseOfTheMoment(t *testing.T) {
 	if ended := etl.awaitEnd(job.Id); !strings.Contains(ended.Error, "may not enter /team") {
 		t.Errorf("a job whose owner has left the group %s: %s", ended.State, ended.Error)
 	}
+	if events := c.admin.events(&wire.AuditRequest{User: "etl", Call: "Create"}); len(events) == 0 || events[0].Job != 1 {
+		t.Errorf("of its task's output, the audit log has %+v", events)
+	}
 
 	c.ok(c.admin.SetUser(ctx, &wire.SetUserRequest{Name: "etl", Admin: new(true)}))
 	c.Must(etl.stat("/team/in"))
@@ -53,22 +56,29 @@ func TestRightsAreThoseOfTheMoment(t *testing.T) {
 
 func TestEachFiringIsCheckedAnew(t *testing.T) {
 	t.Parallel()
-	c, ctx := startSite(t, 0, daemon.AccessConfig{}), t.Context()
+	c, ctx := startSite(t, 0, daemon.ServerConfig{}), t.Context()
 	c.ok(c.admin.cluster.SetQueue(ctx, &wire.QueueSettings{Name: "gold", Submitters: &wire.Submitters{Names: []string{"@analytics"}}}))
 	etl := c.as(c.add("etl", "analytics"))
 	id := sure(etl.submit("name: often\nqueue: gold\nschedule: '@every 1s'\noverlap: allow\nstages: [{name: a, run: cat}]")).Id
 	c.ok(c.admin.SetUser(ctx, &wire.SetUserRequest{Name: "etl", Leave: []string{"analytics"}}))
-	daemontest.Eventually(t, func() error {
-		if s := sure(etl.jobs.GetSchedule(ctx, &wire.ScheduleRef{Id: id})); !strings.Contains(s.LastError, `etl may not submit to the queue "gold"`) {
-			return fmt.Errorf("the schedule is %v", s)
-		}
-		return nil
-	})
+	awaitRefusal := func(id, want string) {
+		daemontest.Eventually(t, func() error {
+			s := sure(etl.jobs.GetSchedule(ctx, &wire.ScheduleRef{Id: id}))
+			if !strings.HasPrefix(s.LastError, "it could not be submitted") || !strings.Contains(s.LastError, want) {
+				return fmt.Errorf("the schedule is %v", s)
+			}
+			return nil
+		})
+	}
+	awaitRefusal(id, `etl may not submit to the queue "gold"`)
+
+	script := []byte("JOB export SCHEDULE '@every 1s'; COPY (SELECT 1 AS n) TO '/export.csv';")
+	awaitRefusal(sure(etl.jobs.Submit(ctx, &wire.SubmitRequest{File: "export.sql", Spec: script})).Id, "etl may not write to /")
 }
 
 func TestRevocationLasts(t *testing.T) {
 	t.Parallel()
-	c, ctx := startSite(t, 0, daemon.AccessConfig{}), t.Context()
+	c, ctx := startSite(t, 0, daemon.ServerConfig{}), t.Context()
 	leaked, kept, web, old := c.add("etl"), c.add("etl"), c.add("web"), c.add("old")
 	const job, schedule = "stages: [{name: a, run: cat}]", "name: daily\nschedule: '@daily'\nstages: [{name: a, run: cat}]"
 	callers := map[*auth.Credential]caller{}
@@ -112,7 +122,7 @@ func TestRevocationLasts(t *testing.T) {
 
 func TestCredentialFilesRenewThemselves(t *testing.T) {
 	t.Parallel()
-	c := startSite(t, 0, daemon.AccessConfig{})
+	c := startSite(t, 0, daemon.ServerConfig{})
 	etl := c.add("etl")
 	use := func(cred *auth.Credential, mode fs.FileMode) (left time.Duration, err error) {
 		path := filepath.Join(t.TempDir(), "config")
@@ -147,7 +157,7 @@ func TestCredentialFilesRenewThemselves(t *testing.T) {
 
 func TestConnectionOutlivesItsCertificateOnlyIfRenewed(t *testing.T) {
 	t.Parallel()
-	c := startSite(t, 0, daemon.AccessConfig{})
+	c := startSite(t, 0, daemon.ServerConfig{})
 	first, second := c.add("etl"), c.add("etl")
 	connect := func(cred *auth.Credential, life time.Duration) caller {
 		conn := sure(rpc.Dial(c.aged(cred, 0, life), cred.Servers()[0], auth.Server, ""))
@@ -174,11 +184,12 @@ func TestConnectionOutlivesItsCertificateOnlyIfRenewed(t *testing.T) {
 	c.Must(renewed.stat("/"))
 }
 
-func (c *site) nodeFile(name string) string { return filepath.Join(c.NodeDir(name), "node.conf") }
+// nodeFile returns the path of the first node's credential.
+func (c *site) nodeFile() string { return filepath.Join(c.NodeDir("n1"), "node.conf") }
 
-func (c *site) awaitNode(want string) {
+func (c *site) awaitSilence() {
 	daemontest.Eventually(c.t, func() error {
-		if n := sure(c.admin.cluster.Nodes(c.t.Context(), &wire.Empty{})).Nodes[0]; n.State != want {
+		if n := sure(c.admin.cluster.Nodes(c.t.Context(), &wire.Empty{})).Nodes[0]; n.State != "silent" {
 			return fmt.Errorf("the node is %s", n.State)
 		}
 		return nil
@@ -187,26 +198,24 @@ func (c *site) awaitNode(want string) {
 
 func TestNodeRenewsOrEnrollsAgainAndKeepsItsBlocks(t *testing.T) {
 	t.Parallel()
-	c := &site{Cluster: daemontest.Start(t, 1, daemon.ServerConfig{Encryption: transfer.Always}), t: t}
-	c.dir = filepath.Dir(c.Admin())
-	c.admin = c.as(c.load(auth.AdminFile))
+	c := startSite(t, 1, daemon.ServerConfig{Encryption: transfer.Always})
 	c.put(c.Client, "/f", "kept")
-	first := sure(auth.Load(c.nodeFile("n1")))
+	first := sure(auth.Load(c.nodeFile()))
 	restart := func(meanwhile func()) (sameSerial bool) {
 		t.Helper()
-		before := sure(auth.Load(c.nodeFile("n1")))
+		before := sure(auth.Load(c.nodeFile()))
 		c.Must(c.StopNode("n1"))
-		c.awaitNode("silent")
+		c.awaitSilence()
 		meanwhile()
 		c.Must(c.StartNode(t.Context(), "n1"))
-		after := sure(auth.Load(c.nodeFile("n1")))
+		after := sure(auth.Load(c.nodeFile()))
 		if text, err := fs.ReadFile(c.Client.FS(t.Context()), "f"); string(text) != "kept" || time.Until(after.Life().Until) < 24*time.Hour {
 			t.Errorf("read %q and %v, from a node whose life is %v", text, err, after.Life())
 		}
 		return after.Identity.Serial == before.Identity.Serial
 	}
 	age := func(until time.Duration) func() {
-		return func() { c.Must(os.WriteFile(c.nodeFile("n1"), c.aged(first, -2*time.Hour, until).Marshal(), 0o600)) }
+		return func() { c.Must(os.WriteFile(c.nodeFile(), c.aged(first, -2*time.Hour, until).Marshal(), 0o600)) }
 	}
 	if !restart(age(time.Hour)) {
 		t.Error("a node that could renew has enrolled again")
@@ -217,8 +226,8 @@ func TestNodeRenewsOrEnrollsAgainAndKeepsItsBlocks(t *testing.T) {
 	c.refused(failure(c.as(first).Renew(t.Context(), &wire.Empty{})), fault.ErrUnauthenticated, "replaced by a later one")
 
 	c.ok(c.admin.RevokeNode(t.Context(), &wire.NodeRef{Name: "n1"}))
-	c.awaitNode("silent")
-	c.refused(failure(c.attend(sure(auth.Load(c.nodeFile("n1"))), "disk")), fault.ErrUnauthenticated, "has been revoked")
+	c.awaitSilence()
+	c.refused(failure(c.attend(sure(auth.Load(c.nodeFile())), "disk")), fault.ErrUnauthenticated, "has been revoked")
 	enroll := &wire.EnrollRequest{Name: "n1", PublicKey: first.PublicKey()}
 	c.refused(failure(wire.NewFleetClient(c.as(c.load(auth.AgentJoinFile)).conn).Enroll(t.Context(), enroll)), fs.ErrPermission, "has been revoked")
 	if restart(func() { c.ok(c.admin.ReadmitNode(t.Context(), &wire.NodeRef{Name: "n1"})) }) {
@@ -238,15 +247,15 @@ func (c *site) attend(cred *auth.Credential, disk string) (tokenKey []byte, err 
 
 func TestJoinFileDoesNotOpenAnotherNodesBlocks(t *testing.T) {
 	t.Parallel()
-	c, ctx := startSite(t, 1, daemon.AccessConfig{}), t.Context()
+	c, ctx := startSite(t, 1, daemon.ServerConfig{}), t.Context()
 	disk := sure(c.admin.cluster.Nodes(ctx, &wire.Empty{})).Nodes[0].Hello.Disk
-	own, other, hoarded := sure(auth.Load(c.nodeFile("n1"))), c.enroll("n1"), c.enroll("n2")
+	own, other, hoarded := sure(auth.Load(c.nodeFile())), c.enroll("n1"), c.enroll("n2")
 	c.refused(failure(c.attend(other, disk)), fs.ErrExist, "already connected")
 
 	c.Must(c.StopNode("n1"))
-	c.awaitNode("silent")
+	c.awaitSilence()
 	key := sure(c.attend(own, disk))
-	c.awaitNode("silent")
+	c.awaitSilence()
 	if len(key) == 0 || bytes.Equal(key, sure(c.attend(other, disk))) {
 		t.Error("claiming a node's name and disk gives the key to its blocks")
 	}
@@ -258,7 +267,7 @@ func TestJoinFileDoesNotOpenAnotherNodesBlocks(t *testing.T) {
 
 func TestShippingRemovesNoMoreThanRemoving(t *testing.T) {
 	t.Parallel()
-	c, ctx := startSite(t, 0, daemon.AccessConfig{}), t.Context()
+	c, ctx := startSite(t, 0, daemon.ServerConfig{}), t.Context()
 	etl := c.as(c.add("etl"))
 	c.Must(c.Client.MkdirAll(ctx, "/user/etl/admins/work", 0o755))
 	for _, schedule := range []string{"", "name: daily\nschedule: '@daily'\n"} {
@@ -269,7 +278,7 @@ func TestShippingRemovesNoMoreThanRemoving(t *testing.T) {
 
 func TestWriterGetsNoTokenToReadWithoutThatRight(t *testing.T) {
 	t.Parallel()
-	c, ctx := startSite(t, 4, daemon.AccessConfig{}), t.Context()
+	c, ctx := startSite(t, 4, daemon.ServerConfig{}), t.Context()
 	etl := c.as(c.add("etl"))
 	c.put(c.Client, "/inbox", "secret")
 	copies := sure(c.admin.files.Locate(ctx, &wire.LocateRequest{Path: "/inbox"})).Blocks[0].Copies
@@ -286,7 +295,7 @@ func TestWriterGetsNoTokenToReadWithoutThatRight(t *testing.T) {
 
 func TestAuditLogSaysWhatWasReallyDone(t *testing.T) {
 	t.Parallel()
-	c, ctx := startSite(t, 0, daemon.AccessConfig{}), t.Context()
+	c, ctx := startSite(t, 0, daemon.ServerConfig{}), t.Context()
 	cred := c.add("etl")
 	etl := c.as(cred)
 	c.put(c.Client, "/true", "")

@@ -61,7 +61,7 @@ func TestEveryMethodIsForThoseWhoNeedIt(t *testing.T) {
 		return true
 	})
 
-	c := startSite(t, 0, daemon.AccessConfig{})
+	c := startSite(t, 0, daemon.ServerConfig{})
 	user, revoked := c.add("etl"), c.add("gone")
 	c.ok(c.admin.RevokeUser(t.Context(), &wire.RevokeUserRequest{Name: "gone"}))
 	c.ok(c.as(user).submit("stages: [{name: a, run: cat}]")) // which waits for a node

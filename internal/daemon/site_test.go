@@ -29,8 +29,8 @@ type site struct {
 	admin caller
 }
 
-func startSite(t *testing.T, nodes int, cfg daemon.AccessConfig) *site {
-	c := &site{Cluster: daemontest.Start(t, nodes, daemon.ServerConfig{Access: cfg}), t: t}
+func startSite(t *testing.T, nodes int, cfg daemon.ServerConfig) *site {
+	c := &site{Cluster: daemontest.Start(t, nodes, cfg), t: t}
 	c.dir = filepath.Dir(c.Admin())
 	c.admin = c.as(c.load(auth.AdminFile))
 	return c
@@ -90,12 +90,6 @@ func (c *site) enroll(name string) *auth.Credential {
 	key, join := sure(auth.NewKey()), c.load(auth.AgentJoinFile)
 	resp := sure(wire.NewFleetClient(c.as(join).conn).Enroll(c.t.Context(), &wire.EnrollRequest{Name: name, PublicKey: key.Public}))
 	return sure(join.As(resp.Certificate, key.PEM))
-}
-
-func (c *site) client(cred *auth.Credential) *client.Client {
-	cl := sure(client.New(cred.Marshal()))
-	c.t.Cleanup(func() { _ = cl.Close() })
-	return cl
 }
 
 func (c *site) put(as *client.Client, path, text string) {

@@ -97,6 +97,9 @@ func (m *Manager) advanceSchedule(ctx context.Context, number uint64) error {
 	if t.firing != nil && t.refusal == nil {
 		t.refusal = m.rehearse(ctx, t.firing)
 	}
+	if ctx.Err() != nil {
+		return context.Cause(ctx) // which is no refusal: the next leader fires the slot
+	}
 	if t.firing != nil || !proto.Equal(t.before, t.after) {
 		commit := func(tx *journal.Tx) error { return m.commitTurn(tx, t) }
 		if err = m.Journal.Update(ctx, commit); errors.Is(err, errRefused) {
