@@ -57,7 +57,7 @@ func Main(args []string) int {
 		return 0
 	}
 	if _, ran := errors.AsType[failure](err); !ran && a.stdout.err == nil || errors.As(err, new(usageError)) {
-		fmt.Fprintf(a.stderr, "fallow: %s\nSee `%s --help`.\n", printable(err.Error(), "\n\t"), cmd.CommandPath())
+		fmt.Fprintf(a.stderr, "fallow: %s\nSee `%s --help`.\n", printableError(err), cmd.CommandPath())
 		return exitUsage
 	}
 	a.report(err)
@@ -65,7 +65,7 @@ func Main(args []string) int {
 }
 
 func (a *app) report(err error) {
-	fmt.Fprintln(a.stderr, "fallow:", printable(err.Error(), "\n\t"))
+	fmt.Fprintln(a.stderr, "fallow:", printableError(err))
 }
 
 // A failure is an error from a command that got as far as running. Any other
