@@ -80,6 +80,7 @@ func TestNewerFolderIsRefusedUntouched(t *testing.T) {
 		{"nodes/n/FORMAT", "agent "},
 		{"nodes/n/node.conf", `"format": `},
 		{"nodes/n/blocks/FORMAT", "blockstore "},
+		{"disk/" + diskFolder + "/FORMAT", "blockstore "},
 	} {
 		path := filepath.Join(dir, edit[0])
 		text, err := os.ReadFile(path)
