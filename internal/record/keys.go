@@ -24,6 +24,7 @@ var (
 	Leases  = table('l') // inode: Lease
 	Feeders = table('a') // inode, inode whose lease feeds it: Mark
 	Tallies = table('q') // folder's inode: Tally
+	Heights = table('h') // folder's inode: Number, at least the levels below it
 	Claims  = table('c') // path, inode of a file that is meant for it: Number, space
 
 	Trash       = table('t') // number, in order of removal: Trashed

@@ -27,7 +27,7 @@ import (
 )
 
 const (
-	maxActive = 1000 // jobs that have not ended
+	maxActive = 2000 // jobs that have not ended, rationed among their owners
 	maxEnded  = 1000 // jobs remembered after that
 )
 

@@ -115,11 +115,8 @@ func (m *Manager) plan(ctx context.Context, v *journal.View, s *submission) (err
 
 // create records a planned job, which starts once tx is durable.
 func (m *Manager) create(tx *journal.Tx, s *submission) (number uint64, err error) {
-	m.mu.Lock()
-	full := len(m.active) >= maxActive
-	m.mu.Unlock()
-	if full {
-		return 0, fault.Newf(fault.ErrBusy, "%d jobs are queued or running, which is the limit; try again when some have ended", maxActive)
+	if err := m.checkRoom(s.who.Name); err != nil {
+		return 0, err
 	}
 	if err := s.checkSubmitter(tx.View); err != nil {
 		return 0, err

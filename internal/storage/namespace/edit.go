@@ -35,7 +35,7 @@ func Mkdir(tx *journal.Tx, who auth.Identity, p string, mode uint32, parents boo
 	if err != nil {
 		return err
 	}
-	mkdir(tx, who, makeWay(tx, who, at), path.Base(p), mode)
+	raise(tx, mkdir(tx, who, makeWay(tx, who, at), path.Base(p), mode))
 	return nil
 }
 
@@ -85,6 +85,9 @@ func put(tx *journal.Tx, who auth.Identity, e Entry, p string, policy Policy) er
 	if err != nil {
 		return err
 	}
+	if err := checkDepth(tx, e, p); err != nil {
+		return err
+	}
 	if len(at.missing) == 0 && e.Dir {
 		if err := inheritQuota(tx, e, at); err != nil {
 			return err
@@ -95,7 +98,7 @@ func put(tx *journal.Tx, who auth.Identity, e Entry, p string, policy Policy) er
 			return err
 		}
 	}
-	move(tx, e, makeWay(tx, who, at).Id, path.Base(p))
+	raise(tx, move(tx, e, makeWay(tx, who, at).Id, path.Base(p)))
 	return nil
 }
 
@@ -231,12 +234,13 @@ func link(tx *journal.Tx, e Entry) {
 	tx.Put(record.Links.Num(e.Id), &record.Link{Parent: e.Parent, Name: e.Name})
 }
 
-func move(tx *journal.Tx, e Entry, parent uint64, name string) {
+func move(tx *journal.Tx, e Entry, parent uint64, name string) Entry {
 	leave(tx, e)
 	tx.Delete(e.key())
 	e.Parent, e.Name = parent, name
 	link(tx, e)
 	enter(tx, e)
+	return e
 }
 
 func touch(tx *journal.Tx, dir Entry) {
@@ -266,6 +270,7 @@ func reap(tx *journal.Tx, dir uint64, budget int, release func(uint64, int) int)
 		tx.Delete(record.Links.Num(e.Id))
 		if e.Dir {
 			tx.Delete(record.Tallies.Num(e.Id))
+			tx.Delete(record.Heights.Num(e.Id))
 		}
 		budget--
 	}

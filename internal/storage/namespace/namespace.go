@@ -34,8 +34,9 @@ const idsPerMillisecond = 1024
 
 // Limits on a path.
 const (
-	maxName = 255
-	maxPath = 4096
+	maxName  = 255
+	maxPath  = 4096
+	maxDepth = 512 // names
 )
 
 // System is the folder of Fallow's own files. Listings of the root leave it out.
@@ -104,6 +105,9 @@ func split(p string) ([]string, error) {
 		return nil, fault.Newf(fs.ErrInvalid, "%q is not a clean, absolute path", p)
 	}
 	names := strings.Split(p[1:], "/")
+	if len(names) > maxDepth {
+		return nil, fault.Newf(fs.ErrInvalid, "the path has %d names, over the limit of %d", len(names), maxDepth)
+	}
 	for _, name := range names {
 		if len(name) > maxName {
 			return nil, fault.Newf(fs.ErrInvalid, "a name has %d bytes, over the limit of %d", len(name), maxName)
