@@ -8,10 +8,12 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"io/fs"
 	"log"
 	"net"
 	"net/http"
 	"net/url"
+	"os"
 	"strings"
 	"sync"
 	"time"
@@ -74,8 +76,11 @@ func Start(c MemberConfig) (*Member, error) {
 	}
 	// Members join as learners, which is always safe, and the leader checks removals.
 	cfg.StrictReconfigCheck, cfg.MaxLearners = false, maxLearners
-	// Raft keeps this many entries in memory.
-	cfg.SnapshotCount, cfg.SnapshotCatchUpEntries = 600, 500
+	// Raft keeps the latter number of entries in memory. It is the greater so that
+	// a restart, which replays the former, drops none that raft has yet to pass.
+	cfg.SnapshotCount, cfg.SnapshotCatchUpEntries = 600, 800
+	_, err := os.Stat(c.Dir)
+	first := errors.Is(err, fs.ErrNotExist) && c.Peers == nil
 
 	logs := zap.NewProductionConfig()
 	logs.Level.SetLevel(zap.DPanicLevel) // its errors reach us as errors
@@ -93,7 +98,7 @@ func Start(c MemberConfig) (*Member, error) {
 		Handler: etcdhttp.NewPeerHandler(logger, etcd.Server), ReadHeaderTimeout: time.Minute, ErrorLog: log.New(io.Discard, "", 0),
 	}}
 	m.running.Go(func() { _ = m.peers.Serve(c.Listener) }) // until it is closed
-	if c.Peers == nil {
+	if first {
 		m.running.Go(m.hurry)
 	}
 	return m, nil
@@ -101,10 +106,11 @@ func Start(c MemberConfig) (*Member, error) {
 
 func peerURL(addr string) string { return "https://" + addr }
 
-// hurry spares a lone member the wait for an election that only it can win.
+// hurry spares a new cluster's member the wait for an election that only it can
+// win. It is not for a restart: raft panics if it campaigns amid the replay.
 func (m *Member) hurry() {
 	s, id := m.etcd.Server, m.ID()
-	for s.Lead() == 0 && len(s.Cluster().Members()) <= 1 {
+	for s.Lead() == 0 {
 		_ = s.Process(context.Background(), &raftpb.Message{Type: raftpb.MsgTimeoutNow.Enum(), From: &id, To: &id}) // fails only once stopped
 		select {
 		case <-time.After(5 * time.Millisecond):

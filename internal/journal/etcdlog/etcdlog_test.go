@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"path/filepath"
 	"slices"
 	"sync/atomic"
 	"testing"
@@ -25,7 +26,7 @@ type rig struct {
 // newRig returns an etcd whose only server, a, leads.
 func newRig(t *testing.T) (rig, *Log) {
 	t.Parallel()
-	member, err := etcdhost.Start(etcdhost.MemberConfig{Dir: t.TempDir(), Addr: "127.0.0.1:1", Listener: rpc.NewListener(nil)})
+	member, err := etcdhost.Start(etcdhost.MemberConfig{Dir: filepath.Join(t.TempDir(), "etcd"), Addr: "127.0.0.1:1", Listener: rpc.NewListener(nil)})
 	if err != nil {
 		t.Fatal(err)
 	}
