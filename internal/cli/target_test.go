@@ -47,8 +47,11 @@ func (l liar) serve(t *testing.T) string {
 	}
 	server := new(rpc.Signpost).Leader(own, 1, func(ctx context.Context, _ auth.Identity, _ string) (context.Context, error) { return ctx, nil })
 	wire.RegisterFilesServer(server, l)
-	stopped := make(chan error)
-	go func() { stopped <- server.Serve(listener) }()
+	stopped := make(chan struct{})
+	go func() {
+		defer close(stopped)
+		_ = server.Serve(listener) // a failure shows in the calls
+	}()
 	t.Cleanup(func() {
 		server.Stop()
 		<-stopped

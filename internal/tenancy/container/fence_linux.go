@@ -73,7 +73,7 @@ func fenceThread(grants []grant) error {
 func allow(ruleset uintptr, path string, flags int, rights uint64) error {
 	fd, err := unix.Open(path, unix.O_PATH|unix.O_CLOEXEC|flags, 0)
 	if err != nil {
-		return nil //nolint:nilerr // what is gone or out of reach stays closed
+		return nil // what is gone or out of reach stays closed
 	}
 	defer unix.Close(fd) //nolint:errcheck // only a handle
 	var stat unix.Stat_t
