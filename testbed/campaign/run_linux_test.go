@@ -33,6 +33,7 @@ func (c *cluster) run(seed uint64, rounds []round) []finding {
 		last := c.heal(i == len(rounds)-1 || slices.ContainsFunc(r.damage, func(f fault) bool { return f.kind == flipBits }))
 		c.Logf("%s round %d of %d has healed in %.1f s; the last obstacle: %v", time.Now().Format(clockFormat), i+1, len(rounds), time.Since(mended).Seconds(), last)
 		if len(c.findings.all()) > 0 {
+			rounds = rounds[:i+1]
 			break
 		}
 	}
