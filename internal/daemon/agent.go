@@ -113,10 +113,12 @@ func runAgent(ctx context.Context, cfg AgentConfig) (err error) {
 	}
 	defer func() { err = errors.Join(err, d.close()) }()
 	// The name outlasts a wipe, so the next run still finds this one's strays.
-	runtime, err := container.NewRuntime(container.Config{
-		Dir: dir.dir, Scratch: cfg.Scratch, ID: runtimeID(cred, dir), NoTenant: cfg.NoTenant,
-		Cluster: cred.Cluster(), Secrets: secretsOf(cfg, dir), Shared: cfg.TaskPaths,
-		MaxProcesses: cfg.TaskProcesses, MaxScratch: cfg.TaskScratch, DiskRate: cfg.Bandwidth,
+	runtime, err := withElbowRoom(ctx, dir.path(elbowRoomFile), cfg.Log, func() (*container.Runtime, error) {
+		return container.NewRuntime(container.Config{
+			Dir: dir.dir, Scratch: cfg.Scratch, ID: runtimeID(cred, dir), NoTenant: cfg.NoTenant,
+			Cluster: cred.Cluster(), Secrets: secretsOf(cfg, dir), Shared: cfg.TaskPaths,
+			MaxProcesses: cfg.TaskProcesses, MaxScratch: cfg.TaskScratch, DiskRate: cfg.Bandwidth,
+		})
 	})
 	if err != nil {
 		return err
