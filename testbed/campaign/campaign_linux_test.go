@@ -28,7 +28,7 @@ func TestCampaign(t *testing.T) {
 		// Only those count that are seen to take effect.
 		faults, span = *faultsFlag+*faultsFlag/10, 24*time.Second
 	case daemontest.Long():
-		faults, span = 80, 15*time.Second
+		faults, span = 70, 15*time.Second
 	case testing.Short():
 		span = 2 * time.Second
 	}

@@ -11,6 +11,7 @@ import (
 	"math/rand/v2"
 	"os"
 	"os/exec"
+	"slices"
 	"sync"
 	"time"
 
@@ -89,11 +90,13 @@ func runClient(in io.Reader, out io.Writer) error {
 		running.Go(func() { loop(w) })
 	}
 	running.Go(func() {
-		for _, name := range []string{"namespace changes", "replicated files", "coded files", "syncs", "appends", "records"} {
-			for work.get(name) == 0 && workers[0].restFor(50*time.Millisecond) {
+		needed := []string{"namespace changes", "namespace reads", "replicated files", "coded files", "syncs", "appends", "records"}
+		for workers[0].restFor(50 * time.Millisecond) {
+			if !slices.ContainsFunc(needed, func(name string) bool { return work.get(name) == 0 }) {
+				log.Print(warmLine)
+				return
 			}
 		}
-		log.Print(warmLine)
 	})
 	_, err = io.Copy(io.Discard, in)
 	close(stopping)

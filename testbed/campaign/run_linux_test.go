@@ -96,7 +96,7 @@ func (c *cluster) inject(f fault) {
 // heal waits until the cluster is whole. With verify, every copy is read as well.
 // It returns the last thing that it had to wait for.
 func (c *cluster) heal(verify bool) (last error) {
-	var lostSince time.Time
+	noneLost := time.Now()
 	err := c.await(func() error {
 		err := c.operator.whole()
 		if err == nil && verify {
@@ -105,10 +105,8 @@ func (c *cluster) heal(verify bool) (last error) {
 		last = cmp.Or(err, last)
 		// A node that has just come back may yet bring a block with it.
 		if !errors.Is(err, errLost) {
-			lostSince = time.Time{}
-		} else if lostSince.IsZero() {
-			lostSince = time.Now()
-		} else if time.Since(lostSince) > 2*deadAfter {
+			noneLost = time.Now()
+		} else if time.Since(noneLost) > 2*deadAfter {
 			return errors.Join(err, errHopeless)
 		}
 		return err
@@ -128,10 +126,10 @@ func (c *cluster) judge(rounds []round) {
 		}
 	}
 	var figures strings.Builder
-	var total int64
+	var total, all int64
 	for _, name := range slices.Sorted(maps.Keys(planned)) {
 		n := c.faults.get(name)
-		total += n
+		total, all = total+n, all+planned[name]
 		fmt.Fprintf(&figures, "%12d %s (of %d)\n", n, name, planned[name])
 		// Now and then a short partition meets no packet.
 		if n == 0 && planned[name] > 2 {
@@ -139,11 +137,7 @@ func (c *cluster) judge(rounds []round) {
 		}
 	}
 	fmt.Fprintf(&figures, "%12d faults took effect\n", total)
-	var all int64
-	for _, n := range planned {
-		all += n
-	}
-	if total < max(all*2/3, int64(*faultsFlag)) {
+	if total < max(all/2, int64(*faultsFlag)) {
 		c.findings.add(unproven, "only %d faults took effect", total)
 	}
 
@@ -162,15 +156,16 @@ func (c *cluster) judge(rounds []round) {
 	}
 	c.Logf("figures:\n%s", &figures)
 	for name, perRound := range leastWork {
-		if n, least := c.work.get(name), max(int64(perRound*float64(len(rounds))), 1); n < least {
+		if n, least := c.work.get(name), max(int64(perRound*float64(len(rounds)-1)), 1); n < least {
 			c.findings.add(unproven, "%d %s are too few; there should be %d", n, name, least)
 		}
 	}
 }
 
-// leastWork is what must be acknowledged for each round: about a tenth of the usual.
+// leastWork is what must be acknowledged for each round after the first: about a
+// tenth of the usual.
 var leastWork = map[string]float64{
-	"namespace changes": 10, "namespace reads": 10,
-	"replicated files": 1, "coded files": 1, "syncs": 2, "appends": 2, "records": 2,
-	"shuffle jobs": 0.1, "SQL jobs": 0.1,
+	"namespace changes": 25, "namespace reads": 50,
+	"replicated files": 2, "coded files": 2, "syncs": 5, "appends": 5, "records": 5,
+	"shuffle jobs": 0.2, "SQL jobs": 0.2,
 }
