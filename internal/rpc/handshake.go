@@ -40,7 +40,7 @@ func (d doorman) ServerHandshake(raw net.Conn) (net.Conn, credentials.AuthInfo, 
 	}
 	if p.refusal != nil {
 		time.AfterFunc(farewell, func() { _ = raw.Close() }) // it may have closed
-		return conn, p, nil
+		return conn, p, nil                                  //nolint:nilerr // a handshake that fails could not say why
 	}
 	lobby.Admit(raw)
 	return counted{conn, sync.OnceFunc(give)}, p, nil

@@ -6,6 +6,7 @@ import (
 	"io"
 	"math"
 	"net"
+	"slices"
 	"strconv"
 	"testing"
 
@@ -19,7 +20,7 @@ func (*tape) RemoteAddr() net.Addr { return new(net.TCPAddr) }
 func FuzzToken(f *testing.F) {
 	key := []byte("this node's")
 	payload, _ := proto.Marshal(&wire.Grant{Block: 7, Expires: math.MaxInt64})
-	signed := append(payload, signature(key, payload)...)
+	signed := slices.Concat(payload, signature(key, payload))
 	f.Add(signed)
 	f.Add(payload)
 	f.Fuzz(func(t *testing.T, token []byte) {
