@@ -1,7 +1,6 @@
 package daemon_test
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 	"log/slog"
@@ -42,6 +41,8 @@ var requestTexts = map[protoreflect.Name][]string{
 	"":     {"", "/", "/a", "/a/b", "/f", "/g", "/.fallow", "/..", "a\x00", "n1", "n2", "default", "etl", strings.Repeat("/d", 512), strings.Repeat("x", 5000)},
 	"id":   {"", "job-1", "job-2", "schedule-1", "j", "job-18446744073709551615", "\x00"},
 	"path": {"", "/", "/a", "/a/b", "/f", "/f", "/g", "/g", "/f/x", "/.fallow/jobs/1", strings.Repeat("/d", 512)},
+	"node": {"", "n9"}, // the real ones must stay in service
+	"name": {"", "default", "etl", "a b", "\x00"},
 	"file": {"", "j.yaml", "\x00"},
 	"spec": {"", "{", "name: j\nstages: [{name: s, run: 'true'}]", "name: j\nschedule: '@yearly'\nstages: [{name: s, run: 'true'}]"},
 }
@@ -72,35 +73,28 @@ func FuzzRequests(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, seed uint64) {
 		filler := wiretest.Filler{Rand: rand.New(rand.NewPCG(seed, 0)), Texts: requestTexts, Known: []proto.Message{&wire.Coding{Data: 2, Parity: 1, Cell: 1024}}}
-		var gen uint64
+		// No seed inherits another's obstacles.
+		_, _ = files.SetQuota(t.Context(), &wire.SetQuotaRequest{Path: "/", MaxNames: new(int64(0)), MaxSpace: new(int64(0))})
+		for _, path := range []string{"/a", "/d", "/f", "/g"} {
+			_, _ = files.Remove(t.Context(), &wire.RemoveRequest{Path: path, Recursive: true})
+		}
+		var w writing
 		for range 2 * len(methods) {
 			m := methods[filler.IntN(len(methods))]
-			if filler.IntN(4) == 0 { // writing has the most states
-				m = methods[0].Parent().(protoreflect.ServiceDescriptor).Methods().ByName([]protoreflect.Name{"Create", "Append", "Allocate", "Commit"}[filler.IntN(4)])
+			if filler.IntN(2) == 0 { // writing has the most states
+				m = methods[0].Parent().(protoreflect.ServiceDescriptor).Methods().ByName([]protoreflect.Name{"Create", "Append", "Allocate", "Allocate", "Commit", "Commit"}[filler.IntN(6)])
 			}
 			req, reply := messageOf(m.Input()), messageOf(m.Output())
-			if filler.Fill(req); filler.IntN(2) == 0 {
-				switch req := req.(type) {
-				case *wire.CreateRequest:
-					req.Mode, req.Replicas, req.BlockSize = 0o644, 0, 0
-				case *wire.AllocateRequest:
-					req.Offset = 0
-				case *wire.CommitRequest:
-					req.Gen = gen
-				}
+			if filler.Fill(req); filler.IntN(4) > 0 {
+				w.plausible(req)
 			}
 			ctx, cancel := context.WithTimeout(t.Context(), 200*time.Millisecond) // some wait for what never comes
 			err := conn.Invoke(ctx, fmt.Sprintf("/%s/%s", m.Parent().FullName(), m.Name()), req, reply)
 			if cancel(); err != nil && strings.Contains(err.Error(), fault.Bug) {
 				t.Errorf("%s(%.1000v): %v", m.Name(), req, err)
 			}
-			switch reply := reply.(type) {
-			case *wire.Opened:
-				if err == nil {
-					filler.Known = append(filler.Known[:1], reply.Lease)
-				}
-			case *wire.Allocation:
-				gen = cmp.Or(reply.Gen, gen)
+			if err == nil {
+				w.follow(req, reply)
 			}
 		}
 		if _, err := files.Stat(t.Context(), &wire.PathRequest{Path: "/"}); err != nil {
@@ -112,4 +106,36 @@ func FuzzRequests(f *testing.F) {
 func messageOf(d protoreflect.MessageDescriptor) proto.Message {
 	kind, _ := protoregistry.GlobalTypes.FindMessageByName(d.FullName()) // that of a method is there
 	return kind.New().Interface()
+}
+
+// writing follows a file, so that most requests can be absurd in only some of their fields.
+type writing struct {
+	opened     *wire.Opened
+	allocation *wire.Allocation
+}
+
+func (w *writing) plausible(req proto.Message) {
+	switch req := req.(type) {
+	case *wire.CreateRequest:
+		req.Path, req.Mode, req.Replicas, req.Overwrite = "/f", 0o644, 0, true
+	case *wire.AllocateRequest:
+		req.Lease, req.Offset, req.Length = w.opened.GetLease(), w.opened.GetSize(), req.Length&0x1fffff|1
+	case *wire.CommitRequest:
+		req.Lease, req.Gen, req.Close = w.opened.GetLease(), w.allocation.GetGen(), req.Close && req.Gen == 0
+		req.Checksums = make([]uint32, len(w.allocation.GetShards()))
+	case *wire.SubmitRequest:
+		req.Queue, req.Shipped, req.Priority, req.Parameters, req.Settings = "", "", nil, nil, nil
+	}
+}
+
+func (w *writing) follow(req, reply proto.Message) {
+	if commit, ok := req.(*wire.CommitRequest); ok && commit.Gen != 0 && w.allocation != nil && w.opened != nil {
+		w.opened.Size, w.allocation = w.opened.Size+w.allocation.Length, nil
+	}
+	switch reply := reply.(type) {
+	case *wire.Opened:
+		w.opened, w.allocation = reply, nil
+	case *wire.Allocation:
+		w.allocation = reply
+	}
 }
