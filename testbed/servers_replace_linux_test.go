@@ -82,7 +82,7 @@ func TestTheLastServerRecovers(t *testing.T) {
 			}
 			e := newEnsemble(t, 3, 1, flags...)
 			e.stop("s2")
-			e.refused("the cluster has a leader", "servers", "recover", "--data", e.path("s2"))
+			e.refused("is running; start this one as usual", "servers", "recover", "--data", e.path("s2"))
 			e.start("s2")
 			e.awaitServers(3)
 			e.fallow("fs", "put", e.write("f", "text"), "/f")
@@ -103,6 +103,27 @@ func TestTheLastServerRecovers(t *testing.T) {
 			e.awaitServers(2)
 		})
 	}
+}
+
+func TestARecoveryIsCalledOffIfTheOthersReturn(t *testing.T) {
+	skipUnlessLong(t)
+	e := newEnsemble(t, 3, 0)
+	e.awaitStored()
+	e.kill("server", "s2", "s3")
+	if out := e.fallow("servers", "recover", "--data", e.path("server")); !strings.Contains(out, "ends at journal entry") {
+		t.Errorf("recover says %q", out)
+	}
+	e.start("s2")
+	e.start("s3")
+	e.fallow("fs", "mkdir", "/meanwhile")
+	e.refused("the recovery has been called off", e.args["server"]...)
+	e.start("server")
+	e.crown("server")
+	e.fallow("fs", "stat", "/meanwhile")
+
+	e.stop("s2")
+	e.must(errors.Join(os.RemoveAll(e.path("s2/state")), os.Mkdir(e.path("s2/state"), 0o700)))
+	e.refused("holds no state to recover", "servers", "recover", "--data", e.path("s2"))
 }
 
 func TestJoiningIsRefusedWithTheCause(t *testing.T) {

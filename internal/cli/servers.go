@@ -3,6 +3,7 @@ package cli
 import (
 	"context"
 	"fmt"
+	"slices"
 
 	"github.com/spf13/cobra"
 
@@ -32,7 +33,15 @@ func (a *app) serversCommand() *cobra.Command {
 		}))
 	rm := command("rm SERVER", "Take a server, given by name or address, out of the cluster for good", "fallow servers rm fallow-2.example.com:7700",
 		a.withOperator(func(ctx context.Context, o *operator, args []string) error {
-			_, err := o.servers.Remove(ctx, &wire.ServerRef{Name: wire.Text(args[0])})
+			list, err := o.servers.List(ctx, &wire.Empty{})
+			if err != nil {
+				return err
+			}
+			i := slices.IndexFunc(list.Servers, func(s *wire.ServerInfo) bool { return s.Name == args[0] || s.Addr == args[0] })
+			if i < 0 {
+				return fmt.Errorf("there is no server %q; see `fallow servers ls`", args[0])
+			}
+			_, err = o.servers.Remove(ctx, &wire.ServerRef{Name: list.Servers[i].Name})
 			return err
 		}))
 	return group("servers", "See the leader and its standbys, and replace them", a.listing(ls), rm, a.recoverCommand())
@@ -40,17 +49,23 @@ func (a *app) serversCommand() *cobra.Command {
 
 func (a *app) recoverCommand() *cobra.Command {
 	var dir string
+	var dryRun bool
 	cmd := command("recover", "Have a stopped server carry on alone, after most servers or etcd's data are lost for good", "fallow servers recover --data /var/lib/fallow",
 		func(ctx context.Context, _ []string) error {
 			if dir == "" {
 				return usagef("--data is needed")
 			}
-			if err := daemon.Recover(ctx, dir); err != nil {
+			entry, err := daemon.Recover(ctx, dir, dryRun)
+			if err != nil {
 				return err
 			}
-			fmt.Fprintln(a.stderr, "At its next start this server becomes the only one. Empty the others' folders before they run again, and have them join.")
+			if fmt.Fprintf(a.stdout, "The state in %s ends at journal entry %d.\n", dir, entry); dryRun {
+				return nil
+			}
+			fmt.Fprintln(a.stderr, "At its next start this server becomes the only one. Move the others' folders aside before they run again, and have them join.")
 			return nil
 		})
 	cmd.Flags().StringVar(&dir, "data", "", "the server's data `folder`")
+	cmd.Flags().BoolVar(&dryRun, "dry-run", false, "only say how far the folder's state goes, to choose the server that goes furthest")
 	return cmd
 }

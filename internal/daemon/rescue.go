@@ -24,18 +24,19 @@ func Restore(dir string, archive io.Reader) (_ backup.Manifest, err error) {
 }
 
 // Recover has the next server that is started on dir carry on as the only one.
-func Recover(ctx context.Context, dir string) (err error) {
+// It returns the last journal entry that the state there has.
+func Recover(ctx context.Context, dir string, dryRun bool) (entry uint64, err error) {
 	if _, err := os.Stat(filepath.Join(dir, "FORMAT")); err != nil {
-		return fmt.Errorf("%s is not a server's data folder: %w", dir, err)
+		return 0, fmt.Errorf("%s is not a server's data folder: %w", dir, err)
 	}
 	f, err := openFolder(dir, "server")
 	if err != nil {
-		return err
+		return 0, err
 	}
 	defer func() { err = errors.Join(err, f.close()) }()
 	var servers []string
 	if cred, err := auth.Load(f.path(ServerJoinFile)); err == nil {
 		servers = cred.Servers()
 	}
-	return ensemble.Recover(ctx, f.dir, servers)
+	return ensemble.Recover(ctx, f.dir, servers, dryRun)
 }

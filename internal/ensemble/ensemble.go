@@ -100,7 +100,7 @@ func Open(ctx context.Context, cfg Config) (_ *Member, err error) {
 			return nil, err
 		}
 	}
-	m.id.Recover = false
+	m.id.Recover, m.id.Others = false, nil
 	if err := m.id.save(cfg.Dir); err != nil {
 		return nil, err
 	}
@@ -115,6 +115,9 @@ func (m *Member) connect(ctx context.Context, founding bool) (err error) {
 		return m.join(ctx)
 	}
 	if m.Authority, err = loadAuthority(m.cfg.Dir, m.id.Name == ""); err != nil {
+		return err
+	}
+	if err := m.confirmRecovery(ctx); err != nil {
 		return err
 	}
 	if founding {
@@ -161,7 +164,7 @@ func (m *Member) found(ctx context.Context) error {
 	defer cancel()
 	store := m.store.Load()
 	if m.embedded != nil || m.id.Recover {
-		if _, err := store.Follow(ctx, m.seat); err != nil && !errors.Is(err, journal.ErrAhead) {
+		if _, err := store.Follow(ctx, m.seat); err != nil && !errors.Is(err, journal.ErrAhead) && !errors.Is(err, journal.ErrDiverged) {
 			return err
 		}
 	}

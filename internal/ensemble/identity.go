@@ -25,7 +25,9 @@ type identity struct {
 	Etcd    etcdhost.Outside `json:"etcd,omitzero"`
 	Joining bool             `json:"joining,omitempty"` // it has yet to catch up for the first time
 	Peers   []string         `json:"peers,omitempty"`   // for its etcd's first start
-	Recover bool             `json:"recover,omitempty"` // at its next start it becomes the only server
+	// Recover has it become the only server at its next start, unless one of Others is running.
+	Recover bool     `json:"recover,omitempty"`
+	Others  []string `json:"others,omitempty"`
 
 	saved bool
 }

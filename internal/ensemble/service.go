@@ -112,11 +112,10 @@ var validAddr = regexp.MustCompile(`^[\w.:\[\]-]{1,260}:\d{1,5}$`)
 
 func (s service) Remove(ctx context.Context, req *wire.ServerRef) (*wire.Empty, error) {
 	return &wire.Empty{}, s.change(ctx, func(ctx context.Context, r *etcdlog.Roster) error {
-		e, ok := r.Find(req.Name)
-		if !ok {
-			return fault.Newf(fs.ErrNotExist, "there is no server %q; see `fallow servers ls`", req.Name)
+		if e, _ := r.Find(req.Name); e.Name == req.Name && e.Name != "" {
+			return s.remove(ctx, r, e)
 		}
-		return s.remove(ctx, r, e)
+		return nil
 	})
 }
 

@@ -5,14 +5,17 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io/fs"
 	"os"
 	"path/filepath"
 	"slices"
 	"time"
 
+	"github.com/fallow/fallow/internal/auth"
 	"github.com/fallow/fallow/internal/backup"
 	"github.com/fallow/fallow/internal/journal"
 	"github.com/fallow/fallow/internal/journal/etcdlog"
+	"github.com/fallow/fallow/internal/rpc"
 	"github.com/fallow/fallow/internal/wire"
 )
 
@@ -57,11 +60,11 @@ func (m *Member) Await(ctx context.Context) (*Term, error) {
 		}
 		switch err = cmp.Or(context.Cause(ctx), err); {
 		case errors.Is(err, etcdlog.ErrRemoved):
-			return nil, fmt.Errorf("%w: it was removed, or etcd has lost its data; empty %s and join again, or if no other server is left, run `fallow servers recover`", err, m.cfg.Dir)
+			return nil, fmt.Errorf("%w: it was removed, or etcd has lost its data; move %s aside and join again, or if no other server is left, run `fallow servers recover`", err, m.cfg.Dir)
 		case ctx.Err() != nil || errors.As(err, new(fatal)) || errors.Is(err, journal.ErrUnreadable):
 			return nil, err
-		case errors.Is(err, journal.ErrAhead):
-			return nil, fmt.Errorf("%w; if etcd is an old copy, stop the servers and run `fallow servers recover` on this one", err)
+		case errors.Is(err, journal.ErrAhead) || errors.Is(err, journal.ErrDiverged):
+			return nil, fmt.Errorf("%w; if other servers run, replace this one, or else see `fallow servers recover`", err)
 		case err == nil:
 			complaint = ""
 		case err.Error() != complaint:
@@ -145,7 +148,11 @@ func (s *standby) catchUp(ctx context.Context, why error) error {
 	if len(others) == 0 {
 		return fatal{fmt.Errorf("%w, and there is no other server to copy it from; see `fallow restore`", why)}
 	}
-	leader, err := dialAsServer(s.Authority, s.id.Name, others, stuckAfter)
+	cred, err := s.Authority.Issue(auth.Identity{Role: auth.Server, Name: s.id.Name}, others...)
+	if err != nil {
+		return err
+	}
+	leader, err := rpc.DialLeader(cred, stuckAfter)
 	if err != nil {
 		return err
 	}
@@ -158,7 +165,9 @@ func (s *standby) catchUp(ctx context.Context, why error) error {
 		return fatal{err}
 	}
 	fetched, old := filepath.Join(s.path(scratchDir), "fetched"), filepath.Join(s.path(scratchDir), "old")
-	if _, _, err := backup.Unpack(archive, fetched); err != nil {
+	if _, _, err := backup.Unpack(archive, fetched); errors.As(err, new(*fs.PathError)) {
+		return fatal{errors.Join(err, os.RemoveAll(fetched))}
+	} else if err != nil {
 		return fmt.Errorf("fetch the leader's state: %w", err)
 	}
 

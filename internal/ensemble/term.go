@@ -37,6 +37,7 @@ func (m *Member) begin(ctx context.Context, log *etcdlog.Log) (*Term, error) {
 	}
 	t := &Term{member: m, log: log}
 	err := t.hold(ctx, func(ctx context.Context) (err error) {
+		defer t.watchDisk()()
 		t.Journal, err = journal.Open(ctx, m.store.Load(), log)
 		return err
 	})
@@ -96,20 +97,23 @@ func (t *Term) keepSynced(ctx context.Context) error {
 			return nil
 		case <-ticker.C:
 		}
-		// With etcd outside, nothing else would unseat a leader whose disk hangs.
-		watchdog := time.AfterFunc(hungAfter, t.resignIfReplaceable)
+		stop := t.watchDisk()
 		err := t.member.store.Load().Sync()
-		if watchdog.Stop(); err != nil {
+		if stop(); err != nil {
 			return err
 		}
 	}
 }
 
-func (t *Term) resignIfReplaceable() {
-	r, _ := t.log.Roster()
-	if slices.ContainsFunc(r.Servers, func(s etcdlog.Server) bool { return s.Name != r.Leader && r.Up(s) }) {
-		t.resign()
-	}
+// watchDisk resigns unless stop is called in time, or no other server is up. With
+// etcd outside, nothing else would unseat a leader whose disk hangs.
+func (t *Term) watchDisk() (stop func() bool) {
+	return time.AfterFunc(hungAfter, func() {
+		r, _ := t.log.Roster()
+		if slices.ContainsFunc(r.Servers, func(s etcdlog.Server) bool { return s.Name != r.Leader && r.Up(s) }) {
+			t.resign()
+		}
+	}).Stop
 }
 
 func (t *Term) resign() {

@@ -1,9 +1,12 @@
 package journal_test
 
 import (
+	"bytes"
 	"context"
+	"errors"
 	"log/slog"
 	"testing"
+	"time"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 
@@ -73,5 +76,68 @@ func TestAFollowerAppliesWholeUpdatesOnly(t *testing.T) {
 	j, err := journal.Open(t.Context(), copied, log)
 	if err != nil || count(t, j) != 3 {
 		t.Errorf("the checkpoint does not hold three updates: %v", err)
+	}
+}
+
+func TestAStateFollowsOnlyItsOwnHistory(t *testing.T) {
+	history := func(values ...uint64) *journaltest.Log {
+		log := new(journaltest.Log)
+		j, stop := journaltest.Start(t, vfs.NewMem(), log)
+		defer stop()
+		for _, v := range values {
+			if err := j.Update(t.Context(), func(tx *journal.Tx) error { tx.Put(record.Logs, &record.Number{Value: v}); return nil }); err != nil {
+				t.Fatal(err)
+			}
+		}
+		return log
+	}
+	damaged := history(1, 2, 0x33)
+	entries, _ := damaged.Read(t.Context(), 3)
+	entries[0][bytes.IndexByte(entries[0], 0x33)] ^= 1
+	for name, c := range map[string]struct {
+		log  journal.Log
+		want error
+	}{
+		"its own":                 {history(1, 2, 3), nil},
+		"another that is longer":  {history(1, 7, 3), journal.ErrDiverged},
+		"another that is as long": {history(1, 7), journal.ErrDiverged},
+		"its own, damaged":        {damaged, journal.ErrDiverged},
+	} {
+		store := openStore(t, vfs.NewMem(), "")
+		if _, err := store.Follow(t.Context(), history(1, 2)); err != nil {
+			t.Fatal(err)
+		}
+		if _, err := journal.Open(t.Context(), store, c.log); !errors.Is(err, c.want) || err != nil && store.Applied().Index != 2 {
+			t.Errorf("%s: got %v at entry %d", name, err, store.Applied().Index)
+		}
+	}
+}
+
+func TestAMarkerStandsForNoEntry(t *testing.T) {
+	log := new(journaltest.Log)
+	err := log.Append(t.Context(), 1, journal.Position{Index: 1}.Marker())
+	if _, behind := openStore(t, vfs.NewMem(), "").Follow(t.Context(), log); err != nil || !errors.Is(behind, journal.ErrBehind) {
+		t.Errorf("got %v, %v", err, behind)
+	}
+}
+
+func TestRepliesOutlastALeaderWithAnotherClock(t *testing.T) {
+	fs, log, runs := vfs.NewMem(), new(journaltest.Log), 0
+	for _, id := range []string{"a", "b", "c", "a"} {
+		j, stop := journaltest.Start(t, fs, log)
+		err := j.Update(t.Context(), func(tx *journal.Tx) error {
+			tx.Put(record.Counters.Str("reply period began"), &record.Number{Value: uint64(time.Now().Add(time.Hour).Unix())})
+			return nil
+		})
+		_, once := journal.Once(journal.WithCall(t.Context(), "etl", id), j, func(*journal.Tx) (*record.Mark, error) {
+			runs++
+			return &record.Mark{}, nil
+		})
+		if stop(); err != nil || once != nil {
+			t.Fatal(err, once)
+		}
+	}
+	if runs != 3 {
+		t.Errorf("three calls ran %d times", runs)
 	}
 }

@@ -16,17 +16,21 @@ func FuzzFollow(f *testing.F) {
 	batch, _ := proto.Marshal(&record.Batch{Edits: []*record.Edit{
 		{Op: record.Edit_SET, Key: []byte("a"), Value: []byte("1")}, {Op: record.Edit_DELETE_RANGE, Key: []byte("a"), Value: []byte("b")},
 	}})
-	first, _ := proto.Marshal(&record.Entry{Format: record.Format, First: true, Part: batch[:3]})
-	last, _ := proto.Marshal(&record.Entry{Format: record.Format, Last: true, Part: batch[3:]})
-	f.Add(first, last)
-	f.Fuzz(func(t *testing.T, first, second []byte) {
+	f.Add(batch[:3], batch[3:], []byte("\x08\x01"))
+	f.Fuzz(func(t *testing.T, head, tail, raw []byte) {
+		// Two entries with the right sums, so that their batch is decoded, and one of any bytes.
+		first, at := journal.Position{}.Seal(&record.Entry{First: true, Part: head})
+		last, _ := at.Seal(&record.Entry{Last: true, Part: tail})
 		log, store := new(journaltest.Log), openStore(t, vfs.NewMem(), "state")
-		if err := errors.Join(log.Append(t.Context(), 1, first), log.Append(t.Context(), 2, second)); err != nil {
-			t.Fatal(err)
+		for i, entry := range [][]byte{first, last, raw} {
+			if err := log.Append(t.Context(), uint64(i+1), entry); err != nil {
+				t.Fatal(err)
+			}
 		}
-		end, err := store.Follow(t.Context(), log)
-		if applied := store.Applied().Index; err == nil && end.Index != 2 || err != nil && (!errors.Is(err, journal.ErrUnreadable) || applied >= end.Index) {
-			t.Fatalf("it read up to %d and applied up to %d, with error %v", end.Index, applied, err)
+		_, err := store.Follow(t.Context(), log)
+		refused := errors.Is(err, journal.ErrUnreadable) || errors.Is(err, journal.ErrDiverged) || errors.Is(err, journal.ErrBehind)
+		if applied := store.Applied().Index; !refused || applied != 0 && applied != 2 {
+			t.Fatalf("it applied up to %d, with error %v", applied, err)
 		}
 	})
 }

@@ -59,7 +59,8 @@ type Journal struct {
 
 	// Owned by Run.
 	last    Position
-	trimmed uint64 // the weight at the last trim
+	replied time.Time // when the term or the period of replies began
+	trimmed uint64    // the weight at the last trim
 }
 
 type update struct {
@@ -72,10 +73,13 @@ type update struct {
 // Open brings store up to the end of log. Call Run to accept updates.
 func Open(ctx context.Context, store *Store, log Log) (*Journal, error) {
 	last, err := store.Follow(ctx, log)
+	if err == nil {
+		err = checkEnd(ctx, log, last)
+	}
 	if err != nil {
 		return nil, fmt.Errorf("replay the journal: %w", err)
 	}
-	j := &Journal{store: store, log: log, last: last, queue: make(chan *update), ended: make(chan struct{})}
+	j := &Journal{store: store, log: log, last: last, replied: time.Now(), queue: make(chan *update), ended: make(chan struct{})}
 	// A server that restarts often must not carry its whole log along.
 	return j, j.trim(ctx)
 }
@@ -174,14 +178,11 @@ func (j *Journal) append(ctx context.Context, edits []*record.Edit) error {
 	}
 	for first := true; len(rest) > 0; first = false {
 		n := min(len(rest), maxEntry)
-		entry, err := proto.Marshal(&record.Entry{Format: record.Format, First: first, Last: n == len(rest), Part: rest[:n]})
-		if err != nil {
+		entry, at := j.last.Seal(&record.Entry{First: first, Last: n == len(rest), Part: rest[:n]})
+		if err := j.log.Append(ctx, at.Index, entry); err != nil {
 			return err
 		}
-		if err := j.log.Append(ctx, j.last.Index+1, entry); err != nil {
-			return err
-		}
-		rest, j.last = rest[n:], j.last.after(entry)
+		rest, j.last = rest[n:], at
 	}
 	return nil
 }

@@ -7,8 +7,8 @@ import (
 	"github.com/fallow/fallow/internal/record"
 )
 
-// replyPeriod is the least time for which a reply is remembered. It is far
-// longer than any client goes on retrying one call.
+// replyPeriod is how long a reply is remembered at least. It is twice as
+// long as any client goes on retrying one call.
 const replyPeriod = 10 * time.Minute
 
 var replyPeriodKey = record.Counters.Str("reply period")
@@ -36,7 +36,7 @@ func Once[T any, M Message[T]](ctx context.Context, j *Journal, fn func(*Tx) (M,
 			return err
 		}
 		if c, ok := ctx.Value(callKey{}).(call); ok {
-			tx.Put(c.key(currentPeriod(tx)), reply)
+			tx.Put(c.key(j.currentPeriod(tx)), reply)
 		}
 		return nil
 	})
@@ -62,13 +62,14 @@ func (c call) key(period uint64) record.Key {
 }
 
 // currentPeriod returns the period to record a reply in, and forgets all but
-// that one and the one before. Periods are counted, not read off the clock, so
-// that a clock that jumps costs at most one of them.
-func currentPeriod(tx *Tx) uint64 {
+// that one and the one before. Periods are counted, not read off the clock. That may
+// jump, or differ from the last leader's, so half a period must also be seen to pass.
+func (j *Journal) currentPeriod(tx *Tx) uint64 {
 	beganKey := record.Counters.Str("reply period began")
 	period := tx.Number(replyPeriodKey)
 	age := time.Since(time.Unix(int64(tx.Number(beganKey)), 0))
-	if age.Abs() > replyPeriod {
+	if age.Abs() > replyPeriod && time.Since(j.replied) > replyPeriod/2 {
+		j.replied = time.Now()
 		tx.DeleteRange(record.Replies, record.Replies.Num(period))
 		period++
 		tx.Put(replyPeriodKey, &record.Number{Value: period})

@@ -40,7 +40,7 @@ func OpenStore(fs vfs.FS, dir string, log *slog.Logger) (*Store, error) {
 	}
 	s, v, at := &Store{db: db}, View{r: db}, new(record.Position)
 	v.Get(appliedKey, at)
-	s.applied.Store(&Position{at.Index, at.Weight})
+	s.applied.Store(&Position{at.Index, at.Weight, at.Sum})
 	if err := errors.Join(v.err, s.Sync()); err != nil {
 		return nil, errors.Join(err, s.Close())
 	}
@@ -76,7 +76,7 @@ func (s *Store) Checkpoint(dir string) error { return s.db.Checkpoint(dir, pebbl
 // apply makes b, which ends at the given entry, visible. It does not sync:
 // what a crash takes from the store is still in the log.
 func (s *Store) apply(b *pebble.Batch, at Position) error {
-	value, err := proto.Marshal(&record.Position{Index: at.Index, Weight: at.Weight})
+	value, err := proto.Marshal(&record.Position{Index: at.Index, Weight: at.Weight, Sum: at.Sum})
 	if err != nil {
 		return err
 	}

@@ -186,11 +186,15 @@ func (Attempt_State) EnumDescriptor() ([]byte, []int) {
 // An Entry is one value in the journal. A batch of edits too large for one
 // entry is cut into several, and counts only once its last is there.
 type Entry struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Format        uint32                 `protobuf:"varint,1,opt,name=format,proto3" json:"format,omitempty"`
-	First         bool                   `protobuf:"varint,2,opt,name=first,proto3" json:"first,omitempty"`
-	Last          bool                   `protobuf:"varint,3,opt,name=last,proto3" json:"last,omitempty"`
-	Part          []byte                 `protobuf:"bytes,4,opt,name=part,proto3" json:"part,omitempty"` // of an encoded Batch
+	state  protoimpl.MessageState `protogen:"open.v1"`
+	Format uint32                 `protobuf:"varint,1,opt,name=format,proto3" json:"format,omitempty"`
+	First  bool                   `protobuf:"varint,2,opt,name=first,proto3" json:"first,omitempty"`
+	Last   bool                   `protobuf:"varint,3,opt,name=last,proto3" json:"last,omitempty"`
+	// Of an encoded Batch. An entry with none only marks where a journal begins.
+	Part []byte `protobuf:"bytes,4,opt,name=part,proto3" json:"part,omitempty"`
+	// The CRC-64 of first, last and part, of this entry and of all before it. So it
+	// shows both damage and a state that comes of another history.
+	Sum           uint64 `protobuf:"fixed64,5,opt,name=sum,proto3" json:"sum,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -251,6 +255,13 @@ func (x *Entry) GetPart() []byte {
 		return x.Part
 	}
 	return nil
+}
+
+func (x *Entry) GetSum() uint64 {
+	if x != nil {
+		return x.Sum
+	}
+	return 0
 }
 
 type Batch struct {
@@ -2746,12 +2757,13 @@ var File_internal_record_record_proto protoreflect.FileDescriptor
 
 const file_internal_record_record_proto_rawDesc = "" +
 	"\n" +
-	"\x1cinternal/record/record.proto\x12\rfallow.record\"]\n" +
+	"\x1cinternal/record/record.proto\x12\rfallow.record\"o\n" +
 	"\x05Entry\x12\x16\n" +
 	"\x06format\x18\x01 \x01(\rR\x06format\x12\x14\n" +
 	"\x05first\x18\x02 \x01(\bR\x05first\x12\x12\n" +
 	"\x04last\x18\x03 \x01(\bR\x04last\x12\x12\n" +
-	"\x04part\x18\x04 \x01(\fR\x04part\"2\n" +
+	"\x04part\x18\x04 \x01(\fR\x04part\x12\x10\n" +
+	"\x03sum\x18\x05 \x01(\x06R\x03sum\"2\n" +
 	"\x05Batch\x12)\n" +
 	"\x05edits\x18\x01 \x03(\v2\x13.fallow.record.EditR\x05edits\"\x83\x01\n" +
 	"\x04Edit\x12&\n" +

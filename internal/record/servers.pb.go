@@ -26,6 +26,7 @@ type Position struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Index         uint64                 `protobuf:"varint,1,opt,name=index,proto3" json:"index,omitempty"`
 	Weight        uint64                 `protobuf:"varint,2,opt,name=weight,proto3" json:"weight,omitempty"` // what all entries up to there have cost to keep, in bytes
+	Sum           uint64                 `protobuf:"fixed64,3,opt,name=sum,proto3" json:"sum,omitempty"`      // that of the entry there
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -70,6 +71,13 @@ func (x *Position) GetIndex() uint64 {
 func (x *Position) GetWeight() uint64 {
 	if x != nil {
 		return x.Weight
+	}
+	return 0
+}
+
+func (x *Position) GetSum() uint64 {
+	if x != nil {
+		return x.Sum
 	}
 	return 0
 }
@@ -155,10 +163,11 @@ var File_internal_record_servers_proto protoreflect.FileDescriptor
 
 const file_internal_record_servers_proto_rawDesc = "" +
 	"\n" +
-	"\x1dinternal/record/servers.proto\x12\rfallow.record\"8\n" +
+	"\x1dinternal/record/servers.proto\x12\rfallow.record\"J\n" +
 	"\bPosition\x12\x14\n" +
 	"\x05index\x18\x01 \x01(\x04R\x05index\x12\x16\n" +
-	"\x06weight\x18\x02 \x01(\x04R\x06weight\"\x99\x01\n" +
+	"\x06weight\x18\x02 \x01(\x04R\x06weight\x12\x10\n" +
+	"\x03sum\x18\x03 \x01(\x06R\x03sum\"\x99\x01\n" +
 	"\x06Server\x12\x16\n" +
 	"\x06format\x18\x01 \x01(\rR\x06format\x12\x12\n" +
 	"\x04addr\x18\x02 \x01(\tR\x04addr\x12\x16\n" +

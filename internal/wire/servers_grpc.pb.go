@@ -144,6 +144,7 @@ const (
 type ServersClient interface {
 	List(ctx context.Context, in *Empty, opts ...grpc.CallOption) (*ServerList, error)
 	Join(ctx context.Context, in *JoinRequest, opts ...grpc.CallOption) (*JoinResponse, error)
+	// Remove succeeds if there is no such server. Names are never used again.
 	Remove(ctx context.Context, in *ServerRef, opts ...grpc.CallOption) (*Empty, error)
 	// Snapshot sends a backup, which is also what a standby catches up from.
 	Snapshot(ctx context.Context, in *Empty, opts ...grpc.CallOption) (grpc.ServerStreamingClient[SnapshotPart], error)
@@ -214,6 +215,7 @@ type Servers_SnapshotClient = grpc.ServerStreamingClient[SnapshotPart]
 type ServersServer interface {
 	List(context.Context, *Empty) (*ServerList, error)
 	Join(context.Context, *JoinRequest) (*JoinResponse, error)
+	// Remove succeeds if there is no such server. Names are never used again.
 	Remove(context.Context, *ServerRef) (*Empty, error)
 	// Snapshot sends a backup, which is also what a standby catches up from.
 	Snapshot(*Empty, grpc.ServerStreamingServer[SnapshotPart]) error

@@ -192,11 +192,12 @@ func TestWritesWhoseAnswersAreLostTakeEffectOnce(t *testing.T) {
 func TestTrimmingSparesWhatStandbysLack(t *testing.T) {
 	r, log := newRig(t)
 	r.append(log, 1, 9)
-	now, end := time.Now(), journal.Position{Index: 9, Weight: 2 * keepWeight}
+	now, end := time.Now(), journal.Position{Index: 9, Weight: 2 * mostWeight}
 	servers := map[string]Server{
-		"up, far behind":   {Durable: journal.Position{Index: 2}, changed: now},
-		"down, not far":    {Durable: journal.Position{Index: 4, Weight: keepWeight + 1}},
-		"down, far behind": {Durable: journal.Position{Index: 1}},
+		"up, far behind":   {Durable: journal.Position{Index: 2, Weight: mostWeight + 1}, changed: now},
+		"up, stuck":        {Durable: journal.Position{Index: 1}, changed: now},
+		"down, not far":    {Durable: journal.Position{Index: 4, Weight: end.Weight - keepWeight + 1}},
+		"down, far behind": {Durable: journal.Position{Index: 1, Weight: end.Weight - keepWeight}},
 	}
 	for _, step := range []struct {
 		first uint64
@@ -229,5 +230,13 @@ func TestFoundingDoesNotDisplaceARunningServer(t *testing.T) {
 	r.expectBounds(log, 0, 0)
 	if err := log.Append(t.Context(), 1, nil); !errors.Is(err, ErrDeposed) {
 		t.Errorf("append by the old cluster's leader: %v", err)
+	}
+}
+
+func TestAnEtcdThatHasLostItsDataIsNoticed(t *testing.T) {
+	_, log := newRig(t)
+	log.roster.revision += 1000
+	if _, err := log.Vacant(t.Context()); !errors.Is(err, ErrRemoved) {
+		t.Errorf("got %v", err)
 	}
 }

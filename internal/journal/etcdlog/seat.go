@@ -39,9 +39,13 @@ func (s *Seat) Roster() (*Roster, <-chan struct{}) {
 
 // Look reads the roster.
 func (s *Seat) Look(ctx context.Context) (*Roster, error) {
+	known, _ := s.Roster()
 	resp, err := s.do(ctx, nil, s.withRoster()...)
 	if err != nil {
 		return nil, err
+	}
+	if resp.Header.Revision < known.revision { // etcd has gone back in time
+		return nil, ErrRemoved
 	}
 	return s.note(resp, time.Time{})
 }
@@ -88,7 +92,7 @@ func (s *Seat) Found(ctx context.Context) error {
 	self := s.self()
 	absent := []clientv3.Cmp{writtenAt(s.servers+s.name, 0)}
 	if _, err = s.do(ctx, absent, clientv3.OpDelete(s.prefix, clientv3.WithPrefix())); err == nil {
-		_, err = s.do(ctx, absent, s.enter(self), clientv3.OpPut(s.key(self.Durable.Index), ""))
+		_, err = s.do(ctx, absent, s.enter(self), clientv3.OpPut(s.key(self.Durable.Index), string(self.Durable.Marker())))
 	}
 	return err
 }
@@ -139,7 +143,9 @@ func (s *Seat) Vacant(ctx context.Context) (*Roster, error) {
 		if err := s.release(ctx, r.Term); err != nil {
 			return nil, err
 		}
-		return s.Vacant(ctx)
+		if r, err = s.Look(ctx); err != nil {
+			return nil, err
+		}
 	}
 	if leader, ok := r.Find(r.Leader); ok && r.Up(leader) {
 		return nil, nil

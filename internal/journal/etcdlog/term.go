@@ -18,6 +18,8 @@ const (
 	giveUpAfter = 12 * time.Second
 	// keepWeight is how much of the log is kept for a server that is down.
 	keepWeight = 256 << 20
+	// mostWeight is how much for one that is up but stuck. It is half of etcd's quota.
+	mostWeight = 1 << 30
 	// compactEvery bounds the history that the roster's writes leave in etcd.
 	compactEvery = 5 * time.Minute
 )
@@ -43,27 +45,27 @@ func newLog(s *Seat, term int64, began time.Time) *Log {
 	return l
 }
 
-// standing returns how long ago the leadership was last certain.
-func (l *Log) standing() (age time.Duration, news <-chan struct{}, err error) {
+// standing returns when the leadership was last certain.
+func (l *Log) standing() (at time.Time, news <-chan struct{}, err error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if l.roster.Term != l.Term {
 		l.end(ErrDeposed)
 	}
-	at := l.began
+	at = l.began
 	if l.vouched.After(at) {
 		at = l.vouched
 	}
-	// The monotonic clock stands still while a machine is suspended.
-	now := time.Now()
-	return max(now.Sub(at), now.Round(0).Sub(at)), l.news, context.Cause(l.ended)
+	return at, l.news, context.Cause(l.ended)
 }
 
 // Confirm returns at a moment when no other server can have begun a later term.
 // What is read after that is not stale.
 func (l *Log) Confirm(ctx context.Context) error {
 	for {
-		age, news, err := l.standing()
+		at, news, err := l.standing()
+		// The monotonic clock stands still while a machine is suspended.
+		age := max(time.Since(at), time.Since(at.Round(0)))
 		if err != nil || age < trustFor {
 			return err
 		}
@@ -79,11 +81,11 @@ func (l *Log) Confirm(ctx context.Context) error {
 // Hold looks after the term until that or ctx ends, and says why.
 func (l *Log) Hold(ctx context.Context) error {
 	for compacted := time.Now(); ; {
-		age, news, err := l.standing()
+		at, news, err := l.standing()
 		if err != nil {
 			return err
 		}
-		if age > giveUpAfter {
+		if time.Since(at) > giveUpAfter {
 			l.end(fmt.Errorf("no write has reached etcd for %v", giveUpAfter))
 		} else if time.Since(compacted) > compactEvery {
 			compacted = time.Now()
@@ -127,12 +129,16 @@ func (l *Log) Append(ctx context.Context, index uint64, entry []byte) error {
 }
 
 // Trim implements journal.Log, and lets etcd reuse the space. What it drops is on
-// the disk of every server that is up.
+// the disk of every server that keeps up.
 func (l *Log) Trim(ctx context.Context, before journal.Position) error {
 	index := before.Index
 	r, _ := l.Roster()
 	for _, s := range r.Servers {
-		if s.Name != l.name && (r.Up(s) || s.Durable.Weight+keepWeight > before.Weight) {
+		kept := uint64(keepWeight)
+		if r.Up(s) {
+			kept = mostWeight
+		}
+		if s.Name != l.name && s.Durable.Weight+kept > before.Weight {
 			index = min(index, s.Durable.Index)
 		}
 	}
