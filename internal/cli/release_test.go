@@ -143,7 +143,7 @@ func checkHistory(t *testing.T, state string, written time.Time) {
 		store, err := journal.OpenStore(vfs.Default, state, slog.New(slog.DiscardHandler))
 		check(t, err)
 		defer func() { check(t, store.Close()) }()
-		j, err := journal.Open(t.Context(), store, endOfLog{at: store.Applied().Index})
+		j, err := journal.Open(t.Context(), store, endOfLog{store.Applied()})
 		check(t, err)
 		check(t, j.View(func(v *journal.View) error {
 			points, reimages := history.Points(v, "shop"), history.Reimages(v, "shop")
@@ -156,13 +156,16 @@ func checkHistory(t *testing.T, state string, written time.Time) {
 }
 
 // An endOfLog has nothing that its store lacks.
-type endOfLog struct {
-	journal.Log
-	at uint64
-}
+type endOfLog struct{ at journal.Position }
 
-func (l endOfLog) Bounds(context.Context) (first, last uint64, err error) { return l.at, l.at, nil }
-func (endOfLog) Trim(context.Context, journal.Position) error             { return nil }
+func (l endOfLog) Bounds(context.Context) (first, last uint64, err error) {
+	return l.at.Index, l.at.Index, nil
+}
+func (l endOfLog) Read(context.Context, uint64) ([][]byte, error) {
+	return [][]byte{l.at.Marker()}, nil
+}
+func (endOfLog) Append(context.Context, uint64, []byte) error { return errors.ErrUnsupported }
+func (endOfLog) Trim(context.Context, journal.Position) error { return nil }
 
 // pack returns an archive of dir, which must say nothing of this machine.
 func pack(t *testing.T, dir string) []byte {

@@ -83,9 +83,10 @@ func (x *Position) GetSum() uint64 {
 }
 
 // A Server is one server's entry in etcd, which it writes again and again.
+// Servers of two releases read each other's during an upgrade, so only add fields.
 type Server struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
-	Format        uint32                 `protobuf:"varint,1,opt,name=format,proto3" json:"format,omitempty"`
+	Format        uint32                 `protobuf:"varint,1,opt,name=format,proto3" json:"format,omitempty"` // the latest that it can read
 	Addr          string                 `protobuf:"bytes,2,opt,name=addr,proto3" json:"addr,omitempty"`
 	Member        uint64                 `protobuf:"varint,3,opt,name=member,proto3" json:"member,omitempty"`   // its id in an embedded etcd
 	Joining       bool                   `protobuf:"varint,4,opt,name=joining,proto3" json:"joining,omitempty"` // it has yet to catch up for the first time
