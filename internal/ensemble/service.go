@@ -68,7 +68,7 @@ func (s service) Join(ctx context.Context, req *wire.JoinRequest) (*wire.JoinRes
 			return fault.Newf(fault.ErrUnavailable, "%s is running at %s; give each server its own address", old.Name, old.Addr)
 		case taken:
 			if err := s.remove(ctx, r, old); err != nil {
-				return err
+				return passing(err) // another may be down only for a moment
 			}
 		case len(r.Servers) >= maxServers:
 			return fault.Newf(fs.ErrInvalid, "the cluster has %d servers, which is the limit; see `fallow servers rm`", maxServers)
@@ -150,7 +150,7 @@ func (s service) change(ctx context.Context, edit func(context.Context, *etcdlog
 	return edit(ctx, r)
 }
 
-// passing has the caller try again after an error of etcd's.
+// passing has the caller try again later.
 func passing(err error) error {
 	if err == nil {
 		return nil
