@@ -55,6 +55,9 @@ func (a audited) unary(method string, handler grpc.MethodHandler) grpc.MethodHan
 func (a audited) call(ctx context.Context, method string, trace trace, req any, handle grpc.UnaryHandler) (any, error) {
 	e := new(audit.Event)
 	resp, err := handle(audit.NewContext(ctx, e), req)
+	if job, ok := resp.(*wire.Job); ok && len(job.GetAnswers()) > 0 {
+		trace = logged // small answers come with the job's state
+	}
 	if e.End(err); trace == quiet && e.Outcome != audit.Refused {
 		return resp, err
 	}

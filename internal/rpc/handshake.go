@@ -26,6 +26,7 @@ type pass struct {
 	credentials.TLSInfo
 	caller  auth.Identity
 	refusal error // of every call on the connection
+	hangUp  func()
 }
 
 func (d doorman) ServerHandshake(raw net.Conn) (net.Conn, credentials.AuthInfo, error) {
@@ -33,14 +34,14 @@ func (d doorman) ServerHandshake(raw net.Conn) (net.Conn, credentials.AuthInfo, 
 	if err != nil {
 		return nil, nil, err
 	}
-	p := pass{TLSInfo: info.(credentials.TLSInfo)}
+	p := pass{TLSInfo: info.(credentials.TLSInfo), hangUp: func() { _ = raw.Close() }} // it may have closed
 	var give func()
 	if p.caller, p.refusal = identify(p.TLSInfo); p.refusal == nil {
 		give, p.refusal = try(d.load.conns, p.caller, "connections")
 	}
 	if p.refusal != nil {
-		time.AfterFunc(farewell, func() { _ = raw.Close() }) // it may have closed
-		return conn, p, nil                                  //nolint:nilerr // a handshake that fails could not say why
+		time.AfterFunc(farewell, p.hangUp)
+		return conn, p, nil //nolint:nilerr // a handshake that fails could not say why
 	}
 	lobby.Admit(raw)
 	return counted{conn, sync.OnceFunc(give)}, p, nil

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"io/fs"
 	"net"
+	"reflect"
 	"slices"
 	"strings"
 	"time"
@@ -41,6 +42,8 @@ const (
 	// to itself, gRPC would let that grow to 16 MiB.
 	streamWindow = 64 << 10
 	connWindow   = 4 << 20
+	// recheckAfter is how long the gate's word holds for a call whose request is not there yet.
+	recheckAfter = 250 * time.Millisecond
 )
 
 // A Gate decides whether an authenticated caller may call a method, given in
@@ -59,12 +62,14 @@ type Server struct {
 	grpc *grpc.Server
 	gate Gate
 	load *load
+	// sendTime is how long a caller may hold a turn without sending its request.
+	sendTime time.Duration
 }
 
 // NewServer returns a server on which every call passes gate. Its handlers
 // find the caller with auth.Caller.
 func NewServer(cred *auth.Credential, gate Gate) *Server {
-	s, largest := &Server{gate: gate, load: newLoad()}, maxRequest
+	s, largest := &Server{gate: gate, load: newLoad(), sendTime: time.Minute}, maxRequest
 	if cred.Identity.Role == auth.Agent { // which reads only what servers send
 		largest = wire.MaxMessage
 	}
@@ -120,60 +125,87 @@ func (s *Server) call(ctx context.Context, srv any, method string, handle grpc.M
 	if lane.vital {
 		calls = s.load.vitalCalls
 	}
-	ctx, caller, leave, err := s.admit(ctx, method, calls, "calls in flight")
+	ctx, t, err := s.admit(ctx, method, calls, "calls in flight")
 	if err != nil {
 		return nil, err
 	}
-	defer leave()
-	give, err := await(ctx, s.load.running[lane], caller)
+	defer t.leave()
+	give, err := await(ctx, s.load.running[lane], t.caller)
 	if err != nil {
 		return nil, err
 	}
 	defer give()
-	return handle(srv, ctx, func(m any) error { return s.read(ctx, caller, lane, recv, m) }, nil)
+	return handle(srv, ctx, func(m any) error { return s.read(ctx, t, lane, recv, m) }, nil)
 }
 
 func (s *Server) stream(srv any, stream grpc.ServerStream, info *grpc.StreamServerInfo, handle grpc.StreamHandler) error {
-	ctx, caller, leave, err := s.admit(stream.Context(), info.FullMethod, s.load.streams, "streams")
+	ctx, t, err := s.admit(stream.Context(), info.FullMethod, s.load.streams, "streams")
 	if err != nil {
 		return err
 	}
-	defer leave()
-	// Heartbeats must not wait for a turn, nor hold one while they are awaited.
-	lane := &lane{request: smallRequest, vital: info.IsClientStream}
-	return handle(srv, admitted{stream, ctx, func(m any) error { return s.read(ctx, caller, lane, stream.RecvMsg, m) }})
+	defer t.leave()
+	// The leader must be found even by one who comes to end an overload.
+	lane := &lane{request: smallRequest, vital: t.open()}
+	recv := func(m any) error { return s.read(ctx, t, lane, stream.RecvMsg, m) }
+	if info.IsClientStream && t.caller.Role != auth.Server {
+		// Heartbeats must not wait for a turn, nor hold one while they are awaited.
+		recv = func(m any) error { return receive(stream.RecvMsg, m, smallRequest) }
+	}
+	return handle(srv, admitted{stream, ctx, recv})
 }
 
-// admit counts a call in a pool, until leave is called, and puts it to the gate.
-func (s *Server) admit(ctx context.Context, method string, pool *ration.Pool, things string) (_ context.Context, caller auth.Identity, leave func(), err error) {
+// A ticket is a call that has been admitted.
+type ticket struct {
+	pass
+	method string
+	issued time.Time
+	leave  func()
+}
+
+// open reports whether every certificate may make the call.
+func (t ticket) open() bool { return t.method == wire.Signpost_Watch_FullMethodName }
+
+// admit counts a call in a pool, until it leaves, and puts it to the gate.
+func (s *Server) admit(ctx context.Context, method string, pool *ration.Pool, things string) (_ context.Context, t ticket, err error) {
 	from, _ := peer.FromContext(ctx)
-	p := from.AuthInfo.(pass)
-	if p.refusal != nil {
-		return nil, caller, nil, p.refusal
+	t = ticket{pass: from.AuthInfo.(pass), method: method, issued: time.Now()}
+	if t.refusal != nil {
+		return nil, t, t.refusal
 	}
-	if leave, err = try(pool, p.caller, things); err != nil || method == wire.Signpost_Watch_FullMethodName {
-		return ctx, p.caller, leave, err
+	if t.leave, err = try(pool, t.caller, things); err != nil || t.open() {
+		return ctx, t, err
 	}
-	ctx = peer.NewContext(ctx, &peer.Peer{Addr: from.Addr, LocalAddr: from.LocalAddr, AuthInfo: p.TLSInfo})
-	if ctx, err = s.gate(auth.NewContext(ctx, p.caller), p.caller, method); err != nil {
-		leave()
+	ctx = peer.NewContext(ctx, &peer.Peer{Addr: from.Addr, LocalAddr: from.LocalAddr, AuthInfo: t.TLSInfo})
+	if ctx, err = s.gate(auth.NewContext(ctx, t.caller), t.caller, method); err != nil {
+		t.leave()
 	}
-	return ctx, p.caller, leave, err
+	return ctx, t, err
 }
 
 // read takes turns, because a message's size is known only once it is all there.
-func (s *Server) read(ctx context.Context, caller auth.Identity, l *lane, recv func(any) error, m any) error {
-	if caller.Role == auth.Server {
+func (s *Server) read(ctx context.Context, t ticket, l *lane, recv func(any) error, m any) error {
+	if t.caller.Role == auth.Server {
 		return receive(recv, m, wire.MaxMessage)
 	}
 	if !l.vital {
-		give, err := await(ctx, s.load.reading, caller)
+		give, err := await(ctx, s.load.reading, t.caller)
 		if err != nil {
 			return err
 		}
 		defer give()
 	}
-	return receive(recv, m, l.request)
+	// Nothing short of closing its connection interrupts a receive.
+	stall := time.AfterFunc(s.sendTime, t.hangUp)
+	err := receive(recv, m, l.request)
+	if stall.Stop(); err != nil || t.open() || time.Since(t.issued) < recheckAfter {
+		return err
+	}
+	// A request that was held back must not outlast its caller's rights.
+	now, err := s.gate(auth.NewContext(ctx, t.caller), t.caller, t.method)
+	if err == nil && !reflect.DeepEqual(auth.Caller(now), auth.Caller(ctx)) {
+		err = fault.Newf(fault.ErrUnavailable, "the caller's rights have changed since the call began")
+	}
+	return err
 }
 
 // CallID returns the id that all tries of ctx's call share, if it has one.

@@ -4,8 +4,10 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"sync"
 	"time"
 
+	"golang.org/x/sync/errgroup"
 	"google.golang.org/protobuf/proto"
 
 	"github.com/fallow/fallow/internal/auth"
@@ -19,38 +21,71 @@ import (
 // longestSleep bounds how late a slot is when the clock is set, which timers ignore.
 const longestSleep = 10 * time.Second
 
-// keepSchedules fires slots until ctx ends or the journal fails.
+// keepSchedules fires slots until ctx ends or the journal fails. Each owner's are fired
+// apart, since planning one may take minutes.
 func (m *Manager) keepSchedules(ctx context.Context) error {
-	for {
-		var due []uint64
-		now, sleep := time.Now(), longestSleep
-		err := m.Journal.View(func(v *journal.View) error {
-			for key, rec := range journal.Scan[record.Schedule](v, record.Schedules) {
-				switch c := cursorOf(rec); {
-				case rec.Paused:
-					continue
-				case !c.Idle(calendar.Overlap(rec.Overlap), now, len(m.activeJobs(rec))):
-					due = append(due, key.NumAfter(record.Schedules))
-				}
-				if rec.Next != 0 {
-					sleep = min(sleep, timeOf(rec.Next).Sub(now))
-				}
+	firing, ctx := errgroup.WithContext(ctx)
+	var mu sync.Mutex
+	passedOver := map[string]bool{} // has the owners whose slots are being fired
+	firing.Go(func() error {
+		for ctx.Err() == nil {
+			now := time.Now()
+			mu.Lock()
+			due, sleep, err := m.dueSchedules(now, passedOver)
+			for owner := range due {
+				passedOver[owner] = false
 			}
-			return nil
-		})
-		for i := 0; i < len(due) && err == nil; i++ {
-			err = m.advanceSchedule(ctx, due[i])
+			mu.Unlock()
+			if err != nil {
+				return err
+			}
+			for owner, numbers := range due {
+				firing.Go(func() (err error) {
+					for i := 0; i < len(numbers) && err == nil; i++ {
+						err = m.advanceSchedule(ctx, numbers[i])
+					}
+					mu.Lock()
+					defer mu.Unlock()
+					if passedOver[owner] {
+						m.reviewSchedules()
+					}
+					delete(passedOver, owner)
+					return err
+				})
+			}
+			select {
+			case <-ctx.Done():
+			case <-m.review:
+			case <-time.After(sleep - time.Since(now)):
+			}
 		}
-		if err != nil {
-			return err
+		return nil
+	})
+	return firing.Wait()
+}
+
+// dueSchedules returns by owner those that have something to do, and how long it is until
+// the next has. It passes over the owners in busy, and marks them there.
+func (m *Manager) dueSchedules(now time.Time, busy map[string]bool) (due map[string][]uint64, sleep time.Duration, err error) {
+	due, sleep = map[string][]uint64{}, longestSleep
+	err = m.Journal.View(func(v *journal.View) error {
+		for key, rec := range journal.Scan[record.Schedule](v, record.Schedules) {
+			switch _, isBusy := busy[rec.Owner]; {
+			case isBusy:
+				busy[rec.Owner] = true
+				continue
+			case rec.Paused:
+				continue
+			case !cursorOf(rec).Idle(calendar.Overlap(rec.Overlap), now, len(m.activeJobs(rec))):
+				due[rec.Owner] = append(due[rec.Owner], key.NumAfter(record.Schedules))
+			}
+			if rec.Next != 0 {
+				sleep = min(sleep, timeOf(rec.Next).Sub(now))
+			}
 		}
-		select {
-		case <-ctx.Done():
-			return nil
-		case <-m.review:
-		case <-time.After(sleep - time.Since(now)):
-		}
-	}
+		return nil
+	})
+	return due, sleep, err
 }
 
 func (m *Manager) reviewSchedules() {

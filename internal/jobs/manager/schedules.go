@@ -36,7 +36,7 @@ func (m *Manager) register(ctx context.Context, s *submission) (*wire.JobRef, er
 	warning := s.job.Warning(s.job.Schedule.Next(now))
 	text := proto.CloneOf(s.text)
 	if text.Shipped = ""; text.Sql {
-		if _, err := m.planners.Plan(ctx, nil, &sqlplanner.Request{Spec: text}); err != nil {
+		if _, err := m.planners.Plan(ctx, nil, &sqlplanner.Request{Spec: text, Owner: s.who.Name}); err != nil {
 			return nil, err
 		}
 	}

@@ -1,6 +1,7 @@
 package container
 
 import (
+	"errors"
 	"io/fs"
 	"os"
 	"os/exec"
@@ -124,11 +125,12 @@ func (f fence) openings() (open []grant) {
 		case slices.ContainsFunc(f.hidden, func(h string) bool { return within(g.path, h) }):
 		case !f.surrounds(g.path):
 			open = append(open, g)
+		case isDataFolder(g.path):
 		default:
 			entries, _ := os.ReadDir(g.path) // or else none of it is granted
 			for _, e := range entries {
 				// What a link leads to has a grant of its own, or none.
-				if path := filepath.Join(g.path, e.Name()); e.Type() != fs.ModeSymlink && (f.surrounds(path) || !private(e)) {
+				if path := filepath.Join(g.path, e.Name()); e.Type() != fs.ModeSymlink && (f.surrounds(path) || !private(e) && !isDataFolder(path)) {
 					add(grant{path, g.access})
 				}
 			}
@@ -138,6 +140,34 @@ func (f fence) openings() (open []grant) {
 		add(g)
 	}
 	return open
+}
+
+// isDataFolder goes by what a folder holds, which a task cannot change as it can a mode.
+func isDataFolder(path string) bool {
+	_, err := os.Lstat(filepath.Join(path, "FORMAT"))
+	return err == nil || errors.Is(err, fs.ErrPermission)
+}
+
+// fixed hides for good what openings leaves out only for its mode, since a task may change that.
+func (f fence) fixed() fence {
+	var private []string
+	for _, h := range f.hidden {
+		for dir := filepath.Dir(h); slices.ContainsFunc(f.grants, func(g grant) bool { return within(dir, g.path) }) && dir != "/"; dir = filepath.Dir(dir) {
+			private = append(private, f.privateIn(dir)...)
+		}
+	}
+	slices.Sort(private)
+	return f.hiding(slices.Compact(private)...)
+}
+
+func (f fence) privateIn(dir string) (paths []string) {
+	entries, _ := os.ReadDir(dir) // or else none of it is granted
+	for _, e := range entries {
+		if path := filepath.Join(dir, e.Name()); e.Type() != fs.ModeSymlink && private(e) && !f.surrounds(path) {
+			paths = append(paths, path)
+		}
+	}
+	return paths
 }
 
 func (f fence) surrounds(dir string) bool {

@@ -27,7 +27,7 @@ func (r *Runtime) keepSecrets(cfg Config) error {
 	r.residentFence = new(systemFence().hiding(hidden...))
 	switch {
 	case !r.root:
-		r.fence = new(commandFence(r.path, cfg.Shared).hiding(hidden...))
+		r.fence = new(commandFence(r.path, cfg.Shared).hiding(hidden...).fixed())
 	case len(open) > 0:
 		r.fence = new(fence{}.granting(everything, "/").hiding(open...))
 	}
