@@ -39,12 +39,11 @@ func (e *ensemble) keep(name string) string {
 	return e.write(name, string(text))
 }
 
-func (e *ensemble) addServer(i int) string {
+func (e *ensemble) addServer(i int) {
 	name, addr := fmt.Sprint("s", i), fmt.Sprint(e.subnet, 100+i, ":7700")
 	e.names[addr] = name
 	e.args[name] = []string{"server", "--data", e.path(name), "--listen", addr, "--join", e.keep("server.join")}
 	e.start(name)
-	return name
 }
 
 func (e *ensemble) addrOf(server string) string {
