@@ -3,6 +3,8 @@ package campaign
 import (
 	"errors"
 	"fmt"
+	"io/fs"
+	"strings"
 	"time"
 
 	"github.com/fallow/fallow/client"
@@ -20,7 +22,9 @@ func (w *worker) create(coded bool) (*file, *client.Writer) {
 		opts.Coding = &client.Coding{Data: 3, Parity: 2, StripeSize: 16 << 10}
 	}
 	out, err := w.Create(w.ctx, f.Origin, opts)
-	if !w.ok(err) {
+	// Nodes that are taken for dead may leave too few for the coding.
+	tooFew := coded && errors.Is(err, fs.ErrInvalid) && strings.Contains(err.Error(), "nodes that lend space")
+	if tooFew || !w.ok(err) {
 		return f, nil
 	}
 	return f, out
