@@ -14,6 +14,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
@@ -37,6 +38,10 @@ type disks struct {
 	idPath string
 	locks  []io.Closer
 	log    *slog.Logger
+
+	halved []*blockstore.Disk // whose room is lent by half, if no limit is given
+	mu     sync.Mutex
+	lent   int64
 }
 
 // openDisks opens the data folder's blocks, and those of the other disks that can
@@ -72,9 +77,11 @@ func openDisks(cfg AgentConfig, dir *folder, owner string) (_ *disks, err error)
 		}
 	}
 	if cfg.Space == DefaultSpace {
-		cfg.Space = d.available() / 2
+		d.halved = d.distinct()
+		d.lendHalf()
+	} else {
+		d.store.SetLimit(cfg.Space)
 	}
-	d.store.SetLimit(cfg.Space)
 	return d, nil
 }
 
@@ -131,21 +138,35 @@ func checkMount(dir *folder, path string) error {
 	return nil
 }
 
-// available returns what the disks hold and have room for. Folders on one file
-// system have the same room.
-func (d *disks) available() (total int64) {
+// distinct returns one disk of each file system, since those on one have the same room.
+func (d *disks) distinct() (disks []*blockstore.Disk) {
 	seen := map[uint64]bool{}
 	for _, disk := range d.store.Disks() {
-		used, free := disk.Space()
 		if device := deviceOf(disk.Dir()); seen[device] {
 			d.log.Warn("a disk shares its file system with another, and will fill and fail with it", "disk", disk.Dir())
 		} else {
 			seen[device] = true
+			disks = append(disks, disk)
+		}
+	}
+	return disks
+}
+
+// lendHalf raises the limit to half of what the disks hold and have room for, so that
+// it does not stay as low as it was at a start on a full disk. It need not lower it:
+// the store gives way to a tenant that fills a disk.
+func (d *disks) lendHalf() {
+	var total int64
+	for _, disk := range d.store.Disks() {
+		used, free := disk.Space()
+		if total += used; slices.Contains(d.halved, disk) {
 			total += free
 		}
-		total += used
 	}
-	return total
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.lent = max(d.lent, total/2)
+	d.store.SetLimit(d.lent)
 }
 
 func (d *disks) close() (err error) {
@@ -173,6 +194,9 @@ func (d *disks) watch(ctx context.Context, disk *blockstore.Disk, gauge *queueGa
 		if err := disk.Check(); err != nil {
 			d.log.Error("a disk has failed; carrying on without it", "disk", disk.Dir(), "error", err)
 			return
+		}
+		if d.halved != nil {
+			d.lendHalf()
 		}
 	}
 }
