@@ -167,7 +167,7 @@ func (c *Core) Schedule() []Grant {
 	c.rescale()
 	grants := c.place(nil)
 	if c.reviewIfDue() {
-		grants = c.place(grants)
+		grants = c.conclude(grants)
 	}
 	return grants
 }

@@ -12,6 +12,7 @@ import (
 // there is no thrashing. A queue takes only what stays within its guarantee or
 // share; nobody is pushed below a guarantee; a share is taken only from a queue
 // that stays at least as well off; and priority only ever takes from below.
+// Where priority undoes what the other rules have left, see brittle.go.
 type demand struct {
 	lane     *lane
 	ground   ground
@@ -64,11 +65,14 @@ func (c *Core) mayTake(d demand, v *container, chosen []*container) bool {
 	if d.ground == byPriority {
 		return donor == q && v.job.priority < d.priority
 	}
-	left := donor.held.Sub(donor.doomed).Sub(heldBy(donor, chosen)).Sub(v.Resources)
+	left := donor.leftWithout(v, chosen)
 	if donor == q || donor.isShort(left) {
 		return false
 	}
-	return d.ground == byGuarantee || c.weighted(donor, left) >= c.weighted(q, q.expected().Add(d.lane.shape.size))
+	// A container may add nothing to either's dominant resource, and equals would
+	// take such a one from each other in turn.
+	level := c.weighted(donor, left)
+	return d.ground == byGuarantee || level >= c.weighted(q, q.expected().Add(d.lane.shape.size)) && level > c.weighted(q, q.expected())
 }
 
 func heldBy(q *queue, containers []*container) (sum tenancy.Resources) {

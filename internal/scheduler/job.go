@@ -22,6 +22,9 @@ type job struct {
 	// that the job began to wait, or got or gave back a container.
 	turn uint64
 
+	deprived    bool // it has lost a container to another queue, or to a deprived job
+	shrankQueue bool // while deprived, it has preempted more than it took: see brittle.go
+
 	waiting map[Ticket]*request
 	lines   []*line
 }
@@ -96,6 +99,7 @@ func (j *job) before(o *job) bool {
 // charge changes what j and its queue hold, and so their places in line.
 func (c *Core) charge(j *job, change tenancy.Resources) {
 	j.held = j.held.Add(change)
+	j.keep(change)
 	j.level, j.turn = dominant(j.held, c.scale), c.next()
 	for _, l := range j.lines {
 		l.lines.fix(l)

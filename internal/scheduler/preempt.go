@@ -69,6 +69,7 @@ func (v *container) doom(by *queue) {
 	count := func(op func(a, b tenancy.Resources) tenancy.Resources) {
 		if q := v.job.queue; v.doomedBy != nil {
 			v.node.doomed, q.doomed = op(v.node.doomed, v.Resources), op(q.doomed, v.Resources)
+			v.job.keep(op(tenancy.Resources{}, tenancy.Resources{}.Sub(v.Resources)))
 			if v.doomedBy == q {
 				q.swapped = op(q.swapped, v.Resources)
 			}
@@ -137,10 +138,14 @@ func (c *Core) confirmPreemptions() {
 	})
 }
 
-// killOverdue must follow confirmPreemptions, so that nothing is killed in vain.
+func (c *Core) isOverdue(p *preemption) bool { return len(p.victims) > 0 && !p.due.After(c.now) }
+
+// killOverdue must follow confirmPreemptions with no grant between, so that
+// nothing is killed in vain.
 func (c *Core) killOverdue() {
 	for _, p := range c.preemptions {
-		if !p.due.After(c.now) {
+		if c.isOverdue(p) {
+			p.noteKills()
 			c.notify(p, Kill, p.victims)
 			p.victims = nil // they stay doomed until they are released
 		}

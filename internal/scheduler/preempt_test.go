@@ -34,8 +34,7 @@ var (
 	anyTask   = rapid.SampledFrom([]tenancy.Resources{size(1, 1), size(1, 1), size(1, 0), size(1, 4), size(2, 1), size(3, 3), size(20, 1)})
 )
 
-func newContest(t *rapid.T, policy Policy) *contest {
-	seed := rapid.Uint64().Draw(t, "seed")
+func newContest(policy Policy, seed uint64) *contest {
 	m := &contest{
 		cores: [2]*Core{NewCore(policy, seed), NewCore(policy, seed)},
 		nodes: map[string]tenancy.Resources{}, queues: map[string]Queue{}, jobs: map[string]Job{},
@@ -65,7 +64,7 @@ func (m *contest) setNode(name string, headroom tenancy.Resources) {
 	})
 }
 
-func (m *contest) ask(t *rapid.T, j Job, size tenancy.Resources, times int) {
+func (m *contest) ask(t rapid.TB, j Job, size tenancy.Resources, times int) {
 	m.jobs[j.ID] = j
 	m.each(func(c *Core) {
 		c.AddJob(j)
@@ -79,11 +78,11 @@ func (m *contest) release(ticket Ticket, evicted bool) {
 	delete(m.warned, ticket)
 }
 
-func (m *contest) pass(t *rapid.T, d time.Duration) {
+func (m *contest) pass(t rapid.TB, d time.Duration) {
 	for range d / time.Second {
 		m.now = m.now.Add(time.Second)
 		m.each(func(c *Core) { c.Advance(m.now) })
-		m.Check(t)
+		m.check(t)
 	}
 }
 
@@ -149,8 +148,10 @@ func (m *contest) Wait(t *rapid.T) {
 	m.pass(t, time.Duration(rapid.IntRange(1, 20).Draw(t, "seconds"))*time.Second)
 }
 
-// Check also plays the holders: a task that is killed leaves, and asks again.
-func (m *contest) Check(t *rapid.T) {
+func (m *contest) Check(t *rapid.T) { m.check(t) }
+
+// check also plays the holders: a task that is killed leaves, and asks again.
+func (m *contest) check(t rapid.TB) {
 	killed := m.schedule(t)
 	for len(killed) > 0 {
 		for _, n := range killed {
@@ -183,7 +184,7 @@ func claimant(n Notice) (queue string) {
 	return queue
 }
 
-func (m *contest) schedule(t *rapid.T) (killed []Notice) {
+func (m *contest) schedule(t rapid.TB) (killed []Notice) {
 	grants, notices := m.cores[0].Schedule(), m.cores[0].Notices()
 	if !slices.Equal(grants, m.cores[1].Schedule()) || !slices.Equal(notices, m.cores[1].Notices()) {
 		t.Fatal("the same calls had different outcomes")
@@ -225,7 +226,7 @@ func (m *contest) schedule(t *rapid.T) (killed []Notice) {
 }
 
 // checkSettles expects that once nothing else changes, preemption ends too.
-func (m *contest) checkSettles(t *rapid.T) {
+func (m *contest) checkSettles(t rapid.TB) {
 	for range 5 {
 		kills := m.kills
 		if m.pass(t, 2*time.Minute); m.kills == kills && len(m.warned) == 0 {
@@ -235,7 +236,7 @@ func (m *contest) checkSettles(t *rapid.T) {
 	t.Fatalf("preemption goes on, after %d kills, with %v warned", m.kills, m.warned)
 }
 
-func (m *contest) checkNoLeak(t *rapid.T) {
+func (m *contest) checkNoLeak(t rapid.TB) {
 	c := m.cores[0]
 	for name := range m.queues {
 		c.RemoveQueue(name)
@@ -253,15 +254,15 @@ func (m *contest) checkNoLeak(t *rapid.T) {
 	c.Schedule()
 	q := c.queues[0]
 	if _, due := c.Deadline(); due || len(c.queues) > 1 || q.held != size(0, 0) || q.doomed.Add(q.swapped) != size(0, 0) || q.savingFor != nil ||
-		c.total != size(0, 0) || len(c.nodes)+len(c.preemptions)+len(c.ripe)+len(c.shapes)+len(q.lanes)+q.jobs+c.prioritized > 0 {
+		c.total != size(0, 0) || len(c.nodes)+len(c.preemptions)+len(c.ripe)+len(c.shapes)+len(q.lanes)+len(q.kept)+q.jobs+c.prioritized > 0 {
 		t.Fatalf("something is left in %+v or %+v", c, q)
 	}
 }
 
 func TestQueuesAgainstModel(t *testing.T) {
-	for _, policy := range []Policy{Current, Forecast} {
+	for policy := range strategies {
 		t.Run(string(policy), rapid.MakeCheck(func(t *rapid.T) {
-			m := newContest(t, policy)
+			m := newContest(policy, rapid.Uint64().Draw(t, "seed"))
 			m.overcommit = anyFactor.Draw(t, "overcommit")
 			for range 2 {
 				t.Repeat(rapid.StateMachineActions(m))
@@ -276,7 +277,7 @@ func TestQueuesAgainstModel(t *testing.T) {
 // that it can meet, while their own tasks come and go.
 func TestGuaranteesAreMetInBoundedTime(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
-		m := newContest(t, Current)
+		m := newContest(Current, rapid.Uint64().Draw(t, "seed"))
 		m.overcommit = anyFactor.Draw(t, "overcommit")
 		nodes := rapid.IntRange(2, 6).Draw(t, "nodes")
 		for i := range nodes {
@@ -285,7 +286,7 @@ func TestGuaranteesAreMetInBoundedTime(t *testing.T) {
 		for i := range 3 {
 			m.ask(t, Job{ID: fmt.Sprint(i), Queue: DefaultQueue}, size(rapid.IntRange(1, 4).Draw(t, "hog"), 1), 4*nodes)
 		}
-		m.Check(t)
+		m.check(t)
 
 		cores := rapid.SampledFrom([]int{1, 2, 4}).Draw(t, "cores")
 		for _, name := range []string{"p", "q"} {
@@ -302,7 +303,7 @@ func TestGuaranteesAreMetInBoundedTime(t *testing.T) {
 			ticket := rapid.SampledFrom(slices.Sorted(maps.Keys(m.running))).Draw(t, "ends")
 			if m.jobs[m.running[ticket].Job].Queue != DefaultQueue {
 				m.release(ticket, false)
-				m.Check(t)
+				m.check(t)
 			}
 		}
 		for _, name := range []string{"p", "q"} {

@@ -18,6 +18,8 @@ type queue struct {
 	doomed  tenancy.Resources // of held, what is being preempted
 	swapped tenancy.Resources // of doomed, what it is preempting itself
 
+	kept map[int]tenancy.Resources // held less doomed, by priority
+
 	// Its place in line. Call rank after changing what it depends on.
 	short    bool    // it holds less than its guarantee
 	level    float64 // what it holds, over its guarantee if short and else over its weight
@@ -34,6 +36,7 @@ type queue struct {
 	share    tenancy.Resources
 	provided tenancy.Resources // the sum over its lanes
 	lowest   int               // the least priority among its jobs that hold anything
+	brittle  bool              // one of its jobs has passed on a loss, and made it larger
 }
 
 // SetQueue adds a queue or changes its settings, which must pass Check. Grants
@@ -41,7 +44,7 @@ type queue struct {
 func (c *Core) SetQueue(settings Queue) {
 	q := c.queueNamed(settings.Name)
 	if q == nil {
-		q = &queue{turn: c.next()}
+		q = &queue{turn: c.next(), kept: make(map[int]tenancy.Resources)}
 		c.queues = append(c.queues, q)
 	}
 	q.Queue, q.removed = settings, false

@@ -46,12 +46,38 @@ func (c *Core) reviewIfDue() bool {
 
 func (c *Core) review() {
 	c.apportion()
-	var lanes []*lane
+	lanes := c.takeStock()
+	s := search{Core: c, budget: maxPromises}
+	for _, l := range lanes {
+		if !l.searchAt.After(c.now) && !s.preemptFor(c.dueDemands(l)) {
+			l.searchAt, l.queue.stuck = c.now.Add(searchPause), true
+			c.rank(l.queue)
+		}
+	}
+	c.saveLimits(lanes)
+}
+
+// conclude adds the grants that a review has made possible, and only then kills,
+// since any of them may serve a request for which a victim was about to die.
+func (c *Core) conclude(grants []Grant) []Grant {
+	for {
+		before := len(grants)
+		if grants = c.place(grants); len(grants) == before || !slices.ContainsFunc(c.preemptions, c.isOverdue) {
+			c.killOverdue()
+			return grants
+		}
+		c.saveLimits(c.takeStock())
+	}
+}
+
+// takeStock works out afresh what each lane has coming, and returns them in order.
+func (c *Core) takeStock() (lanes []*lane) {
 	for _, q := range c.queues {
-		q.provided, q.lowest = tenancy.Resources{}, math.MaxInt
+		q.provided, q.lowest, q.brittle = tenancy.Resources{}, math.MaxInt, false
 		lanes = append(lanes, q.lanes...)
 	}
 	for _, j := range c.jobs {
+		j.queue.brittle = j.queue.brittle || j.shrankQueue
 		if j.held.MilliCores > 0 {
 			j.queue.lowest = min(j.queue.lowest, j.priority)
 		}
@@ -69,15 +95,7 @@ func (c *Core) review() {
 		c.keepClocks(l)
 	}
 	c.confirmPreemptions()
-	s := search{Core: c, budget: maxPromises}
-	for _, l := range lanes {
-		if !l.searchAt.After(c.now) && !s.preemptFor(c.dueDemands(l)) {
-			l.searchAt, l.queue.stuck = c.now.Add(searchPause), true
-			c.rank(l.queue)
-		}
-	}
-	c.killOverdue()
-	c.saveLimits(lanes)
+	return lanes
 }
 
 // countPassedOver counts as l's own the room that it could have had and left,
