@@ -24,11 +24,12 @@ type blockReader struct {
 
 	mu       sync.Mutex
 	page     []*wire.Block
+	home     string         // the subcluster that gave it, if a router has said
 	failures map[string]int // by node
 }
 
 func newBlockReader(ctx context.Context, c *Client, located *wire.LocateResponse) *blockReader {
-	return &blockReader{ctx: ctx, c: c, file: located.Info.GetId(), page: located.Blocks, failures: map[string]int{}}
+	return &blockReader{ctx: ctx, c: c, file: located.Info.GetId(), page: located.Blocks, home: located.Subcluster, failures: map[string]int{}}
 }
 
 // readSome reads at least one byte at offset, which must lie within the file.
@@ -153,12 +154,12 @@ func (r *blockReader) doubts(c *wire.Copy) bool {
 func (r *blockReader) locate(offset int64, fresh bool) (*wire.Block, error) {
 	holds := func(b *wire.Block) bool { return b.Offset <= offset && offset < b.Offset+b.Length }
 	r.mu.Lock()
-	page := r.page
+	page, home := r.page, r.home
 	r.mu.Unlock()
 	if i := slices.IndexFunc(page, holds); i >= 0 && !fresh {
 		return page[i], nil
 	}
-	located, err := r.c.files.Locate(r.ctx, &wire.LocateRequest{File: r.file, Offset: offset})
+	located, err := r.c.files.Locate(r.ctx, &wire.LocateRequest{File: r.file, Offset: offset, Subcluster: home})
 	if err != nil {
 		return nil, err
 	}
@@ -167,7 +168,7 @@ func (r *blockReader) locate(offset int64, fresh bool) (*wire.Block, error) {
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.page = located.Blocks
+	r.page, r.home = located.Blocks, located.Subcluster
 	return r.page[0], nil
 }
 

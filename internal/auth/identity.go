@@ -9,6 +9,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"math"
 	"regexp"
 	"slices"
 	"strconv"
@@ -40,14 +41,22 @@ type Identity struct {
 	Serial uint64
 	// Edition is that of such a file, or of the one with which a node was enrolled.
 	Edition uint64
+	// Subcluster is a node's, unless that is the first.
+	Subcluster string
 
 	// These are in no certificate. The server looks them up at each call.
 	Groups []string
 	Admin  bool // passes every permission check
+	// Federated is set if its paths are the federation's, as through a router. Otherwise
+	// they are the subcluster's own.
+	Federated bool
 }
 
 // Admin is the user whose credential every server writes.
 var Admin = Identity{Role: User, Name: "admin", Admin: true}
+
+// Itself is Admin as Fallow acts of its own accord, which no rotation revokes.
+var Itself = Identity{Role: User, Name: Admin.Name, Admin: true, Edition: math.MaxUint64}
 
 // The credential files in a server's data folder.
 const (
@@ -100,7 +109,11 @@ func CheckName(kind, name string) error {
 const numbers = "%d-%d-%d"
 
 func (id Identity) subject() pkix.Name {
-	return pkix.Name{CommonName: id.Name, OrganizationalUnit: []string{string(id.Role)}, SerialNumber: fmt.Sprintf(numbers, id.Job, id.Serial, id.Edition)}
+	name := pkix.Name{CommonName: id.Name, OrganizationalUnit: []string{string(id.Role)}, SerialNumber: fmt.Sprintf(numbers, id.Job, id.Serial, id.Edition)}
+	if id.Subcluster != "" {
+		name.Organization = []string{id.Subcluster}
+	}
+	return name
 }
 
 // IdentityOf reads the identity in a certificate that has been verified.
@@ -109,7 +122,7 @@ func IdentityOf(cert *x509.Certificate) (Identity, error) {
 	if len(s.OrganizationalUnit) != 1 {
 		return Identity{}, errors.New("the certificate names no role")
 	}
-	id := Identity{Role: Role(s.OrganizationalUnit[0]), Name: s.CommonName}
+	id := Identity{Role: Role(s.OrganizationalUnit[0]), Name: s.CommonName, Subcluster: strings.Join(s.Organization, "")}
 	rest := s.SerialNumber
 	for _, field := range []*uint64{&id.Job, &id.Serial, &id.Edition} {
 		var digits string

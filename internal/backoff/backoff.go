@@ -24,6 +24,9 @@ func For(patience time.Duration) *Backoff {
 	return &Backoff{deadline: time.Now().Add(patience)}
 }
 
+// Prolong has the patience start afresh, but not the pauses.
+func (b *Backoff) Prolong(patience time.Duration) { b.deadline = time.Now().Add(patience) }
+
 // Wait pauses, and reports whether to try again: false once ctx has ended or
 // the patience has run out.
 func (b *Backoff) Wait(ctx context.Context) bool {

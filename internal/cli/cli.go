@@ -81,9 +81,10 @@ func usagef(format string, args ...any) error { return usageError{fmt.Errorf(for
 
 func (a *app) rootCommand() *cobra.Command {
 	root := group("fallow", "A batch cluster in the idle CPU and disk of servers that run services",
-		a.demoCommand(), a.devCommand(), a.serverCommand(), a.agentCommand(), a.statusCommand(),
+		a.demoCommand(), a.devCommand(), a.serverCommand(), a.agentCommand(), a.routerCommand(), a.statusCommand(),
 		a.fsCommand(), a.jobCommand(), a.sqlCommand(), a.queuesCommand(), a.tenantsCommand(), a.nodesCommand(), a.usersCommand(), a.auditCommand(),
-		a.serversCommand(), a.backupCommand(), a.restoreBackupCommand(), a.simCommand(), a.benchCommand())
+		a.serversCommand(), a.mountsCommand(), a.subclustersCommand(), a.routersCommand(),
+		a.backupCommand(), a.restoreBackupCommand(), a.simCommand(), a.benchCommand())
 	root.SilenceErrors, root.SilenceUsage = true, true
 	if build, ok := debug.ReadBuildInfo(); ok {
 		root.Version = cmp.Or(build.Main.Version, "unknown")
@@ -162,6 +163,7 @@ type operator struct {
 	jobs       wire.JobsClient
 	servers    wire.ServersClient
 	access     wire.AccessClient
+	mounts     wire.MountsClient
 	credential *auth.Credential
 }
 
@@ -171,7 +173,7 @@ func dialOperator(config string, patience time.Duration) (*operator, error) {
 		return nil, err
 	}
 	leader, err := rpc.DialLeader(cred, patience)
-	return &operator{wire.NewClusterClient(leader), leader, wire.NewJobsClient(leader), wire.NewServersClient(leader), wire.NewAccessClient(leader), cred}, err
+	return &operator{wire.NewClusterClient(leader), leader, wire.NewJobsClient(leader), wire.NewServersClient(leader), wire.NewAccessClient(leader), wire.NewMountsClient(leader), cred}, err
 }
 
 // withOperator adapts a command that works on the cluster itself.

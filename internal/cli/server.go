@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"log/slog"
@@ -10,6 +11,7 @@ import (
 
 	"github.com/fallow/fallow/internal/daemon"
 	"github.com/fallow/fallow/internal/scheduler"
+	"github.com/fallow/fallow/internal/storage/mount"
 	"github.com/fallow/fallow/internal/transfer"
 )
 
@@ -55,6 +57,9 @@ func (a *app) serverCommand() *cobra.Command {
 			case cfg.DeadAfter <= 0:
 				return usagef("--dead-after must be positive")
 			}
+			if err := mount.CheckName(cmp.Or(cfg.Subcluster, mount.Main)); err != nil {
+				return usageError{err}
+			}
 			if err := cfg.Etcd.Check(); err != nil {
 				return usageError{err}
 			}
@@ -69,6 +74,7 @@ func (a *app) serverCommand() *cobra.Command {
 	cmd.Flags().StringVar(&cfg.Dir, "data", "", "`folder` for the server's state; admin.conf and agent.join appear here")
 	cmd.Flags().StringVar(&cfg.Advertise, "advertise", "", "`HOST[:PORT]` at which others reach it (default that of --listen)")
 	cmd.Flags().StringVar(&cfg.Join, "join", "", "join as a standby, with the server.join `file` from another server's data folder")
+	cmd.Flags().StringVar(&cfg.Subcluster, "subcluster", "", "with --join, the `name` of the subcluster to stand by in, or to start if it is new (default that of the join file)")
 	cmd.Flags().StringSliceVar(&cfg.Etcd.URLs, "etcd", nil, "keep the journal in the etcd at these `URLS`, not in an embedded one")
 	cmd.Flags().StringVar(&cfg.Etcd.CA, "etcd-ca", "", "PEM `file` of that etcd's certificate authority")
 	cmd.Flags().StringVar(&cfg.Etcd.Cert, "etcd-cert", "", "PEM `file` of a certificate that it accepts")

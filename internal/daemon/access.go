@@ -47,7 +47,7 @@ func (a access) Renew(ctx context.Context, _ *wire.Empty) (*wire.EnrollResponse,
 		return nil, err
 	}
 	a.renewals.extend(held, life.Until)
-	cert, err := a.authority.Sign(id, held.RawSubjectPublicKeyInfo, life)
+	cert, err := a.authority.Sign(id, rpc.PublicKey(ctx), life)
 	return &wire.EnrollResponse{Certificate: cert}, err
 }
 

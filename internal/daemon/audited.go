@@ -7,12 +7,12 @@ import (
 	"time"
 
 	"google.golang.org/grpc"
-	"google.golang.org/grpc/peer"
 	"google.golang.org/protobuf/proto"
 
 	"github.com/fallow/fallow/internal/audit"
 	"github.com/fallow/fallow/internal/auth"
 	"github.com/fallow/fallow/internal/fault"
+	"github.com/fallow/fallow/internal/rpc"
 	"github.com/fallow/fallow/internal/wire"
 )
 
@@ -126,9 +126,7 @@ func sign(ctx context.Context, e *audit.Event, method string) {
 	id, name := auth.Caller(ctx), method[strings.LastIndexByte(method, '.')+1:]
 	e.User, e.Role, e.Credential, e.Job = id.Name, string(id.Role), id.Serial, id.Job
 	e.Call = strings.Clone(strings.Replace(name[:min(len(name), longest)], "/", ".", 1))
-	if p, ok := peer.FromContext(ctx); ok {
-		e.From = p.Addr.String()
-	}
+	e.From = rpc.From(ctx)
 }
 
 func (a access) Audit(req *wire.AuditRequest, stream wire.Access_AuditServer) error {

@@ -2,7 +2,9 @@ package daemon
 
 import (
 	"context"
+	"log/slog"
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/fallow/fallow/internal/atomicfile"
@@ -27,9 +29,15 @@ const (
 	longestWait = 30 * time.Second
 )
 
-// writeCredentials writes the credential files that are missing, renews the others if it
-// is time, and points all of them at the given servers.
-func (s *server) writeCredentials(servers []string) error { return s.writeEditions(servers, nil) }
+// An issuer keeps the credential files in the data folder of a server or a router.
+type issuer struct {
+	dir       *folder
+	authority *auth.Authority
+	holders   []auth.Identity
+	life      time.Duration
+	log       *slog.Logger
+	writing   sync.Mutex
+}
 
 func (t *term) writeCurrentCredentials() error {
 	servers, _ := t.member.Servers()
@@ -37,14 +45,15 @@ func (t *term) writeCurrentCredentials() error {
 	return t.writeEditions(servers, editions)
 }
 
-// writeEditions is writeCredentials, and also replaces the files of earlier editions.
-func (s *server) writeEditions(servers []string, editions map[string]uint64) error {
+// writeEditions writes the files that are missing or of earlier editions, renews the others
+// if it is time, and points all of them at the given servers.
+func (s *issuer) writeEditions(servers []string, editions map[string]uint64) error {
 	s.writing.Lock()
 	defer s.writing.Unlock()
-	for _, id := range []auth.Identity{{Role: auth.ServerJoin, Name: ServerJoinFile}, {Role: auth.AgentJoin, Name: AgentJoinFile}, auth.Admin} {
-		file, life := id.ServerFile(), auth.Lasting(s.Access.life())
+	for _, id := range s.holders {
+		file, life := id.ServerFile(), auth.Lasting(s.life)
 		if id.Edition = editions[file]; id.Role != auth.User {
-			life = auth.Lasting(joinLives * s.Access.life())
+			life = auth.Lasting(joinLives * s.life)
 		}
 		cred, err := auth.Load(s.dir.path(file))
 		ours := err == nil && cred.Cluster() == s.authority.Cluster() && cred.Identity.ServerFile() == file
@@ -55,7 +64,7 @@ func (s *server) writeEditions(servers []string, editions map[string]uint64) err
 		}
 		// A full disk must not keep a server from leading.
 		if err != nil && ours {
-			s.Log.Warn("cannot bring a credential file up to date", "file", file, "error", err)
+			s.log.Warn("cannot bring a credential file up to date", "file", file, "error", err)
 		} else if err != nil {
 			return err
 		}
@@ -63,7 +72,14 @@ func (s *server) writeEditions(servers []string, editions map[string]uint64) err
 	return nil
 }
 
-func (s *server) refresh(cred *auth.Credential, servers []string, life auth.Life) error {
+// follow is writeEditions for one who will be back.
+func (s *issuer) follow(servers []string, editions map[string]uint64) {
+	if err := s.writeEditions(servers, editions); err != nil {
+		s.log.Warn("cannot write a credential file", "error", err)
+	}
+}
+
+func (s *issuer) refresh(cred *auth.Credential, servers []string, life auth.Life) error {
 	if !slices.Equal(cred.Servers(), servers) {
 		if err := cred.SetServers(servers); err != nil {
 			return err
@@ -111,9 +127,7 @@ func (s *server) followEditions(ctx context.Context, own *auth.Credential) {
 			return
 		}
 		if servers, _ := s.member.Servers(); slices.Contains(servers, s.Advertise) {
-			if err := s.writeEditions(servers, known.Files); err != nil {
-				s.Log.Warn("cannot write a credential file", "error", err)
-			}
+			s.follow(servers, known.Files)
 		}
 	}
 }

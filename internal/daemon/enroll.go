@@ -15,14 +15,10 @@ import (
 
 	"github.com/fallow/fallow/internal/atomicfile"
 	"github.com/fallow/fallow/internal/auth"
-	"github.com/fallow/fallow/internal/backoff"
 	"github.com/fallow/fallow/internal/fault"
 	"github.com/fallow/fallow/internal/rpc"
 	"github.com/fallow/fallow/internal/wire"
 )
-
-// joinFileWait lets an agent be started along with its first server.
-const joinFileWait = 3 * time.Second
 
 // identify returns the node's credential, enrolling the node if it has none, and
 // fills in the names that cfg lacks.
@@ -73,18 +69,10 @@ func loadJoin(ctx context.Context, path string, enrolled bool) (*auth.Credential
 	} else if path == "" {
 		return nil, nil
 	}
-	for wait := backoff.For(joinFileWait); ; {
-		join, err := auth.Load(path)
-		switch missing := errors.Is(err, fs.ErrNotExist); {
-		case missing && enrolled:
-			return nil, nil
-		case missing && wait.Wait(ctx):
-		case err == nil && join.Identity.Role != auth.AgentJoin:
-			return nil, fmt.Errorf("%s is a %s credential; an agent joins with a server's %s", path, join.Identity.Role, AgentJoinFile)
-		default:
-			return join, err
-		}
+	if _, err := os.Stat(path); enrolled && errors.Is(err, fs.ErrNotExist) {
+		return nil, nil
 	}
+	return auth.LoadJoin(ctx, path, auth.AgentJoin, "an agent")
 }
 
 func enroll(ctx context.Context, cfg *AgentConfig, join *auth.Credential) (*auth.Credential, error) {

@@ -19,7 +19,7 @@ type folder struct {
 	lock io.Closer
 }
 
-// openFolder opens or makes the data folder of a "server" or an "agent".
+// openFolder opens or makes the data folder of a "server", a "router" or an "agent".
 func openFolder(dir, kind string) (f *folder, err error) {
 	if dir, err = filepath.Abs(dir); err != nil {
 		return nil, err

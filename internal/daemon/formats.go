@@ -21,7 +21,7 @@ import (
 const folderFormat = 1
 
 // jsonFormats has the files that give their version in a field, and the latest.
-var jsonFormats = map[string]int{"server.json": 1, "node.conf": 1, AdminFile: 1, AgentJoinFile: 1, ServerJoinFile: 1}
+var jsonFormats = map[string]int{"server.json": 1, "node.conf": 1, routerFile: routerFormat, AdminFile: 1, AgentJoinFile: 1, ServerJoinFile: 1}
 
 // formatText is what a daemon puts in FORMAT before it writes anything else. A
 // server's state cannot be opened without a change to it, so its version is here too.

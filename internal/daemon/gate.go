@@ -19,8 +19,11 @@ func (t *term) gate(ctx context.Context, caller auth.Identity, method string) (c
 	if err := t.leadership.Confirm(ctx); err != nil {
 		return nil, err
 	}
+	if err := t.border.Admit(ctx); err != nil {
+		return nil, err
+	}
 	caller, err := t.identify(ctx, caller)
-	if err == nil && !rules[method].callers.include(caller) {
+	if err == nil && !rules[method].admits(ctx, caller) {
 		err = rpc.Refuse(caller, method)
 	}
 	if err != nil {
@@ -37,11 +40,15 @@ func (t *term) gate(ctx context.Context, caller auth.Identity, method string) (c
 
 // identify checks that the credential with which ctx's connection was made is still good.
 func (t *term) identify(ctx context.Context, caller auth.Identity) (auth.Identity, error) {
-	if cert, now := rpc.Certificate(ctx), time.Now(); now.After(cert.NotAfter) && now.After(t.renewals.until(cert)) {
-		return caller, auth.Expired(caller, cert.NotAfter)
+	if err := t.renewals.check(ctx, caller); err != nil {
+		return caller, err
 	}
-	if caller.Role == auth.Job && !t.jobs.Vouches(caller) {
-		return caller, fault.Newf(fault.ErrUnauthenticated, "%v: its job has ended", fault.ErrUnauthenticated)
+	// A job's call is relayed only by its own leader, which has vouched for it.
+	if caller.Role == auth.Job && rpc.Relayed(ctx) == nil {
+		if !t.jobs.Vouches(caller) {
+			return caller, fault.Newf(fault.ErrUnauthenticated, "%v: its job has ended", fault.ErrUnauthenticated)
+		}
+		caller.Federated = t.session.Table().Version > 0
 	}
 	return t.directory.Identify(caller)
 }
@@ -52,6 +59,14 @@ type renewals struct {
 	mu    sync.Mutex
 	byKey map[string]time.Time
 	kept  int // at the last sweep
+}
+
+// check fails if the certificate of ctx's connection has expired, and has not been renewed.
+func (r *renewals) check(ctx context.Context, caller auth.Identity) error {
+	if cert, now := rpc.Certificate(ctx), time.Now(); now.After(cert.NotAfter) && now.After(r.until(cert)) {
+		return auth.Expired(caller, cert.NotAfter)
+	}
+	return nil
 }
 
 func (r *renewals) until(cert *x509.Certificate) time.Time {

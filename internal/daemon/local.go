@@ -161,3 +161,18 @@ func (c *Local) Close() error {
 	}
 	return errors.Join(append(errs, c.StopServer())...)
 }
+
+// JoinFile returns the path of the file with which routers and other subclusters join.
+func (c *Local) JoinFile() string { return filepath.Join(c.config.Dir, ServerJoinFile) }
+
+// StartRouter starts a router in this process, and waits until it serves.
+func StartRouter(ctx context.Context, cfg RouterConfig) (addr string, stop func() error, err error) {
+	p, err := spawn(ctx, func(ctx context.Context, ready func()) error {
+		cfg.Ready = func(a string) {
+			addr = a
+			ready()
+		}
+		return RunRouter(ctx, cfg)
+	})
+	return addr, p.stop, err
+}

@@ -1,7 +1,10 @@
 package daemon
 
 import (
+	"context"
+
 	"github.com/fallow/fallow/internal/auth"
+	"github.com/fallow/fallow/internal/rpc"
 	"github.com/fallow/fallow/internal/wire"
 )
 
@@ -14,8 +17,9 @@ const (
 	tasks // and planners: whatever has a job's credential
 	agents
 	agentJoiners
-	peers // the other servers
+	peers // the other servers, and routers
 	serverJoiners
+	relayed // limits the others to calls that a peer makes for them
 
 	users = admins | otherUsers
 )
@@ -43,6 +47,10 @@ const (
 type rule struct {
 	callers callers
 	trace   trace
+}
+
+func (r rule) admits(ctx context.Context, caller auth.Identity) bool {
+	return r.callers.include(caller) && (r.callers&relayed == 0 || rpc.Relayed(ctx) != nil)
 }
 
 // rules say who may call what. Nobody may call a method that is not here, but for the
@@ -114,6 +122,27 @@ var rules = map[string]rule{
 	wire.Servers_Join_FullMethodName:     {serverJoiners, durable},
 	wire.Servers_Remove_FullMethodName:   {admins, durable},
 	wire.Servers_Snapshot_FullMethodName: {admins | peers, durable},
+
+	wire.Mounts_List_FullMethodName:             {users, quiet},
+	wire.Mounts_Migrations_FullMethodName:       {users, quiet},
+	wire.Mounts_Subclusters_FullMethodName:      {users, quiet},
+	wire.Mounts_Add_FullMethodName:              {admins, durable},
+	wire.Mounts_Remove_FullMethodName:           {admins, durable},
+	wire.Mounts_Move_FullMethodName:             {admins, durable},
+	wire.Mounts_Cancel_FullMethodName:           {admins, durable},
+	wire.Mounts_RemoveSubcluster_FullMethodName: {admins, durable},
+
+	wire.Store_Read_FullMethodName: {peers, quiet},
+	wire.Store_Beat_FullMethodName: {peers, quiet},
+	wire.Store_Swap_FullMethodName: {peers, quiet},
+
+	wire.Subcluster_Await_FullMethodName:    {peers, quiet},
+	wire.Subcluster_Rehearse_FullMethodName: {users | tasks | relayed, logged},
+	wire.Subcluster_Recall_FullMethodName:   {users | tasks | relayed, quiet},
+	wire.Subcluster_Export_FullMethodName:   {peers, quiet},
+	wire.Subcluster_Copy_FullMethodName:     {peers, quiet},
+	wire.Subcluster_Staged_FullMethodName:   {peers, quiet},
+	wire.Subcluster_Assemble_FullMethodName: {peers, quiet},
 
 	wire.Fleet_Enroll_FullMethodName: {agentJoiners, durable},
 	wire.Fleet_Attend_FullMethodName: {agents, logged},

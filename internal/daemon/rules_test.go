@@ -35,6 +35,11 @@ var decisions = []struct{ service, methods, callers string }{
 	{"Servers", "Snapshot", "admin server"},
 	{"Servers", "Remove", "admin"},
 	{"Servers", "Join", "server.join"},
+	{"Mounts", "List Migrations Subclusters", "admin user"},
+	{"Mounts", "Add Remove Move Cancel RemoveSubcluster", "admin"},
+	{"Store", "Read Beat Swap", "server"},
+	{"Subcluster", "Await Export Copy Staged Assemble", "server"},
+	{"Subcluster", "Rehearse Recall", ""}, // but for a call that a server relays
 	{"Fleet", "Enroll", "agent.join"},
 	{"Fleet", "Attend", "agent"},
 	// These are an agent's, which takes calls only from its leader.

@@ -1,5 +1,5 @@
-// Package daemon wires Fallow's parts into a server and an agent, and both into
-// a cluster in one process. It holds no policy.
+// Package daemon wires Fallow's parts into a server, an agent and a router, and those
+// into a cluster in one process. It holds no policy.
 package daemon
 
 import (
@@ -23,6 +23,7 @@ import (
 	"github.com/fallow/fallow/internal/rpc"
 	"github.com/fallow/fallow/internal/scheduler"
 	"github.com/fallow/fallow/internal/transfer"
+	"github.com/fallow/fallow/internal/wire"
 )
 
 // DefaultDeadAfter outlasts a reboot.
@@ -35,11 +36,13 @@ type ServerConfig struct {
 	Advertise string // the address in credential files, if not that of Listen
 	// See ensemble.Config.
 	Join       string
+	Subcluster string
 	Etcd       etcdhost.Outside
 	Encryption transfer.Encryption
 	DeadAfter  time.Duration
 	Policy     scheduler.Policy
 	Access     AccessConfig
+	Timeout    time.Duration // see federation.Config
 	Log        *slog.Logger
 	// Ready, if set, is called with the server's address whenever it begins to lead.
 	Ready func(addr string)
@@ -47,20 +50,19 @@ type ServerConfig struct {
 
 type server struct {
 	ServerConfig
-	dir        *folder
+	issuer
 	addr       net.Addr
 	member     *ensemble.Member
-	authority  *auth.Authority
 	credential *auth.Credential
 	signpost   rpc.Signpost
-	writing    sync.Mutex // the credential files
 	// door takes clients' connections, for the leader's calls or a standby's.
 	door atomic.Pointer[rpc.Listener]
 }
 
 // RunServer runs a server until ctx ends.
 func RunServer(ctx context.Context, cfg ServerConfig) (err error) {
-	s := &server{ServerConfig: cfg}
+	s := &server{ServerConfig: cfg, issuer: issuer{life: cfg.Access.life(), log: cfg.Log}}
+	s.holders = []auth.Identity{{Role: auth.ServerJoin, Name: ServerJoinFile}, {Role: auth.AgentJoin, Name: AgentJoinFile}, auth.Admin}
 	if s.dir, err = openFolder(cfg.Dir, "server"); err != nil {
 		return err
 	}
@@ -71,7 +73,7 @@ func RunServer(ctx context.Context, cfg ServerConfig) (err error) {
 	}
 	defer func() { _ = l.Close() }()
 	s.addr = l.Addr()
-	if s.Advertise, err = s.advertised(); err != nil {
+	if s.Advertise, err = advertised(cfg.Advertise, s.addr); err != nil {
 		return err
 	}
 	// The port stays open until etcd has said its goodbyes.
@@ -81,12 +83,13 @@ func RunServer(ctx context.Context, cfg ServerConfig) (err error) {
 	defer shut()
 	accepting.Go(func() { accept(open, l, func(conn net.Conn) { s.admit(open, conn) }) })
 
-	s.member, err = ensemble.Open(ctx, ensemble.Config{Dir: s.dir.dir, Addr: s.Advertise, Join: cfg.Join, Etcd: cfg.Etcd, Log: cfg.Log})
+	s.member, err = ensemble.Open(ctx, ensemble.Config{Dir: s.dir.dir, Addr: s.Advertise, Join: cfg.Join, Subcluster: cfg.Subcluster, Etcd: cfg.Etcd, Log: cfg.Log})
 	if err != nil {
 		return unlessEnded(ctx, err)
 	}
 	defer func() { err = errors.Join(err, s.member.Close()) }()
 	s.authority, s.credential = s.member.Authority, s.member.Credential
+	s.signpost.Say(&wire.Whereabouts{Subcluster: s.member.Subcluster()})
 
 	parts, running := errgroup.WithContext(ctx)
 	parts.Go(func() error { return s.announce(running) })
@@ -152,10 +155,10 @@ func (s *server) announce(ctx context.Context) error {
 	for known := []string(nil); ; {
 		servers, news := s.member.Servers()
 		if slices.Contains(servers, s.Advertise) && !slices.Equal(servers, known) {
-			if err := s.writeCredentials(servers); err != nil {
+			if err := s.writeEditions(servers, nil); err != nil {
 				return err
 			}
-			s.signpost.Set(servers)
+			s.signpost.Say(&wire.Whereabouts{Servers: servers, Subcluster: s.member.Subcluster()})
 			known = servers
 		}
 		select {
@@ -166,9 +169,10 @@ func (s *server) announce(ctx context.Context) error {
 	}
 }
 
-func (s *server) advertised() (string, error) {
-	bound := s.addr.(*net.TCPAddr)
-	host := s.Advertise
+// advertised returns the address at which others reach a daemon, of which host may give all,
+// some or nothing.
+func advertised(host string, listening net.Addr) (string, error) {
+	bound := listening.(*net.TCPAddr)
 	if _, _, err := net.SplitHostPort(host); err == nil {
 		return host, nil
 	}

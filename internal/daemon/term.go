@@ -13,8 +13,13 @@ import (
 	"github.com/fallow/fallow/internal/jobs/manager"
 	"github.com/fallow/fallow/internal/journal"
 	"github.com/fallow/fallow/internal/scheduler"
+	"github.com/fallow/fallow/internal/storage/border"
+	"github.com/fallow/fallow/internal/storage/federation"
 	"github.com/fallow/fallow/internal/storage/meta"
+	"github.com/fallow/fallow/internal/storage/mount"
+	"github.com/fallow/fallow/internal/storage/mover"
 	"github.com/fallow/fallow/internal/storage/repair"
+	"github.com/fallow/fallow/internal/storage/router"
 	"github.com/fallow/fallow/internal/storage/topology"
 	"github.com/fallow/fallow/internal/storage/workspace"
 	"github.com/fallow/fallow/internal/tenancy/history"
@@ -38,6 +43,10 @@ type term struct {
 	repairer   *repair.Repairer
 	files      *meta.Manager
 	jobs       *manager.Manager
+	mounts     *mount.Mirror
+	border     *border.Border
+	session    *federation.Session
+	router     *router.Router
 }
 
 func (t *term) open(ctx context.Context) (err error) {
@@ -60,7 +69,11 @@ func (t *term) open(ctx context.Context) (err error) {
 	maps.Encryption = t.Encryption
 	cluster := maps.Map
 	t.repairer = repair.New(t.journal, t.nodes, cluster, t.Log)
-	if t.files, err = meta.Open(ctx, t.journal, cluster, t.repairer); err != nil {
+	t.mounts = &mount.Mirror{Name: t.member.Subcluster()}
+	if t.files, err = meta.Open(ctx, t.journal, cluster, t.repairer, t.mounts); err != nil {
+		return err
+	}
+	if err := t.openFederation(ctx, cluster); err != nil {
 		return err
 	}
 	t.jobs, err = manager.Open(manager.Config{
@@ -93,7 +106,11 @@ func (t *term) observe(e inventory.Event) {
 // lead serves the term until ctx ends or a part fails. It calls relieve once it
 // takes the server's new connections.
 func (t *term) lead(ctx context.Context, relieve func()) error {
-	if err := t.open(ctx); err != nil {
+	err := t.open(ctx)
+	if t.session != nil {
+		defer t.session.Close()
+	}
+	if err != nil {
 		return err
 	}
 	if err := t.writeCurrentCredentials(); err != nil {
@@ -103,17 +120,20 @@ func (t *term) lead(ctx context.Context, relieve func()) error {
 	defer t.audit.Start()()
 	calls := t.signpost.Leader(t.credential, t.leadership.Number(), t.gate)
 	services := audited{calls, t}
-	wire.RegisterServersServer(services, t.leadership.Service())
-	wire.RegisterFilesServer(services, t.files)
+	wire.RegisterServersServer(services, joining{t.leadership.Service(), t})
+	services.RegisterService(t.filesService(), ownFiles{t.files, t.border})
 	wire.RegisterJobsServer(services, t.jobs)
 	wire.RegisterFleetServer(services, fleet{term: t})
 	wire.RegisterClusterServer(services, operations{term: t})
 	wire.RegisterAccessServer(services, access{term: t})
+	wire.RegisterStoreServer(services, t.store())
+	wire.RegisterSubclusterServer(services, t.border)
+	wire.RegisterMountsServer(services, &mover.Service{Session: t.session})
 	stop := t.answer(calls)
 	relieve()
 
 	parts, ctx := errgroup.WithContext(ctx)
-	for _, run := range []func(context.Context) error{t.nodes.Run, t.recorder.Run, t.catalog.Run, t.repairer.Run, t.files.Run, t.jobs.Run} {
+	for _, run := range []func(context.Context) error{t.nodes.Run, t.recorder.Run, t.catalog.Run, t.repairer.Run, t.files.Run, t.jobs.Run, t.session.Run, t.border.Run} {
 		parts.Go(func() error { return run(ctx) })
 	}
 	parts.Go(func() error {

@@ -26,8 +26,6 @@ import (
 	"github.com/fallow/fallow/internal/rpc"
 )
 
-const subcluster = "main"
-
 // What a server keeps in its data folder.
 const (
 	authorityFile = "authority.pem"
@@ -46,6 +44,8 @@ type Config struct {
 	// Join is a server.join file. It is needed only for the first start of a
 	// server other than the first.
 	Join string
+	// Subcluster, unless empty, is the one to join, or to start if there is none such.
+	Subcluster string
 	// Etcd, if it has URLs, is used instead of an embedded one. It is remembered.
 	Etcd etcdhost.Outside
 	Log  *slog.Logger
@@ -87,14 +87,17 @@ func Open(ctx context.Context, cfg Config) (_ *Member, err error) {
 		return nil, err
 	}
 	founding := m.id.Name == "" && cfg.Join == "" || m.id.Recover
-	if err := m.connect(ctx, founding); err != nil {
+	if founding, err = m.connect(ctx, founding); err != nil {
 		return nil, err
 	}
 	if err := m.openStore(); err != nil {
 		return nil, err
 	}
+	if err := m.settleSubcluster(); err != nil {
+		return nil, err
+	}
 	m.joining.Store(m.id.Joining)
-	m.seat = etcdlog.NewSeat(etcdlog.NewShelf(m.etcd, "/fallow/"+m.Authority.Cluster()+"/"+subcluster+"/"), m.self)
+	m.seat = etcdlog.NewSeat(etcdlog.NewShelf(m.etcd, "/fallow/"+m.Authority.Cluster()+"/"+m.Subcluster()+"/"), m.self)
 	if founding {
 		if err := m.found(ctx); err != nil {
 			return nil, err
@@ -109,23 +112,24 @@ func Open(ctx context.Context, cfg Config) (_ *Member, err error) {
 	return m, nil
 }
 
-// connect gets the member its name, the authority and an etcd.
-func (m *Member) connect(ctx context.Context, founding bool) (err error) {
+// connect gets the member its name, the authority and an etcd. It reports whether the
+// member is to start a journal, which it may find out by joining.
+func (m *Member) connect(ctx context.Context, founding bool) (_ bool, err error) {
 	if !founding && m.cfg.Join != "" && (m.id.Name == "" || m.id.Joining) {
 		return m.join(ctx)
 	}
 	if m.Authority, err = loadAuthority(m.cfg.Dir, m.id.Name == ""); err != nil {
-		return err
+		return false, err
 	}
 	if err := m.confirmRecovery(ctx); err != nil {
-		return err
+		return false, err
 	}
 	if founding {
 		m.id.Name, m.id.Joining, m.id.Peers = newName(), false, nil
 	} else if err := m.checkJoinFile(); err != nil {
-		return err
+		return false, err
 	}
-	return m.startEtcd()
+	return founding, m.startEtcd()
 }
 
 func (m *Member) startEtcd() (err error) {

@@ -1,6 +1,7 @@
 package ensemble
 
 import (
+	"cmp"
 	"crypto/rand"
 	"encoding/json"
 	"errors"
@@ -20,8 +21,12 @@ const identityFormat = 1
 // An identity is what a data folder knows of its place among the servers. A
 // folder without one has never been part of a cluster.
 type identity struct {
-	Format  int              `json:"format"`
-	Name    string           `json:"name"`
+	Format int    `json:"format"`
+	Name   string `json:"name"`
+	// Unless it is of the first subcluster, which its is, and where the first was then.
+	Subcluster string   `json:"subcluster,omitempty"`
+	Main       []string `json:"main,omitempty"`
+
 	Etcd    etcdhost.Outside `json:"etcd,omitzero"`
 	Joining bool             `json:"joining,omitempty"` // it has yet to catch up for the first time
 	Peers   []string         `json:"peers,omitempty"`   // for its etcd's first start
@@ -53,6 +58,8 @@ func loadIdentity(cfg Config) (id identity, err error) {
 		return id, fmt.Errorf("%s: %w", path, err)
 	case id.saved && id.Name == "":
 		return id, fmt.Errorf("%s is damaged: it names no server", path)
+	case !id.saved && cfg.Join == "" && !hasState(cfg.Dir) && cmp.Or(cfg.Subcluster, first) != first:
+		return id, fmt.Errorf("the first subcluster is %s; to start %s, give --join with the server.join of a server that is running", first, cfg.Subcluster)
 	case !id.saved && cfg.Join != "" && hasState(cfg.Dir):
 		return id, fmt.Errorf("%s holds a cluster's state; start it without --join, or join from an empty folder", cfg.Dir)
 	case id.saved && given && len(id.Etcd.URLs) == 0 && !id.Recover:

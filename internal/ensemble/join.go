@@ -1,10 +1,10 @@
 package ensemble
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
-	"io/fs"
 	"os"
 	"time"
 
@@ -16,44 +16,61 @@ import (
 	"github.com/fallow/fallow/internal/wire"
 )
 
-const (
-	// patience is how long a server that starts waits for another, or for etcd.
-	patience = time.Minute
-	// joinFileWait lets a server be started along with the first.
-	joinFileWait = 3 * time.Second
-)
+// patience is how long a server that starts waits for another, or for etcd.
+const patience = time.Minute
 
-// join has the leader enlist this server, in place of any other at its address.
-func (m *Member) join(ctx context.Context) error {
-	cred, err := loadJoinFile(ctx, m.cfg.Join)
+// join has the leader enlist this server, in place of any other at its address. It reports
+// whether the server is to start a new subcluster instead.
+func (m *Member) join(ctx context.Context) (founding bool, err error) {
+	cred, err := auth.LoadJoin(ctx, m.cfg.Join, auth.ServerJoin, "a server")
 	if err != nil {
-		return err
+		return false, err
 	}
-	leader, err := rpc.DialLeader(cred, patience)
-	if err != nil {
-		return err
-	}
-	defer func() { _ = leader.Close() }()
-
-	req := &wire.JoinRequest{Addr: m.cfg.Addr, OutsideEtcd: len(m.id.Etcd.URLs) > 0}
+	req := &wire.JoinRequest{Addr: m.cfg.Addr, OutsideEtcd: len(m.id.Etcd.URLs) > 0, Subcluster: cmp.Or(m.cfg.Subcluster, m.id.Subcluster)}
 	for wait := backoff.For(patience); ; {
-		resp, err := wire.NewServersClient(leader).Join(ctx, req)
+		resp, err := askToJoin(ctx, cred, req)
 		if err == nil {
 			if err := m.accept(resp); err != nil {
-				return err
+				return false, err
+			}
+			if resp.Name == "" {
+				err := m.startEtcd()
+				m.id.Joining = false
+				return true, err
 			}
 			// This fails if another server has joined since the reply.
 			if err = m.startEtcd(); err == nil {
-				return nil
+				return false, nil
 			}
 			req.Name = resp.Name
 		} else if !errors.Is(err, fault.ErrUnavailable) {
 			wait = backoff.For(0)
 		}
 		if !wait.Wait(ctx) {
-			return fmt.Errorf("join the cluster: %w", err)
+			return false, fmt.Errorf("join the cluster: %w", err)
 		}
 	}
+}
+
+// askToJoin asks the servers of a join file, and then any to which those refer it.
+func askToJoin(ctx context.Context, cred *auth.Credential, req *wire.JoinRequest) (*wire.JoinResponse, error) {
+	ask := func(cred *auth.Credential, subcluster string) (*wire.JoinResponse, error) {
+		leader, err := rpc.DialSubcluster(cred, subcluster, patience)
+		if err != nil {
+			return nil, err
+		}
+		defer func() { _ = leader.Close() }()
+		return wire.NewServersClient(leader).Join(ctx, req)
+	}
+	resp, err := ask(cred, "")
+	if len(resp.GetAsk()) == 0 {
+		return resp, err
+	}
+	if cred, err = cred.As(cred.PEM()); err != nil {
+		return nil, err
+	}
+	_ = cred.SetServers(resp.Ask) // the copy has no file
+	return ask(cred, req.Subcluster)
 }
 
 func (m *Member) accept(resp *wire.JoinResponse) (err error) {
@@ -63,25 +80,15 @@ func (m *Member) accept(resp *wire.JoinResponse) (err error) {
 	if len(m.id.Etcd.URLs) == 0 {
 		m.id.Etcd.URLs = resp.Etcd
 	}
+	if resp.Subcluster != first {
+		m.id.Subcluster, m.id.Main = resp.Subcluster, resp.Main
+	}
 	// In this order, a folder that is left half made is one that must join.
-	m.id.Name, m.id.Joining, m.id.Peers = resp.Name, true, resp.Peers
+	m.id.Name, m.id.Joining, m.id.Peers = cmp.Or(resp.Name, newName()), true, resp.Peers
 	if err := errors.Join(os.RemoveAll(m.path(etcdDir)), os.RemoveAll(m.path(stateDir)), m.id.save(m.cfg.Dir)); err != nil {
 		return err
 	}
 	return atomicfile.Write(m.path(authorityFile), resp.Authority)
-}
-
-func loadJoinFile(ctx context.Context, path string) (*auth.Credential, error) {
-	for wait := backoff.For(joinFileWait); ; {
-		cred, err := auth.Load(path)
-		switch {
-		case errors.Is(err, fs.ErrNotExist) && wait.Wait(ctx):
-		case err == nil && cred.Identity.Role != auth.ServerJoin:
-			return nil, fmt.Errorf("%s is a %s credential; a server joins with another's server.join", path, cred.Identity.Role)
-		default:
-			return cred, err
-		}
-	}
 }
 
 // checkJoinFile catches a server that is told to join one cluster but belongs to

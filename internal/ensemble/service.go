@@ -53,7 +53,7 @@ func (s service) List(ctx context.Context, _ *wire.Empty) (*wire.ServerList, err
 // Join takes a server for a replacement if it has the address of one that is down.
 func (s service) Join(ctx context.Context, req *wire.JoinRequest) (*wire.JoinResponse, error) {
 	m := s.member
-	if err := checkAddr(req.Addr, m.cfg.Addr); err != nil {
+	if err := CheckAddr(req.Addr, m.cfg.Addr); err != nil {
 		return nil, err
 	}
 	if req.OutsideEtcd && m.embedded != nil {
@@ -86,15 +86,15 @@ func (s service) Join(ctx context.Context, req *wire.JoinRequest) (*wire.JoinRes
 	if err != nil {
 		return nil, err
 	}
-	resp := &wire.JoinResponse{Name: req.Name, Authority: m.Authority.Marshal(), Etcd: m.id.Etcd.URLs}
+	resp := &wire.JoinResponse{Name: req.Name, Authority: m.Authority.Marshal(), Etcd: m.id.Etcd.URLs, Subcluster: m.Subcluster(), Main: m.id.Main}
 	if m.embedded != nil {
 		resp.Peers = m.embedded.Peers()
 	}
 	return resp, nil
 }
 
-// checkAddr refuses an address at which the leader, at own, could not reach a server.
-func checkAddr(addr, own string) error {
+// CheckAddr refuses an address at which the leader, at own, could not reach a server.
+func CheckAddr(addr, own string) error {
 	loopback := func(host string) bool { return host == "localhost" || net.ParseIP(host).IsLoopback() }
 	ours, _, _ := net.SplitHostPort(own)
 	switch host, _, err := net.SplitHostPort(addr); {

@@ -152,7 +152,7 @@ func (s *standby) catchUp(ctx context.Context, why error) error {
 	if err != nil {
 		return err
 	}
-	leader, err := rpc.DialLeader(cred, stuckAfter)
+	leader, err := rpc.DialSubcluster(cred, s.Subcluster(), stuckAfter)
 	if err != nil {
 		return err
 	}

@@ -80,7 +80,13 @@ func (t *Term) Run(ctx context.Context, lead func(context.Context) error) error 
 		defer context.AfterFunc(ctx, func() { time.AfterFunc(etcdlog.DownAfter, t.log.Abandon) })()
 		parts, ctx := errgroup.WithContext(ctx)
 		parts.Go(func() error { return t.keepSynced(ctx) })
-		parts.Go(func() error { defer end(); return lead(ctx) })
+		parts.Go(func() error {
+			defer end()
+			if err := t.reside(ctx); err != nil {
+				return err
+			}
+			return lead(ctx)
+		})
 		err := parts.Wait()
 		stopJournal()
 		return errors.Join(<-journalErr, err)

@@ -19,11 +19,15 @@ var (
 	ErrCorrupt         = errors.New("checksum mismatch")
 	ErrLost            = errors.New("no readable copy")
 	ErrUnauthenticated = errors.New("credential not accepted")
+	// ErrElsewhere refuses a call that has come to the wrong subcluster.
+	ErrElsewhere = Newf(fs.ErrInvalid, "in another subcluster")
 
 	// These pass: the same call may succeed later.
 	ErrBusy        = errors.New("node is busy with its tenant")
 	ErrCrowded     = Newf(ErrBusy, "node has too many transfers in progress")
 	ErrUnavailable = errors.New("unavailable")
+	// ErrMoving refuses a change for a pause that is sure to end, and is worth waiting out.
+	ErrMoving = Newf(ErrUnavailable, "being moved to another subcluster")
 )
 
 // Newf returns an error that matches kind under errors.Is, but whose text is

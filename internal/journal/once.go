@@ -1,6 +1,8 @@
 package journal
 
 import (
+	"google.golang.org/protobuf/proto"
+
 	"context"
 	"time"
 
@@ -35,15 +37,20 @@ func Once[T any, M Message[T]](ctx context.Context, j *Journal, fn func(*Tx) (M,
 		if reply, err = fn(tx); err != nil {
 			return err
 		}
-		if c, ok := ctx.Value(callKey{}).(call); ok {
-			tx.Put(c.key(j.currentPeriod(tx)), reply)
-		}
+		j.Remember(ctx, tx, reply)
 		return nil
 	})
 	if err != nil {
 		return nil, err
 	}
 	return reply, nil
+}
+
+// Remember records the reply to ctx's call, as Once does.
+func (j *Journal) Remember(ctx context.Context, tx *Tx, reply proto.Message) {
+	if c, ok := ctx.Value(callKey{}).(call); ok {
+		tx.Put(c.key(j.currentPeriod(tx)), reply)
+	}
 }
 
 // Recall returns the reply that Once recorded for ctx's call, if there is one.

@@ -53,6 +53,13 @@ func (s *Store) Close() error { return s.db.Close() }
 // Applied returns the last entry that the store reflects.
 func (s *Store) Applied() Position { return *s.applied.Load() }
 
+// Get decodes the value under key, if there is one, into m.
+func (s *Store) Get(key record.Key, m proto.Message) error {
+	v := View{r: s.db}
+	v.Get(key, m)
+	return v.err
+}
+
 // Durable returns the last entry that the store is sure to reflect after a crash.
 func (s *Store) Durable() Position { return *s.durable.Load() }
 

@@ -30,6 +30,10 @@ var (
 	Trash       = table('t') // number, in order of removal: Trashed
 	TrashConfig = table('p') // no fields: TrashPolicy
 
+	Residence = table('z') // no fields: Text, the name of the subcluster, unless that is the first
+	Mounts    = table('m') // no fields: Federation
+	Arrivals  = table('v') // move, version in which it was frozen, inode: Lease
+
 	Extents  = table('f') // inode, offset: Extent
 	Blocks   = table('b') // block: Block
 	Holdings = table('n') // node, block: Mark

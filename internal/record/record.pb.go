@@ -878,9 +878,10 @@ type Lease struct {
 	User          string                 `protobuf:"bytes,2,opt,name=user,proto3" json:"user,omitempty"`
 	Destination   string                 `protobuf:"bytes,3,opt,name=destination,proto3" json:"destination,omitempty"` // the path that a new file has yet to take
 	Overwrite     bool                   `protobuf:"varint,4,opt,name=overwrite,proto3" json:"overwrite,omitempty"`
-	Recodes       uint64                 `protobuf:"varint,5,opt,name=recodes,proto3" json:"recodes,omitempty"` // the file whose blocks this one's will replace
-	Feeds         uint64                 `protobuf:"varint,6,opt,name=feeds,proto3" json:"feeds,omitempty"`     // the file to which this one's bytes are appended as records
-	Fed           int64                  `protobuf:"varint,7,opt,name=fed,proto3" json:"fed,omitempty"`         // how many of them have been
+	Recodes       uint64                 `protobuf:"varint,5,opt,name=recodes,proto3" json:"recodes,omitempty"`     // the file whose blocks this one's will replace
+	Feeds         uint64                 `protobuf:"varint,6,opt,name=feeds,proto3" json:"feeds,omitempty"`         // the file to which this one's bytes are appended as records
+	Fed           int64                  `protobuf:"varint,7,opt,name=fed,proto3" json:"fed,omitempty"`             // how many of them have been
+	Federated     bool                   `protobuf:"varint,8,opt,name=federated,proto3" json:"federated,omitempty"` // its paths are the federation's, not the subcluster's own
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -962,6 +963,13 @@ func (x *Lease) GetFed() int64 {
 		return x.Fed
 	}
 	return 0
+}
+
+func (x *Lease) GetFederated() bool {
+	if x != nil {
+		return x.Federated
+	}
+	return false
 }
 
 // An Extent is a file's use of a block: all of it, or a piece that records were
@@ -1755,6 +1763,7 @@ type Spec struct {
 	Sql           bool                   `protobuf:"varint,6,opt,name=sql,proto3" json:"sql,omitempty"`                                                                                        // and then it has these:
 	Parameters    map[string]string      `protobuf:"bytes,4,rep,name=parameters,proto3" json:"parameters,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"` // each as a constant
 	Settings      map[string]string      `protobuf:"bytes,5,rep,name=settings,proto3" json:"settings,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
+	CopyTo        string                 `protobuf:"bytes,7,opt,name=copy_to,json=copyTo,proto3" json:"copy_to,omitempty"` // the folder to which its tasks copy their pieces, if that is all they do
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1829,6 +1838,13 @@ func (x *Spec) GetSettings() map[string]string {
 		return x.Settings
 	}
 	return nil
+}
+
+func (x *Spec) GetCopyTo() string {
+	if x != nil {
+		return x.CopyTo
+	}
+	return ""
 }
 
 // A Split is the input of one task, or one block of a stage's.
@@ -2810,7 +2826,7 @@ const file_internal_record_record_proto_rawDesc = "" +
 	"\x04keep\x18\x02 \x01(\x03R\x04keep\"2\n" +
 	"\x04Link\x12\x16\n" +
 	"\x06parent\x18\x01 \x01(\x04R\x06parent\x12\x12\n" +
-	"\x04name\x18\x02 \x01(\tR\x04name\"\xad\x01\n" +
+	"\x04name\x18\x02 \x01(\tR\x04name\"\xcb\x01\n" +
 	"\x05Lease\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x04R\x02id\x12\x12\n" +
 	"\x04user\x18\x02 \x01(\tR\x04user\x12 \n" +
@@ -2818,7 +2834,8 @@ const file_internal_record_record_proto_rawDesc = "" +
 	"\toverwrite\x18\x04 \x01(\bR\toverwrite\x12\x18\n" +
 	"\arecodes\x18\x05 \x01(\x04R\arecodes\x12\x14\n" +
 	"\x05feeds\x18\x06 \x01(\x04R\x05feeds\x12\x10\n" +
-	"\x03fed\x18\a \x01(\x03R\x03fed\"J\n" +
+	"\x03fed\x18\a \x01(\x03R\x03fed\x12\x1c\n" +
+	"\tfederated\x18\b \x01(\bR\tfederated\"J\n" +
 	"\x06Extent\x12\x14\n" +
 	"\x05block\x18\x01 \x01(\x04R\x05block\x12\x14\n" +
 	"\x05start\x18\x02 \x01(\x03R\x05start\x12\x14\n" +
@@ -2902,7 +2919,7 @@ const file_internal_record_record_proto_rawDesc = "" +
 	"partitions\x18\v \x01(\rR\n" +
 	"partitions\x12\x18\n" +
 	"\aunsized\x18\f \x01(\bR\aunsized\x12\x1a\n" +
-	"\bflexible\x18\r \x01(\bR\bflexible\"\xda\x02\n" +
+	"\bflexible\x18\r \x01(\bR\bflexible\"\xf3\x02\n" +
 	"\x04Spec\x12\x12\n" +
 	"\x04file\x18\x01 \x01(\tR\x04file\x12\x12\n" +
 	"\x04text\x18\x02 \x01(\fR\x04text\x12\x18\n" +
@@ -2911,7 +2928,8 @@ const file_internal_record_record_proto_rawDesc = "" +
 	"\n" +
 	"parameters\x18\x04 \x03(\v2#.fallow.record.Spec.ParametersEntryR\n" +
 	"parameters\x12=\n" +
-	"\bsettings\x18\x05 \x03(\v2!.fallow.record.Spec.SettingsEntryR\bsettings\x1a=\n" +
+	"\bsettings\x18\x05 \x03(\v2!.fallow.record.Spec.SettingsEntryR\bsettings\x12\x17\n" +
+	"\acopy_to\x18\a \x01(\tR\x06copyTo\x1a=\n" +
 	"\x0fParametersEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\x1a;\n" +

@@ -59,10 +59,16 @@ var lanes = map[string]*lane{
 	wire.Access_GetUser_FullMethodName:     lookups,
 	wire.Access_ListUsers_FullMethodName:   lookups,
 
-	wire.Files_Summarize_FullMethodName:  walks,
-	wire.Files_Check_FullMethodName:      walks,
-	wire.Files_GetQuota_FullMethodName:   walks,
-	wire.Files_EmptyTrash_FullMethodName: walks,
+	wire.Mounts_List_FullMethodName:        lookups,
+	wire.Mounts_Migrations_FullMethodName:  lookups,
+	wire.Mounts_Subclusters_FullMethodName: lookups,
+	wire.Subcluster_Recall_FullMethodName:  lookups,
+
+	wire.Subcluster_Rehearse_FullMethodName: walks,
+	wire.Files_Summarize_FullMethodName:     walks,
+	wire.Files_Check_FullMethodName:         walks,
+	wire.Files_GetQuota_FullMethodName:      walks,
+	wire.Files_EmptyTrash_FullMethodName:    walks,
 
 	wire.Jobs_Get_FullMethodName:    polls,
 	wire.Jobs_Cancel_FullMethodName: polls,
@@ -84,6 +90,16 @@ func laneOf(method string) *lane {
 		return l
 	}
 	return changes
+}
+
+type laneKey struct{}
+
+// Yield gives up the lane of ctx's call, which is about to wait for another server. One
+// that hangs then holds up no calls but those that need it.
+func Yield(ctx context.Context) {
+	if give, ok := ctx.Value(laneKey{}).(func()); ok {
+		give()
+	}
 }
 
 // A load is what one server's callers hold. Servers are not counted: their calls

@@ -45,7 +45,13 @@ type Leader struct {
 // DialLeader returns a connection, made on first use, that repeats each call
 // for up to patience.
 func DialLeader(cred *auth.Credential, patience time.Duration) (*Leader, error) {
-	lookout, err := newLookout(cred)
+	return DialSubcluster(cred, "", patience)
+}
+
+// DialSubcluster is DialLeader, but unless subcluster is empty, it passes over whatever
+// answers at one of the addresses and is not a server of that one.
+func DialSubcluster(cred *auth.Credential, subcluster string, patience time.Duration) (*Leader, error) {
+	lookout, err := newLookout(cred, subcluster)
 	if err != nil {
 		return nil, err
 	}
@@ -66,11 +72,19 @@ func (l *Leader) Close() error {
 
 // Invoke implements grpc.ClientConnInterface.
 func (l *Leader) Invoke(ctx context.Context, method string, req, reply any, opts ...grpc.CallOption) error {
-	ctx = metadata.AppendToOutgoingContext(ctx, callHeader, rand.Text())
+	if !relaysCall(ctx) {
+		ctx = metadata.AppendToOutgoingContext(ctx, callHeader, rand.Text())
+	}
+	doubted := false
 	return l.retry(ctx, func(r *reign) error {
 		ctx, release := r.bind(ctx)
 		defer release()
-		return r.conn.Invoke(ctx, method, req, reply, opts...)
+		if doubted {
+			ctx = metadata.AppendToOutgoingContext(ctx, doubtHeader, "yes")
+		}
+		err := r.conn.Invoke(ctx, method, req, reply, opts...)
+		doubted = doubted || !errors.Is(err, fault.ErrMoving)
+		return err
 	})
 }
 
@@ -113,7 +127,8 @@ func (s bound) RecvMsg(m any) error {
 }
 
 // retry counts its patience from the first failure, since a call may have been under
-// way for long by then.
+// way for long by then. The pause of a migration does not try it at all, nor count
+// towards maxPatience: that answer shows that the call has not taken effect.
 func (l *Leader) retry(ctx context.Context, try func(*reign) error) error {
 	began := time.Now()
 	r, err := l.await(ctx, began)
@@ -127,6 +142,10 @@ func (l *Leader) retry(ctx context.Context, try func(*reign) error) error {
 		}
 		if wait == nil {
 			failed, wait = time.Now(), backoff.For(l.patience)
+		}
+		if errors.Is(failure, fault.ErrMoving) && l.patience > 0 {
+			began, failed = time.Now(), time.Now()
+			wait.Prolong(l.patience)
 		}
 		if r.ctx.Err() == nil && !wait.Wait(ctx) {
 			return interrupted(ctx, failure)

@@ -21,6 +21,7 @@ import (
 // that leader, without first having to find out that the old one is gone.
 type lookout struct {
 	cred     *auth.Credential
+	only     string // the subcluster, if not any
 	ctx      context.Context
 	stop     context.CancelFunc
 	start    sync.Once
@@ -50,8 +51,8 @@ type reign struct {
 	end  context.CancelFunc
 }
 
-func newLookout(cred *auth.Credential) (*lookout, error) {
-	l := &lookout{cred: cred, news: make(chan struct{})}
+func newLookout(cred *auth.Credential, only string) (*lookout, error) {
+	l := &lookout{cred: cred, only: only, news: make(chan struct{})}
 	l.ctx, l.stop = context.WithCancel(context.Background())
 	for _, addr := range cred.Servers() {
 		if _, err := l.add(addr); err != nil {
@@ -114,7 +115,7 @@ func (l *lookout) explain() error {
 	for _, p := range l.posts {
 		switch {
 		case p.said != nil:
-			reasons = append(reasons, p.addr+" is waiting for a leader")
+			reasons = append(reasons, p.addr+" "+cmp.Or(p.said.Trouble, "is waiting for a leader"))
 		case p.err != nil:
 			reasons = append(reasons, p.err.Error())
 		default:
@@ -139,7 +140,9 @@ func (l *lookout) watch(p *post) {
 			stream, err := wire.NewSignpostClient(p.conn).Watch(ctx, &wire.Empty{})
 			for err == nil {
 				var said *wire.Whereabouts
-				if said, err = stream.Recv(); err == nil {
+				if said, err = stream.Recv(); err == nil && l.only != "" && said.Subcluster != l.only {
+					l.hear(p, nil, fault.Newf(fault.ErrUnavailable, "%s is not a server of the subcluster %s", p.addr, l.only))
+				} else if err == nil {
 					l.hear(p, said, nil)
 					wait = new(backoff.Backoff)
 				}
@@ -160,13 +163,13 @@ func (l *lookout) hear(from *post, said *wire.Whereabouts, err error) {
 	from.said, from.err = said, err
 	l.answered = l.answered || said != nil
 	r := l.reign
-	if r != nil && (r.said.GetTerm() != r.term || said.GetTerm() > r.term) {
+	if r != nil && (l.termOf(r.post) != r.term || l.termOf(from) > r.term) {
 		r.end()
 		r = nil
 	}
 	if r == nil {
-		best := slices.MaxFunc(l.posts, func(a, b *post) int { return cmp.Compare(a.said.GetTerm(), b.said.GetTerm()) })
-		if term := best.said.GetTerm(); term > 0 {
+		best := slices.MaxFunc(l.posts, func(a, b *post) int { return cmp.Compare(l.termOf(a), l.termOf(b)) })
+		if term := l.termOf(best); term > 0 {
 			r = &reign{post: best, term: term}
 			r.ctx, r.end = context.WithCancel(l.ctx)
 		}
@@ -181,6 +184,14 @@ func (l *lookout) hear(from *post, said *wire.Whereabouts, err error) {
 	}
 	close(l.news)
 	l.news = make(chan struct{})
+}
+
+// termOf takes another router's word that p has fallen silent, which p cannot say itself.
+func (l *lookout) termOf(p *post) int64 {
+	if slices.ContainsFunc(l.posts, func(o *post) bool { return o.said.GetTerm() > 0 && slices.Contains(o.said.Silent, p.addr) }) {
+		return 0
+	}
+	return p.said.GetTerm()
 }
 
 // learn watches those of servers that are new.

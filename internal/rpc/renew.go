@@ -94,6 +94,14 @@ func (r *renewer) renew(ctx context.Context, leader *reign) {
 	}
 }
 
+// PublicKey returns that of the one who began ctx's call, if that is a renewal.
+func PublicKey(ctx context.Context) []byte {
+	if r := Relayed(ctx); r != nil {
+		return r.PublicKey
+	}
+	return Certificate(ctx).RawSubjectPublicKeyInfo
+}
+
 // Certificate returns the one with which the connection of ctx's call was made. The call
 // must have reached a Gate.
 func Certificate(ctx context.Context) *x509.Certificate {

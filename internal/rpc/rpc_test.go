@@ -183,7 +183,7 @@ func TestACallLeavesAHungLeaderForOneThatWasNotListed(t *testing.T) {
 	l, done := dial(t, must(auth.Load(path))), make(chan error)
 	go func() { done <- call(t, l) }()
 	first := <-ids
-	post.Set([]string{old, next})
+	post.Say(&wire.Whereabouts{Servers: []string{old, next}})
 	if err := <-done; err != nil || <-ids != first {
 		t.Errorf("the call ended with %v, or had another id at the new leader", err)
 	}

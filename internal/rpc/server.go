@@ -11,6 +11,7 @@ import (
 	"reflect"
 	"slices"
 	"strings"
+	"sync"
 	"time"
 
 	"google.golang.org/grpc"
@@ -134,7 +135,9 @@ func (s *Server) call(ctx context.Context, srv any, method string, handle grpc.M
 	if err != nil {
 		return nil, err
 	}
+	give = sync.OnceFunc(give)
 	defer give()
+	ctx = context.WithValue(ctx, laneKey{}, give)
 	return handle(srv, ctx, func(m any) error { return s.read(ctx, t, lane, recv, m) }, nil)
 }
 
@@ -171,6 +174,9 @@ func (s *Server) admit(ctx context.Context, method string, pool *ration.Pool, th
 	t = ticket{pass: from.AuthInfo.(pass), method: method, issued: time.Now()}
 	if t.refusal != nil {
 		return nil, t, t.refusal
+	}
+	if ctx, t.caller, err = unwrap(ctx, t.caller); err != nil {
+		return nil, t, err
 	}
 	if t.leave, err = try(pool, t.caller, things); err != nil || t.open() {
 		return ctx, t, err

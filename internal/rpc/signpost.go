@@ -2,40 +2,45 @@ package rpc
 
 import (
 	"context"
-	"slices"
 	"sync"
+
+	"google.golang.org/protobuf/proto"
 
 	"github.com/fallow/fallow/internal/auth"
 	"github.com/fallow/fallow/internal/fault"
 	"github.com/fallow/fallow/internal/wire"
 )
 
-// A Signpost tells clients whether a server leads, and where the others are. It
+// A Signpost tells clients whether a server leads or a router serves, and where the others are. It
 // outlives terms. The zero value knows of no others.
 type Signpost struct {
 	mu      sync.Mutex
-	servers []string
+	says    *wire.Whereabouts
 	changed chan struct{}
 }
 
-// Set changes the addresses of the cluster's servers.
-func (s *Signpost) Set(servers []string) {
+// Say changes all but the term, which is withheld while there is trouble.
+func (s *Signpost) Say(says *wire.Whereabouts) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if !slices.Equal(servers, s.servers) && s.changed != nil {
+	if !proto.Equal(says, s.says) && s.changed != nil {
 		close(s.changed)
 		s.changed = nil
 	}
-	s.servers = servers
+	s.says = says
 }
 
-func (s *Signpost) read() (servers []string, changed <-chan struct{}) {
+func (s *Signpost) read(term int64) (says *wire.Whereabouts, changed <-chan struct{}) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.changed == nil {
 		s.changed = make(chan struct{})
 	}
-	return s.servers, s.changed
+	says = new(wire.Whereabouts)
+	if proto.Merge(says, s.says); says.Trouble == "" {
+		says.Term = term
+	}
+	return says, s.changed
 }
 
 // Leader is NewServer for the server that leads in the given term, which is
@@ -61,8 +66,8 @@ type sign struct {
 
 func (s sign) Watch(_ *wire.Empty, stream wire.Signpost_WatchServer) error {
 	for {
-		servers, changed := s.post.read()
-		if err := stream.Send(&wire.Whereabouts{Term: s.term, Servers: servers}); err != nil {
+		says, changed := s.post.read(s.term)
+		if err := stream.Send(says); err != nil {
 			return err
 		}
 		select {

@@ -763,9 +763,11 @@ type Task struct {
 	Share  *Share     `protobuf:"bytes,19,opt,name=share,proto3" json:"share,omitempty"`
 	Files  []*Shipped `protobuf:"bytes,20,rep,name=files,proto3" json:"files,omitempty"`
 	// A task of SQL has a record.Program instead of a command, and these to read.
-	Program       []byte            `protobuf:"bytes,21,opt,name=program,proto3" json:"program,omitempty"`
-	Slots         []*Slot           `protobuf:"bytes,22,rep,name=slots,proto3" json:"slots,omitempty"`
-	Enclosed      map[string][]byte `protobuf:"bytes,23,rep,name=enclosed,proto3" json:"enclosed,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"` // by path, the files that were too small to store
+	Program  []byte            `protobuf:"bytes,21,opt,name=program,proto3" json:"program,omitempty"`
+	Slots    []*Slot           `protobuf:"bytes,22,rep,name=slots,proto3" json:"slots,omitempty"`
+	Enclosed map[string][]byte `protobuf:"bytes,23,rep,name=enclosed,proto3" json:"enclosed,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"` // by path, the files that were too small to store
+	// A task with this has no command either. It copies each piece to a file in this folder.
+	CopyTo        string `protobuf:"bytes,24,opt,name=copy_to,json=copyTo,proto3" json:"copy_to,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -959,6 +961,13 @@ func (x *Task) GetEnclosed() map[string][]byte {
 		return x.Enclosed
 	}
 	return nil
+}
+
+func (x *Task) GetCopyTo() string {
+	if x != nil {
+		return x.CopyTo
+	}
+	return ""
 }
 
 // A Slot is the files of one stage's tasks, in order.
@@ -2246,7 +2255,7 @@ const file_internal_wire_agent_proto_rawDesc = "" +
 	"\x06others\x18\x04 \x03(\v2\x1c.fallow.v1.Shard.OthersEntryR\x06others\x1aJ\n" +
 	"\vOthersEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\rR\x03key\x12%\n" +
-	"\x05value\x18\x02 \x01(\v2\x0f.fallow.v1.PeerR\x05value:\x028\x01\"\x9a\x06\n" +
+	"\x05value\x18\x02 \x01(\v2\x0f.fallow.v1.PeerR\x05value:\x028\x01\"\xb3\x06\n" +
 	"\x04Task\x12\x10\n" +
 	"\x03job\x18\x01 \x01(\tR\x03job\x12\x1d\n" +
 	"\n" +
@@ -2272,7 +2281,8 @@ const file_internal_wire_agent_proto_rawDesc = "" +
 	"\x05files\x18\x14 \x03(\v2\x12.fallow.v1.ShippedR\x05files\x12\x18\n" +
 	"\aprogram\x18\x15 \x01(\fR\aprogram\x12%\n" +
 	"\x05slots\x18\x16 \x03(\v2\x0f.fallow.v1.SlotR\x05slots\x129\n" +
-	"\benclosed\x18\x17 \x03(\v2\x1d.fallow.v1.Task.EnclosedEntryR\benclosed\x1a;\n" +
+	"\benclosed\x18\x17 \x03(\v2\x1d.fallow.v1.Task.EnclosedEntryR\benclosed\x12\x17\n" +
+	"\acopy_to\x18\x18 \x01(\tR\x06copyTo\x1a;\n" +
 	"\rEnclosedEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\fR\x05value:\x028\x01\"4\n" +

@@ -42,6 +42,8 @@ const (
 	Fault_UNAVAILABLE     Fault_Kind = 15
 	Fault_CROWDED         Fault_Kind = 16
 	Fault_DEADLINE        Fault_Kind = 17
+	Fault_MOVING          Fault_Kind = 18
+	Fault_ELSEWHERE       Fault_Kind = 19
 )
 
 // Enum value maps for Fault_Kind.
@@ -65,6 +67,8 @@ var (
 		15: "UNAVAILABLE",
 		16: "CROWDED",
 		17: "DEADLINE",
+		18: "MOVING",
+		19: "ELSEWHERE",
 	}
 	Fault_Kind_value = map[string]int32{
 		"OTHER":           0,
@@ -85,6 +89,8 @@ var (
 		"UNAVAILABLE":     15,
 		"CROWDED":         16,
 		"DEADLINE":        17,
+		"MOVING":          18,
+		"ELSEWHERE":       19,
 	}
 )
 
@@ -391,10 +397,10 @@ var File_internal_wire_common_proto protoreflect.FileDescriptor
 const file_internal_wire_common_proto_rawDesc = "" +
 	"\n" +
 	"\x1ainternal/wire/common.proto\x12\tfallow.v1\"\a\n" +
-	"\x05Empty\"\xc6\x02\n" +
+	"\x05Empty\"\xe1\x02\n" +
 	"\x05Fault\x12)\n" +
 	"\x04kind\x18\x01 \x01(\x0e2\x15.fallow.v1.Fault.KindR\x04kind\x12\x18\n" +
-	"\amessage\x18\x02 \x01(\tR\amessage\"\xf7\x01\n" +
+	"\amessage\x18\x02 \x01(\tR\amessage\"\x92\x02\n" +
 	"\x04Kind\x12\t\n" +
 	"\x05OTHER\x10\x00\x12\r\n" +
 	"\tNOT_EXIST\x10\x01\x12\t\n" +
@@ -417,7 +423,10 @@ const file_internal_wire_common_proto_rawDesc = "" +
 	"\x04BUSY\x10\x0e\x12\x0f\n" +
 	"\vUNAVAILABLE\x10\x0f\x12\v\n" +
 	"\aCROWDED\x10\x10\x12\f\n" +
-	"\bDEADLINE\x10\x11\"D\n" +
+	"\bDEADLINE\x10\x11\x12\n" +
+	"\n" +
+	"\x06MOVING\x10\x12\x12\r\n" +
+	"\tELSEWHERE\x10\x13\"D\n" +
 	"\tResources\x12\x1f\n" +
 	"\vmilli_cores\x18\x01 \x01(\x03R\n" +
 	"milliCores\x12\x16\n" +

@@ -15,6 +15,8 @@ var kinds = []struct {
 	err  error
 }{
 	{Fault_NOT_EMPTY, fault.ErrNotEmpty},
+	{Fault_ELSEWHERE, fault.ErrElsewhere},
+	{Fault_MOVING, fault.ErrMoving},
 	{Fault_NOT_EXIST, fs.ErrNotExist},
 	{Fault_EXIST, fs.ErrExist},
 	{Fault_PERMISSION, fs.ErrPermission},

@@ -418,6 +418,7 @@ type LocateRequest struct {
 	Path          string                 `protobuf:"bytes,1,opt,name=path,proto3" json:"path,omitempty"`
 	File          uint64                 `protobuf:"varint,2,opt,name=file,proto3" json:"file,omitempty"` // if set, names the file wherever it has moved
 	Offset        int64                  `protobuf:"varint,3,opt,name=offset,proto3" json:"offset,omitempty"`
+	Subcluster    string                 `protobuf:"bytes,4,opt,name=subcluster,proto3" json:"subcluster,omitempty"` // where that file was last found
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -473,11 +474,19 @@ func (x *LocateRequest) GetOffset() int64 {
 	return 0
 }
 
+func (x *LocateRequest) GetSubcluster() string {
+	if x != nil {
+		return x.Subcluster
+	}
+	return ""
+}
+
 // LocateResponse holds a page of blocks, from the one that holds the offset.
 type LocateResponse struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Info          *FileInfo              `protobuf:"bytes,1,opt,name=info,proto3" json:"info,omitempty"`
 	Blocks        []*Block               `protobuf:"bytes,2,rep,name=blocks,proto3" json:"blocks,omitempty"`
+	Subcluster    string                 `protobuf:"bytes,3,opt,name=subcluster,proto3" json:"subcluster,omitempty"` // from a router
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -524,6 +533,13 @@ func (x *LocateResponse) GetBlocks() []*Block {
 		return x.Blocks
 	}
 	return nil
+}
+
+func (x *LocateResponse) GetSubcluster() string {
+	if x != nil {
+		return x.Subcluster
+	}
+	return ""
 }
 
 type Block struct {
@@ -1777,6 +1793,7 @@ type Lease struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	File          uint64                 `protobuf:"varint,1,opt,name=file,proto3" json:"file,omitempty"`
 	Id            uint64                 `protobuf:"varint,2,opt,name=id,proto3" json:"id,omitempty"`
+	Subcluster    string                 `protobuf:"bytes,3,opt,name=subcluster,proto3" json:"subcluster,omitempty"` // that granted it, from a router
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1823,6 +1840,13 @@ func (x *Lease) GetId() uint64 {
 		return x.Id
 	}
 	return 0
+}
+
+func (x *Lease) GetSubcluster() string {
+	if x != nil {
+		return x.Subcluster
+	}
+	return ""
 }
 
 type Opened struct {
@@ -2260,6 +2284,50 @@ func (x *RenewRequest) GetLeases() []*Lease {
 	return nil
 }
 
+type RenewResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Unknown       []*Lease               `protobuf:"bytes,1,rep,name=unknown,proto3" json:"unknown,omitempty"` // only to a router, which looks for them elsewhere
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *RenewResponse) Reset() {
+	*x = RenewResponse{}
+	mi := &file_internal_wire_files_proto_msgTypes[32]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *RenewResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*RenewResponse) ProtoMessage() {}
+
+func (x *RenewResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_files_proto_msgTypes[32]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use RenewResponse.ProtoReflect.Descriptor instead.
+func (*RenewResponse) Descriptor() ([]byte, []int) {
+	return file_internal_wire_files_proto_rawDescGZIP(), []int{32}
+}
+
+func (x *RenewResponse) GetUnknown() []*Lease {
+	if x != nil {
+		return x.Unknown
+	}
+	return nil
+}
+
 var File_internal_wire_files_proto protoreflect.FileDescriptor
 
 const file_internal_wire_files_proto_rawDesc = "" +
@@ -2291,14 +2359,20 @@ const file_internal_wire_files_proto_rawDesc = "" +
 	"\x05files\x18\x01 \x01(\x03R\x05files\x12\x18\n" +
 	"\afolders\x18\x02 \x01(\x03R\afolders\x12\x14\n" +
 	"\x05bytes\x18\x03 \x01(\x03R\x05bytes\x12\x16\n" +
-	"\x06stored\x18\x04 \x01(\x03R\x06stored\"O\n" +
+	"\x06stored\x18\x04 \x01(\x03R\x06stored\"o\n" +
 	"\rLocateRequest\x12\x12\n" +
 	"\x04path\x18\x01 \x01(\tR\x04path\x12\x12\n" +
 	"\x04file\x18\x02 \x01(\x04R\x04file\x12\x16\n" +
-	"\x06offset\x18\x03 \x01(\x03R\x06offset\"c\n" +
+	"\x06offset\x18\x03 \x01(\x03R\x06offset\x12\x1e\n" +
+	"\n" +
+	"subcluster\x18\x04 \x01(\tR\n" +
+	"subcluster\"\x83\x01\n" +
 	"\x0eLocateResponse\x12'\n" +
 	"\x04info\x18\x01 \x01(\v2\x13.fallow.v1.FileInfoR\x04info\x12(\n" +
-	"\x06blocks\x18\x02 \x03(\v2\x10.fallow.v1.BlockR\x06blocks\"\xb1\x01\n" +
+	"\x06blocks\x18\x02 \x03(\v2\x10.fallow.v1.BlockR\x06blocks\x12\x1e\n" +
+	"\n" +
+	"subcluster\x18\x03 \x01(\tR\n" +
+	"subcluster\"\xb1\x01\n" +
 	"\x05Block\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x04R\x02id\x12\x16\n" +
 	"\x06offset\x18\x02 \x01(\x03R\x06offset\x12\x16\n" +
@@ -2412,10 +2486,13 @@ const file_internal_wire_files_proto_rawDesc = "" +
 	"\x06recode\x18\a \x01(\bR\x06recode\";\n" +
 	"\rAppendRequest\x12\x12\n" +
 	"\x04path\x18\x01 \x01(\tR\x04path\x12\x16\n" +
-	"\x06shared\x18\x02 \x01(\bR\x06shared\"+\n" +
+	"\x06shared\x18\x02 \x01(\bR\x06shared\"K\n" +
 	"\x05Lease\x12\x12\n" +
 	"\x04file\x18\x01 \x01(\x04R\x04file\x12\x0e\n" +
-	"\x02id\x18\x02 \x01(\x04R\x02id\"\xaa\x01\n" +
+	"\x02id\x18\x02 \x01(\x04R\x02id\x12\x1e\n" +
+	"\n" +
+	"subcluster\x18\x03 \x01(\tR\n" +
+	"subcluster\"\xaa\x01\n" +
 	"\x06Opened\x12&\n" +
 	"\x05lease\x18\x01 \x01(\v2\x10.fallow.v1.LeaseR\x05lease\x12\x12\n" +
 	"\x04size\x18\x02 \x01(\x03R\x04size\x12\x1d\n" +
@@ -2450,7 +2527,9 @@ const file_internal_wire_files_proto_rawDesc = "" +
 	"\x05close\x18\x04 \x01(\bR\x05close\x12\x1c\n" +
 	"\tchecksums\x18\x05 \x03(\rR\tchecksums\"8\n" +
 	"\fRenewRequest\x12(\n" +
-	"\x06leases\x18\x01 \x03(\v2\x10.fallow.v1.LeaseR\x06leases2\xf7\t\n" +
+	"\x06leases\x18\x01 \x03(\v2\x10.fallow.v1.LeaseR\x06leases\";\n" +
+	"\rRenewResponse\x12*\n" +
+	"\aunknown\x18\x01 \x03(\v2\x10.fallow.v1.LeaseR\aunknown2\xff\t\n" +
 	"\x05Files\x123\n" +
 	"\x04Stat\x12\x16.fallow.v1.PathRequest\x1a\x13.fallow.v1.FileInfo\x127\n" +
 	"\x04List\x12\x16.fallow.v1.ListRequest\x1a\x17.fallow.v1.ListResponse\x127\n" +
@@ -2473,8 +2552,8 @@ const file_internal_wire_files_proto_rawDesc = "" +
 	"\x06Append\x12\x18.fallow.v1.AppendRequest\x1a\x11.fallow.v1.Opened\x12=\n" +
 	"\bAllocate\x12\x1a.fallow.v1.AllocateRequest\x1a\x15.fallow.v1.Allocation\x124\n" +
 	"\x06Commit\x12\x18.fallow.v1.CommitRequest\x1a\x10.fallow.v1.Empty\x12+\n" +
-	"\x05Abort\x12\x10.fallow.v1.Lease\x1a\x10.fallow.v1.Empty\x122\n" +
-	"\x05Renew\x12\x17.fallow.v1.RenewRequest\x1a\x10.fallow.v1.EmptyB/Z-github.com/fallow/fallow/internal/wireb\x06proto3"
+	"\x05Abort\x12\x10.fallow.v1.Lease\x1a\x10.fallow.v1.Empty\x12:\n" +
+	"\x05Renew\x12\x17.fallow.v1.RenewRequest\x1a\x18.fallow.v1.RenewResponseB/Z-github.com/fallow/fallow/internal/wireb\x06proto3"
 
 var (
 	file_internal_wire_files_proto_rawDescOnce sync.Once
@@ -2489,7 +2568,7 @@ func file_internal_wire_files_proto_rawDescGZIP() []byte {
 }
 
 var file_internal_wire_files_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_internal_wire_files_proto_msgTypes = make([]protoimpl.MessageInfo, 32)
+var file_internal_wire_files_proto_msgTypes = make([]protoimpl.MessageInfo, 33)
 var file_internal_wire_files_proto_goTypes = []any{
 	(Copy_State)(0),              // 0: fallow.v1.Copy.State
 	(*PathRequest)(nil),          // 1: fallow.v1.PathRequest
@@ -2524,80 +2603,82 @@ var file_internal_wire_files_proto_goTypes = []any{
 	(*ShardTarget)(nil),          // 30: fallow.v1.ShardTarget
 	(*CommitRequest)(nil),        // 31: fallow.v1.CommitRequest
 	(*RenewRequest)(nil),         // 32: fallow.v1.RenewRequest
-	(*Coding)(nil),               // 33: fallow.v1.Coding
-	(*Peer)(nil),                 // 34: fallow.v1.Peer
-	(*Empty)(nil),                // 35: fallow.v1.Empty
+	(*RenewResponse)(nil),        // 33: fallow.v1.RenewResponse
+	(*Coding)(nil),               // 34: fallow.v1.Coding
+	(*Peer)(nil),                 // 35: fallow.v1.Peer
+	(*Empty)(nil),                // 36: fallow.v1.Empty
 }
 var file_internal_wire_files_proto_depIdxs = []int32{
-	33, // 0: fallow.v1.FileInfo.coding:type_name -> fallow.v1.Coding
+	34, // 0: fallow.v1.FileInfo.coding:type_name -> fallow.v1.Coding
 	2,  // 1: fallow.v1.ListResponse.entries:type_name -> fallow.v1.FileInfo
 	2,  // 2: fallow.v1.LocateResponse.info:type_name -> fallow.v1.FileInfo
 	8,  // 3: fallow.v1.LocateResponse.blocks:type_name -> fallow.v1.Block
 	9,  // 4: fallow.v1.Block.copies:type_name -> fallow.v1.Copy
-	33, // 5: fallow.v1.Block.coding:type_name -> fallow.v1.Coding
-	34, // 6: fallow.v1.Copy.peer:type_name -> fallow.v1.Peer
+	34, // 5: fallow.v1.Block.coding:type_name -> fallow.v1.Coding
+	35, // 6: fallow.v1.Copy.peer:type_name -> fallow.v1.Peer
 	0,  // 7: fallow.v1.Copy.state:type_name -> fallow.v1.Copy.State
-	33, // 8: fallow.v1.SetAttributesRequest.coding:type_name -> fallow.v1.Coding
+	34, // 8: fallow.v1.SetAttributesRequest.coding:type_name -> fallow.v1.Coding
 	20, // 9: fallow.v1.ListTrashResponse.items:type_name -> fallow.v1.Trashed
-	33, // 10: fallow.v1.CreateRequest.coding:type_name -> fallow.v1.Coding
+	34, // 10: fallow.v1.CreateRequest.coding:type_name -> fallow.v1.Coding
 	26, // 11: fallow.v1.Opened.lease:type_name -> fallow.v1.Lease
-	33, // 12: fallow.v1.Opened.coding:type_name -> fallow.v1.Coding
+	34, // 12: fallow.v1.Opened.coding:type_name -> fallow.v1.Coding
 	26, // 13: fallow.v1.AllocateRequest.lease:type_name -> fallow.v1.Lease
-	34, // 14: fallow.v1.Allocation.pipeline:type_name -> fallow.v1.Peer
-	33, // 15: fallow.v1.Allocation.coding:type_name -> fallow.v1.Coding
+	35, // 14: fallow.v1.Allocation.pipeline:type_name -> fallow.v1.Peer
+	34, // 15: fallow.v1.Allocation.coding:type_name -> fallow.v1.Coding
 	30, // 16: fallow.v1.Allocation.shards:type_name -> fallow.v1.ShardTarget
-	34, // 17: fallow.v1.ShardTarget.peer:type_name -> fallow.v1.Peer
+	35, // 17: fallow.v1.ShardTarget.peer:type_name -> fallow.v1.Peer
 	26, // 18: fallow.v1.CommitRequest.lease:type_name -> fallow.v1.Lease
 	26, // 19: fallow.v1.RenewRequest.leases:type_name -> fallow.v1.Lease
-	1,  // 20: fallow.v1.Files.Stat:input_type -> fallow.v1.PathRequest
-	3,  // 21: fallow.v1.Files.List:input_type -> fallow.v1.ListRequest
-	1,  // 22: fallow.v1.Files.Summarize:input_type -> fallow.v1.PathRequest
-	6,  // 23: fallow.v1.Files.Locate:input_type -> fallow.v1.LocateRequest
-	10, // 24: fallow.v1.Files.Check:input_type -> fallow.v1.CheckRequest
-	12, // 25: fallow.v1.Files.Mkdir:input_type -> fallow.v1.MkdirRequest
-	13, // 26: fallow.v1.Files.Rename:input_type -> fallow.v1.RenameRequest
-	14, // 27: fallow.v1.Files.Remove:input_type -> fallow.v1.RemoveRequest
-	15, // 28: fallow.v1.Files.SetAttributes:input_type -> fallow.v1.SetAttributesRequest
-	1,  // 29: fallow.v1.Files.GetQuota:input_type -> fallow.v1.PathRequest
-	17, // 30: fallow.v1.Files.SetQuota:input_type -> fallow.v1.SetQuotaRequest
-	18, // 31: fallow.v1.Files.ListTrash:input_type -> fallow.v1.ListTrashRequest
-	21, // 32: fallow.v1.Files.Restore:input_type -> fallow.v1.RestoreRequest
-	22, // 33: fallow.v1.Files.EmptyTrash:input_type -> fallow.v1.EmptyTrashRequest
-	23, // 34: fallow.v1.Files.SetTrash:input_type -> fallow.v1.SetTrashRequest
-	28, // 35: fallow.v1.Files.Reclaim:input_type -> fallow.v1.AllocateRequest
-	24, // 36: fallow.v1.Files.Create:input_type -> fallow.v1.CreateRequest
-	25, // 37: fallow.v1.Files.Append:input_type -> fallow.v1.AppendRequest
-	28, // 38: fallow.v1.Files.Allocate:input_type -> fallow.v1.AllocateRequest
-	31, // 39: fallow.v1.Files.Commit:input_type -> fallow.v1.CommitRequest
-	26, // 40: fallow.v1.Files.Abort:input_type -> fallow.v1.Lease
-	32, // 41: fallow.v1.Files.Renew:input_type -> fallow.v1.RenewRequest
-	2,  // 42: fallow.v1.Files.Stat:output_type -> fallow.v1.FileInfo
-	4,  // 43: fallow.v1.Files.List:output_type -> fallow.v1.ListResponse
-	5,  // 44: fallow.v1.Files.Summarize:output_type -> fallow.v1.Summary
-	7,  // 45: fallow.v1.Files.Locate:output_type -> fallow.v1.LocateResponse
-	11, // 46: fallow.v1.Files.Check:output_type -> fallow.v1.CheckResponse
-	35, // 47: fallow.v1.Files.Mkdir:output_type -> fallow.v1.Empty
-	35, // 48: fallow.v1.Files.Rename:output_type -> fallow.v1.Empty
-	35, // 49: fallow.v1.Files.Remove:output_type -> fallow.v1.Empty
-	35, // 50: fallow.v1.Files.SetAttributes:output_type -> fallow.v1.Empty
-	16, // 51: fallow.v1.Files.GetQuota:output_type -> fallow.v1.Quota
-	35, // 52: fallow.v1.Files.SetQuota:output_type -> fallow.v1.Empty
-	19, // 53: fallow.v1.Files.ListTrash:output_type -> fallow.v1.ListTrashResponse
-	35, // 54: fallow.v1.Files.Restore:output_type -> fallow.v1.Empty
-	35, // 55: fallow.v1.Files.EmptyTrash:output_type -> fallow.v1.Empty
-	35, // 56: fallow.v1.Files.SetTrash:output_type -> fallow.v1.Empty
-	29, // 57: fallow.v1.Files.Reclaim:output_type -> fallow.v1.Allocation
-	27, // 58: fallow.v1.Files.Create:output_type -> fallow.v1.Opened
-	27, // 59: fallow.v1.Files.Append:output_type -> fallow.v1.Opened
-	29, // 60: fallow.v1.Files.Allocate:output_type -> fallow.v1.Allocation
-	35, // 61: fallow.v1.Files.Commit:output_type -> fallow.v1.Empty
-	35, // 62: fallow.v1.Files.Abort:output_type -> fallow.v1.Empty
-	35, // 63: fallow.v1.Files.Renew:output_type -> fallow.v1.Empty
-	42, // [42:64] is the sub-list for method output_type
-	20, // [20:42] is the sub-list for method input_type
-	20, // [20:20] is the sub-list for extension type_name
-	20, // [20:20] is the sub-list for extension extendee
-	0,  // [0:20] is the sub-list for field type_name
+	26, // 20: fallow.v1.RenewResponse.unknown:type_name -> fallow.v1.Lease
+	1,  // 21: fallow.v1.Files.Stat:input_type -> fallow.v1.PathRequest
+	3,  // 22: fallow.v1.Files.List:input_type -> fallow.v1.ListRequest
+	1,  // 23: fallow.v1.Files.Summarize:input_type -> fallow.v1.PathRequest
+	6,  // 24: fallow.v1.Files.Locate:input_type -> fallow.v1.LocateRequest
+	10, // 25: fallow.v1.Files.Check:input_type -> fallow.v1.CheckRequest
+	12, // 26: fallow.v1.Files.Mkdir:input_type -> fallow.v1.MkdirRequest
+	13, // 27: fallow.v1.Files.Rename:input_type -> fallow.v1.RenameRequest
+	14, // 28: fallow.v1.Files.Remove:input_type -> fallow.v1.RemoveRequest
+	15, // 29: fallow.v1.Files.SetAttributes:input_type -> fallow.v1.SetAttributesRequest
+	1,  // 30: fallow.v1.Files.GetQuota:input_type -> fallow.v1.PathRequest
+	17, // 31: fallow.v1.Files.SetQuota:input_type -> fallow.v1.SetQuotaRequest
+	18, // 32: fallow.v1.Files.ListTrash:input_type -> fallow.v1.ListTrashRequest
+	21, // 33: fallow.v1.Files.Restore:input_type -> fallow.v1.RestoreRequest
+	22, // 34: fallow.v1.Files.EmptyTrash:input_type -> fallow.v1.EmptyTrashRequest
+	23, // 35: fallow.v1.Files.SetTrash:input_type -> fallow.v1.SetTrashRequest
+	28, // 36: fallow.v1.Files.Reclaim:input_type -> fallow.v1.AllocateRequest
+	24, // 37: fallow.v1.Files.Create:input_type -> fallow.v1.CreateRequest
+	25, // 38: fallow.v1.Files.Append:input_type -> fallow.v1.AppendRequest
+	28, // 39: fallow.v1.Files.Allocate:input_type -> fallow.v1.AllocateRequest
+	31, // 40: fallow.v1.Files.Commit:input_type -> fallow.v1.CommitRequest
+	26, // 41: fallow.v1.Files.Abort:input_type -> fallow.v1.Lease
+	32, // 42: fallow.v1.Files.Renew:input_type -> fallow.v1.RenewRequest
+	2,  // 43: fallow.v1.Files.Stat:output_type -> fallow.v1.FileInfo
+	4,  // 44: fallow.v1.Files.List:output_type -> fallow.v1.ListResponse
+	5,  // 45: fallow.v1.Files.Summarize:output_type -> fallow.v1.Summary
+	7,  // 46: fallow.v1.Files.Locate:output_type -> fallow.v1.LocateResponse
+	11, // 47: fallow.v1.Files.Check:output_type -> fallow.v1.CheckResponse
+	36, // 48: fallow.v1.Files.Mkdir:output_type -> fallow.v1.Empty
+	36, // 49: fallow.v1.Files.Rename:output_type -> fallow.v1.Empty
+	36, // 50: fallow.v1.Files.Remove:output_type -> fallow.v1.Empty
+	36, // 51: fallow.v1.Files.SetAttributes:output_type -> fallow.v1.Empty
+	16, // 52: fallow.v1.Files.GetQuota:output_type -> fallow.v1.Quota
+	36, // 53: fallow.v1.Files.SetQuota:output_type -> fallow.v1.Empty
+	19, // 54: fallow.v1.Files.ListTrash:output_type -> fallow.v1.ListTrashResponse
+	36, // 55: fallow.v1.Files.Restore:output_type -> fallow.v1.Empty
+	36, // 56: fallow.v1.Files.EmptyTrash:output_type -> fallow.v1.Empty
+	36, // 57: fallow.v1.Files.SetTrash:output_type -> fallow.v1.Empty
+	29, // 58: fallow.v1.Files.Reclaim:output_type -> fallow.v1.Allocation
+	27, // 59: fallow.v1.Files.Create:output_type -> fallow.v1.Opened
+	27, // 60: fallow.v1.Files.Append:output_type -> fallow.v1.Opened
+	29, // 61: fallow.v1.Files.Allocate:output_type -> fallow.v1.Allocation
+	36, // 62: fallow.v1.Files.Commit:output_type -> fallow.v1.Empty
+	36, // 63: fallow.v1.Files.Abort:output_type -> fallow.v1.Empty
+	33, // 64: fallow.v1.Files.Renew:output_type -> fallow.v1.RenewResponse
+	43, // [43:65] is the sub-list for method output_type
+	21, // [21:43] is the sub-list for method input_type
+	21, // [21:21] is the sub-list for extension type_name
+	21, // [21:21] is the sub-list for extension extendee
+	0,  // [0:21] is the sub-list for field type_name
 }
 
 func init() { file_internal_wire_files_proto_init() }
@@ -2615,7 +2696,7 @@ func file_internal_wire_files_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_wire_files_proto_rawDesc), len(file_internal_wire_files_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   32,
+			NumMessages:   33,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -74,7 +74,7 @@ type FilesClient interface {
 	Allocate(ctx context.Context, in *AllocateRequest, opts ...grpc.CallOption) (*Allocation, error)
 	Commit(ctx context.Context, in *CommitRequest, opts ...grpc.CallOption) (*Empty, error)
 	Abort(ctx context.Context, in *Lease, opts ...grpc.CallOption) (*Empty, error)
-	Renew(ctx context.Context, in *RenewRequest, opts ...grpc.CallOption) (*Empty, error)
+	Renew(ctx context.Context, in *RenewRequest, opts ...grpc.CallOption) (*RenewResponse, error)
 }
 
 type filesClient struct {
@@ -295,9 +295,9 @@ func (c *filesClient) Abort(ctx context.Context, in *Lease, opts ...grpc.CallOpt
 	return out, nil
 }
 
-func (c *filesClient) Renew(ctx context.Context, in *RenewRequest, opts ...grpc.CallOption) (*Empty, error) {
+func (c *filesClient) Renew(ctx context.Context, in *RenewRequest, opts ...grpc.CallOption) (*RenewResponse, error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	out := new(Empty)
+	out := new(RenewResponse)
 	err := c.cc.Invoke(ctx, Files_Renew_FullMethodName, in, out, cOpts...)
 	if err != nil {
 		return nil, err
@@ -336,7 +336,7 @@ type FilesServer interface {
 	Allocate(context.Context, *AllocateRequest) (*Allocation, error)
 	Commit(context.Context, *CommitRequest) (*Empty, error)
 	Abort(context.Context, *Lease) (*Empty, error)
-	Renew(context.Context, *RenewRequest) (*Empty, error)
+	Renew(context.Context, *RenewRequest) (*RenewResponse, error)
 	mustEmbedUnimplementedFilesServer()
 }
 
@@ -410,7 +410,7 @@ func (UnimplementedFilesServer) Commit(context.Context, *CommitRequest) (*Empty,
 func (UnimplementedFilesServer) Abort(context.Context, *Lease) (*Empty, error) {
 	return nil, status.Error(codes.Unimplemented, "method Abort not implemented")
 }
-func (UnimplementedFilesServer) Renew(context.Context, *RenewRequest) (*Empty, error) {
+func (UnimplementedFilesServer) Renew(context.Context, *RenewRequest) (*RenewResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method Renew not implemented")
 }
 func (UnimplementedFilesServer) mustEmbedUnimplementedFilesServer() {}

@@ -24,8 +24,12 @@ const (
 type Whereabouts struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Set only by a server that leads. Of two that say so, the higher is right.
-	Term          int64    `protobuf:"varint,1,opt,name=term,proto3" json:"term,omitempty"`
-	Servers       []string `protobuf:"bytes,2,rep,name=servers,proto3" json:"servers,omitempty"` // addresses
+	Term    int64    `protobuf:"varint,1,opt,name=term,proto3" json:"term,omitempty"`
+	Servers []string `protobuf:"bytes,2,rep,name=servers,proto3" json:"servers,omitempty"` // addresses
+	// Routers all have one term while they serve. Those are from a router:
+	Trouble       string   `protobuf:"bytes,3,opt,name=trouble,proto3" json:"trouble,omitempty"`       // why it does not
+	Silent        []string `protobuf:"bytes,4,rep,name=silent,proto3" json:"silent,omitempty"`         // others, that its clients had better leave
+	Subcluster    string   `protobuf:"bytes,5,opt,name=subcluster,proto3" json:"subcluster,omitempty"` // from a server
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -72,6 +76,27 @@ func (x *Whereabouts) GetServers() []string {
 		return x.Servers
 	}
 	return nil
+}
+
+func (x *Whereabouts) GetTrouble() string {
+	if x != nil {
+		return x.Trouble
+	}
+	return ""
+}
+
+func (x *Whereabouts) GetSilent() []string {
+	if x != nil {
+		return x.Silent
+	}
+	return nil
+}
+
+func (x *Whereabouts) GetSubcluster() string {
+	if x != nil {
+		return x.Subcluster
+	}
+	return ""
 }
 
 type ServerList struct {
@@ -191,6 +216,8 @@ type JoinRequest struct {
 	Addr          string                 `protobuf:"bytes,1,opt,name=addr,proto3" json:"addr,omitempty"`
 	Name          string                 `protobuf:"bytes,2,opt,name=name,proto3" json:"name,omitempty"`                                   // from an earlier reply, if the server's etcd has not run since
 	OutsideEtcd   bool                   `protobuf:"varint,3,opt,name=outside_etcd,json=outsideEtcd,proto3" json:"outside_etcd,omitempty"` // it has been given one
+	Subcluster    string                 `protobuf:"bytes,4,opt,name=subcluster,proto3" json:"subcluster,omitempty"`                       // empty for that of the server that is asked
+	Router        bool                   `protobuf:"varint,5,opt,name=router,proto3" json:"router,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -246,12 +273,31 @@ func (x *JoinRequest) GetOutsideEtcd() bool {
 	return false
 }
 
+func (x *JoinRequest) GetSubcluster() string {
+	if x != nil {
+		return x.Subcluster
+	}
+	return ""
+}
+
+func (x *JoinRequest) GetRouter() bool {
+	if x != nil {
+		return x.Router
+	}
+	return false
+}
+
 type JoinResponse struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Name          string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
-	Authority     []byte                 `protobuf:"bytes,2,opt,name=authority,proto3" json:"authority,omitempty"` // PEM, with the key
-	Etcd          []string               `protobuf:"bytes,3,rep,name=etcd,proto3" json:"etcd,omitempty"`           // the URLs of an outside one
-	Peers         []string               `protobuf:"bytes,4,rep,name=peers,proto3" json:"peers,omitempty"`         // or else the addresses of the embedded one's members
+	state      protoimpl.MessageState `protogen:"open.v1"`
+	Name       string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	Authority  []byte                 `protobuf:"bytes,2,opt,name=authority,proto3" json:"authority,omitempty"` // PEM, with the key
+	Etcd       []string               `protobuf:"bytes,3,rep,name=etcd,proto3" json:"etcd,omitempty"`           // the URLs of an outside one
+	Peers      []string               `protobuf:"bytes,4,rep,name=peers,proto3" json:"peers,omitempty"`         // or else the addresses of the embedded one's members
+	Subcluster string                 `protobuf:"bytes,5,opt,name=subcluster,proto3" json:"subcluster,omitempty"`
+	// Without a name, the caller is no standby of this server's. It is to ask these
+	// servers instead, or if there are none, to start its subcluster or be a router.
+	Ask           []string `protobuf:"bytes,6,rep,name=ask,proto3" json:"ask,omitempty"`
+	Main          []string `protobuf:"bytes,7,rep,name=main,proto3" json:"main,omitempty"` // the addresses of that subcluster's servers
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -310,6 +356,27 @@ func (x *JoinResponse) GetEtcd() []string {
 func (x *JoinResponse) GetPeers() []string {
 	if x != nil {
 		return x.Peers
+	}
+	return nil
+}
+
+func (x *JoinResponse) GetSubcluster() string {
+	if x != nil {
+		return x.Subcluster
+	}
+	return ""
+}
+
+func (x *JoinResponse) GetAsk() []string {
+	if x != nil {
+		return x.Ask
+	}
+	return nil
+}
+
+func (x *JoinResponse) GetMain() []string {
+	if x != nil {
+		return x.Main
 	}
 	return nil
 }
@@ -406,10 +473,15 @@ var File_internal_wire_servers_proto protoreflect.FileDescriptor
 
 const file_internal_wire_servers_proto_rawDesc = "" +
 	"\n" +
-	"\x1binternal/wire/servers.proto\x12\tfallow.v1\x1a\x1ainternal/wire/common.proto\";\n" +
+	"\x1binternal/wire/servers.proto\x12\tfallow.v1\x1a\x1ainternal/wire/common.proto\"\x8d\x01\n" +
 	"\vWhereabouts\x12\x12\n" +
 	"\x04term\x18\x01 \x01(\x03R\x04term\x12\x18\n" +
-	"\aservers\x18\x02 \x03(\tR\aservers\"=\n" +
+	"\aservers\x18\x02 \x03(\tR\aservers\x12\x18\n" +
+	"\atrouble\x18\x03 \x01(\tR\atrouble\x12\x16\n" +
+	"\x06silent\x18\x04 \x03(\tR\x06silent\x12\x1e\n" +
+	"\n" +
+	"subcluster\x18\x05 \x01(\tR\n" +
+	"subcluster\"=\n" +
 	"\n" +
 	"ServerList\x12/\n" +
 	"\aservers\x18\x01 \x03(\v2\x15.fallow.v1.ServerInfoR\aservers\"b\n" +
@@ -418,16 +490,25 @@ const file_internal_wire_servers_proto_rawDesc = "" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x12\n" +
 	"\x04addr\x18\x02 \x01(\tR\x04addr\x12\x14\n" +
 	"\x05state\x18\x03 \x01(\tR\x05state\x12\x16\n" +
-	"\x06behind\x18\x04 \x01(\x04R\x06behind\"X\n" +
+	"\x06behind\x18\x04 \x01(\x04R\x06behind\"\x90\x01\n" +
 	"\vJoinRequest\x12\x12\n" +
 	"\x04addr\x18\x01 \x01(\tR\x04addr\x12\x12\n" +
 	"\x04name\x18\x02 \x01(\tR\x04name\x12!\n" +
-	"\foutside_etcd\x18\x03 \x01(\bR\voutsideEtcd\"j\n" +
+	"\foutside_etcd\x18\x03 \x01(\bR\voutsideEtcd\x12\x1e\n" +
+	"\n" +
+	"subcluster\x18\x04 \x01(\tR\n" +
+	"subcluster\x12\x16\n" +
+	"\x06router\x18\x05 \x01(\bR\x06router\"\xb0\x01\n" +
 	"\fJoinResponse\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x1c\n" +
 	"\tauthority\x18\x02 \x01(\fR\tauthority\x12\x12\n" +
 	"\x04etcd\x18\x03 \x03(\tR\x04etcd\x12\x14\n" +
-	"\x05peers\x18\x04 \x03(\tR\x05peers\"\x1f\n" +
+	"\x05peers\x18\x04 \x03(\tR\x05peers\x12\x1e\n" +
+	"\n" +
+	"subcluster\x18\x05 \x01(\tR\n" +
+	"subcluster\x12\x10\n" +
+	"\x03ask\x18\x06 \x03(\tR\x03ask\x12\x12\n" +
+	"\x04main\x18\a \x03(\tR\x04main\"\x1f\n" +
 	"\tServerRef\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\"\"\n" +
 	"\fSnapshotPart\x12\x12\n" +

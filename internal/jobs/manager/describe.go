@@ -18,7 +18,7 @@ func (d *driver) describe(t *try) *wire.Task {
 	s := t.stage
 	task := &wire.Task{
 		Job: idOf(d.number), JobNumber: d.number, Stage: s.Name, Index: uint32(t.index), Command: s.Run,
-		Resources: wireResources(s.Resources), Timeout: int64(s.Timeout), Files: d.layout.shipments,
+		Resources: wireResources(s.Resources), Timeout: int64(s.Timeout), Files: d.layout.shipments, CopyTo: d.layout.copyTo,
 		Format: &wire.Format{Kind: string(s.Format.Kind), Record: s.Format.Record},
 	}
 	for _, p := range t.split.GetPieces() {

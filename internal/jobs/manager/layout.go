@@ -36,6 +36,7 @@ type layout struct {
 	stages    []*record.Stage // as they were when the layout was made
 	owner     auth.Identity   // likewise
 	shipments []*wire.Shipped
+	copyTo    string // if its tasks only copy their pieces to a folder
 }
 
 func newLayout(v *journal.View, files Files, number uint64, job *spec.Job, rec *record.Job) *layout {

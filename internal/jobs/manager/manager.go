@@ -8,7 +8,6 @@ import (
 	"errors"
 	"io/fs"
 	"log/slog"
-	"strconv"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -198,13 +197,10 @@ var errCancelled = errors.New("the job was cancelled")
 
 const idPrefix = "job-"
 
-func idOf(number uint64) string { return idPrefix + strconv.FormatUint(number, 10) }
+func idOf(number uint64) string { return idPrefix + record.FormatSerial(number) }
 
 // numberOf returns 0, which no job has, if id is not one.
-func numberOf(id string) uint64 {
-	number, _ := strconv.ParseUint(strings.TrimPrefix(id, idPrefix), 10, 63)
-	return number
-}
+func numberOf(id string) uint64 { return record.ParseSerial(strings.TrimPrefix(id, idPrefix)) }
 
 func ended(job *record.Job) bool {
 	return job.State != record.Job_QUEUED && job.State != record.Job_RUNNING

@@ -106,6 +106,7 @@ func (d *driver) load(ctx context.Context) (entry scheduler.Job, err error) {
 		}
 		d.layout = newLayout(v, d.Files, d.number, parsed, job)
 		d.layout.ship(text.Shipped)
+		d.layout.copyTo = text.CopyTo
 
 		stages := make([]dag.Stage, len(parsed.Stages))
 		for i, s := range parsed.Stages {

@@ -5,7 +5,6 @@ import (
 	"context"
 	"fmt"
 	"io/fs"
-	"strconv"
 	"strings"
 	"time"
 
@@ -27,7 +26,7 @@ const (
 	schedulePrefix = "schedule-"
 )
 
-func scheduleID(number uint64) string { return schedulePrefix + strconv.FormatUint(number, 10) }
+func scheduleID(number uint64) string { return schedulePrefix + record.FormatSerial(number) }
 
 // register records a submission that has a schedule, in place of its owner's of the
 // same name. What may change before a slot comes, such as input, is checked only then.
@@ -100,7 +99,7 @@ func placeSchedule(tx *journal.Tx, owner, name string) (uint64, *record.Schedule
 // findSchedule takes an id, or a name: the caller's own, or for an admin anyone's.
 func findSchedule(v *journal.View, who auth.Identity, ref string) (number uint64, found *record.Schedule, err error) {
 	if digits, ok := strings.CutPrefix(ref, schedulePrefix); ok {
-		number, _ := strconv.ParseUint(digits, 10, 63)
+		number := record.ParseSerial(digits)
 		if rec := new(record.Schedule); v.Get(record.Schedules.Num(number), rec) {
 			if !who.Admin && who.Name != rec.Owner {
 				return 0, nil, fault.Newf(fs.ErrPermission, "permission denied: %s belongs to %s", ref, rec.Owner)

@@ -30,6 +30,10 @@ func (m *Manager) Submit(ctx context.Context, req *wire.SubmitRequest) (*wire.Jo
 	if earlier, err := prepare[wire.JobRef](ctx, m, s); err != nil || earlier != nil {
 		return earlier, err
 	}
+	return m.start(ctx, s)
+}
+
+func (m *Manager) start(ctx context.Context, s *submission) (*wire.JobRef, error) {
 	return journal.Once(ctx, m.Journal, func(tx *journal.Tx) (*wire.JobRef, error) {
 		number, err := m.create(tx, s)
 		return &wire.JobRef{Id: idOf(number)}, err
@@ -142,7 +146,7 @@ func (m *Manager) create(tx *journal.Tx, s *submission) (number uint64, err erro
 	if err := l.prepare(tx); err != nil {
 		return 0, err
 	}
-	text := &record.Spec{File: s.text.File, Text: s.text.Text, Sql: s.text.Sql}
+	text := &record.Spec{File: s.text.File, Text: s.text.Text, Sql: s.text.Sql, CopyTo: s.text.CopyTo}
 	if s.timing.GetShared() != 0 {
 		text.Shipped = s.text.Shipped
 	} else if s.text.Shipped != "" {

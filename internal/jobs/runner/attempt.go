@@ -94,7 +94,7 @@ func (a *attempt) run(ctx context.Context, cred *auth.Credential) error {
 	})
 	b.tell(order{Begin: &begin{task, cred.Marshal(), a.node, b.Dir(), b.Private()}})
 	run := a.runCommands
-	if a.task.Program != nil {
+	if a.task.Program != nil || a.task.CopyTo != "" {
 		run = a.runQuery
 	}
 	if err = run(commandCtx, fail); err != nil {

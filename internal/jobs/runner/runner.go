@@ -178,7 +178,7 @@ func (r *Runner) run(ctx context.Context, a *attempt) (err error) {
 	spec, analyst := container.Spec{Job: s.Job, Resources: s.Resources}, ""
 	if a.task.Program != nil {
 		analyst = cred.Identity.Name
-	} else {
+	} else if a.task.CopyTo == "" {
 		spec.Files = map[string][]byte{credentialFile: cred.Marshal()}
 	}
 	if a.box, err = r.shelf.get(spec, analyst); err != nil {

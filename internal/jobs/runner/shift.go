@@ -84,6 +84,9 @@ func (s *shift) run(ctx context.Context, abort func(error)) error {
 		return s.query(ctx)
 	}
 	debug.SetMemoryLimit(max(s.task.Resources.GetMemory()*3/4-programSize, leastHeap))
+	if s.task.CopyTo != "" {
+		return s.copyPieces(ctx)
+	}
 	s.reader.Format, s.counters.log = formatOf(&s.task), io.MultiWriter(&s.log, &s.stderr)
 	out := s.openOutput(ctx)
 	defer out.abort()

@@ -72,6 +72,15 @@ func Swap(tx *journal.Tx, a, b uint64) {
 	}
 }
 
+// Hand gives the blocks of one file to another, in which they are to start at offset.
+func Hand(tx *journal.Tx, from, to uint64, offset int64) {
+	for e := range From(tx.View, from, 0) {
+		tx.Delete(e.key())
+		e.File, e.Offset = to, offset+e.Offset
+		e.save(tx)
+	}
+}
+
 // Remove deletes e, and its block if it owns that.
 func Remove(tx *journal.Tx, w Watcher, e Extent) {
 	tx.Delete(e.key())

@@ -34,7 +34,7 @@ func (m *Manager) Allocate(ctx context.Context, req *wire.AllocateRequest) (*wir
 	var a *wire.Allocation
 	err := m.journal.Update(ctx, func(tx *journal.Tx) error {
 		who := auth.Caller(ctx)
-		file, _, err := leased(tx.View, who, req.Lease)
+		file, _, err := m.leased(tx.View, who, req.Lease)
 		if err != nil {
 			return err
 		}

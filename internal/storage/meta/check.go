@@ -35,8 +35,8 @@ func (m *Manager) Check(ctx context.Context, req *wire.CheckRequest) (*wire.Chec
 	var verifying errgroup.Group
 	verifying.SetLimit(verifiers)
 	var files int64
-	err := m.journal.View(func(v *journal.View) error {
-		return namespace.Walk(v, auth.Caller(ctx), req.Path, func(path string, file namespace.Entry) error {
+	err := m.view(ctx, req.Path, func(v *journal.View) error {
+		return m.walk(v, auth.Caller(ctx), req.Path, func(path string, file namespace.Entry) error {
 			if file.Dir {
 				return nil
 			}

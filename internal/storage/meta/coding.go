@@ -118,7 +118,10 @@ func finishRecoding(tx *journal.Tx, cluster *topology.Map, copied namespace.Entr
 
 // checkWhole reports a block of the file that lacks a copy or shard on a live node.
 func checkWhole(v *journal.View, cluster *topology.Map, file uint64) error {
-	away := func(name string) bool { return cluster.Named(name).State != inventory.Live }
+	return checkCopies(v, cluster, file, func(name string) bool { return cluster.Named(name).State != inventory.Live })
+}
+
+func checkCopies(v *journal.View, cluster *topology.Map, file uint64, away func(node string) bool) error {
 	for e := range blockmap.From(v, file, 0) {
 		for _, b := range blockmap.Parts(v, e.ID, e.Block) {
 			if live := slices.DeleteFunc(cluster.Names(b.Nodes), away); len(live) < max(min(int(b.Replicas), cluster.Known()), 1) {

@@ -35,7 +35,7 @@ func (m *Manager) dropPending(tx *journal.Tx, file namespace.Entry) {
 func (m *Manager) Commit(ctx context.Context, req *wire.CommitRequest) (*wire.Empty, error) {
 	who, cluster := auth.Caller(ctx), m.cluster()
 	return journal.Once(ctx, m.journal, func(tx *journal.Tx) (*wire.Empty, error) {
-		file, lease, err := leased(tx.View, who, req.Lease)
+		file, lease, err := m.leased(tx.View, who, req.Lease)
 		if err != nil {
 			return nil, err
 		}
@@ -48,7 +48,7 @@ func (m *Manager) Commit(ctx context.Context, req *wire.CommitRequest) (*wire.Em
 			if err := namespace.Publish(tx, who, file, lease.Destination, policyOf(lease)); err != nil {
 				return nil, err
 			}
-			tx.Put(record.Leases.Num(file.Id), &record.Lease{Id: lease.Id, User: lease.User})
+			tx.Put(record.Leases.Num(file.Id), &record.Lease{Id: lease.Id, User: lease.User, Federated: lease.Federated})
 		} else if lease.Destination != "" {
 			if err := namespace.Claim(tx, file, lease.Destination); err != nil {
 				return nil, err

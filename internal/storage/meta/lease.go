@@ -3,6 +3,7 @@ package meta
 import (
 	"cmp"
 	"context"
+	"errors"
 	"io/fs"
 	"sync"
 	"time"
@@ -33,6 +34,9 @@ func (m *Manager) Create(ctx context.Context, req *wire.CreateRequest) (*wire.Op
 		return nil, namespace.ErrSystem
 	}
 	return journal.Once(ctx, m.journal, func(tx *journal.Tx) (*wire.Opened, error) {
+		if err := m.mayChange(tx.View, who, req.Path); err != nil {
+			return nil, err
+		}
 		inode, err := newInode(tx.View, cluster, req)
 		if err != nil {
 			return nil, err
@@ -62,6 +66,9 @@ func (m *Manager) Append(ctx context.Context, req *wire.AppendRequest) (*wire.Op
 	}
 	who := auth.Caller(ctx)
 	return journal.Once(ctx, m.journal, func(tx *journal.Tx) (*wire.Opened, error) {
+		if err := m.mayChange(tx.View, who, req.Path); err != nil {
+			return nil, err
+		}
 		if req.Shared {
 			return beginFeeding(tx, who, m.cluster(), req.Path)
 		}
@@ -86,15 +93,18 @@ func checkNoWriter(v *journal.View, file uint64) error {
 }
 
 func grantLease(tx *journal.Tx, who auth.Identity, file namespace.Entry, lease *record.Lease) (*wire.Opened, error) {
-	open := tx.Number(openFiles(who.Name))
-	if open >= maxOpen {
+	if open := tx.Number(openFiles(who.Name)); open >= maxOpen {
 		return nil, fault.Newf(fault.ErrBusy, "%s has %d files open for writing, which is the limit; close some", who.Name, open)
 	}
-	tx.Put(openFiles(who.Name), &record.Number{Value: open + 1})
 	// Not even an old copy of the state gives out a generation stamp twice.
-	lease.Id, lease.User = blockmap.NextGen(tx), who.Name
-	tx.Put(record.Leases.Num(file.Id), lease)
+	lease.Id, lease.User, lease.Federated = blockmap.NextGen(tx), who.Name, who.Federated
+	putLease(tx, file.Id, lease)
 	return &wire.Opened{Lease: &wire.Lease{File: file.Id, Id: lease.Id}, Size: file.Size, BlockSize: file.BlockSize, Coding: codingOf(file), Original: lease.Recodes}, nil
+}
+
+func putLease(tx *journal.Tx, file uint64, lease *record.Lease) {
+	tx.Put(openFiles(lease.User), &record.Number{Value: tx.Number(openFiles(lease.User)) + 1})
+	tx.Put(record.Leases.Num(file), lease)
 }
 
 // dropLease forgets the file's lease, if it has one.
@@ -107,24 +117,33 @@ func dropLease(tx *journal.Tx, file uint64) {
 
 func openFiles(user string) record.Key { return record.Counters.Str("open files").Str(user) }
 
-// leased returns the file that who has open under the given lease.
-func leased(v *journal.View, who auth.Identity, l *wire.Lease) (namespace.Entry, *record.Lease, error) {
+// leased returns the file that who has open under the given lease. If that is frozen, the
+// error is fault.ErrMoving.
+func (m *Manager) leased(v *journal.View, who auth.Identity, l *wire.Lease) (namespace.Entry, *record.Lease, error) {
 	lease := new(record.Lease)
 	if !v.Get(record.Leases.Num(l.GetFile()), lease) || lease.Id != l.GetId() || lease.User != who.Name {
 		return namespace.Entry{}, nil, fault.Newf(fs.ErrNotExist,
 			"the file is no longer open: it was removed, or its writer was out of touch for %v", leaseTicks*leaseTick)
 	}
-	file, _, err := namespace.Find(v, l.File)
+	file, p, err := namespace.Find(v, l.File)
+	if who.Federated = lease.Federated; err == nil {
+		if p = cmp.Or(p, subject(v, lease)); p != "" {
+			err = m.mayChange(v, who, p)
+		}
+	}
 	return file, lease, err
 }
 
 // Abort implements wire.FilesServer.
 func (m *Manager) Abort(ctx context.Context, l *wire.Lease) (*wire.Empty, error) {
 	return &wire.Empty{}, m.journal.Update(ctx, func(tx *journal.Tx) error {
-		if _, _, err := leased(tx.View, auth.Caller(ctx), l); err == nil {
+		_, _, err := m.leased(tx.View, auth.Caller(ctx), l)
+		if err == nil {
 			m.endLease(tx, l.File)
+		} else if errors.Is(err, fs.ErrNotExist) && !auth.Caller(ctx).Federated { // a router would look elsewhere
+			return nil
 		}
-		return nil
+		return err
 	})
 }
 
@@ -151,11 +170,22 @@ func (m *Manager) endLease(tx *journal.Tx, id uint64) {
 }
 
 // Renew implements wire.FilesServer.
-func (m *Manager) Renew(ctx context.Context, req *wire.RenewRequest) (*wire.Empty, error) {
+func (m *Manager) Renew(ctx context.Context, req *wire.RenewRequest) (*wire.RenewResponse, error) {
+	who, resp := auth.Caller(ctx), new(wire.RenewResponse)
 	for _, l := range req.Leases {
-		m.leases.renew(leaseRef{l.File, l.Id, auth.Caller(ctx).Name})
+		m.leases.renew(leaseRef{l.File, l.Id, who.Name})
 	}
-	return &wire.Empty{}, nil
+	if !who.Federated {
+		return resp, nil
+	}
+	return resp, m.journal.View(func(v *journal.View) error {
+		for _, l := range req.Leases {
+			if _, _, err := m.leased(v, who, l); err != nil && !errors.Is(err, fault.ErrMoving) {
+				resp.Unknown = append(resp.Unknown, l)
+			}
+		}
+		return nil
+	})
 }
 
 func (m *Manager) expireLeases(ctx context.Context) error {

@@ -13,6 +13,7 @@ import (
 	"github.com/fallow/fallow/internal/journal"
 	"github.com/fallow/fallow/internal/record"
 	"github.com/fallow/fallow/internal/storage/blockmap"
+	"github.com/fallow/fallow/internal/storage/mount"
 	"github.com/fallow/fallow/internal/storage/namespace"
 	"github.com/fallow/fallow/internal/storage/topology"
 	"github.com/fallow/fallow/internal/wire"
@@ -40,19 +41,21 @@ type Manager struct {
 	journal *journal.Journal
 	cluster func() *topology.Map
 	upkeep  Upkeep
+	mounts  *mount.Mirror
 	leases  leaseTimers
+	load    loadMeter
 
 	shortage shortage
 }
 
 // Open begins a term, making an empty namespace if there is none.
-func Open(ctx context.Context, j *journal.Journal, cluster func() *topology.Map, upkeep Upkeep) (*Manager, error) {
+func Open(ctx context.Context, j *journal.Journal, cluster func() *topology.Map, upkeep Upkeep, mounts *mount.Mirror) (*Manager, error) {
 	err := j.Update(ctx, func(tx *journal.Tx) error {
 		namespace.Init(tx)
 		blockmap.BeginTerm(tx)
 		return nil
 	})
-	return &Manager{journal: j, cluster: cluster, upkeep: upkeep}, err
+	return &Manager{journal: j, cluster: cluster, upkeep: upkeep, mounts: mounts}, err
 }
 
 // Run frees what has been removed, purges the trash and ends the leases of
@@ -103,6 +106,11 @@ func (m *Manager) change(ctx context.Context, edit func(*journal.Tx, auth.Identi
 		}
 	}
 	return journal.Once(ctx, m.journal, func(tx *journal.Tx) (*wire.Empty, error) {
+		for _, p := range paths {
+			if err := m.mayChange(tx.View, auth.Caller(ctx), p); err != nil {
+				return nil, err
+			}
+		}
 		return &wire.Empty{}, edit(tx, auth.Caller(ctx))
 	})
 }
@@ -117,6 +125,13 @@ func (m *Manager) Mkdir(ctx context.Context, req *wire.MkdirRequest) (*wire.Empt
 // Rename implements wire.FilesServer.
 func (m *Manager) Rename(ctx context.Context, req *wire.RenameRequest) (*wire.Empty, error) {
 	return m.change(ctx, func(tx *journal.Tx, who auth.Identity) error {
+		err := m.mounts.Unlink(tx.View, who, req.From, "renamed")
+		if err == nil && req.Overwrite {
+			err = m.mounts.Unlink(tx.View, who, req.To, "replaced")
+		}
+		if err != nil {
+			return err
+		}
 		return namespace.Rename(tx, who, req.From, req.To, namespace.Policy{Replace: req.Overwrite})
 	}, req.From, req.To)
 }
@@ -124,7 +139,10 @@ func (m *Manager) Rename(ctx context.Context, req *wire.RenameRequest) (*wire.Em
 // Remove implements wire.FilesServer.
 func (m *Manager) Remove(ctx context.Context, req *wire.RemoveRequest) (*wire.Empty, error) {
 	return m.change(ctx, func(tx *journal.Tx, who auth.Identity) error {
-		if req.Trash && trashPolicy(tx.View).On {
+		if err := m.mounts.Unlink(tx.View, who, req.Path, "removed"); err != nil {
+			return err
+		}
+		if req.Trash && TrashIsOn(tx.View) {
 			return namespace.Trash(tx, who, req.Path, req.Recursive)
 		}
 		return namespace.Remove(tx, who, req.Path, req.Recursive)

@@ -17,6 +17,7 @@ import (
 	"github.com/fallow/fallow/internal/journal"
 	"github.com/fallow/fallow/internal/journal/journaltest"
 	"github.com/fallow/fallow/internal/record"
+	"github.com/fallow/fallow/internal/storage/mount"
 	"github.com/fallow/fallow/internal/storage/topology"
 	"github.com/fallow/fallow/internal/tenancy/inventory"
 	"github.com/fallow/fallow/internal/wire"
@@ -54,7 +55,7 @@ func withRig(t *testing.T, test func(*rig)) {
 func (r *rig) beginTerm(j *journal.Journal) {
 	m, err := Open(r.ctx, j, func() *topology.Map {
 		return topology.NewMap(r.nodes, new(catalog.Edition), func(node, _ string) []byte { return []byte(node) })
-	}, noUpkeep{})
+	}, noUpkeep{}, new(mount.Mirror))
 	r.expect(err, nil)
 	ctx, cancel := context.WithCancel(r.ctx)
 	var running sync.WaitGroup

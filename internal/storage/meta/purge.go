@@ -195,7 +195,7 @@ func (m *Manager) Reclaim(ctx context.Context, req *wire.AllocateRequest) (*wire
 		return a, err
 	}
 	err = m.makeRoom(ctx, func(v *journal.View) []uint64 {
-		file, _, err := leased(v, auth.Caller(ctx), req.Lease)
+		file, _, err := m.leased(v, auth.Caller(ctx), req.Lease)
 		if err != nil {
 			return nil
 		}

@@ -11,7 +11,7 @@ import (
 
 // GetQuota implements wire.FilesServer.
 func (m *Manager) GetQuota(ctx context.Context, req *wire.PathRequest) (quota *wire.Quota, err error) {
-	err = m.journal.View(func(v *journal.View) error {
+	err = m.view(ctx, req.Path, func(v *journal.View) error {
 		t, claims, err := namespace.Quota(v, auth.Caller(ctx), req.Path)
 		if err == nil {
 			quota = &wire.Quota{Names: t.Names, Space: t.Space, MaxNames: t.MaxNames, MaxSpace: t.MaxSpace, Writing: claims}

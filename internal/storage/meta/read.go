@@ -2,11 +2,14 @@ package meta
 
 import (
 	"context"
+	"io/fs"
 
 	"github.com/fallow/fallow/internal/audit"
 	"github.com/fallow/fallow/internal/auth"
+	"github.com/fallow/fallow/internal/fault"
 	"github.com/fallow/fallow/internal/journal"
 	"github.com/fallow/fallow/internal/storage/blockmap"
+	"github.com/fallow/fallow/internal/storage/mount"
 	"github.com/fallow/fallow/internal/storage/namespace"
 	"github.com/fallow/fallow/internal/wire"
 )
@@ -34,7 +37,7 @@ func codingOf(e namespace.Entry) *wire.Coding {
 
 // Stat implements wire.FilesServer.
 func (m *Manager) Stat(ctx context.Context, req *wire.PathRequest) (info *wire.FileInfo, err error) {
-	err = m.journal.View(func(v *journal.View) error {
+	err = m.view(ctx, req.Path, func(v *journal.View) error {
 		e, err := namespace.Lookup(v, auth.Caller(ctx), req.Path)
 		if err == nil {
 			info = infoOf(e)
@@ -48,11 +51,19 @@ func (m *Manager) Stat(ctx context.Context, req *wire.PathRequest) (info *wire.F
 func (m *Manager) List(ctx context.Context, req *wire.ListRequest) (*wire.ListResponse, error) {
 	resp := new(wire.ListResponse)
 	return resp, m.journal.View(func(v *journal.View) error {
+		// Its load is that of the folder, not of the one above.
+		if err := m.counted(v, req.Path+"/", m.mounts.Read(v, auth.Caller(ctx), req.Path)); err != nil {
+			return err
+		}
 		dir, err := namespace.OpenFolder(v, auth.Caller(ctx), req.Path)
 		if err != nil {
 			return err
 		}
+		hides := m.hider(v, auth.Caller(ctx), req.Path)
 		for e := range namespace.Children(v, dir.Id, req.After) {
+			if hides(e.Name) {
+				continue
+			}
 			if resp.More = len(resp.Entries) == listPage; resp.More {
 				break
 			}
@@ -65,8 +76,8 @@ func (m *Manager) List(ctx context.Context, req *wire.ListRequest) (*wire.ListRe
 // Summarize implements wire.FilesServer.
 func (m *Manager) Summarize(ctx context.Context, req *wire.PathRequest) (*wire.Summary, error) {
 	sum := new(wire.Summary)
-	return sum, m.journal.View(func(v *journal.View) error {
-		return namespace.Walk(v, auth.Caller(ctx), req.Path, func(_ string, e namespace.Entry) error {
+	return sum, m.view(ctx, req.Path, func(v *journal.View) error {
+		return m.walk(v, auth.Caller(ctx), req.Path, func(_ string, e namespace.Entry) error {
 			if e.Dir {
 				sum.Folders++
 			} else {
@@ -79,19 +90,30 @@ func (m *Manager) Summarize(ctx context.Context, req *wire.PathRequest) (*wire.S
 	})
 }
 
+// open returns the file that a request names, and its path.
+func (m *Manager) open(v *journal.View, who auth.Identity, req *wire.LocateRequest) (file namespace.Entry, path string, err error) {
+	if path = req.Path; req.File != 0 {
+		// Only the job of a move reads a file that has no name.
+		if file, path, err = namespace.Find(v, req.File); err != nil || path == "" && who.Admin && who.Role == auth.Job {
+			return file, path, err
+		} else if mount.Within(path, namespace.Moves) {
+			return file, path, fault.Newf(fs.ErrNotExist, "the file has yet to arrive")
+		}
+		who.Federated = false // it may have been opened through a mount of the subcluster's root
+	}
+	if err := m.mayRead(v, who, path); err != nil {
+		return file, path, err
+	}
+	file, err = namespace.Open(v, who, path, namespace.Read)
+	return file, path, err
+}
+
 // Locate implements wire.FilesServer. For a folder it returns no blocks.
 func (m *Manager) Locate(ctx context.Context, req *wire.LocateRequest) (*wire.LocateResponse, error) {
 	resp, cluster := new(wire.LocateResponse), m.cluster()
-	return resp, m.journal.View(func(v *journal.View) (err error) {
-		path := req.Path
-		if req.File != 0 {
-			if _, path, err = namespace.Find(v, req.File); err != nil {
-				return err
-			}
-		}
-		audit.Touch(ctx, path)
-		file, err := namespace.Open(v, auth.Caller(ctx), path, namespace.Read)
-		if err != nil {
+	return resp, m.journal.View(func(v *journal.View) error {
+		file, path, err := m.open(v, auth.Caller(ctx), req)
+		if audit.Touch(ctx, path); err != nil {
 			return err
 		}
 		resp.Info = infoOf(file)

@@ -24,6 +24,9 @@ func trashPolicy(v *journal.View) *record.TrashPolicy {
 	return &record.TrashPolicy{Keep: int64(defaultKeep)}
 }
 
+// TrashIsOn reports whether what is removed may go to the trash.
+func TrashIsOn(v *journal.View) bool { return trashPolicy(v).On }
+
 // SetTrash implements wire.FilesServer.
 func (m *Manager) SetTrash(ctx context.Context, req *wire.SetTrashRequest) (*wire.Empty, error) {
 	return m.change(ctx, func(tx *journal.Tx, who auth.Identity) error {

@@ -5,6 +5,7 @@ package namespace
 
 import (
 	"cmp"
+	"errors"
 	"io/fs"
 	"iter"
 	"path"
@@ -29,13 +30,17 @@ const (
 	trashID = 4
 )
 
-// idsPerMillisecond keeps inode numbers exact in JSON for two centuries.
-const idsPerMillisecond = 1024
+const (
+	// inodeMask leaves out the number of the subcluster that has made an inode.
+	inodeMask = 1<<record.InodeBits - 1
+	// idsPerMillisecond keeps the rest within that for two centuries.
+	idsPerMillisecond = 1024
+)
 
 // Limits on a path.
 const (
 	maxName  = 255
-	maxPath  = 4096
+	MaxPath  = 4096
 	maxDepth = 512 // names
 )
 
@@ -67,7 +72,8 @@ func Init(tx *journal.Tx) {
 	// Inode numbers jump ahead with the clock. If an old copy of the state used
 	// one again, a reader that has it open would get another file's bytes.
 	counter := record.Counters.Str("inode")
-	tx.Put(counter, &record.Number{Value: max(tx.Number(counter), uint64(time.Now().UnixMilli())*idsPerMillisecond)})
+	last := tx.Number(counter)
+	tx.Put(counter, &record.Number{Value: max(last, last&^inodeMask|uint64(time.Now().UnixMilli())*idsPerMillisecond)})
 	if child(tx.View, 0, "").Exists() {
 		return
 	}
@@ -88,9 +94,18 @@ func IsSystem(p string) bool { return within(p, System) }
 // JobHome returns the folder in System where a job keeps its data.
 func JobHome(job uint64) string { return System + "/jobs/" + strconv.FormatUint(job, 10) }
 
-// MayCreate reports whether p lies outside System, or in the home of who's job.
+// JobOf returns the job in whose home p lies, if any.
+func JobOf(p string) (job uint64, ok bool) {
+	rest, ok := strings.CutPrefix(p, System+"/jobs/")
+	digits, _, _ := strings.Cut(rest, "/")
+	job, err := strconv.ParseUint(digits, 10, 64)
+	return job, ok && err == nil
+}
+
+// MayCreate reports whether p lies outside System, or in the home of who's job. An admin's
+// job may also write in Moves.
 func MayCreate(who auth.Identity, p string) bool {
-	return !IsSystem(p) || who.Role == auth.Job && within(path.Dir(p), JobHome(who.Job))
+	return !IsSystem(p) || who.Role == auth.Job && (within(path.Dir(p), JobHome(who.Job)) || who.Admin && within(p, Moves))
 }
 
 func within(p, dir string) bool { return p == dir || strings.HasPrefix(p, dir+"/") }
@@ -99,8 +114,8 @@ func split(p string) ([]string, error) {
 	switch {
 	case p == "/":
 		return nil, nil
-	case len(p) > maxPath:
-		return nil, fault.Newf(fs.ErrInvalid, "the path has %d bytes, over the limit of %d", len(p), maxPath)
+	case len(p) > MaxPath:
+		return nil, fault.Newf(fs.ErrInvalid, "the path has %d bytes, over the limit of %d", len(p), MaxPath)
 	case !path.IsAbs(p) || path.Clean(p) != p || strings.ContainsRune(p, 0):
 		return nil, fault.Newf(fs.ErrInvalid, "%q is not a clean, absolute path", p)
 	}
@@ -256,7 +271,8 @@ func Children(v *journal.View, dir uint64, after string) iter.Seq[Entry] {
 }
 
 // Walk calls visit for p and all that lies under it, each folder before its
-// entries. It fails at a folder that who may not list.
+// entries. It fails at a folder that who may not list. visit may return fs.SkipDir to
+// leave out what lies under the path that it is given.
 func Walk(v *journal.View, who auth.Identity, p string, visit func(path string, e Entry) error) error {
 	e, err := Lookup(v, who, p)
 	if err != nil {
@@ -266,7 +282,9 @@ func Walk(v *journal.View, who auth.Identity, p string, visit func(path string, 
 }
 
 func walk(v *journal.View, who auth.Identity, p string, e Entry, visit func(string, Entry) error) error {
-	if err := visit(p, e); err != nil || !e.Dir {
+	if err := visit(p, e); errors.Is(err, fs.SkipDir) {
+		return nil
+	} else if err != nil || !e.Dir {
 		return err
 	}
 	if err := Allow(who, e, p, list); err != nil {

@@ -73,13 +73,22 @@ func Trashed(v *journal.View, after uint64) iter.Seq[Item] {
 // Restore moves an item of who's to p, making any missing parents. An admin may
 // restore anyone's.
 func Restore(tx *journal.Tx, who auth.Identity, id uint64, p string) error {
-	var t record.Trashed
-	e := child(tx.View, trashID, trashName(id))
-	if !e.Exists() || !tx.Get(record.Trash.Num(id), &t) || t.User != who.Name && !who.Admin {
-		return fault.Newf(fs.ErrNotExist, "%s's trash has no item %d", who.Name, id)
+	e, err := InTrash(tx.View, who, id)
+	if err != nil {
+		return err
 	}
 	tx.Delete(record.Trash.Num(id))
 	return put(tx, who, e, p, Policy{Parents: true})
+}
+
+// InTrash returns an item that who may restore.
+func InTrash(v *journal.View, who auth.Identity, id uint64) (Entry, error) {
+	var t record.Trashed
+	e := child(v, trashID, trashName(id))
+	if !e.Exists() || !v.Get(record.Trash.Num(id), &t) || t.User != who.Name && !who.Admin {
+		return Entry{}, fault.Newf(fs.ErrNotExist, "%s's trash has no item %d", who.Name, id)
+	}
+	return e, nil
 }
 
 // Purge leaves an item, if it is still in the trash, to Reap.

@@ -1,0 +1,37 @@
+package manager
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/fallow/fallow/internal/auth"
+	"github.com/fallow/fallow/internal/jobs/spec"
+	"github.com/fallow/fallow/internal/record"
+	"github.com/fallow/fallow/internal/wire"
+)
+
+// copySpec is that of a job whose tasks copy files. Its command is only for show. Writers may be
+// waiting for it, so it goes first in its queue.
+const copySpec = `name: %s
+priority: %d
+stages:
+  - name: copy
+    run: (copy files from another subcluster)
+    tasks: %d
+    memory: 256MiB
+`
+
+// Copy starts a job of the user admin, whose tasks each copy their pieces into a folder.
+func (m *Manager) Copy(ctx context.Context, name, folder string, tasks []*record.Split) (*wire.JobRef, error) {
+	text := fmt.Appendf(nil, copySpec, name, spec.MaxPriority, len(tasks))
+	s, err := m.receive(auth.NewContext(ctx, auth.Itself), &wire.SubmitRequest{File: name, Spec: text}, spec.Parse)
+	if err != nil {
+		return nil, err
+	}
+	s.text.CopyTo = folder
+	if earlier, err := prepare[wire.JobRef](ctx, m, s); err != nil || earlier != nil {
+		return earlier, err
+	}
+	s.plans[0].splits = tasks
+	return m.start(ctx, s)
+}
