@@ -44,8 +44,8 @@ func (c *crowd) Summarize(ctx context.Context, req *wire.PathRequest) (*wire.Sum
 	return &wire.Summary{}, nil
 }
 
-func (*crowd) Renew(context.Context, *wire.RenewRequest) (*wire.Empty, error) {
-	return &wire.Empty{}, nil
+func (*crowd) Renew(context.Context, *wire.RenewRequest) (*wire.RenewResponse, error) {
+	return &wire.RenewResponse{}, nil
 }
 
 func (*crowd) Commit(_ context.Context, req *wire.CommitRequest) (*wire.Empty, error) {
