@@ -99,6 +99,7 @@ func (a *app) agentCommand() *cobra.Command {
 	f.StringVar(&cfg.Tenant, "tenant", "", "the service that owns the node (default the host's name without its number)")
 	f.StringVar(&cfg.Env, "env", "", "the tenants that are deployed and reimaged together (default the tenant)")
 	f.StringVar(&cfg.Rack, "rack", "", "the node's rack (default one of its own)")
+	f.StringVar(&cfg.Subcluster, "subcluster", "", "the `name` of the subcluster to join (default the one that the rack hashes to; a node that holds blocks stays where it is)")
 	f.Float64Var(&cores, "cores", 0, "the node's cores (default the machine's)")
 	f.Var((*sizeFlag)(&cfg.Capacity.Memory), "memory", "the node's memory (default the machine's)")
 	f.Var((*sizeFlag)(&cfg.Space), "space", "the disk space that the tenant lends, on all disks together (default half of what is free)")

@@ -48,6 +48,7 @@ const (
 type AgentConfig struct {
 	Dir, Scratch, Join, Listen string
 	Name, Tenant, Env, Rack    string
+	Subcluster                 string // empty for the one that its rack hashes to
 	Capacity                   tenancy.Resources
 	Reserve                    float64
 	Overcommit                 float64             // how many times over jobs may hold the cores; 0 is 1

@@ -11,6 +11,7 @@ import (
 	"sync"
 
 	"github.com/fallow/fallow/internal/scheduler"
+	"github.com/fallow/fallow/internal/storage/mount"
 	"github.com/fallow/fallow/internal/tenancy/meter"
 )
 
@@ -107,6 +108,7 @@ func (c *Local) NodeDir(name string) string { return filepath.Join(c.dir, "nodes
 // that tenant is only a figure, there is no CPU quota or default bandwidth limit.
 func (c *Local) AddNode(ctx context.Context, cfg AgentConfig) error {
 	cfg.Dir, cfg.Join, cfg.Listen = c.NodeDir(cfg.Name), filepath.Join(c.config.Dir, AgentJoinFile), "127.0.0.1:0"
+	cfg.Subcluster = cmp.Or(cfg.Subcluster, c.config.Subcluster, mount.Main)
 	cfg.Tenant = cmp.Or(cfg.Tenant, "tenant-of-"+cfg.Name)
 	machine, _ := meter.Machine() // zero where it is unknown
 	cfg.Capacity.MilliCores = cmp.Or(cfg.Capacity.MilliCores, int64(max(runtime.NumCPU(), 2))*1000)

@@ -116,6 +116,8 @@ var rules = map[string]rule{
 	wire.Access_ReadmitNode_FullMethodName:   {admins, durable},
 	wire.Access_Rotate_FullMethodName:        {admins, durable},
 	wire.Access_AwaitEditions_FullMethodName: {peers, quiet},
+	wire.Access_Follow_FullMethodName:        {peers, quiet},
+	wire.Access_MakeHome_FullMethodName:      {peers, logged},
 	wire.Access_Audit_FullMethodName:         {admins, logged},
 
 	wire.Servers_List_FullMethodName:     {users | peers, quiet},
@@ -144,6 +146,8 @@ var rules = map[string]rule{
 	wire.Subcluster_Staged_FullMethodName:   {peers, quiet},
 	wire.Subcluster_Assemble_FullMethodName: {peers, quiet},
 
+	wire.Fleet_Assign_FullMethodName: {agentJoiners | agents, quiet},
+	wire.Fleet_Seek_FullMethodName:   {peers, quiet},
 	wire.Fleet_Enroll_FullMethodName: {agentJoiners, durable},
 	wire.Fleet_Attend_FullMethodName: {agents, logged},
 }

@@ -30,7 +30,7 @@ var decisions = []struct{ service, methods, callers string }{
 	{"Access", "Renew", "admin user agent"},
 	{"Access", "GetUser", "admin user"},
 	{"Access", "ListUsers SetUser RemoveUser RevokeUser RevokeNode ReadmitNode Rotate Audit", "admin"},
-	{"Access", "AwaitEditions", "server"},
+	{"Access", "AwaitEditions Follow MakeHome", "server"},
 	{"Servers", "List", "admin user server"},
 	{"Servers", "Snapshot", "admin server"},
 	{"Servers", "Remove", "admin"},
@@ -40,6 +40,8 @@ var decisions = []struct{ service, methods, callers string }{
 	{"Store", "Read Beat Swap", "server"},
 	{"Subcluster", "Await Export Copy Staged Assemble", "server"},
 	{"Subcluster", "Rehearse Recall", ""}, // but for a call that a server relays
+	{"Fleet", "Assign", "agent agent.join"},
+	{"Fleet", "Seek", "server"},
 	{"Fleet", "Enroll", "agent.join"},
 	{"Fleet", "Attend", "agent"},
 	// These are an agent's, which takes calls only from its leader.

@@ -23,10 +23,13 @@ const (
 
 // Times are Unix seconds.
 type User struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Groups        []string               `protobuf:"bytes,1,rep,name=groups,proto3" json:"groups,omitempty"`
-	Admin         bool                   `protobuf:"varint,2,opt,name=admin,proto3" json:"admin,omitempty"`
-	Credentials   []*UserCredential      `protobuf:"bytes,3,rep,name=credentials,proto3" json:"credentials,omitempty"` // no other is accepted
+	state       protoimpl.MessageState `protogen:"open.v1"`
+	Groups      []string               `protobuf:"bytes,1,rep,name=groups,proto3" json:"groups,omitempty"`
+	Admin       bool                   `protobuf:"varint,2,opt,name=admin,proto3" json:"admin,omitempty"`
+	Credentials []*UserCredential      `protobuf:"bytes,3,rep,name=credentials,proto3" json:"credentials,omitempty"` // no other is accepted
+	// By these serials, a subcluster that has a copy sees what has become of the user.
+	Made          uint64 `protobuf:"varint,4,opt,name=made,proto3" json:"made,omitempty"`
+	Dismissed     uint64 `protobuf:"varint,5,opt,name=dismissed,proto3" json:"dismissed,omitempty"` // when all credentials were last revoked
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -80,6 +83,20 @@ func (x *User) GetCredentials() []*UserCredential {
 		return x.Credentials
 	}
 	return nil
+}
+
+func (x *User) GetMade() uint64 {
+	if x != nil {
+		return x.Made
+	}
+	return 0
+}
+
+func (x *User) GetDismissed() uint64 {
+	if x != nil {
+		return x.Dismissed
+	}
+	return 0
 }
 
 type UserCredential struct {
@@ -199,11 +216,13 @@ var File_internal_record_access_proto protoreflect.FileDescriptor
 
 const file_internal_record_access_proto_rawDesc = "" +
 	"\n" +
-	"\x1cinternal/record/access.proto\x12\rfallow.record\"u\n" +
+	"\x1cinternal/record/access.proto\x12\rfallow.record\"\xa7\x01\n" +
 	"\x04User\x12\x16\n" +
 	"\x06groups\x18\x01 \x03(\tR\x06groups\x12\x14\n" +
 	"\x05admin\x18\x02 \x01(\bR\x05admin\x12?\n" +
-	"\vcredentials\x18\x03 \x03(\v2\x1d.fallow.record.UserCredentialR\vcredentials\"Z\n" +
+	"\vcredentials\x18\x03 \x03(\v2\x1d.fallow.record.UserCredentialR\vcredentials\x12\x12\n" +
+	"\x04made\x18\x04 \x01(\x04R\x04made\x12\x1c\n" +
+	"\tdismissed\x18\x05 \x01(\x04R\tdismissed\"Z\n" +
 	"\x0eUserCredential\x12\x16\n" +
 	"\x06serial\x18\x01 \x01(\x04R\x06serial\x12\x16\n" +
 	"\x06issued\x18\x02 \x01(\x03R\x06issued\x12\x18\n" +

@@ -45,6 +45,7 @@ var (
 
 	Users           = table('U') // name: User
 	NodeCredentials = table('k') // name: NodeCredential
+	Verdicts        = table('y') // name: NodeCredential, as of the node's last revocation or readmission
 	Editions        = table('j') // name of a credential file in the servers' folders: Number
 	Audit           = table('u') // series, number: Text, an event in JSON
 

@@ -462,8 +462,11 @@ func (x *RotateRequest) GetFile() string {
 }
 
 type Editions struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Files         map[string]uint64      `protobuf:"bytes,1,rep,name=files,proto3" json:"files,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"varint,2,opt,name=value"` // only those that have been rotated
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Files map[string]uint64      `protobuf:"bytes,1,rep,name=files,proto3" json:"files,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"varint,2,opt,name=value"` // only those that have been rotated
+	// What else goes into the files. In a request, only the addresses count.
+	Others        map[string]*Addresses `protobuf:"bytes,2,rep,name=others,proto3" json:"others,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"` // the other subclusters' servers
+	Life          int64                 `protobuf:"varint,3,opt,name=life,proto3" json:"life,omitempty"`                                                                              // nanoseconds
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -505,6 +508,315 @@ func (x *Editions) GetFiles() map[string]uint64 {
 	return nil
 }
 
+func (x *Editions) GetOthers() map[string]*Addresses {
+	if x != nil {
+		return x.Others
+	}
+	return nil
+}
+
+func (x *Editions) GetLife() int64 {
+	if x != nil {
+		return x.Life
+	}
+	return 0
+}
+
+type Addresses struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Servers       []string               `protobuf:"bytes,1,rep,name=servers,proto3" json:"servers,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Addresses) Reset() {
+	*x = Addresses{}
+	mi := &file_internal_wire_access_proto_msgTypes[9]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Addresses) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Addresses) ProtoMessage() {}
+
+func (x *Addresses) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_access_proto_msgTypes[9]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Addresses.ProtoReflect.Descriptor instead.
+func (*Addresses) Descriptor() ([]byte, []int) {
+	return file_internal_wire_access_proto_rawDescGZIP(), []int{9}
+}
+
+func (x *Addresses) GetServers() []string {
+	if x != nil {
+		return x.Servers
+	}
+	return nil
+}
+
+// A Bookmark is a place in the changes that one term has made.
+type Bookmark struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Term          uint64                 `protobuf:"varint,1,opt,name=term,proto3" json:"term,omitempty"` // a random number
+	Changes       uint64                 `protobuf:"varint,2,opt,name=changes,proto3" json:"changes,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Bookmark) Reset() {
+	*x = Bookmark{}
+	mi := &file_internal_wire_access_proto_msgTypes[10]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Bookmark) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Bookmark) ProtoMessage() {}
+
+func (x *Bookmark) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_access_proto_msgTypes[10]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Bookmark.ProtoReflect.Descriptor instead.
+func (*Bookmark) Descriptor() ([]byte, []int) {
+	return file_internal_wire_access_proto_rawDescGZIP(), []int{10}
+}
+
+func (x *Bookmark) GetTerm() uint64 {
+	if x != nil {
+		return x.Term
+	}
+	return 0
+}
+
+func (x *Bookmark) GetChanges() uint64 {
+	if x != nil {
+		return x.Changes
+	}
+	return 0
+}
+
+type FollowRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Subcluster    string                 `protobuf:"bytes,1,opt,name=subcluster,proto3" json:"subcluster,omitempty"`
+	Applied       *Bookmark              `protobuf:"bytes,2,opt,name=applied,proto3" json:"applied,omitempty"`
+	From          []byte                 `protobuf:"bytes,3,opt,name=from,proto3" json:"from,omitempty"`  // the last reply's until, if that had more
+	Wait          bool                   `protobuf:"varint,4,opt,name=wait,proto3" json:"wait,omitempty"` // a while, for a change
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *FollowRequest) Reset() {
+	*x = FollowRequest{}
+	mi := &file_internal_wire_access_proto_msgTypes[11]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *FollowRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*FollowRequest) ProtoMessage() {}
+
+func (x *FollowRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_access_proto_msgTypes[11]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use FollowRequest.ProtoReflect.Descriptor instead.
+func (*FollowRequest) Descriptor() ([]byte, []int) {
+	return file_internal_wire_access_proto_rawDescGZIP(), []int{11}
+}
+
+func (x *FollowRequest) GetSubcluster() string {
+	if x != nil {
+		return x.Subcluster
+	}
+	return ""
+}
+
+func (x *FollowRequest) GetApplied() *Bookmark {
+	if x != nil {
+		return x.Applied
+	}
+	return nil
+}
+
+func (x *FollowRequest) GetFrom() []byte {
+	if x != nil {
+		return x.From
+	}
+	return nil
+}
+
+func (x *FollowRequest) GetWait() bool {
+	if x != nil {
+		return x.Wait
+	}
+	return false
+}
+
+// A Bulletin has the records that have changed, or else a page of all that there are.
+type Bulletin struct {
+	state    protoimpl.MessageState `protogen:"open.v1"`
+	Bookmark *Bookmark              `protobuf:"bytes,1,opt,name=bookmark,proto3" json:"bookmark,omitempty"`
+	Postings []*Posting             `protobuf:"bytes,2,rep,name=postings,proto3" json:"postings,omitempty"`
+	// A page has every record from the one key up to the other.
+	From          []byte `protobuf:"bytes,3,opt,name=from,proto3" json:"from,omitempty"`
+	Until         []byte `protobuf:"bytes,4,opt,name=until,proto3" json:"until,omitempty"`
+	More          bool   `protobuf:"varint,5,opt,name=more,proto3" json:"more,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Bulletin) Reset() {
+	*x = Bulletin{}
+	mi := &file_internal_wire_access_proto_msgTypes[12]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Bulletin) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Bulletin) ProtoMessage() {}
+
+func (x *Bulletin) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_access_proto_msgTypes[12]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Bulletin.ProtoReflect.Descriptor instead.
+func (*Bulletin) Descriptor() ([]byte, []int) {
+	return file_internal_wire_access_proto_rawDescGZIP(), []int{12}
+}
+
+func (x *Bulletin) GetBookmark() *Bookmark {
+	if x != nil {
+		return x.Bookmark
+	}
+	return nil
+}
+
+func (x *Bulletin) GetPostings() []*Posting {
+	if x != nil {
+		return x.Postings
+	}
+	return nil
+}
+
+func (x *Bulletin) GetFrom() []byte {
+	if x != nil {
+		return x.From
+	}
+	return nil
+}
+
+func (x *Bulletin) GetUntil() []byte {
+	if x != nil {
+		return x.Until
+	}
+	return nil
+}
+
+func (x *Bulletin) GetMore() bool {
+	if x != nil {
+		return x.More
+	}
+	return false
+}
+
+type Posting struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Key           []byte                 `protobuf:"bytes,1,opt,name=key,proto3" json:"key,omitempty"`
+	Value         []byte                 `protobuf:"bytes,2,opt,name=value,proto3,oneof" json:"value,omitempty"` // unless it has been deleted
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Posting) Reset() {
+	*x = Posting{}
+	mi := &file_internal_wire_access_proto_msgTypes[13]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Posting) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Posting) ProtoMessage() {}
+
+func (x *Posting) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_access_proto_msgTypes[13]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Posting.ProtoReflect.Descriptor instead.
+func (*Posting) Descriptor() ([]byte, []int) {
+	return file_internal_wire_access_proto_rawDescGZIP(), []int{13}
+}
+
+func (x *Posting) GetKey() []byte {
+	if x != nil {
+		return x.Key
+	}
+	return nil
+}
+
+func (x *Posting) GetValue() []byte {
+	if x != nil {
+		return x.Value
+	}
+	return nil
+}
+
 // An AuditRequest asks for the latest events that match all of its fields that are set.
 type AuditRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -522,7 +834,7 @@ type AuditRequest struct {
 
 func (x *AuditRequest) Reset() {
 	*x = AuditRequest{}
-	mi := &file_internal_wire_access_proto_msgTypes[9]
+	mi := &file_internal_wire_access_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -534,7 +846,7 @@ func (x *AuditRequest) String() string {
 func (*AuditRequest) ProtoMessage() {}
 
 func (x *AuditRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_access_proto_msgTypes[9]
+	mi := &file_internal_wire_access_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -547,7 +859,7 @@ func (x *AuditRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AuditRequest.ProtoReflect.Descriptor instead.
 func (*AuditRequest) Descriptor() ([]byte, []int) {
-	return file_internal_wire_access_proto_rawDescGZIP(), []int{9}
+	return file_internal_wire_access_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *AuditRequest) GetUser() string {
@@ -609,13 +921,14 @@ func (x *AuditRequest) GetLimit() uint32 {
 type AuditEvent struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Json          []byte                 `protobuf:"bytes,1,opt,name=json,proto3" json:"json,omitempty"`
+	Absent        *Absence               `protobuf:"bytes,2,opt,name=absent,proto3" json:"absent,omitempty"` // instead
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *AuditEvent) Reset() {
 	*x = AuditEvent{}
-	mi := &file_internal_wire_access_proto_msgTypes[10]
+	mi := &file_internal_wire_access_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -627,7 +940,7 @@ func (x *AuditEvent) String() string {
 func (*AuditEvent) ProtoMessage() {}
 
 func (x *AuditEvent) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_access_proto_msgTypes[10]
+	mi := &file_internal_wire_access_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -640,12 +953,19 @@ func (x *AuditEvent) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AuditEvent.ProtoReflect.Descriptor instead.
 func (*AuditEvent) Descriptor() ([]byte, []int) {
-	return file_internal_wire_access_proto_rawDescGZIP(), []int{10}
+	return file_internal_wire_access_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *AuditEvent) GetJson() []byte {
 	if x != nil {
 		return x.Json
+	}
+	return nil
+}
+
+func (x *AuditEvent) GetAbsent() *Absence {
+	if x != nil {
+		return x.Absent
 	}
 	return nil
 }
@@ -683,13 +1003,40 @@ const file_internal_wire_access_proto_rawDesc = "" +
 	"\aNodeRef\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\"#\n" +
 	"\rRotateRequest\x12\x12\n" +
-	"\x04file\x18\x01 \x01(\tR\x04file\"z\n" +
+	"\x04file\x18\x01 \x01(\tR\x04file\"\x98\x02\n" +
 	"\bEditions\x124\n" +
-	"\x05files\x18\x01 \x03(\v2\x1e.fallow.v1.Editions.FilesEntryR\x05files\x1a8\n" +
+	"\x05files\x18\x01 \x03(\v2\x1e.fallow.v1.Editions.FilesEntryR\x05files\x127\n" +
+	"\x06others\x18\x02 \x03(\v2\x1f.fallow.v1.Editions.OthersEntryR\x06others\x12\x12\n" +
+	"\x04life\x18\x03 \x01(\x03R\x04life\x1a8\n" +
 	"\n" +
 	"FilesEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
-	"\x05value\x18\x02 \x01(\x04R\x05value:\x028\x01\"\xc0\x01\n" +
+	"\x05value\x18\x02 \x01(\x04R\x05value:\x028\x01\x1aO\n" +
+	"\vOthersEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\x12*\n" +
+	"\x05value\x18\x02 \x01(\v2\x14.fallow.v1.AddressesR\x05value:\x028\x01\"%\n" +
+	"\tAddresses\x12\x18\n" +
+	"\aservers\x18\x01 \x03(\tR\aservers\"8\n" +
+	"\bBookmark\x12\x12\n" +
+	"\x04term\x18\x01 \x01(\x04R\x04term\x12\x18\n" +
+	"\achanges\x18\x02 \x01(\x04R\achanges\"\x86\x01\n" +
+	"\rFollowRequest\x12\x1e\n" +
+	"\n" +
+	"subcluster\x18\x01 \x01(\tR\n" +
+	"subcluster\x12-\n" +
+	"\aapplied\x18\x02 \x01(\v2\x13.fallow.v1.BookmarkR\aapplied\x12\x12\n" +
+	"\x04from\x18\x03 \x01(\fR\x04from\x12\x12\n" +
+	"\x04wait\x18\x04 \x01(\bR\x04wait\"\xa9\x01\n" +
+	"\bBulletin\x12/\n" +
+	"\bbookmark\x18\x01 \x01(\v2\x13.fallow.v1.BookmarkR\bbookmark\x12.\n" +
+	"\bpostings\x18\x02 \x03(\v2\x12.fallow.v1.PostingR\bpostings\x12\x12\n" +
+	"\x04from\x18\x03 \x01(\fR\x04from\x12\x14\n" +
+	"\x05until\x18\x04 \x01(\fR\x05until\x12\x12\n" +
+	"\x04more\x18\x05 \x01(\bR\x04more\"@\n" +
+	"\aPosting\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\fR\x03key\x12\x19\n" +
+	"\x05value\x18\x02 \x01(\fH\x00R\x05value\x88\x01\x01B\b\n" +
+	"\x06_value\"\xc0\x01\n" +
 	"\fAuditRequest\x12\x12\n" +
 	"\x04user\x18\x01 \x01(\tR\x04user\x12\x12\n" +
 	"\x04call\x18\x02 \x01(\tR\x04call\x12\x12\n" +
@@ -698,10 +1045,11 @@ const file_internal_wire_access_proto_rawDesc = "" +
 	"\adurable\x18\x05 \x01(\bR\adurable\x12\x14\n" +
 	"\x05since\x18\x06 \x01(\x03R\x05since\x12\x14\n" +
 	"\x05until\x18\a \x01(\x03R\x05until\x12\x14\n" +
-	"\x05limit\x18\b \x01(\rR\x05limit\" \n" +
+	"\x05limit\x18\b \x01(\rR\x05limit\"L\n" +
 	"\n" +
 	"AuditEvent\x12\x12\n" +
-	"\x04json\x18\x01 \x01(\fR\x04json2\xe3\x04\n" +
+	"\x04json\x18\x01 \x01(\fR\x04json\x12*\n" +
+	"\x06absent\x18\x02 \x01(\v2\x12.fallow.v1.AbsenceR\x06absent2\xce\x05\n" +
 	"\x06Access\x124\n" +
 	"\x05Renew\x12\x10.fallow.v1.Empty\x1a\x19.fallow.v1.EnrollResponse\x124\n" +
 	"\tListUsers\x12\x12.fallow.v1.UserRef\x1a\x13.fallow.v1.UserList\x12.\n" +
@@ -715,7 +1063,9 @@ const file_internal_wire_access_proto_rawDesc = "" +
 	"RevokeNode\x12\x12.fallow.v1.NodeRef\x1a\x10.fallow.v1.Empty\x123\n" +
 	"\vReadmitNode\x12\x12.fallow.v1.NodeRef\x1a\x10.fallow.v1.Empty\x124\n" +
 	"\x06Rotate\x12\x18.fallow.v1.RotateRequest\x1a\x10.fallow.v1.Empty\x129\n" +
-	"\rAwaitEditions\x12\x13.fallow.v1.Editions\x1a\x13.fallow.v1.Editions\x129\n" +
+	"\rAwaitEditions\x12\x13.fallow.v1.Editions\x1a\x13.fallow.v1.Editions\x127\n" +
+	"\x06Follow\x12\x18.fallow.v1.FollowRequest\x1a\x13.fallow.v1.Bulletin\x120\n" +
+	"\bMakeHome\x12\x12.fallow.v1.UserRef\x1a\x10.fallow.v1.Empty\x129\n" +
 	"\x05Audit\x12\x17.fallow.v1.AuditRequest\x1a\x15.fallow.v1.AuditEvent0\x01B/Z-github.com/fallow/fallow/internal/wireb\x06proto3"
 
 var (
@@ -730,7 +1080,7 @@ func file_internal_wire_access_proto_rawDescGZIP() []byte {
 	return file_internal_wire_access_proto_rawDescData
 }
 
-var file_internal_wire_access_proto_msgTypes = make([]protoimpl.MessageInfo, 12)
+var file_internal_wire_access_proto_msgTypes = make([]protoimpl.MessageInfo, 18)
 var file_internal_wire_access_proto_goTypes = []any{
 	(*UserRef)(nil),           // 0: fallow.v1.UserRef
 	(*UserList)(nil),          // 1: fallow.v1.UserList
@@ -741,43 +1091,60 @@ var file_internal_wire_access_proto_goTypes = []any{
 	(*NodeRef)(nil),           // 6: fallow.v1.NodeRef
 	(*RotateRequest)(nil),     // 7: fallow.v1.RotateRequest
 	(*Editions)(nil),          // 8: fallow.v1.Editions
-	(*AuditRequest)(nil),      // 9: fallow.v1.AuditRequest
-	(*AuditEvent)(nil),        // 10: fallow.v1.AuditEvent
-	nil,                       // 11: fallow.v1.Editions.FilesEntry
-	(*Empty)(nil),             // 12: fallow.v1.Empty
-	(*EnrollResponse)(nil),    // 13: fallow.v1.EnrollResponse
+	(*Addresses)(nil),         // 9: fallow.v1.Addresses
+	(*Bookmark)(nil),          // 10: fallow.v1.Bookmark
+	(*FollowRequest)(nil),     // 11: fallow.v1.FollowRequest
+	(*Bulletin)(nil),          // 12: fallow.v1.Bulletin
+	(*Posting)(nil),           // 13: fallow.v1.Posting
+	(*AuditRequest)(nil),      // 14: fallow.v1.AuditRequest
+	(*AuditEvent)(nil),        // 15: fallow.v1.AuditEvent
+	nil,                       // 16: fallow.v1.Editions.FilesEntry
+	nil,                       // 17: fallow.v1.Editions.OthersEntry
+	(*Absence)(nil),           // 18: fallow.v1.Absence
+	(*Empty)(nil),             // 19: fallow.v1.Empty
+	(*EnrollResponse)(nil),    // 20: fallow.v1.EnrollResponse
 }
 var file_internal_wire_access_proto_depIdxs = []int32{
 	2,  // 0: fallow.v1.UserList.users:type_name -> fallow.v1.User
 	3,  // 1: fallow.v1.User.credentials:type_name -> fallow.v1.UserCredential
-	11, // 2: fallow.v1.Editions.files:type_name -> fallow.v1.Editions.FilesEntry
-	12, // 3: fallow.v1.Access.Renew:input_type -> fallow.v1.Empty
-	0,  // 4: fallow.v1.Access.ListUsers:input_type -> fallow.v1.UserRef
-	0,  // 5: fallow.v1.Access.GetUser:input_type -> fallow.v1.UserRef
-	4,  // 6: fallow.v1.Access.SetUser:input_type -> fallow.v1.SetUserRequest
-	0,  // 7: fallow.v1.Access.RemoveUser:input_type -> fallow.v1.UserRef
-	5,  // 8: fallow.v1.Access.RevokeUser:input_type -> fallow.v1.RevokeUserRequest
-	6,  // 9: fallow.v1.Access.RevokeNode:input_type -> fallow.v1.NodeRef
-	6,  // 10: fallow.v1.Access.ReadmitNode:input_type -> fallow.v1.NodeRef
-	7,  // 11: fallow.v1.Access.Rotate:input_type -> fallow.v1.RotateRequest
-	8,  // 12: fallow.v1.Access.AwaitEditions:input_type -> fallow.v1.Editions
-	9,  // 13: fallow.v1.Access.Audit:input_type -> fallow.v1.AuditRequest
-	13, // 14: fallow.v1.Access.Renew:output_type -> fallow.v1.EnrollResponse
-	1,  // 15: fallow.v1.Access.ListUsers:output_type -> fallow.v1.UserList
-	2,  // 16: fallow.v1.Access.GetUser:output_type -> fallow.v1.User
-	12, // 17: fallow.v1.Access.SetUser:output_type -> fallow.v1.Empty
-	12, // 18: fallow.v1.Access.RemoveUser:output_type -> fallow.v1.Empty
-	12, // 19: fallow.v1.Access.RevokeUser:output_type -> fallow.v1.Empty
-	12, // 20: fallow.v1.Access.RevokeNode:output_type -> fallow.v1.Empty
-	12, // 21: fallow.v1.Access.ReadmitNode:output_type -> fallow.v1.Empty
-	12, // 22: fallow.v1.Access.Rotate:output_type -> fallow.v1.Empty
-	8,  // 23: fallow.v1.Access.AwaitEditions:output_type -> fallow.v1.Editions
-	10, // 24: fallow.v1.Access.Audit:output_type -> fallow.v1.AuditEvent
-	14, // [14:25] is the sub-list for method output_type
-	3,  // [3:14] is the sub-list for method input_type
-	3,  // [3:3] is the sub-list for extension type_name
-	3,  // [3:3] is the sub-list for extension extendee
-	0,  // [0:3] is the sub-list for field type_name
+	16, // 2: fallow.v1.Editions.files:type_name -> fallow.v1.Editions.FilesEntry
+	17, // 3: fallow.v1.Editions.others:type_name -> fallow.v1.Editions.OthersEntry
+	10, // 4: fallow.v1.FollowRequest.applied:type_name -> fallow.v1.Bookmark
+	10, // 5: fallow.v1.Bulletin.bookmark:type_name -> fallow.v1.Bookmark
+	13, // 6: fallow.v1.Bulletin.postings:type_name -> fallow.v1.Posting
+	18, // 7: fallow.v1.AuditEvent.absent:type_name -> fallow.v1.Absence
+	9,  // 8: fallow.v1.Editions.OthersEntry.value:type_name -> fallow.v1.Addresses
+	19, // 9: fallow.v1.Access.Renew:input_type -> fallow.v1.Empty
+	0,  // 10: fallow.v1.Access.ListUsers:input_type -> fallow.v1.UserRef
+	0,  // 11: fallow.v1.Access.GetUser:input_type -> fallow.v1.UserRef
+	4,  // 12: fallow.v1.Access.SetUser:input_type -> fallow.v1.SetUserRequest
+	0,  // 13: fallow.v1.Access.RemoveUser:input_type -> fallow.v1.UserRef
+	5,  // 14: fallow.v1.Access.RevokeUser:input_type -> fallow.v1.RevokeUserRequest
+	6,  // 15: fallow.v1.Access.RevokeNode:input_type -> fallow.v1.NodeRef
+	6,  // 16: fallow.v1.Access.ReadmitNode:input_type -> fallow.v1.NodeRef
+	7,  // 17: fallow.v1.Access.Rotate:input_type -> fallow.v1.RotateRequest
+	8,  // 18: fallow.v1.Access.AwaitEditions:input_type -> fallow.v1.Editions
+	11, // 19: fallow.v1.Access.Follow:input_type -> fallow.v1.FollowRequest
+	0,  // 20: fallow.v1.Access.MakeHome:input_type -> fallow.v1.UserRef
+	14, // 21: fallow.v1.Access.Audit:input_type -> fallow.v1.AuditRequest
+	20, // 22: fallow.v1.Access.Renew:output_type -> fallow.v1.EnrollResponse
+	1,  // 23: fallow.v1.Access.ListUsers:output_type -> fallow.v1.UserList
+	2,  // 24: fallow.v1.Access.GetUser:output_type -> fallow.v1.User
+	19, // 25: fallow.v1.Access.SetUser:output_type -> fallow.v1.Empty
+	19, // 26: fallow.v1.Access.RemoveUser:output_type -> fallow.v1.Empty
+	19, // 27: fallow.v1.Access.RevokeUser:output_type -> fallow.v1.Empty
+	19, // 28: fallow.v1.Access.RevokeNode:output_type -> fallow.v1.Empty
+	19, // 29: fallow.v1.Access.ReadmitNode:output_type -> fallow.v1.Empty
+	19, // 30: fallow.v1.Access.Rotate:output_type -> fallow.v1.Empty
+	8,  // 31: fallow.v1.Access.AwaitEditions:output_type -> fallow.v1.Editions
+	12, // 32: fallow.v1.Access.Follow:output_type -> fallow.v1.Bulletin
+	19, // 33: fallow.v1.Access.MakeHome:output_type -> fallow.v1.Empty
+	15, // 34: fallow.v1.Access.Audit:output_type -> fallow.v1.AuditEvent
+	22, // [22:35] is the sub-list for method output_type
+	9,  // [9:22] is the sub-list for method input_type
+	9,  // [9:9] is the sub-list for extension type_name
+	9,  // [9:9] is the sub-list for extension extendee
+	0,  // [0:9] is the sub-list for field type_name
 }
 
 func init() { file_internal_wire_access_proto_init() }
@@ -789,13 +1156,14 @@ func file_internal_wire_access_proto_init() {
 	file_internal_wire_common_proto_init()
 	file_internal_wire_access_proto_msgTypes[4].OneofWrappers = []any{}
 	file_internal_wire_access_proto_msgTypes[5].OneofWrappers = []any{}
+	file_internal_wire_access_proto_msgTypes[13].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_wire_access_proto_rawDesc), len(file_internal_wire_access_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   12,
+			NumMessages:   18,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -29,6 +29,8 @@ const (
 	Access_ReadmitNode_FullMethodName   = "/fallow.v1.Access/ReadmitNode"
 	Access_Rotate_FullMethodName        = "/fallow.v1.Access/Rotate"
 	Access_AwaitEditions_FullMethodName = "/fallow.v1.Access/AwaitEditions"
+	Access_Follow_FullMethodName        = "/fallow.v1.Access/Follow"
+	Access_MakeHome_FullMethodName      = "/fallow.v1.Access/MakeHome"
 	Access_Audit_FullMethodName         = "/fallow.v1.Access/Audit"
 )
 
@@ -51,6 +53,10 @@ type AccessClient interface {
 	Rotate(ctx context.Context, in *RotateRequest, opts ...grpc.CallOption) (*Empty, error)
 	// AwaitEditions answers once the editions are not those given, or after a while.
 	AwaitEditions(ctx context.Context, in *Editions, opts ...grpc.CallOption) (*Editions, error)
+	// Follow is how the other subclusters copy the first one's users and settings.
+	Follow(ctx context.Context, in *FollowRequest, opts ...grpc.CallOption) (*Bulletin, error)
+	// MakeHome makes a user's home folder, in the subcluster that holds it.
+	MakeHome(ctx context.Context, in *UserRef, opts ...grpc.CallOption) (*Empty, error)
 	Audit(ctx context.Context, in *AuditRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[AuditEvent], error)
 }
 
@@ -162,6 +168,26 @@ func (c *accessClient) AwaitEditions(ctx context.Context, in *Editions, opts ...
 	return out, nil
 }
 
+func (c *accessClient) Follow(ctx context.Context, in *FollowRequest, opts ...grpc.CallOption) (*Bulletin, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(Bulletin)
+	err := c.cc.Invoke(ctx, Access_Follow_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *accessClient) MakeHome(ctx context.Context, in *UserRef, opts ...grpc.CallOption) (*Empty, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(Empty)
+	err := c.cc.Invoke(ctx, Access_MakeHome_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 func (c *accessClient) Audit(ctx context.Context, in *AuditRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[AuditEvent], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	stream, err := c.cc.NewStream(ctx, &Access_ServiceDesc.Streams[0], Access_Audit_FullMethodName, cOpts...)
@@ -200,6 +226,10 @@ type AccessServer interface {
 	Rotate(context.Context, *RotateRequest) (*Empty, error)
 	// AwaitEditions answers once the editions are not those given, or after a while.
 	AwaitEditions(context.Context, *Editions) (*Editions, error)
+	// Follow is how the other subclusters copy the first one's users and settings.
+	Follow(context.Context, *FollowRequest) (*Bulletin, error)
+	// MakeHome makes a user's home folder, in the subcluster that holds it.
+	MakeHome(context.Context, *UserRef) (*Empty, error)
 	Audit(*AuditRequest, grpc.ServerStreamingServer[AuditEvent]) error
 	mustEmbedUnimplementedAccessServer()
 }
@@ -240,6 +270,12 @@ func (UnimplementedAccessServer) Rotate(context.Context, *RotateRequest) (*Empty
 }
 func (UnimplementedAccessServer) AwaitEditions(context.Context, *Editions) (*Editions, error) {
 	return nil, status.Error(codes.Unimplemented, "method AwaitEditions not implemented")
+}
+func (UnimplementedAccessServer) Follow(context.Context, *FollowRequest) (*Bulletin, error) {
+	return nil, status.Error(codes.Unimplemented, "method Follow not implemented")
+}
+func (UnimplementedAccessServer) MakeHome(context.Context, *UserRef) (*Empty, error) {
+	return nil, status.Error(codes.Unimplemented, "method MakeHome not implemented")
 }
 func (UnimplementedAccessServer) Audit(*AuditRequest, grpc.ServerStreamingServer[AuditEvent]) error {
 	return status.Error(codes.Unimplemented, "method Audit not implemented")
@@ -445,6 +481,42 @@ func _Access_AwaitEditions_Handler(srv interface{}, ctx context.Context, dec fun
 	return interceptor(ctx, in, info, handler)
 }
 
+func _Access_Follow_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(FollowRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(AccessServer).Follow(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Access_Follow_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(AccessServer).Follow(ctx, req.(*FollowRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _Access_MakeHome_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(UserRef)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(AccessServer).MakeHome(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Access_MakeHome_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(AccessServer).MakeHome(ctx, req.(*UserRef))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 func _Access_Audit_Handler(srv interface{}, stream grpc.ServerStream) error {
 	m := new(AuditRequest)
 	if err := stream.RecvMsg(m); err != nil {
@@ -502,6 +574,14 @@ var Access_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "AwaitEditions",
 			Handler:    _Access_AwaitEditions_Handler,
+		},
+		{
+			MethodName: "Follow",
+			Handler:    _Access_Follow_Handler,
+		},
+		{
+			MethodName: "MakeHome",
+			Handler:    _Access_MakeHome_Handler,
 		},
 	},
 	Streams: []grpc.StreamDesc{

@@ -67,7 +67,275 @@ func (x TaskResult_Outcome) Number() protoreflect.EnumNumber {
 
 // Deprecated: Use TaskResult_Outcome.Descriptor instead.
 func (TaskResult_Outcome) EnumDescriptor() ([]byte, []int) {
-	return file_internal_wire_agent_proto_rawDescGZIP(), []int{18, 0}
+	return file_internal_wire_agent_proto_rawDescGZIP(), []int{23, 0}
+}
+
+type AssignRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Rack          string                 `protobuf:"bytes,1,opt,name=rack,proto3" json:"rack,omitempty"`
+	Subcluster    string                 `protobuf:"bytes,2,opt,name=subcluster,proto3" json:"subcluster,omitempty"` // if the operator has chosen
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *AssignRequest) Reset() {
+	*x = AssignRequest{}
+	mi := &file_internal_wire_agent_proto_msgTypes[0]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *AssignRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*AssignRequest) ProtoMessage() {}
+
+func (x *AssignRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_agent_proto_msgTypes[0]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use AssignRequest.ProtoReflect.Descriptor instead.
+func (*AssignRequest) Descriptor() ([]byte, []int) {
+	return file_internal_wire_agent_proto_rawDescGZIP(), []int{0}
+}
+
+func (x *AssignRequest) GetRack() string {
+	if x != nil {
+		return x.Rack
+	}
+	return ""
+}
+
+func (x *AssignRequest) GetSubcluster() string {
+	if x != nil {
+		return x.Subcluster
+	}
+	return ""
+}
+
+type Assignment struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Subcluster    string                 `protobuf:"bytes,1,opt,name=subcluster,proto3" json:"subcluster,omitempty"`
+	Servers       []string               `protobuf:"bytes,2,rep,name=servers,proto3" json:"servers,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Assignment) Reset() {
+	*x = Assignment{}
+	mi := &file_internal_wire_agent_proto_msgTypes[1]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Assignment) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Assignment) ProtoMessage() {}
+
+func (x *Assignment) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_agent_proto_msgTypes[1]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Assignment.ProtoReflect.Descriptor instead.
+func (*Assignment) Descriptor() ([]byte, []int) {
+	return file_internal_wire_agent_proto_rawDescGZIP(), []int{1}
+}
+
+func (x *Assignment) GetSubcluster() string {
+	if x != nil {
+		return x.Subcluster
+	}
+	return ""
+}
+
+func (x *Assignment) GetServers() []string {
+	if x != nil {
+		return x.Servers
+	}
+	return nil
+}
+
+type NodeNames struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Names         []string               `protobuf:"bytes,1,rep,name=names,proto3" json:"names,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *NodeNames) Reset() {
+	*x = NodeNames{}
+	mi := &file_internal_wire_agent_proto_msgTypes[2]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *NodeNames) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*NodeNames) ProtoMessage() {}
+
+func (x *NodeNames) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_agent_proto_msgTypes[2]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use NodeNames.ProtoReflect.Descriptor instead.
+func (*NodeNames) Descriptor() ([]byte, []int) {
+	return file_internal_wire_agent_proto_rawDescGZIP(), []int{2}
+}
+
+func (x *NodeNames) GetNames() []string {
+	if x != nil {
+		return x.Names
+	}
+	return nil
+}
+
+type Sightings struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Nodes         []*Sighting            `protobuf:"bytes,1,rep,name=nodes,proto3" json:"nodes,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Sightings) Reset() {
+	*x = Sightings{}
+	mi := &file_internal_wire_agent_proto_msgTypes[3]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Sightings) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Sightings) ProtoMessage() {}
+
+func (x *Sightings) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_agent_proto_msgTypes[3]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Sightings.ProtoReflect.Descriptor instead.
+func (*Sightings) Descriptor() ([]byte, []int) {
+	return file_internal_wire_agent_proto_rawDescGZIP(), []int{3}
+}
+
+func (x *Sightings) GetNodes() []*Sighting {
+	if x != nil {
+		return x.Nodes
+	}
+	return nil
+}
+
+type Sighting struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Name          string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	Subcluster    string                 `protobuf:"bytes,2,opt,name=subcluster,proto3" json:"subcluster,omitempty"`
+	Live          bool                   `protobuf:"varint,3,opt,name=live,proto3" json:"live,omitempty"`
+	Addr          string                 `protobuf:"bytes,4,opt,name=addr,proto3" json:"addr,omitempty"`
+	Disk          string                 `protobuf:"bytes,5,opt,name=disk,proto3" json:"disk,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Sighting) Reset() {
+	*x = Sighting{}
+	mi := &file_internal_wire_agent_proto_msgTypes[4]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Sighting) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Sighting) ProtoMessage() {}
+
+func (x *Sighting) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_agent_proto_msgTypes[4]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Sighting.ProtoReflect.Descriptor instead.
+func (*Sighting) Descriptor() ([]byte, []int) {
+	return file_internal_wire_agent_proto_rawDescGZIP(), []int{4}
+}
+
+func (x *Sighting) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *Sighting) GetSubcluster() string {
+	if x != nil {
+		return x.Subcluster
+	}
+	return ""
+}
+
+func (x *Sighting) GetLive() bool {
+	if x != nil {
+		return x.Live
+	}
+	return false
+}
+
+func (x *Sighting) GetAddr() string {
+	if x != nil {
+		return x.Addr
+	}
+	return ""
+}
+
+func (x *Sighting) GetDisk() string {
+	if x != nil {
+		return x.Disk
+	}
+	return ""
 }
 
 type EnrollRequest struct {
@@ -80,7 +348,7 @@ type EnrollRequest struct {
 
 func (x *EnrollRequest) Reset() {
 	*x = EnrollRequest{}
-	mi := &file_internal_wire_agent_proto_msgTypes[0]
+	mi := &file_internal_wire_agent_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -92,7 +360,7 @@ func (x *EnrollRequest) String() string {
 func (*EnrollRequest) ProtoMessage() {}
 
 func (x *EnrollRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_agent_proto_msgTypes[0]
+	mi := &file_internal_wire_agent_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -105,7 +373,7 @@ func (x *EnrollRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use EnrollRequest.ProtoReflect.Descriptor instead.
 func (*EnrollRequest) Descriptor() ([]byte, []int) {
-	return file_internal_wire_agent_proto_rawDescGZIP(), []int{0}
+	return file_internal_wire_agent_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *EnrollRequest) GetName() string {
@@ -125,13 +393,14 @@ func (x *EnrollRequest) GetPublicKey() []byte {
 type EnrollResponse struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Certificate   string                 `protobuf:"bytes,1,opt,name=certificate,proto3" json:"certificate,omitempty"` // PEM
+	Warning       string                 `protobuf:"bytes,2,opt,name=warning,proto3" json:"warning,omitempty"`         // what else could not be done
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *EnrollResponse) Reset() {
 	*x = EnrollResponse{}
-	mi := &file_internal_wire_agent_proto_msgTypes[1]
+	mi := &file_internal_wire_agent_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -143,7 +412,7 @@ func (x *EnrollResponse) String() string {
 func (*EnrollResponse) ProtoMessage() {}
 
 func (x *EnrollResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_agent_proto_msgTypes[1]
+	mi := &file_internal_wire_agent_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -156,12 +425,19 @@ func (x *EnrollResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use EnrollResponse.ProtoReflect.Descriptor instead.
 func (*EnrollResponse) Descriptor() ([]byte, []int) {
-	return file_internal_wire_agent_proto_rawDescGZIP(), []int{1}
+	return file_internal_wire_agent_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *EnrollResponse) GetCertificate() string {
 	if x != nil {
 		return x.Certificate
+	}
+	return ""
+}
+
+func (x *EnrollResponse) GetWarning() string {
+	if x != nil {
+		return x.Warning
 	}
 	return ""
 }
@@ -176,7 +452,7 @@ type Heartbeat struct {
 
 func (x *Heartbeat) Reset() {
 	*x = Heartbeat{}
-	mi := &file_internal_wire_agent_proto_msgTypes[2]
+	mi := &file_internal_wire_agent_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -188,7 +464,7 @@ func (x *Heartbeat) String() string {
 func (*Heartbeat) ProtoMessage() {}
 
 func (x *Heartbeat) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_agent_proto_msgTypes[2]
+	mi := &file_internal_wire_agent_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -201,7 +477,7 @@ func (x *Heartbeat) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Heartbeat.ProtoReflect.Descriptor instead.
 func (*Heartbeat) Descriptor() ([]byte, []int) {
-	return file_internal_wire_agent_proto_rawDescGZIP(), []int{2}
+	return file_internal_wire_agent_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *Heartbeat) GetHello() *Hello {
@@ -238,7 +514,7 @@ type Hello struct {
 
 func (x *Hello) Reset() {
 	*x = Hello{}
-	mi := &file_internal_wire_agent_proto_msgTypes[3]
+	mi := &file_internal_wire_agent_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -250,7 +526,7 @@ func (x *Hello) String() string {
 func (*Hello) ProtoMessage() {}
 
 func (x *Hello) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_agent_proto_msgTypes[3]
+	mi := &file_internal_wire_agent_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -263,7 +539,7 @@ func (x *Hello) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Hello.ProtoReflect.Descriptor instead.
 func (*Hello) Descriptor() ([]byte, []int) {
-	return file_internal_wire_agent_proto_rawDescGZIP(), []int{3}
+	return file_internal_wire_agent_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *Hello) GetTenant() string {
@@ -354,7 +630,7 @@ type NodeStatus struct {
 
 func (x *NodeStatus) Reset() {
 	*x = NodeStatus{}
-	mi := &file_internal_wire_agent_proto_msgTypes[4]
+	mi := &file_internal_wire_agent_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -366,7 +642,7 @@ func (x *NodeStatus) String() string {
 func (*NodeStatus) ProtoMessage() {}
 
 func (x *NodeStatus) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_agent_proto_msgTypes[4]
+	mi := &file_internal_wire_agent_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -379,7 +655,7 @@ func (x *NodeStatus) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use NodeStatus.ProtoReflect.Descriptor instead.
 func (*NodeStatus) Descriptor() ([]byte, []int) {
-	return file_internal_wire_agent_proto_rawDescGZIP(), []int{4}
+	return file_internal_wire_agent_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *NodeStatus) GetCpu() float64 {
@@ -461,7 +737,7 @@ type Welcome struct {
 
 func (x *Welcome) Reset() {
 	*x = Welcome{}
-	mi := &file_internal_wire_agent_proto_msgTypes[5]
+	mi := &file_internal_wire_agent_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -473,7 +749,7 @@ func (x *Welcome) String() string {
 func (*Welcome) ProtoMessage() {}
 
 func (x *Welcome) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_agent_proto_msgTypes[5]
+	mi := &file_internal_wire_agent_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -486,7 +762,7 @@ func (x *Welcome) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Welcome.ProtoReflect.Descriptor instead.
 func (*Welcome) Descriptor() ([]byte, []int) {
-	return file_internal_wire_agent_proto_rawDescGZIP(), []int{5}
+	return file_internal_wire_agent_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *Welcome) GetTokenKey() []byte {
@@ -508,7 +784,7 @@ type Replica struct {
 
 func (x *Replica) Reset() {
 	*x = Replica{}
-	mi := &file_internal_wire_agent_proto_msgTypes[6]
+	mi := &file_internal_wire_agent_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -520,7 +796,7 @@ func (x *Replica) String() string {
 func (*Replica) ProtoMessage() {}
 
 func (x *Replica) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_agent_proto_msgTypes[6]
+	mi := &file_internal_wire_agent_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -533,7 +809,7 @@ func (x *Replica) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Replica.ProtoReflect.Descriptor instead.
 func (*Replica) Descriptor() ([]byte, []int) {
-	return file_internal_wire_agent_proto_rawDescGZIP(), []int{6}
+	return file_internal_wire_agent_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *Replica) GetBlock() uint64 {
@@ -573,7 +849,7 @@ type ReplicaList struct {
 
 func (x *ReplicaList) Reset() {
 	*x = ReplicaList{}
-	mi := &file_internal_wire_agent_proto_msgTypes[7]
+	mi := &file_internal_wire_agent_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -585,7 +861,7 @@ func (x *ReplicaList) String() string {
 func (*ReplicaList) ProtoMessage() {}
 
 func (x *ReplicaList) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_agent_proto_msgTypes[7]
+	mi := &file_internal_wire_agent_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -598,7 +874,7 @@ func (x *ReplicaList) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ReplicaList.ProtoReflect.Descriptor instead.
 func (*ReplicaList) Descriptor() ([]byte, []int) {
-	return file_internal_wire_agent_proto_rawDescGZIP(), []int{7}
+	return file_internal_wire_agent_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *ReplicaList) GetReplicas() []*Replica {
@@ -619,7 +895,7 @@ type FetchRequest struct {
 
 func (x *FetchRequest) Reset() {
 	*x = FetchRequest{}
-	mi := &file_internal_wire_agent_proto_msgTypes[8]
+	mi := &file_internal_wire_agent_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -631,7 +907,7 @@ func (x *FetchRequest) String() string {
 func (*FetchRequest) ProtoMessage() {}
 
 func (x *FetchRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_agent_proto_msgTypes[8]
+	mi := &file_internal_wire_agent_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -644,7 +920,7 @@ func (x *FetchRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use FetchRequest.ProtoReflect.Descriptor instead.
 func (*FetchRequest) Descriptor() ([]byte, []int) {
-	return file_internal_wire_agent_proto_rawDescGZIP(), []int{8}
+	return file_internal_wire_agent_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *FetchRequest) GetReplica() *Replica {
@@ -681,7 +957,7 @@ type Shard struct {
 
 func (x *Shard) Reset() {
 	*x = Shard{}
-	mi := &file_internal_wire_agent_proto_msgTypes[9]
+	mi := &file_internal_wire_agent_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -693,7 +969,7 @@ func (x *Shard) String() string {
 func (*Shard) ProtoMessage() {}
 
 func (x *Shard) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_agent_proto_msgTypes[9]
+	mi := &file_internal_wire_agent_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -706,7 +982,7 @@ func (x *Shard) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Shard.ProtoReflect.Descriptor instead.
 func (*Shard) Descriptor() ([]byte, []int) {
-	return file_internal_wire_agent_proto_rawDescGZIP(), []int{9}
+	return file_internal_wire_agent_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *Shard) GetCoding() *Coding {
@@ -774,7 +1050,7 @@ type Task struct {
 
 func (x *Task) Reset() {
 	*x = Task{}
-	mi := &file_internal_wire_agent_proto_msgTypes[10]
+	mi := &file_internal_wire_agent_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -786,7 +1062,7 @@ func (x *Task) String() string {
 func (*Task) ProtoMessage() {}
 
 func (x *Task) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_agent_proto_msgTypes[10]
+	mi := &file_internal_wire_agent_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -799,7 +1075,7 @@ func (x *Task) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Task.ProtoReflect.Descriptor instead.
 func (*Task) Descriptor() ([]byte, []int) {
-	return file_internal_wire_agent_proto_rawDescGZIP(), []int{10}
+	return file_internal_wire_agent_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *Task) GetJob() string {
@@ -981,7 +1257,7 @@ type Slot struct {
 
 func (x *Slot) Reset() {
 	*x = Slot{}
-	mi := &file_internal_wire_agent_proto_msgTypes[11]
+	mi := &file_internal_wire_agent_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -993,7 +1269,7 @@ func (x *Slot) String() string {
 func (*Slot) ProtoMessage() {}
 
 func (x *Slot) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_agent_proto_msgTypes[11]
+	mi := &file_internal_wire_agent_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1006,7 +1282,7 @@ func (x *Slot) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Slot.ProtoReflect.Descriptor instead.
 func (*Slot) Descriptor() ([]byte, []int) {
-	return file_internal_wire_agent_proto_rawDescGZIP(), []int{11}
+	return file_internal_wire_agent_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *Slot) GetPaths() []string {
@@ -1038,7 +1314,7 @@ type Piece struct {
 
 func (x *Piece) Reset() {
 	*x = Piece{}
-	mi := &file_internal_wire_agent_proto_msgTypes[12]
+	mi := &file_internal_wire_agent_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1050,7 +1326,7 @@ func (x *Piece) String() string {
 func (*Piece) ProtoMessage() {}
 
 func (x *Piece) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_agent_proto_msgTypes[12]
+	mi := &file_internal_wire_agent_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1063,7 +1339,7 @@ func (x *Piece) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Piece.ProtoReflect.Descriptor instead.
 func (*Piece) Descriptor() ([]byte, []int) {
-	return file_internal_wire_agent_proto_rawDescGZIP(), []int{12}
+	return file_internal_wire_agent_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *Piece) GetPath() string {
@@ -1118,7 +1394,7 @@ type Format struct {
 
 func (x *Format) Reset() {
 	*x = Format{}
-	mi := &file_internal_wire_agent_proto_msgTypes[13]
+	mi := &file_internal_wire_agent_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1130,7 +1406,7 @@ func (x *Format) String() string {
 func (*Format) ProtoMessage() {}
 
 func (x *Format) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_agent_proto_msgTypes[13]
+	mi := &file_internal_wire_agent_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1143,7 +1419,7 @@ func (x *Format) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Format.ProtoReflect.Descriptor instead.
 func (*Format) Descriptor() ([]byte, []int) {
-	return file_internal_wire_agent_proto_rawDescGZIP(), []int{13}
+	return file_internal_wire_agent_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *Format) GetKind() string {
@@ -1174,7 +1450,7 @@ type Share struct {
 
 func (x *Share) Reset() {
 	*x = Share{}
-	mi := &file_internal_wire_agent_proto_msgTypes[14]
+	mi := &file_internal_wire_agent_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1186,7 +1462,7 @@ func (x *Share) String() string {
 func (*Share) ProtoMessage() {}
 
 func (x *Share) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_agent_proto_msgTypes[14]
+	mi := &file_internal_wire_agent_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1199,7 +1475,7 @@ func (x *Share) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Share.ProtoReflect.Descriptor instead.
 func (*Share) Descriptor() ([]byte, []int) {
-	return file_internal_wire_agent_proto_rawDescGZIP(), []int{14}
+	return file_internal_wire_agent_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *Share) GetFirst() uint32 {
@@ -1241,7 +1517,7 @@ type Shipped struct {
 
 func (x *Shipped) Reset() {
 	*x = Shipped{}
-	mi := &file_internal_wire_agent_proto_msgTypes[15]
+	mi := &file_internal_wire_agent_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1253,7 +1529,7 @@ func (x *Shipped) String() string {
 func (*Shipped) ProtoMessage() {}
 
 func (x *Shipped) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_agent_proto_msgTypes[15]
+	mi := &file_internal_wire_agent_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1266,7 +1542,7 @@ func (x *Shipped) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Shipped.ProtoReflect.Descriptor instead.
 func (*Shipped) Descriptor() ([]byte, []int) {
-	return file_internal_wire_agent_proto_rawDescGZIP(), []int{15}
+	return file_internal_wire_agent_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *Shipped) GetName() string {
@@ -1305,7 +1581,7 @@ type Sink struct {
 
 func (x *Sink) Reset() {
 	*x = Sink{}
-	mi := &file_internal_wire_agent_proto_msgTypes[16]
+	mi := &file_internal_wire_agent_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1317,7 +1593,7 @@ func (x *Sink) String() string {
 func (*Sink) ProtoMessage() {}
 
 func (x *Sink) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_agent_proto_msgTypes[16]
+	mi := &file_internal_wire_agent_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1330,7 +1606,7 @@ func (x *Sink) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Sink.ProtoReflect.Descriptor instead.
 func (*Sink) Descriptor() ([]byte, []int) {
-	return file_internal_wire_agent_proto_rawDescGZIP(), []int{16}
+	return file_internal_wire_agent_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *Sink) GetPath() string {
@@ -1406,7 +1682,7 @@ type TaskEvent struct {
 
 func (x *TaskEvent) Reset() {
 	*x = TaskEvent{}
-	mi := &file_internal_wire_agent_proto_msgTypes[17]
+	mi := &file_internal_wire_agent_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1418,7 +1694,7 @@ func (x *TaskEvent) String() string {
 func (*TaskEvent) ProtoMessage() {}
 
 func (x *TaskEvent) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_agent_proto_msgTypes[17]
+	mi := &file_internal_wire_agent_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1431,7 +1707,7 @@ func (x *TaskEvent) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use TaskEvent.ProtoReflect.Descriptor instead.
 func (*TaskEvent) Descriptor() ([]byte, []int) {
-	return file_internal_wire_agent_proto_rawDescGZIP(), []int{17}
+	return file_internal_wire_agent_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *TaskEvent) GetLog() []byte {
@@ -1469,7 +1745,7 @@ type TaskResult struct {
 
 func (x *TaskResult) Reset() {
 	*x = TaskResult{}
-	mi := &file_internal_wire_agent_proto_msgTypes[18]
+	mi := &file_internal_wire_agent_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1481,7 +1757,7 @@ func (x *TaskResult) String() string {
 func (*TaskResult) ProtoMessage() {}
 
 func (x *TaskResult) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_agent_proto_msgTypes[18]
+	mi := &file_internal_wire_agent_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1494,7 +1770,7 @@ func (x *TaskResult) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use TaskResult.ProtoReflect.Descriptor instead.
 func (*TaskResult) Descriptor() ([]byte, []int) {
-	return file_internal_wire_agent_proto_rawDescGZIP(), []int{18}
+	return file_internal_wire_agent_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *TaskResult) GetOutcome() TaskResult_Outcome {
@@ -1599,7 +1875,7 @@ type Stored struct {
 
 func (x *Stored) Reset() {
 	*x = Stored{}
-	mi := &file_internal_wire_agent_proto_msgTypes[19]
+	mi := &file_internal_wire_agent_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1611,7 +1887,7 @@ func (x *Stored) String() string {
 func (*Stored) ProtoMessage() {}
 
 func (x *Stored) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_agent_proto_msgTypes[19]
+	mi := &file_internal_wire_agent_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1624,7 +1900,7 @@ func (x *Stored) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Stored.ProtoReflect.Descriptor instead.
 func (*Stored) Descriptor() ([]byte, []int) {
-	return file_internal_wire_agent_proto_rawDescGZIP(), []int{19}
+	return file_internal_wire_agent_proto_rawDescGZIP(), []int{24}
 }
 
 func (x *Stored) GetBytes() int64 {
@@ -1663,7 +1939,7 @@ type StreamOrder struct {
 
 func (x *StreamOrder) Reset() {
 	*x = StreamOrder{}
-	mi := &file_internal_wire_agent_proto_msgTypes[20]
+	mi := &file_internal_wire_agent_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1675,7 +1951,7 @@ func (x *StreamOrder) String() string {
 func (*StreamOrder) ProtoMessage() {}
 
 func (x *StreamOrder) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_agent_proto_msgTypes[20]
+	mi := &file_internal_wire_agent_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1688,7 +1964,7 @@ func (x *StreamOrder) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use StreamOrder.ProtoReflect.Descriptor instead.
 func (*StreamOrder) Descriptor() ([]byte, []int) {
-	return file_internal_wire_agent_proto_rawDescGZIP(), []int{20}
+	return file_internal_wire_agent_proto_rawDescGZIP(), []int{25}
 }
 
 func (x *StreamOrder) GetOrder() isStreamOrder_Order {
@@ -1775,7 +2051,7 @@ type OpenStream struct {
 
 func (x *OpenStream) Reset() {
 	*x = OpenStream{}
-	mi := &file_internal_wire_agent_proto_msgTypes[21]
+	mi := &file_internal_wire_agent_proto_msgTypes[26]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1787,7 +2063,7 @@ func (x *OpenStream) String() string {
 func (*OpenStream) ProtoMessage() {}
 
 func (x *OpenStream) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_agent_proto_msgTypes[21]
+	mi := &file_internal_wire_agent_proto_msgTypes[26]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1800,7 +2076,7 @@ func (x *OpenStream) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use OpenStream.ProtoReflect.Descriptor instead.
 func (*OpenStream) Descriptor() ([]byte, []int) {
-	return file_internal_wire_agent_proto_rawDescGZIP(), []int{21}
+	return file_internal_wire_agent_proto_rawDescGZIP(), []int{26}
 }
 
 func (x *OpenStream) GetId() uint64 {
@@ -1847,7 +2123,7 @@ type Slices struct {
 
 func (x *Slices) Reset() {
 	*x = Slices{}
-	mi := &file_internal_wire_agent_proto_msgTypes[22]
+	mi := &file_internal_wire_agent_proto_msgTypes[27]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1859,7 +2135,7 @@ func (x *Slices) String() string {
 func (*Slices) ProtoMessage() {}
 
 func (x *Slices) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_agent_proto_msgTypes[22]
+	mi := &file_internal_wire_agent_proto_msgTypes[27]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1872,7 +2148,7 @@ func (x *Slices) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Slices.ProtoReflect.Descriptor instead.
 func (*Slices) Descriptor() ([]byte, []int) {
-	return file_internal_wire_agent_proto_rawDescGZIP(), []int{22}
+	return file_internal_wire_agent_proto_rawDescGZIP(), []int{27}
 }
 
 func (x *Slices) GetSlices() []*Slice {
@@ -1892,7 +2168,7 @@ type Slice struct {
 
 func (x *Slice) Reset() {
 	*x = Slice{}
-	mi := &file_internal_wire_agent_proto_msgTypes[23]
+	mi := &file_internal_wire_agent_proto_msgTypes[28]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1904,7 +2180,7 @@ func (x *Slice) String() string {
 func (*Slice) ProtoMessage() {}
 
 func (x *Slice) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_agent_proto_msgTypes[23]
+	mi := &file_internal_wire_agent_proto_msgTypes[28]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1917,7 +2193,7 @@ func (x *Slice) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Slice.ProtoReflect.Descriptor instead.
 func (*Slice) Descriptor() ([]byte, []int) {
-	return file_internal_wire_agent_proto_rawDescGZIP(), []int{23}
+	return file_internal_wire_agent_proto_rawDescGZIP(), []int{28}
 }
 
 func (x *Slice) GetStart() int64 {
@@ -1945,7 +2221,7 @@ type CloseAttempt struct {
 
 func (x *CloseAttempt) Reset() {
 	*x = CloseAttempt{}
-	mi := &file_internal_wire_agent_proto_msgTypes[24]
+	mi := &file_internal_wire_agent_proto_msgTypes[29]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1957,7 +2233,7 @@ func (x *CloseAttempt) String() string {
 func (*CloseAttempt) ProtoMessage() {}
 
 func (x *CloseAttempt) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_agent_proto_msgTypes[24]
+	mi := &file_internal_wire_agent_proto_msgTypes[29]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1970,7 +2246,7 @@ func (x *CloseAttempt) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CloseAttempt.ProtoReflect.Descriptor instead.
 func (*CloseAttempt) Descriptor() ([]byte, []int) {
-	return file_internal_wire_agent_proto_rawDescGZIP(), []int{24}
+	return file_internal_wire_agent_proto_rawDescGZIP(), []int{29}
 }
 
 func (x *CloseAttempt) GetAttempt() uint32 {
@@ -2002,7 +2278,7 @@ type StreamNews struct {
 
 func (x *StreamNews) Reset() {
 	*x = StreamNews{}
-	mi := &file_internal_wire_agent_proto_msgTypes[25]
+	mi := &file_internal_wire_agent_proto_msgTypes[30]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2014,7 +2290,7 @@ func (x *StreamNews) String() string {
 func (*StreamNews) ProtoMessage() {}
 
 func (x *StreamNews) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_agent_proto_msgTypes[25]
+	mi := &file_internal_wire_agent_proto_msgTypes[30]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2027,7 +2303,7 @@ func (x *StreamNews) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use StreamNews.ProtoReflect.Descriptor instead.
 func (*StreamNews) Descriptor() ([]byte, []int) {
-	return file_internal_wire_agent_proto_rawDescGZIP(), []int{25}
+	return file_internal_wire_agent_proto_rawDescGZIP(), []int{30}
 }
 
 func (x *StreamNews) GetNews() isStreamNews_News {
@@ -2103,7 +2379,7 @@ type Want struct {
 
 func (x *Want) Reset() {
 	*x = Want{}
-	mi := &file_internal_wire_agent_proto_msgTypes[26]
+	mi := &file_internal_wire_agent_proto_msgTypes[31]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2115,7 +2391,7 @@ func (x *Want) String() string {
 func (*Want) ProtoMessage() {}
 
 func (x *Want) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_agent_proto_msgTypes[26]
+	mi := &file_internal_wire_agent_proto_msgTypes[31]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2128,7 +2404,7 @@ func (x *Want) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Want.ProtoReflect.Descriptor instead.
 func (*Want) Descriptor() ([]byte, []int) {
-	return file_internal_wire_agent_proto_rawDescGZIP(), []int{26}
+	return file_internal_wire_agent_proto_rawDescGZIP(), []int{31}
 }
 
 func (x *Want) GetWeight() int64 {
@@ -2155,7 +2431,7 @@ type Spare struct {
 
 func (x *Spare) Reset() {
 	*x = Spare{}
-	mi := &file_internal_wire_agent_proto_msgTypes[27]
+	mi := &file_internal_wire_agent_proto_msgTypes[32]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2167,7 +2443,7 @@ func (x *Spare) String() string {
 func (*Spare) ProtoMessage() {}
 
 func (x *Spare) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_agent_proto_msgTypes[27]
+	mi := &file_internal_wire_agent_proto_msgTypes[32]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2180,7 +2456,7 @@ func (x *Spare) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Spare.ProtoReflect.Descriptor instead.
 func (*Spare) Descriptor() ([]byte, []int) {
-	return file_internal_wire_agent_proto_rawDescGZIP(), []int{27}
+	return file_internal_wire_agent_proto_rawDescGZIP(), []int{32}
 }
 
 func (x *Spare) GetSpans() []int64 {
@@ -2194,13 +2470,37 @@ var File_internal_wire_agent_proto protoreflect.FileDescriptor
 
 const file_internal_wire_agent_proto_rawDesc = "" +
 	"\n" +
-	"\x19internal/wire/agent.proto\x12\tfallow.v1\x1a\x1ainternal/wire/common.proto\"B\n" +
+	"\x19internal/wire/agent.proto\x12\tfallow.v1\x1a\x1ainternal/wire/common.proto\"C\n" +
+	"\rAssignRequest\x12\x12\n" +
+	"\x04rack\x18\x01 \x01(\tR\x04rack\x12\x1e\n" +
+	"\n" +
+	"subcluster\x18\x02 \x01(\tR\n" +
+	"subcluster\"F\n" +
+	"\n" +
+	"Assignment\x12\x1e\n" +
+	"\n" +
+	"subcluster\x18\x01 \x01(\tR\n" +
+	"subcluster\x12\x18\n" +
+	"\aservers\x18\x02 \x03(\tR\aservers\"!\n" +
+	"\tNodeNames\x12\x14\n" +
+	"\x05names\x18\x01 \x03(\tR\x05names\"6\n" +
+	"\tSightings\x12)\n" +
+	"\x05nodes\x18\x01 \x03(\v2\x13.fallow.v1.SightingR\x05nodes\"z\n" +
+	"\bSighting\x12\x12\n" +
+	"\x04name\x18\x01 \x01(\tR\x04name\x12\x1e\n" +
+	"\n" +
+	"subcluster\x18\x02 \x01(\tR\n" +
+	"subcluster\x12\x12\n" +
+	"\x04live\x18\x03 \x01(\bR\x04live\x12\x12\n" +
+	"\x04addr\x18\x04 \x01(\tR\x04addr\x12\x12\n" +
+	"\x04disk\x18\x05 \x01(\tR\x04disk\"B\n" +
 	"\rEnrollRequest\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x1d\n" +
 	"\n" +
-	"public_key\x18\x02 \x01(\fR\tpublicKey\"2\n" +
+	"public_key\x18\x02 \x01(\fR\tpublicKey\"L\n" +
 	"\x0eEnrollResponse\x12 \n" +
-	"\vcertificate\x18\x01 \x01(\tR\vcertificate\"b\n" +
+	"\vcertificate\x18\x01 \x01(\tR\vcertificate\x12\x18\n" +
+	"\awarning\x18\x02 \x01(\tR\awarning\"b\n" +
 	"\tHeartbeat\x12&\n" +
 	"\x05hello\x18\x01 \x01(\v2\x10.fallow.v1.HelloR\x05hello\x12-\n" +
 	"\x06status\x18\x02 \x01(\v2\x15.fallow.v1.NodeStatusR\x06status\"\x95\x02\n" +
@@ -2390,8 +2690,10 @@ const file_internal_wire_agent_proto_rawDesc = "" +
 	"\x06weight\x18\x01 \x01(\x03R\x06weight\x12\x1a\n" +
 	"\bstarving\x18\x02 \x01(\bR\bstarving\"\x1d\n" +
 	"\x05Spare\x12\x14\n" +
-	"\x05spans\x18\x01 \x03(\x03R\x05spans2~\n" +
-	"\x05Fleet\x12=\n" +
+	"\x05spans\x18\x01 \x03(\x03R\x05spans2\xed\x01\n" +
+	"\x05Fleet\x129\n" +
+	"\x06Assign\x12\x18.fallow.v1.AssignRequest\x1a\x15.fallow.v1.Assignment\x122\n" +
+	"\x04Seek\x12\x14.fallow.v1.NodeNames\x1a\x14.fallow.v1.Sightings\x12=\n" +
 	"\x06Enroll\x12\x18.fallow.v1.EnrollRequest\x1a\x19.fallow.v1.EnrollResponse\x126\n" +
 	"\x06Attend\x12\x14.fallow.v1.Heartbeat\x1a\x12.fallow.v1.Welcome(\x010\x012\xe1\x01\n" +
 	"\bReplicas\x127\n" +
@@ -2416,98 +2718,108 @@ func file_internal_wire_agent_proto_rawDescGZIP() []byte {
 }
 
 var file_internal_wire_agent_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_internal_wire_agent_proto_msgTypes = make([]protoimpl.MessageInfo, 31)
+var file_internal_wire_agent_proto_msgTypes = make([]protoimpl.MessageInfo, 36)
 var file_internal_wire_agent_proto_goTypes = []any{
 	(TaskResult_Outcome)(0), // 0: fallow.v1.TaskResult.Outcome
-	(*EnrollRequest)(nil),   // 1: fallow.v1.EnrollRequest
-	(*EnrollResponse)(nil),  // 2: fallow.v1.EnrollResponse
-	(*Heartbeat)(nil),       // 3: fallow.v1.Heartbeat
-	(*Hello)(nil),           // 4: fallow.v1.Hello
-	(*NodeStatus)(nil),      // 5: fallow.v1.NodeStatus
-	(*Welcome)(nil),         // 6: fallow.v1.Welcome
-	(*Replica)(nil),         // 7: fallow.v1.Replica
-	(*ReplicaList)(nil),     // 8: fallow.v1.ReplicaList
-	(*FetchRequest)(nil),    // 9: fallow.v1.FetchRequest
-	(*Shard)(nil),           // 10: fallow.v1.Shard
-	(*Task)(nil),            // 11: fallow.v1.Task
-	(*Slot)(nil),            // 12: fallow.v1.Slot
-	(*Piece)(nil),           // 13: fallow.v1.Piece
-	(*Format)(nil),          // 14: fallow.v1.Format
-	(*Share)(nil),           // 15: fallow.v1.Share
-	(*Shipped)(nil),         // 16: fallow.v1.Shipped
-	(*Sink)(nil),            // 17: fallow.v1.Sink
-	(*TaskEvent)(nil),       // 18: fallow.v1.TaskEvent
-	(*TaskResult)(nil),      // 19: fallow.v1.TaskResult
-	(*Stored)(nil),          // 20: fallow.v1.Stored
-	(*StreamOrder)(nil),     // 21: fallow.v1.StreamOrder
-	(*OpenStream)(nil),      // 22: fallow.v1.OpenStream
-	(*Slices)(nil),          // 23: fallow.v1.Slices
-	(*Slice)(nil),           // 24: fallow.v1.Slice
-	(*CloseAttempt)(nil),    // 25: fallow.v1.CloseAttempt
-	(*StreamNews)(nil),      // 26: fallow.v1.StreamNews
-	(*Want)(nil),            // 27: fallow.v1.Want
-	(*Spare)(nil),           // 28: fallow.v1.Spare
-	nil,                     // 29: fallow.v1.Shard.OthersEntry
-	nil,                     // 30: fallow.v1.Task.EnclosedEntry
-	nil,                     // 31: fallow.v1.TaskResult.CountersEntry
-	(*Resources)(nil),       // 32: fallow.v1.Resources
-	(*Peer)(nil),            // 33: fallow.v1.Peer
-	(*Coding)(nil),          // 34: fallow.v1.Coding
-	(*Empty)(nil),           // 35: fallow.v1.Empty
+	(*AssignRequest)(nil),   // 1: fallow.v1.AssignRequest
+	(*Assignment)(nil),      // 2: fallow.v1.Assignment
+	(*NodeNames)(nil),       // 3: fallow.v1.NodeNames
+	(*Sightings)(nil),       // 4: fallow.v1.Sightings
+	(*Sighting)(nil),        // 5: fallow.v1.Sighting
+	(*EnrollRequest)(nil),   // 6: fallow.v1.EnrollRequest
+	(*EnrollResponse)(nil),  // 7: fallow.v1.EnrollResponse
+	(*Heartbeat)(nil),       // 8: fallow.v1.Heartbeat
+	(*Hello)(nil),           // 9: fallow.v1.Hello
+	(*NodeStatus)(nil),      // 10: fallow.v1.NodeStatus
+	(*Welcome)(nil),         // 11: fallow.v1.Welcome
+	(*Replica)(nil),         // 12: fallow.v1.Replica
+	(*ReplicaList)(nil),     // 13: fallow.v1.ReplicaList
+	(*FetchRequest)(nil),    // 14: fallow.v1.FetchRequest
+	(*Shard)(nil),           // 15: fallow.v1.Shard
+	(*Task)(nil),            // 16: fallow.v1.Task
+	(*Slot)(nil),            // 17: fallow.v1.Slot
+	(*Piece)(nil),           // 18: fallow.v1.Piece
+	(*Format)(nil),          // 19: fallow.v1.Format
+	(*Share)(nil),           // 20: fallow.v1.Share
+	(*Shipped)(nil),         // 21: fallow.v1.Shipped
+	(*Sink)(nil),            // 22: fallow.v1.Sink
+	(*TaskEvent)(nil),       // 23: fallow.v1.TaskEvent
+	(*TaskResult)(nil),      // 24: fallow.v1.TaskResult
+	(*Stored)(nil),          // 25: fallow.v1.Stored
+	(*StreamOrder)(nil),     // 26: fallow.v1.StreamOrder
+	(*OpenStream)(nil),      // 27: fallow.v1.OpenStream
+	(*Slices)(nil),          // 28: fallow.v1.Slices
+	(*Slice)(nil),           // 29: fallow.v1.Slice
+	(*CloseAttempt)(nil),    // 30: fallow.v1.CloseAttempt
+	(*StreamNews)(nil),      // 31: fallow.v1.StreamNews
+	(*Want)(nil),            // 32: fallow.v1.Want
+	(*Spare)(nil),           // 33: fallow.v1.Spare
+	nil,                     // 34: fallow.v1.Shard.OthersEntry
+	nil,                     // 35: fallow.v1.Task.EnclosedEntry
+	nil,                     // 36: fallow.v1.TaskResult.CountersEntry
+	(*Resources)(nil),       // 37: fallow.v1.Resources
+	(*Peer)(nil),            // 38: fallow.v1.Peer
+	(*Coding)(nil),          // 39: fallow.v1.Coding
+	(*Empty)(nil),           // 40: fallow.v1.Empty
 }
 var file_internal_wire_agent_proto_depIdxs = []int32{
-	4,  // 0: fallow.v1.Heartbeat.hello:type_name -> fallow.v1.Hello
-	5,  // 1: fallow.v1.Heartbeat.status:type_name -> fallow.v1.NodeStatus
-	32, // 2: fallow.v1.Hello.capacity:type_name -> fallow.v1.Resources
-	32, // 3: fallow.v1.NodeStatus.headroom:type_name -> fallow.v1.Resources
-	7,  // 4: fallow.v1.ReplicaList.replicas:type_name -> fallow.v1.Replica
-	7,  // 5: fallow.v1.FetchRequest.replica:type_name -> fallow.v1.Replica
-	33, // 6: fallow.v1.FetchRequest.sources:type_name -> fallow.v1.Peer
-	10, // 7: fallow.v1.FetchRequest.shard:type_name -> fallow.v1.Shard
-	34, // 8: fallow.v1.Shard.coding:type_name -> fallow.v1.Coding
-	29, // 9: fallow.v1.Shard.others:type_name -> fallow.v1.Shard.OthersEntry
-	32, // 10: fallow.v1.Task.resources:type_name -> fallow.v1.Resources
-	13, // 11: fallow.v1.Task.pieces:type_name -> fallow.v1.Piece
-	17, // 12: fallow.v1.Task.sinks:type_name -> fallow.v1.Sink
-	14, // 13: fallow.v1.Task.format:type_name -> fallow.v1.Format
-	15, // 14: fallow.v1.Task.share:type_name -> fallow.v1.Share
-	16, // 15: fallow.v1.Task.files:type_name -> fallow.v1.Shipped
-	12, // 16: fallow.v1.Task.slots:type_name -> fallow.v1.Slot
-	30, // 17: fallow.v1.Task.enclosed:type_name -> fallow.v1.Task.EnclosedEntry
-	19, // 18: fallow.v1.TaskEvent.result:type_name -> fallow.v1.TaskResult
-	0,  // 19: fallow.v1.TaskResult.outcome:type_name -> fallow.v1.TaskResult.Outcome
-	31, // 20: fallow.v1.TaskResult.counters:type_name -> fallow.v1.TaskResult.CountersEntry
-	20, // 21: fallow.v1.TaskResult.stored:type_name -> fallow.v1.Stored
-	22, // 22: fallow.v1.StreamOrder.open:type_name -> fallow.v1.OpenStream
-	23, // 23: fallow.v1.StreamOrder.grant:type_name -> fallow.v1.Slices
-	35, // 24: fallow.v1.StreamOrder.recall:type_name -> fallow.v1.Empty
-	25, // 25: fallow.v1.StreamOrder.close:type_name -> fallow.v1.CloseAttempt
-	24, // 26: fallow.v1.Slices.slices:type_name -> fallow.v1.Slice
-	13, // 27: fallow.v1.Slice.piece:type_name -> fallow.v1.Piece
-	27, // 28: fallow.v1.StreamNews.want:type_name -> fallow.v1.Want
-	28, // 29: fallow.v1.StreamNews.spare:type_name -> fallow.v1.Spare
-	33, // 30: fallow.v1.Shard.OthersEntry.value:type_name -> fallow.v1.Peer
-	1,  // 31: fallow.v1.Fleet.Enroll:input_type -> fallow.v1.EnrollRequest
-	3,  // 32: fallow.v1.Fleet.Attend:input_type -> fallow.v1.Heartbeat
-	35, // 33: fallow.v1.Replicas.Inventory:input_type -> fallow.v1.Empty
-	9,  // 34: fallow.v1.Replicas.Fetch:input_type -> fallow.v1.FetchRequest
-	7,  // 35: fallow.v1.Replicas.Verify:input_type -> fallow.v1.Replica
-	8,  // 36: fallow.v1.Replicas.Delete:input_type -> fallow.v1.ReplicaList
-	11, // 37: fallow.v1.Tasks.Run:input_type -> fallow.v1.Task
-	21, // 38: fallow.v1.Tasks.Stream:input_type -> fallow.v1.StreamOrder
-	2,  // 39: fallow.v1.Fleet.Enroll:output_type -> fallow.v1.EnrollResponse
-	6,  // 40: fallow.v1.Fleet.Attend:output_type -> fallow.v1.Welcome
-	8,  // 41: fallow.v1.Replicas.Inventory:output_type -> fallow.v1.ReplicaList
-	35, // 42: fallow.v1.Replicas.Fetch:output_type -> fallow.v1.Empty
-	35, // 43: fallow.v1.Replicas.Verify:output_type -> fallow.v1.Empty
-	8,  // 44: fallow.v1.Replicas.Delete:output_type -> fallow.v1.ReplicaList
-	18, // 45: fallow.v1.Tasks.Run:output_type -> fallow.v1.TaskEvent
-	26, // 46: fallow.v1.Tasks.Stream:output_type -> fallow.v1.StreamNews
-	39, // [39:47] is the sub-list for method output_type
-	31, // [31:39] is the sub-list for method input_type
-	31, // [31:31] is the sub-list for extension type_name
-	31, // [31:31] is the sub-list for extension extendee
-	0,  // [0:31] is the sub-list for field type_name
+	5,  // 0: fallow.v1.Sightings.nodes:type_name -> fallow.v1.Sighting
+	9,  // 1: fallow.v1.Heartbeat.hello:type_name -> fallow.v1.Hello
+	10, // 2: fallow.v1.Heartbeat.status:type_name -> fallow.v1.NodeStatus
+	37, // 3: fallow.v1.Hello.capacity:type_name -> fallow.v1.Resources
+	37, // 4: fallow.v1.NodeStatus.headroom:type_name -> fallow.v1.Resources
+	12, // 5: fallow.v1.ReplicaList.replicas:type_name -> fallow.v1.Replica
+	12, // 6: fallow.v1.FetchRequest.replica:type_name -> fallow.v1.Replica
+	38, // 7: fallow.v1.FetchRequest.sources:type_name -> fallow.v1.Peer
+	15, // 8: fallow.v1.FetchRequest.shard:type_name -> fallow.v1.Shard
+	39, // 9: fallow.v1.Shard.coding:type_name -> fallow.v1.Coding
+	34, // 10: fallow.v1.Shard.others:type_name -> fallow.v1.Shard.OthersEntry
+	37, // 11: fallow.v1.Task.resources:type_name -> fallow.v1.Resources
+	18, // 12: fallow.v1.Task.pieces:type_name -> fallow.v1.Piece
+	22, // 13: fallow.v1.Task.sinks:type_name -> fallow.v1.Sink
+	19, // 14: fallow.v1.Task.format:type_name -> fallow.v1.Format
+	20, // 15: fallow.v1.Task.share:type_name -> fallow.v1.Share
+	21, // 16: fallow.v1.Task.files:type_name -> fallow.v1.Shipped
+	17, // 17: fallow.v1.Task.slots:type_name -> fallow.v1.Slot
+	35, // 18: fallow.v1.Task.enclosed:type_name -> fallow.v1.Task.EnclosedEntry
+	24, // 19: fallow.v1.TaskEvent.result:type_name -> fallow.v1.TaskResult
+	0,  // 20: fallow.v1.TaskResult.outcome:type_name -> fallow.v1.TaskResult.Outcome
+	36, // 21: fallow.v1.TaskResult.counters:type_name -> fallow.v1.TaskResult.CountersEntry
+	25, // 22: fallow.v1.TaskResult.stored:type_name -> fallow.v1.Stored
+	27, // 23: fallow.v1.StreamOrder.open:type_name -> fallow.v1.OpenStream
+	28, // 24: fallow.v1.StreamOrder.grant:type_name -> fallow.v1.Slices
+	40, // 25: fallow.v1.StreamOrder.recall:type_name -> fallow.v1.Empty
+	30, // 26: fallow.v1.StreamOrder.close:type_name -> fallow.v1.CloseAttempt
+	29, // 27: fallow.v1.Slices.slices:type_name -> fallow.v1.Slice
+	18, // 28: fallow.v1.Slice.piece:type_name -> fallow.v1.Piece
+	32, // 29: fallow.v1.StreamNews.want:type_name -> fallow.v1.Want
+	33, // 30: fallow.v1.StreamNews.spare:type_name -> fallow.v1.Spare
+	38, // 31: fallow.v1.Shard.OthersEntry.value:type_name -> fallow.v1.Peer
+	1,  // 32: fallow.v1.Fleet.Assign:input_type -> fallow.v1.AssignRequest
+	3,  // 33: fallow.v1.Fleet.Seek:input_type -> fallow.v1.NodeNames
+	6,  // 34: fallow.v1.Fleet.Enroll:input_type -> fallow.v1.EnrollRequest
+	8,  // 35: fallow.v1.Fleet.Attend:input_type -> fallow.v1.Heartbeat
+	40, // 36: fallow.v1.Replicas.Inventory:input_type -> fallow.v1.Empty
+	14, // 37: fallow.v1.Replicas.Fetch:input_type -> fallow.v1.FetchRequest
+	12, // 38: fallow.v1.Replicas.Verify:input_type -> fallow.v1.Replica
+	13, // 39: fallow.v1.Replicas.Delete:input_type -> fallow.v1.ReplicaList
+	16, // 40: fallow.v1.Tasks.Run:input_type -> fallow.v1.Task
+	26, // 41: fallow.v1.Tasks.Stream:input_type -> fallow.v1.StreamOrder
+	2,  // 42: fallow.v1.Fleet.Assign:output_type -> fallow.v1.Assignment
+	4,  // 43: fallow.v1.Fleet.Seek:output_type -> fallow.v1.Sightings
+	7,  // 44: fallow.v1.Fleet.Enroll:output_type -> fallow.v1.EnrollResponse
+	11, // 45: fallow.v1.Fleet.Attend:output_type -> fallow.v1.Welcome
+	13, // 46: fallow.v1.Replicas.Inventory:output_type -> fallow.v1.ReplicaList
+	40, // 47: fallow.v1.Replicas.Fetch:output_type -> fallow.v1.Empty
+	40, // 48: fallow.v1.Replicas.Verify:output_type -> fallow.v1.Empty
+	13, // 49: fallow.v1.Replicas.Delete:output_type -> fallow.v1.ReplicaList
+	23, // 50: fallow.v1.Tasks.Run:output_type -> fallow.v1.TaskEvent
+	31, // 51: fallow.v1.Tasks.Stream:output_type -> fallow.v1.StreamNews
+	42, // [42:52] is the sub-list for method output_type
+	32, // [32:42] is the sub-list for method input_type
+	32, // [32:32] is the sub-list for extension type_name
+	32, // [32:32] is the sub-list for extension extendee
+	0,  // [0:32] is the sub-list for field type_name
 }
 
 func init() { file_internal_wire_agent_proto_init() }
@@ -2516,16 +2828,16 @@ func file_internal_wire_agent_proto_init() {
 		return
 	}
 	file_internal_wire_common_proto_init()
-	file_internal_wire_agent_proto_msgTypes[14].OneofWrappers = []any{}
-	file_internal_wire_agent_proto_msgTypes[16].OneofWrappers = []any{}
 	file_internal_wire_agent_proto_msgTypes[19].OneofWrappers = []any{}
-	file_internal_wire_agent_proto_msgTypes[20].OneofWrappers = []any{
+	file_internal_wire_agent_proto_msgTypes[21].OneofWrappers = []any{}
+	file_internal_wire_agent_proto_msgTypes[24].OneofWrappers = []any{}
+	file_internal_wire_agent_proto_msgTypes[25].OneofWrappers = []any{
 		(*StreamOrder_Open)(nil),
 		(*StreamOrder_Grant)(nil),
 		(*StreamOrder_Recall)(nil),
 		(*StreamOrder_Close)(nil),
 	}
-	file_internal_wire_agent_proto_msgTypes[25].OneofWrappers = []any{
+	file_internal_wire_agent_proto_msgTypes[30].OneofWrappers = []any{
 		(*StreamNews_Disks)(nil),
 		(*StreamNews_Want)(nil),
 		(*StreamNews_Spare)(nil),
@@ -2536,7 +2848,7 @@ func file_internal_wire_agent_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_wire_agent_proto_rawDesc), len(file_internal_wire_agent_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   31,
+			NumMessages:   36,
 			NumExtensions: 0,
 			NumServices:   3,
 		},

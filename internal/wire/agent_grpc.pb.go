@@ -19,6 +19,8 @@ import (
 const _ = grpc.SupportPackageIsVersion9
 
 const (
+	Fleet_Assign_FullMethodName = "/fallow.v1.Fleet/Assign"
+	Fleet_Seek_FullMethodName   = "/fallow.v1.Fleet/Seek"
 	Fleet_Enroll_FullMethodName = "/fallow.v1.Fleet/Enroll"
 	Fleet_Attend_FullMethodName = "/fallow.v1.Fleet/Attend"
 )
@@ -29,6 +31,10 @@ const (
 //
 // Fleet is what a server offers to agents.
 type FleetClient interface {
+	// Assign says which subcluster a node that holds no blocks is to join.
+	Assign(ctx context.Context, in *AssignRequest, opts ...grpc.CallOption) (*Assignment, error)
+	// Seek returns those of the named nodes that the subcluster knows, to another or a router.
+	Seek(ctx context.Context, in *NodeNames, opts ...grpc.CallOption) (*Sightings, error)
 	// Enroll trades a join credential for a node's own.
 	Enroll(ctx context.Context, in *EnrollRequest, opts ...grpc.CallOption) (*EnrollResponse, error)
 	// Attend lasts as long as the node is live: a Hello, answered by a Welcome,
@@ -42,6 +48,26 @@ type fleetClient struct {
 
 func NewFleetClient(cc grpc.ClientConnInterface) FleetClient {
 	return &fleetClient{cc}
+}
+
+func (c *fleetClient) Assign(ctx context.Context, in *AssignRequest, opts ...grpc.CallOption) (*Assignment, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(Assignment)
+	err := c.cc.Invoke(ctx, Fleet_Assign_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *fleetClient) Seek(ctx context.Context, in *NodeNames, opts ...grpc.CallOption) (*Sightings, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(Sightings)
+	err := c.cc.Invoke(ctx, Fleet_Seek_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
 }
 
 func (c *fleetClient) Enroll(ctx context.Context, in *EnrollRequest, opts ...grpc.CallOption) (*EnrollResponse, error) {
@@ -73,6 +99,10 @@ type Fleet_AttendClient = grpc.BidiStreamingClient[Heartbeat, Welcome]
 //
 // Fleet is what a server offers to agents.
 type FleetServer interface {
+	// Assign says which subcluster a node that holds no blocks is to join.
+	Assign(context.Context, *AssignRequest) (*Assignment, error)
+	// Seek returns those of the named nodes that the subcluster knows, to another or a router.
+	Seek(context.Context, *NodeNames) (*Sightings, error)
 	// Enroll trades a join credential for a node's own.
 	Enroll(context.Context, *EnrollRequest) (*EnrollResponse, error)
 	// Attend lasts as long as the node is live: a Hello, answered by a Welcome,
@@ -88,6 +118,12 @@ type FleetServer interface {
 // pointer dereference when methods are called.
 type UnimplementedFleetServer struct{}
 
+func (UnimplementedFleetServer) Assign(context.Context, *AssignRequest) (*Assignment, error) {
+	return nil, status.Error(codes.Unimplemented, "method Assign not implemented")
+}
+func (UnimplementedFleetServer) Seek(context.Context, *NodeNames) (*Sightings, error) {
+	return nil, status.Error(codes.Unimplemented, "method Seek not implemented")
+}
 func (UnimplementedFleetServer) Enroll(context.Context, *EnrollRequest) (*EnrollResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method Enroll not implemented")
 }
@@ -113,6 +149,42 @@ func RegisterFleetServer(s grpc.ServiceRegistrar, srv FleetServer) {
 		t.testEmbeddedByValue()
 	}
 	s.RegisterService(&Fleet_ServiceDesc, srv)
+}
+
+func _Fleet_Assign_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(AssignRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(FleetServer).Assign(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Fleet_Assign_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(FleetServer).Assign(ctx, req.(*AssignRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _Fleet_Seek_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(NodeNames)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(FleetServer).Seek(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Fleet_Seek_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(FleetServer).Seek(ctx, req.(*NodeNames))
+	}
+	return interceptor(ctx, in, info, handler)
 }
 
 func _Fleet_Enroll_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
@@ -147,6 +219,14 @@ var Fleet_ServiceDesc = grpc.ServiceDesc{
 	ServiceName: "fallow.v1.Fleet",
 	HandlerType: (*FleetServer)(nil),
 	Methods: []grpc.MethodDesc{
+		{
+			MethodName: "Assign",
+			Handler:    _Fleet_Assign_Handler,
+		},
+		{
+			MethodName: "Seek",
+			Handler:    _Fleet_Seek_Handler,
+		},
 		{
 			MethodName: "Enroll",
 			Handler:    _Fleet_Enroll_Handler,

@@ -26,7 +26,10 @@ type ClusterStatus struct {
 	Cluster       string                 `protobuf:"bytes,1,opt,name=cluster,proto3" json:"cluster,omitempty"`
 	Writable      bool                   `protobuf:"varint,2,opt,name=writable,proto3" json:"writable,omitempty"`
 	Policy        string                 `protobuf:"bytes,3,opt,name=policy,proto3" json:"policy,omitempty"`
-	Repairs       int64                  `protobuf:"varint,4,opt,name=repairs,proto3" json:"repairs,omitempty"` // blocks that wait for one
+	Repairs       int64                  `protobuf:"varint,4,opt,name=repairs,proto3" json:"repairs,omitempty"`      // blocks that wait for one
+	Subcluster    string                 `protobuf:"bytes,5,opt,name=subcluster,proto3" json:"subcluster,omitempty"` // from a server of a federation
+	Parts         []*ClusterStatus       `protobuf:"bytes,6,rep,name=parts,proto3" json:"parts,omitempty"`           // from a router
+	Absent        []*Absence             `protobuf:"bytes,7,rep,name=absent,proto3" json:"absent,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -89,9 +92,31 @@ func (x *ClusterStatus) GetRepairs() int64 {
 	return 0
 }
 
+func (x *ClusterStatus) GetSubcluster() string {
+	if x != nil {
+		return x.Subcluster
+	}
+	return ""
+}
+
+func (x *ClusterStatus) GetParts() []*ClusterStatus {
+	if x != nil {
+		return x.Parts
+	}
+	return nil
+}
+
+func (x *ClusterStatus) GetAbsent() []*Absence {
+	if x != nil {
+		return x.Absent
+	}
+	return nil
+}
+
 type NodeList struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Nodes         []*Node                `protobuf:"bytes,1,rep,name=nodes,proto3" json:"nodes,omitempty"`
+	Absent        []*Absence             `protobuf:"bytes,2,rep,name=absent,proto3" json:"absent,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -133,6 +158,13 @@ func (x *NodeList) GetNodes() []*Node {
 	return nil
 }
 
+func (x *NodeList) GetAbsent() []*Absence {
+	if x != nil {
+		return x.Absent
+	}
+	return nil
+}
+
 type Node struct {
 	state           protoimpl.MessageState `protogen:"open.v1"`
 	Name            string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
@@ -145,6 +177,8 @@ type Node struct {
 	CopiesLeft      int64                  `protobuf:"varint,8,opt,name=copies_left,json=copiesLeft,proto3" json:"copies_left,omitempty"`                // while it is draining
 	HibernatesUntil int64                  `protobuf:"varint,9,opt,name=hibernates_until,json=hibernatesUntil,proto3" json:"hibernates_until,omitempty"` // Unix seconds
 	Revoked         bool                   `protobuf:"varint,10,opt,name=revoked,proto3" json:"revoked,omitempty"`
+	Subcluster      string                 `protobuf:"bytes,11,opt,name=subcluster,proto3" json:"subcluster,omitempty"`             // in a federation
+	HashesTo        string                 `protobuf:"bytes,12,opt,name=hashes_to,json=hashesTo,proto3" json:"hashes_to,omitempty"` // if its rack does to another
 	unknownFields   protoimpl.UnknownFields
 	sizeCache       protoimpl.SizeCache
 }
@@ -249,6 +283,20 @@ func (x *Node) GetRevoked() bool {
 	return false
 }
 
+func (x *Node) GetSubcluster() string {
+	if x != nil {
+		return x.Subcluster
+	}
+	return ""
+}
+
+func (x *Node) GetHashesTo() string {
+	if x != nil {
+		return x.HashesTo
+	}
+	return ""
+}
+
 // An OrderRequest with neither drain nor hibernate returns the node to service.
 type OrderRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -314,6 +362,7 @@ type TenantList struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Tenants       []*Tenant              `protobuf:"bytes,1,rep,name=tenants,proto3" json:"tenants,omitempty"`
 	Classes       []*Class               `protobuf:"bytes,2,rep,name=classes,proto3" json:"classes,omitempty"`
+	Absent        []*Absence             `protobuf:"bytes,3,rep,name=absent,proto3" json:"absent,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -362,18 +411,28 @@ func (x *TenantList) GetClasses() []*Class {
 	return nil
 }
 
+func (x *TenantList) GetAbsent() []*Absence {
+	if x != nil {
+		return x.Absent
+	}
+	return nil
+}
+
 type Tenant struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Name          string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
-	Pattern       string                 `protobuf:"bytes,2,opt,name=pattern,proto3" json:"pattern,omitempty"`
-	PeriodHours   float64                `protobuf:"fixed64,3,opt,name=period_hours,json=periodHours,proto3" json:"period_hours,omitempty"`
-	Class         string                 `protobuf:"bytes,4,opt,name=class,proto3" json:"class,omitempty"`
-	Mean          float64                `protobuf:"fixed64,5,opt,name=mean,proto3" json:"mean,omitempty"`
-	Peak          float64                `protobuf:"fixed64,6,opt,name=peak,proto3" json:"peak,omitempty"`
-	Samples       int64                  `protobuf:"varint,7,opt,name=samples,proto3" json:"samples,omitempty"`
-	Reimages      int64                  `protobuf:"varint,8,opt,name=reimages,proto3" json:"reimages,omitempty"`
-	ReimageRate   float64                `protobuf:"fixed64,9,opt,name=reimage_rate,json=reimageRate,proto3" json:"reimage_rate,omitempty"` // per node and month
-	Provisional   bool                   `protobuf:"varint,10,opt,name=provisional,proto3" json:"provisional,omitempty"`                    // the history is too short for the peak to be measured
+	state       protoimpl.MessageState `protogen:"open.v1"`
+	Name        string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	Pattern     string                 `protobuf:"bytes,2,opt,name=pattern,proto3" json:"pattern,omitempty"`
+	PeriodHours float64                `protobuf:"fixed64,3,opt,name=period_hours,json=periodHours,proto3" json:"period_hours,omitempty"`
+	Class       string                 `protobuf:"bytes,4,opt,name=class,proto3" json:"class,omitempty"`
+	Mean        float64                `protobuf:"fixed64,5,opt,name=mean,proto3" json:"mean,omitempty"`
+	Peak        float64                `protobuf:"fixed64,6,opt,name=peak,proto3" json:"peak,omitempty"`
+	Samples     int64                  `protobuf:"varint,7,opt,name=samples,proto3" json:"samples,omitempty"`
+	Reimages    int64                  `protobuf:"varint,8,opt,name=reimages,proto3" json:"reimages,omitempty"`
+	ReimageRate float64                `protobuf:"fixed64,9,opt,name=reimage_rate,json=reimageRate,proto3" json:"reimage_rate,omitempty"` // per node and month
+	Provisional bool                   `protobuf:"varint,10,opt,name=provisional,proto3" json:"provisional,omitempty"`                    // the history is too short for the peak to be measured
+	// These are for a router to merge by.
+	Nodes         uint32     `protobuf:"varint,11,opt,name=nodes,proto3" json:"nodes,omitempty"`
+	ReimageLog    []*Reimage `protobuf:"bytes,12,rep,name=reimage_log,json=reimageLog,proto3" json:"reimage_log,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -476,6 +535,20 @@ func (x *Tenant) GetProvisional() bool {
 		return x.Provisional
 	}
 	return false
+}
+
+func (x *Tenant) GetNodes() uint32 {
+	if x != nil {
+		return x.Nodes
+	}
+	return 0
+}
+
+func (x *Tenant) GetReimageLog() []*Reimage {
+	if x != nil {
+		return x.ReimageLog
+	}
+	return nil
 }
 
 type Class struct {
@@ -605,6 +678,8 @@ type TenantHistory struct {
 	Cpu           []float32              `protobuf:"fixed32,3,rep,packed,name=cpu,proto3" json:"cpu,omitempty"`
 	Memory        []float32              `protobuf:"fixed32,4,rep,packed,name=memory,proto3" json:"memory,omitempty"` // negative where unknown; ignored on import
 	Reimages      []*Reimage             `protobuf:"bytes,5,rep,name=reimages,proto3" json:"reimages,omitempty"`
+	Nodes         uint32                 `protobuf:"varint,6,opt,name=nodes,proto3" json:"nodes,omitempty"` // for a router to merge by
+	Absent        []*Absence             `protobuf:"bytes,7,rep,name=absent,proto3" json:"absent,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -670,6 +745,20 @@ func (x *TenantHistory) GetMemory() []float32 {
 func (x *TenantHistory) GetReimages() []*Reimage {
 	if x != nil {
 		return x.Reimages
+	}
+	return nil
+}
+
+func (x *TenantHistory) GetNodes() uint32 {
+	if x != nil {
+		return x.Nodes
+	}
+	return 0
+}
+
+func (x *TenantHistory) GetAbsent() []*Absence {
+	if x != nil {
+		return x.Absent
 	}
 	return nil
 }
@@ -1093,6 +1182,7 @@ func (x *Amount) GetPercent() float64 {
 type QueueList struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Queues        []*Queue               `protobuf:"bytes,1,rep,name=queues,proto3" json:"queues,omitempty"`
+	Absent        []*Absence             `protobuf:"bytes,2,rep,name=absent,proto3" json:"absent,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1130,6 +1220,13 @@ func (*QueueList) Descriptor() ([]byte, []int) {
 func (x *QueueList) GetQueues() []*Queue {
 	if x != nil {
 		return x.Queues
+	}
+	return nil
+}
+
+func (x *QueueList) GetAbsent() []*Absence {
+	if x != nil {
+		return x.Absent
 	}
 	return nil
 }
@@ -1214,14 +1311,20 @@ var File_internal_wire_cluster_proto protoreflect.FileDescriptor
 
 const file_internal_wire_cluster_proto_rawDesc = "" +
 	"\n" +
-	"\x1binternal/wire/cluster.proto\x12\tfallow.v1\x1a\x19internal/wire/agent.proto\x1a\x1ainternal/wire/common.proto\"w\n" +
+	"\x1binternal/wire/cluster.proto\x12\tfallow.v1\x1a\x19internal/wire/agent.proto\x1a\x1ainternal/wire/common.proto\"\xf3\x01\n" +
 	"\rClusterStatus\x12\x18\n" +
 	"\acluster\x18\x01 \x01(\tR\acluster\x12\x1a\n" +
 	"\bwritable\x18\x02 \x01(\bR\bwritable\x12\x16\n" +
 	"\x06policy\x18\x03 \x01(\tR\x06policy\x12\x18\n" +
-	"\arepairs\x18\x04 \x01(\x03R\arepairs\"1\n" +
+	"\arepairs\x18\x04 \x01(\x03R\arepairs\x12\x1e\n" +
+	"\n" +
+	"subcluster\x18\x05 \x01(\tR\n" +
+	"subcluster\x12.\n" +
+	"\x05parts\x18\x06 \x03(\v2\x18.fallow.v1.ClusterStatusR\x05parts\x12*\n" +
+	"\x06absent\x18\a \x03(\v2\x12.fallow.v1.AbsenceR\x06absent\"]\n" +
 	"\bNodeList\x12%\n" +
-	"\x05nodes\x18\x01 \x03(\v2\x0f.fallow.v1.NodeR\x05nodes\"\xda\x02\n" +
+	"\x05nodes\x18\x01 \x03(\v2\x0f.fallow.v1.NodeR\x05nodes\x12*\n" +
+	"\x06absent\x18\x02 \x03(\v2\x12.fallow.v1.AbsenceR\x06absent\"\x97\x03\n" +
 	"\x04Node\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x14\n" +
 	"\x05state\x18\x02 \x01(\tR\x05state\x12&\n" +
@@ -1234,15 +1337,20 @@ const file_internal_wire_cluster_proto_rawDesc = "" +
 	"copiesLeft\x12)\n" +
 	"\x10hibernates_until\x18\t \x01(\x03R\x0fhibernatesUntil\x12\x18\n" +
 	"\arevoked\x18\n" +
-	" \x01(\bR\arevoked\"V\n" +
+	" \x01(\bR\arevoked\x12\x1e\n" +
+	"\n" +
+	"subcluster\x18\v \x01(\tR\n" +
+	"subcluster\x12\x1b\n" +
+	"\thashes_to\x18\f \x01(\tR\bhashesTo\"V\n" +
 	"\fOrderRequest\x12\x12\n" +
 	"\x04node\x18\x01 \x01(\tR\x04node\x12\x14\n" +
 	"\x05drain\x18\x02 \x01(\bR\x05drain\x12\x1c\n" +
-	"\thibernate\x18\x03 \x01(\x03R\thibernate\"e\n" +
+	"\thibernate\x18\x03 \x01(\x03R\thibernate\"\x91\x01\n" +
 	"\n" +
 	"TenantList\x12+\n" +
 	"\atenants\x18\x01 \x03(\v2\x11.fallow.v1.TenantR\atenants\x12*\n" +
-	"\aclasses\x18\x02 \x03(\v2\x10.fallow.v1.ClassR\aclasses\"\x92\x02\n" +
+	"\aclasses\x18\x02 \x03(\v2\x10.fallow.v1.ClassR\aclasses\x12*\n" +
+	"\x06absent\x18\x03 \x03(\v2\x12.fallow.v1.AbsenceR\x06absent\"\xdd\x02\n" +
 	"\x06Tenant\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x18\n" +
 	"\apattern\x18\x02 \x01(\tR\apattern\x12!\n" +
@@ -1254,7 +1362,10 @@ const file_internal_wire_cluster_proto_rawDesc = "" +
 	"\breimages\x18\b \x01(\x03R\breimages\x12!\n" +
 	"\freimage_rate\x18\t \x01(\x01R\vreimageRate\x12 \n" +
 	"\vprovisional\x18\n" +
-	" \x01(\bR\vprovisional\"w\n" +
+	" \x01(\bR\vprovisional\x12\x14\n" +
+	"\x05nodes\x18\v \x01(\rR\x05nodes\x123\n" +
+	"\vreimage_log\x18\f \x03(\v2\x12.fallow.v1.ReimageR\n" +
+	"reimageLog\"w\n" +
 	"\x05Class\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x18\n" +
 	"\apattern\x18\x02 \x01(\tR\apattern\x12\x12\n" +
@@ -1262,13 +1373,15 @@ const file_internal_wire_cluster_proto_rawDesc = "" +
 	"\x04peak\x18\x04 \x01(\x01R\x04peak\x12\x18\n" +
 	"\atenants\x18\x05 \x03(\tR\atenants\"(\n" +
 	"\x0eHistoryRequest\x12\x16\n" +
-	"\x06tenant\x18\x01 \x01(\tR\x06tenant\"\x97\x01\n" +
+	"\x06tenant\x18\x01 \x01(\tR\x06tenant\"\xd9\x01\n" +
 	"\rTenantHistory\x12\x16\n" +
 	"\x06tenant\x18\x01 \x01(\tR\x06tenant\x12\x14\n" +
 	"\x05times\x18\x02 \x03(\x03R\x05times\x12\x10\n" +
 	"\x03cpu\x18\x03 \x03(\x02R\x03cpu\x12\x16\n" +
 	"\x06memory\x18\x04 \x03(\x02R\x06memory\x12.\n" +
-	"\breimages\x18\x05 \x03(\v2\x12.fallow.v1.ReimageR\breimages\"1\n" +
+	"\breimages\x18\x05 \x03(\v2\x12.fallow.v1.ReimageR\breimages\x12\x14\n" +
+	"\x05nodes\x18\x06 \x01(\rR\x05nodes\x12*\n" +
+	"\x06absent\x18\a \x03(\v2\x12.fallow.v1.AbsenceR\x06absent\"1\n" +
 	"\aReimage\x12\x12\n" +
 	"\x04time\x18\x01 \x01(\x03R\x04time\x12\x12\n" +
 	"\x04node\x18\x02 \x01(\tR\x04node\"W\n" +
@@ -1303,9 +1416,10 @@ const file_internal_wire_cluster_proto_rawDesc = "" +
 	"\vmilli_cores\x18\x01 \x01(\x03R\n" +
 	"milliCores\x12\x16\n" +
 	"\x06memory\x18\x02 \x01(\x03R\x06memory\x12\x18\n" +
-	"\apercent\x18\x03 \x01(\x01R\apercent\"5\n" +
+	"\apercent\x18\x03 \x01(\x01R\apercent\"a\n" +
 	"\tQueueList\x12(\n" +
-	"\x06queues\x18\x01 \x03(\v2\x10.fallow.v1.QueueR\x06queues\"\xd5\x01\n" +
+	"\x06queues\x18\x01 \x03(\v2\x10.fallow.v1.QueueR\x06queues\x12*\n" +
+	"\x06absent\x18\x02 \x03(\v2\x12.fallow.v1.AbsenceR\x06absent\"\xd5\x01\n" +
 	"\x05Queue\x124\n" +
 	"\bsettings\x18\x01 \x01(\v2\x18.fallow.v1.QueueSettingsR\bsettings\x12\x12\n" +
 	"\x04jobs\x18\x02 \x01(\rR\x04jobs\x12(\n" +
@@ -1356,54 +1470,62 @@ var file_internal_wire_cluster_proto_goTypes = []any{
 	(*Amount)(nil),         // 15: fallow.v1.Amount
 	(*QueueList)(nil),      // 16: fallow.v1.QueueList
 	(*Queue)(nil),          // 17: fallow.v1.Queue
-	(*Hello)(nil),          // 18: fallow.v1.Hello
-	(*NodeStatus)(nil),     // 19: fallow.v1.NodeStatus
-	(*Resources)(nil),      // 20: fallow.v1.Resources
-	(*Empty)(nil),          // 21: fallow.v1.Empty
-	(*EnrollResponse)(nil), // 22: fallow.v1.EnrollResponse
+	(*Absence)(nil),        // 18: fallow.v1.Absence
+	(*Hello)(nil),          // 19: fallow.v1.Hello
+	(*NodeStatus)(nil),     // 20: fallow.v1.NodeStatus
+	(*Resources)(nil),      // 21: fallow.v1.Resources
+	(*Empty)(nil),          // 22: fallow.v1.Empty
+	(*EnrollResponse)(nil), // 23: fallow.v1.EnrollResponse
 }
 var file_internal_wire_cluster_proto_depIdxs = []int32{
-	2,  // 0: fallow.v1.NodeList.nodes:type_name -> fallow.v1.Node
-	18, // 1: fallow.v1.Node.hello:type_name -> fallow.v1.Hello
-	19, // 2: fallow.v1.Node.status:type_name -> fallow.v1.NodeStatus
-	20, // 3: fallow.v1.Node.allocated:type_name -> fallow.v1.Resources
-	5,  // 4: fallow.v1.TenantList.tenants:type_name -> fallow.v1.Tenant
-	6,  // 5: fallow.v1.TenantList.classes:type_name -> fallow.v1.Class
-	9,  // 6: fallow.v1.TenantHistory.reimages:type_name -> fallow.v1.Reimage
-	8,  // 7: fallow.v1.ImportRequest.tenants:type_name -> fallow.v1.TenantHistory
-	15, // 8: fallow.v1.QueueSettings.guarantee:type_name -> fallow.v1.Amount
-	15, // 9: fallow.v1.QueueSettings.limit:type_name -> fallow.v1.Amount
-	14, // 10: fallow.v1.QueueSettings.submitters:type_name -> fallow.v1.Submitters
-	17, // 11: fallow.v1.QueueList.queues:type_name -> fallow.v1.Queue
-	13, // 12: fallow.v1.Queue.settings:type_name -> fallow.v1.QueueSettings
-	20, // 13: fallow.v1.Queue.used:type_name -> fallow.v1.Resources
-	20, // 14: fallow.v1.Queue.demand:type_name -> fallow.v1.Resources
-	20, // 15: fallow.v1.Queue.share:type_name -> fallow.v1.Resources
-	21, // 16: fallow.v1.Cluster.Status:input_type -> fallow.v1.Empty
-	21, // 17: fallow.v1.Cluster.Nodes:input_type -> fallow.v1.Empty
-	3,  // 18: fallow.v1.Cluster.Order:input_type -> fallow.v1.OrderRequest
-	21, // 19: fallow.v1.Cluster.Tenants:input_type -> fallow.v1.Empty
-	7,  // 20: fallow.v1.Cluster.History:input_type -> fallow.v1.HistoryRequest
-	10, // 21: fallow.v1.Cluster.Import:input_type -> fallow.v1.ImportRequest
-	11, // 22: fallow.v1.Cluster.AddUser:input_type -> fallow.v1.AddUserRequest
-	21, // 23: fallow.v1.Cluster.Queues:input_type -> fallow.v1.Empty
-	13, // 24: fallow.v1.Cluster.SetQueue:input_type -> fallow.v1.QueueSettings
-	12, // 25: fallow.v1.Cluster.RemoveQueue:input_type -> fallow.v1.QueueRef
-	0,  // 26: fallow.v1.Cluster.Status:output_type -> fallow.v1.ClusterStatus
-	1,  // 27: fallow.v1.Cluster.Nodes:output_type -> fallow.v1.NodeList
-	21, // 28: fallow.v1.Cluster.Order:output_type -> fallow.v1.Empty
-	4,  // 29: fallow.v1.Cluster.Tenants:output_type -> fallow.v1.TenantList
-	8,  // 30: fallow.v1.Cluster.History:output_type -> fallow.v1.TenantHistory
-	21, // 31: fallow.v1.Cluster.Import:output_type -> fallow.v1.Empty
-	22, // 32: fallow.v1.Cluster.AddUser:output_type -> fallow.v1.EnrollResponse
-	16, // 33: fallow.v1.Cluster.Queues:output_type -> fallow.v1.QueueList
-	21, // 34: fallow.v1.Cluster.SetQueue:output_type -> fallow.v1.Empty
-	21, // 35: fallow.v1.Cluster.RemoveQueue:output_type -> fallow.v1.Empty
-	26, // [26:36] is the sub-list for method output_type
-	16, // [16:26] is the sub-list for method input_type
-	16, // [16:16] is the sub-list for extension type_name
-	16, // [16:16] is the sub-list for extension extendee
-	0,  // [0:16] is the sub-list for field type_name
+	0,  // 0: fallow.v1.ClusterStatus.parts:type_name -> fallow.v1.ClusterStatus
+	18, // 1: fallow.v1.ClusterStatus.absent:type_name -> fallow.v1.Absence
+	2,  // 2: fallow.v1.NodeList.nodes:type_name -> fallow.v1.Node
+	18, // 3: fallow.v1.NodeList.absent:type_name -> fallow.v1.Absence
+	19, // 4: fallow.v1.Node.hello:type_name -> fallow.v1.Hello
+	20, // 5: fallow.v1.Node.status:type_name -> fallow.v1.NodeStatus
+	21, // 6: fallow.v1.Node.allocated:type_name -> fallow.v1.Resources
+	5,  // 7: fallow.v1.TenantList.tenants:type_name -> fallow.v1.Tenant
+	6,  // 8: fallow.v1.TenantList.classes:type_name -> fallow.v1.Class
+	18, // 9: fallow.v1.TenantList.absent:type_name -> fallow.v1.Absence
+	9,  // 10: fallow.v1.Tenant.reimage_log:type_name -> fallow.v1.Reimage
+	9,  // 11: fallow.v1.TenantHistory.reimages:type_name -> fallow.v1.Reimage
+	18, // 12: fallow.v1.TenantHistory.absent:type_name -> fallow.v1.Absence
+	8,  // 13: fallow.v1.ImportRequest.tenants:type_name -> fallow.v1.TenantHistory
+	15, // 14: fallow.v1.QueueSettings.guarantee:type_name -> fallow.v1.Amount
+	15, // 15: fallow.v1.QueueSettings.limit:type_name -> fallow.v1.Amount
+	14, // 16: fallow.v1.QueueSettings.submitters:type_name -> fallow.v1.Submitters
+	17, // 17: fallow.v1.QueueList.queues:type_name -> fallow.v1.Queue
+	18, // 18: fallow.v1.QueueList.absent:type_name -> fallow.v1.Absence
+	13, // 19: fallow.v1.Queue.settings:type_name -> fallow.v1.QueueSettings
+	21, // 20: fallow.v1.Queue.used:type_name -> fallow.v1.Resources
+	21, // 21: fallow.v1.Queue.demand:type_name -> fallow.v1.Resources
+	21, // 22: fallow.v1.Queue.share:type_name -> fallow.v1.Resources
+	22, // 23: fallow.v1.Cluster.Status:input_type -> fallow.v1.Empty
+	22, // 24: fallow.v1.Cluster.Nodes:input_type -> fallow.v1.Empty
+	3,  // 25: fallow.v1.Cluster.Order:input_type -> fallow.v1.OrderRequest
+	22, // 26: fallow.v1.Cluster.Tenants:input_type -> fallow.v1.Empty
+	7,  // 27: fallow.v1.Cluster.History:input_type -> fallow.v1.HistoryRequest
+	10, // 28: fallow.v1.Cluster.Import:input_type -> fallow.v1.ImportRequest
+	11, // 29: fallow.v1.Cluster.AddUser:input_type -> fallow.v1.AddUserRequest
+	22, // 30: fallow.v1.Cluster.Queues:input_type -> fallow.v1.Empty
+	13, // 31: fallow.v1.Cluster.SetQueue:input_type -> fallow.v1.QueueSettings
+	12, // 32: fallow.v1.Cluster.RemoveQueue:input_type -> fallow.v1.QueueRef
+	0,  // 33: fallow.v1.Cluster.Status:output_type -> fallow.v1.ClusterStatus
+	1,  // 34: fallow.v1.Cluster.Nodes:output_type -> fallow.v1.NodeList
+	22, // 35: fallow.v1.Cluster.Order:output_type -> fallow.v1.Empty
+	4,  // 36: fallow.v1.Cluster.Tenants:output_type -> fallow.v1.TenantList
+	8,  // 37: fallow.v1.Cluster.History:output_type -> fallow.v1.TenantHistory
+	22, // 38: fallow.v1.Cluster.Import:output_type -> fallow.v1.Empty
+	23, // 39: fallow.v1.Cluster.AddUser:output_type -> fallow.v1.EnrollResponse
+	16, // 40: fallow.v1.Cluster.Queues:output_type -> fallow.v1.QueueList
+	22, // 41: fallow.v1.Cluster.SetQueue:output_type -> fallow.v1.Empty
+	22, // 42: fallow.v1.Cluster.RemoveQueue:output_type -> fallow.v1.Empty
+	33, // [33:43] is the sub-list for method output_type
+	23, // [23:33] is the sub-list for method input_type
+	23, // [23:23] is the sub-list for extension type_name
+	23, // [23:23] is the sub-list for extension extendee
+	0,  // [0:23] is the sub-list for field type_name
 }
 
 func init() { file_internal_wire_cluster_proto_init() }

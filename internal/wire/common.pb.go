@@ -392,6 +392,59 @@ func (x *Peer) GetSealed() bool {
 	return false
 }
 
+// An Absence is a subcluster that a router has had to leave out of a reply.
+type Absence struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Subcluster    string                 `protobuf:"bytes,1,opt,name=subcluster,proto3" json:"subcluster,omitempty"`
+	Reason        string                 `protobuf:"bytes,2,opt,name=reason,proto3" json:"reason,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Absence) Reset() {
+	*x = Absence{}
+	mi := &file_internal_wire_common_proto_msgTypes[5]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Absence) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Absence) ProtoMessage() {}
+
+func (x *Absence) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_common_proto_msgTypes[5]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Absence.ProtoReflect.Descriptor instead.
+func (*Absence) Descriptor() ([]byte, []int) {
+	return file_internal_wire_common_proto_rawDescGZIP(), []int{5}
+}
+
+func (x *Absence) GetSubcluster() string {
+	if x != nil {
+		return x.Subcluster
+	}
+	return ""
+}
+
+func (x *Absence) GetReason() string {
+	if x != nil {
+		return x.Reason
+	}
+	return ""
+}
+
 var File_internal_wire_common_proto protoreflect.FileDescriptor
 
 const file_internal_wire_common_proto_rawDesc = "" +
@@ -439,7 +492,12 @@ const file_internal_wire_common_proto_rawDesc = "" +
 	"\x04node\x18\x01 \x01(\tR\x04node\x12\x12\n" +
 	"\x04addr\x18\x02 \x01(\tR\x04addr\x12\x14\n" +
 	"\x05token\x18\x03 \x01(\fR\x05token\x12\x16\n" +
-	"\x06sealed\x18\x04 \x01(\bR\x06sealedB/Z-github.com/fallow/fallow/internal/wireb\x06proto3"
+	"\x06sealed\x18\x04 \x01(\bR\x06sealed\"A\n" +
+	"\aAbsence\x12\x1e\n" +
+	"\n" +
+	"subcluster\x18\x01 \x01(\tR\n" +
+	"subcluster\x12\x16\n" +
+	"\x06reason\x18\x02 \x01(\tR\x06reasonB/Z-github.com/fallow/fallow/internal/wireb\x06proto3"
 
 var (
 	file_internal_wire_common_proto_rawDescOnce sync.Once
@@ -454,7 +512,7 @@ func file_internal_wire_common_proto_rawDescGZIP() []byte {
 }
 
 var file_internal_wire_common_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_internal_wire_common_proto_msgTypes = make([]protoimpl.MessageInfo, 5)
+var file_internal_wire_common_proto_msgTypes = make([]protoimpl.MessageInfo, 6)
 var file_internal_wire_common_proto_goTypes = []any{
 	(Fault_Kind)(0),   // 0: fallow.v1.Fault.Kind
 	(*Empty)(nil),     // 1: fallow.v1.Empty
@@ -462,6 +520,7 @@ var file_internal_wire_common_proto_goTypes = []any{
 	(*Resources)(nil), // 3: fallow.v1.Resources
 	(*Coding)(nil),    // 4: fallow.v1.Coding
 	(*Peer)(nil),      // 5: fallow.v1.Peer
+	(*Absence)(nil),   // 6: fallow.v1.Absence
 }
 var file_internal_wire_common_proto_depIdxs = []int32{
 	0, // 0: fallow.v1.Fault.kind:type_name -> fallow.v1.Fault.Kind
@@ -483,7 +542,7 @@ func file_internal_wire_common_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_wire_common_proto_rawDesc), len(file_internal_wire_common_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   5,
+			NumMessages:   6,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -102,6 +102,7 @@ func (x *Whereabouts) GetSubcluster() string {
 type ServerList struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Servers       []*ServerInfo          `protobuf:"bytes,1,rep,name=servers,proto3" json:"servers,omitempty"`
+	Absent        []*Absence             `protobuf:"bytes,2,rep,name=absent,proto3" json:"absent,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -143,12 +144,20 @@ func (x *ServerList) GetServers() []*ServerInfo {
 	return nil
 }
 
+func (x *ServerList) GetAbsent() []*Absence {
+	if x != nil {
+		return x.Absent
+	}
+	return nil
+}
+
 type ServerInfo struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Name          string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
 	Addr          string                 `protobuf:"bytes,2,opt,name=addr,proto3" json:"addr,omitempty"`
 	State         string                 `protobuf:"bytes,3,opt,name=state,proto3" json:"state,omitempty"`
-	Behind        uint64                 `protobuf:"varint,4,opt,name=behind,proto3" json:"behind,omitempty"` // journal entries that its copy of the state lacks
+	Behind        uint64                 `protobuf:"varint,4,opt,name=behind,proto3" json:"behind,omitempty"`        // journal entries that its copy of the state lacks
+	Subcluster    string                 `protobuf:"bytes,5,opt,name=subcluster,proto3" json:"subcluster,omitempty"` // from a router
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -209,6 +218,13 @@ func (x *ServerInfo) GetBehind() uint64 {
 		return x.Behind
 	}
 	return 0
+}
+
+func (x *ServerInfo) GetSubcluster() string {
+	if x != nil {
+		return x.Subcluster
+	}
+	return ""
 }
 
 type JoinRequest struct {
@@ -481,16 +497,20 @@ const file_internal_wire_servers_proto_rawDesc = "" +
 	"\x06silent\x18\x04 \x03(\tR\x06silent\x12\x1e\n" +
 	"\n" +
 	"subcluster\x18\x05 \x01(\tR\n" +
-	"subcluster\"=\n" +
+	"subcluster\"i\n" +
 	"\n" +
 	"ServerList\x12/\n" +
-	"\aservers\x18\x01 \x03(\v2\x15.fallow.v1.ServerInfoR\aservers\"b\n" +
+	"\aservers\x18\x01 \x03(\v2\x15.fallow.v1.ServerInfoR\aservers\x12*\n" +
+	"\x06absent\x18\x02 \x03(\v2\x12.fallow.v1.AbsenceR\x06absent\"\x82\x01\n" +
 	"\n" +
 	"ServerInfo\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x12\n" +
 	"\x04addr\x18\x02 \x01(\tR\x04addr\x12\x14\n" +
 	"\x05state\x18\x03 \x01(\tR\x05state\x12\x16\n" +
-	"\x06behind\x18\x04 \x01(\x04R\x06behind\"\x90\x01\n" +
+	"\x06behind\x18\x04 \x01(\x04R\x06behind\x12\x1e\n" +
+	"\n" +
+	"subcluster\x18\x05 \x01(\tR\n" +
+	"subcluster\"\x90\x01\n" +
 	"\vJoinRequest\x12\x12\n" +
 	"\x04addr\x18\x01 \x01(\tR\x04addr\x12\x12\n" +
 	"\x04name\x18\x02 \x01(\tR\x04name\x12!\n" +
@@ -542,25 +562,27 @@ var file_internal_wire_servers_proto_goTypes = []any{
 	(*JoinResponse)(nil), // 4: fallow.v1.JoinResponse
 	(*ServerRef)(nil),    // 5: fallow.v1.ServerRef
 	(*SnapshotPart)(nil), // 6: fallow.v1.SnapshotPart
-	(*Empty)(nil),        // 7: fallow.v1.Empty
+	(*Absence)(nil),      // 7: fallow.v1.Absence
+	(*Empty)(nil),        // 8: fallow.v1.Empty
 }
 var file_internal_wire_servers_proto_depIdxs = []int32{
 	2, // 0: fallow.v1.ServerList.servers:type_name -> fallow.v1.ServerInfo
-	7, // 1: fallow.v1.Signpost.Watch:input_type -> fallow.v1.Empty
-	7, // 2: fallow.v1.Servers.List:input_type -> fallow.v1.Empty
-	3, // 3: fallow.v1.Servers.Join:input_type -> fallow.v1.JoinRequest
-	5, // 4: fallow.v1.Servers.Remove:input_type -> fallow.v1.ServerRef
-	7, // 5: fallow.v1.Servers.Snapshot:input_type -> fallow.v1.Empty
-	0, // 6: fallow.v1.Signpost.Watch:output_type -> fallow.v1.Whereabouts
-	1, // 7: fallow.v1.Servers.List:output_type -> fallow.v1.ServerList
-	4, // 8: fallow.v1.Servers.Join:output_type -> fallow.v1.JoinResponse
-	7, // 9: fallow.v1.Servers.Remove:output_type -> fallow.v1.Empty
-	6, // 10: fallow.v1.Servers.Snapshot:output_type -> fallow.v1.SnapshotPart
-	6, // [6:11] is the sub-list for method output_type
-	1, // [1:6] is the sub-list for method input_type
-	1, // [1:1] is the sub-list for extension type_name
-	1, // [1:1] is the sub-list for extension extendee
-	0, // [0:1] is the sub-list for field type_name
+	7, // 1: fallow.v1.ServerList.absent:type_name -> fallow.v1.Absence
+	8, // 2: fallow.v1.Signpost.Watch:input_type -> fallow.v1.Empty
+	8, // 3: fallow.v1.Servers.List:input_type -> fallow.v1.Empty
+	3, // 4: fallow.v1.Servers.Join:input_type -> fallow.v1.JoinRequest
+	5, // 5: fallow.v1.Servers.Remove:input_type -> fallow.v1.ServerRef
+	8, // 6: fallow.v1.Servers.Snapshot:input_type -> fallow.v1.Empty
+	0, // 7: fallow.v1.Signpost.Watch:output_type -> fallow.v1.Whereabouts
+	1, // 8: fallow.v1.Servers.List:output_type -> fallow.v1.ServerList
+	4, // 9: fallow.v1.Servers.Join:output_type -> fallow.v1.JoinResponse
+	8, // 10: fallow.v1.Servers.Remove:output_type -> fallow.v1.Empty
+	6, // 11: fallow.v1.Servers.Snapshot:output_type -> fallow.v1.SnapshotPart
+	7, // [7:12] is the sub-list for method output_type
+	2, // [2:7] is the sub-list for method input_type
+	2, // [2:2] is the sub-list for extension type_name
+	2, // [2:2] is the sub-list for extension extendee
+	0, // [0:2] is the sub-list for field type_name
 }
 
 func init() { file_internal_wire_servers_proto_init() }
