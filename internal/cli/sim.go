@@ -10,7 +10,7 @@ import (
 )
 
 func (a *app) simCommand() *cobra.Command {
-	return group("sim", "Simulate what a fleet would yield; needs no cluster", append(a.simStorageCommands(), a.scheduleCommand())...)
+	return group("sim", "Simulate what a fleet would yield; needs no cluster", append(a.simStorageCommands(), a.scheduleCommand(), a.simFederationCommand())...)
 }
 
 // simFlags are those that all simulations have.

@@ -7,11 +7,11 @@ import (
 )
 
 // A ranking says how eagerly a subtree is moved, given its use of the resource
-// that is short, and its bytes.
-type ranking func(use float64, bytes int64) float64
+// that is short, how much of that has to go, and what the move costs.
+type ranking func(use, excess, cost float64) float64
 
-func busiest(use float64, _ int64) float64     { return use }
-func densest(use float64, bytes int64) float64 { return use / float64(bytes+1) }
+func busiest(use, _, _ float64) float64            { return use }
+func thriftiest(use, excess, cost float64) float64 { return min(use, excess) / (cost + rounding) }
 
 // greedy takes subtrees off the subclusters that are over a watermark, worst
 // subcluster first and in order of rank. Each goes to the least busy subcluster
@@ -63,8 +63,9 @@ func (l *layout) shed(short shortage, rank ranking) bool {
 			loads[f.parent] += loads[i]
 			bytes[f.parent] += bytes[i]
 		}
-		use := usage{load: loads[i], space: float64(bytes[i])}
-		if score := rank(use[r], bytes[i]); score > highest {
+		use := usage{load: loads[i], space: float64(bytes[i]) * l.spaceUnit[from]}
+		cost := l.perByte*float64(bytes[i]) + l.perEntry
+		if score := rank(use[r], l.use[from][r]-1, cost); score > highest {
 			if to := l.leastBusy(r, from, loads[i], bytes[i]); to != none {
 				best, target, highest = i, to, score
 			}

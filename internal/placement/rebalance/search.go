@@ -23,8 +23,8 @@ func (m *model) solve(ctx context.Context) (at []int, optimal bool) {
 	if s.met {
 		return s.best, true
 	}
+	s.offer(m.greedy(ctx, thriftiest))
 	s.offer(m.greedy(ctx, busiest))
-	s.offer(m.greedy(ctx, densest))
 	within(ctx, 0.6, s.anneal)
 	optimal = s.prove(ctx)
 	s.tidy()
