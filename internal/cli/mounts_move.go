@@ -3,8 +3,8 @@ package cli
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
-	"slices"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -50,7 +50,7 @@ func (a *app) moveMountCommand() *cobra.Command {
 		a.withMountPath(func(ctx context.Context, o *operator, p string, rest []string) error {
 			m, err := o.mounts.Move(ctx, &wire.MoveRequest{Path: p, Subcluster: wire.Text(rest[0])})
 			if err == nil && !detach {
-				m, err = a.followMove(ctx, o, m)
+				err = a.followMoves(ctx, o, []*wire.Migration{m}, func(done *wire.Migration) { m = done })
 			}
 			if err != nil {
 				return err
@@ -70,33 +70,43 @@ func moved(m *wire.Migration) string {
 		printable(m.Path, ""), m.From, m.To, count(m.Files, "file"), size.Format(m.Bytes), time.Duration(m.Paused).Seconds())
 }
 
-// followMove returns a move once it is done, and fails if it is undone.
-func (a *app) followMove(ctx context.Context, o *operator, m *wire.Migration) (*wire.Migration, error) {
-	for complaint := ""; m.Finished == 0; {
+// followMoves returns once all have ended, and fails if any is undone. It tells done of the others.
+func (a *app) followMoves(ctx context.Context, o *operator, moves []*wire.Migration, done func(*wire.Migration)) (undone error) {
+	const goOn = "the moves go on, see `fallow mounts moves`"
+	open := map[uint64]*wire.Migration{}
+	for _, m := range moves {
+		open[m.Id] = m
+	}
+	for len(open) > 0 {
 		select {
 		case <-time.After(movePoll):
 		case <-ctx.Done():
-			return nil, fmt.Errorf("interrupted; the move of %s goes on, unless `fallow mounts cancel` stops it", m.Path)
 		}
 		list, err := o.mounts.Migrations(ctx, &wire.Empty{})
-		if ctx.Err() != nil {
-			continue
-		} else if err != nil {
-			return nil, fmt.Errorf("%w; the move of %s goes on when it can, see `fallow mounts moves`", err, m.Path)
+		if err != nil {
+			return interrupted(ctx, fmt.Errorf("%w; %s", err, goOn), "interrupted; "+goOn)
 		}
-		i := slices.IndexFunc(list.Migrations, func(other *wire.Migration) bool { return other.Id == m.Id })
-		if i < 0 {
-			return nil, fmt.Errorf("the move of %s has ended, and has been forgotten since; see `fallow mounts ls`", m.Path)
+		still := map[uint64]*wire.Migration{}
+		for _, m := range list.Migrations {
+			switch before := open[m.Id]; {
+			case before == nil:
+			case m.Finished == 0:
+				if still[m.Id] = m; m.Error != before.Error && m.Error != "" {
+					fmt.Fprintf(a.stderr, "The move of %s waits: %s\n", printable(m.Path, ""), printable(m.Error, ""))
+				}
+			case m.Error != "":
+				undone = errors.Join(undone, fmt.Errorf("the move of %s to %s has been undone: %s", m.Path, m.To, m.Error))
+			default:
+				done(m)
+			}
+			delete(open, m.Id)
 		}
-		if m = list.Migrations[i]; m.Error != complaint && m.Error != "" && m.Finished == 0 {
-			complaint = m.Error
-			fmt.Fprintln(a.stderr, "Waiting:", printable(complaint, ""))
+		for _, m := range open {
+			undone = errors.Join(undone, fmt.Errorf("the move of %s has ended too long ago to say how; see `fallow mounts ls`", m.Path))
 		}
+		open = still
 	}
-	if m.Error != "" {
-		return nil, fmt.Errorf("the move of %s to %s has been undone: %s", m.Path, m.To, m.Error)
-	}
-	return m, nil
+	return undone
 }
 
 func (a *app) movesCommand() *cobra.Command {

@@ -5,6 +5,7 @@ import (
 	"context"
 	"io/fs"
 	"slices"
+	"time"
 
 	"google.golang.org/grpc"
 
@@ -12,6 +13,7 @@ import (
 	"github.com/fallow/fallow/internal/backoff"
 	"github.com/fallow/fallow/internal/ensemble"
 	"github.com/fallow/fallow/internal/fault"
+	"github.com/fallow/fallow/internal/jobs/calendar"
 	"github.com/fallow/fallow/internal/journal"
 	"github.com/fallow/fallow/internal/record"
 	"github.com/fallow/fallow/internal/rpc"
@@ -19,6 +21,7 @@ import (
 	"github.com/fallow/fallow/internal/storage/federation"
 	"github.com/fallow/fallow/internal/storage/meta"
 	"github.com/fallow/fallow/internal/storage/mount"
+	"github.com/fallow/fallow/internal/storage/mover"
 	"github.com/fallow/fallow/internal/storage/router"
 	"github.com/fallow/fallow/internal/storage/topology"
 	"github.com/fallow/fallow/internal/tenancy/inventory"
@@ -87,6 +90,16 @@ func (t *term) describe(m *record.Member) {
 		}
 	}
 	m.Load = t.files.Load(t.session.Table().Window()).Total
+}
+
+func mountsService(s *federation.Session) *mover.Service {
+	return &mover.Service{Session: s, Slot: func(schedule string, after time.Time) (time.Time, error) {
+		rule, err := calendar.Parse(schedule, time.UTC)
+		if err != nil {
+			return time.Time{}, err
+		}
+		return rule.Next(after), nil
+	}}
 }
 
 // ownFiles are those of the leader's own subcluster.

@@ -85,6 +85,7 @@ func RunRouter(ctx context.Context, cfg RouterConfig) (err error) {
 	parts.Go(func() error { return r.announce(running) })
 	parts.Go(func() error { return r.keepCredentials(running) })
 	parts.Go(func() error { return (&mover.Mover{Session: r.session, Stepped: cfg.Stepped}).Run(running) })
+	parts.Go(func() error { return mountsService(r.session).KeepSchedule(running) })
 	parts.Go(func() error {
 		defer leave()
 		defer calls.Stop()

@@ -35,10 +35,10 @@ var decisions = []struct{ service, methods, callers string }{
 	{"Servers", "Snapshot", "admin server"},
 	{"Servers", "Remove", "admin"},
 	{"Servers", "Join", "server.join"},
-	{"Mounts", "List Migrations Subclusters", "admin user"},
-	{"Mounts", "Add Remove Move Cancel RemoveSubcluster", "admin"},
+	{"Mounts", "List Migrations Subclusters Balancing", "admin user"},
+	{"Mounts", "Add Remove Move Cancel RemoveSubcluster Rebalance SetBalancing", "admin"},
 	{"Store", "Read Beat Swap", "server"},
-	{"Subcluster", "Await Export Copy Staged Assemble", "server"},
+	{"Subcluster", "Await Survey Export Copy Staged Assemble", "server"},
 	{"Subcluster", "Rehearse Recall", ""}, // but for a call that a server relays
 	{"Fleet", "Assign", "agent agent.join"},
 	{"Fleet", "Seek", "server"},

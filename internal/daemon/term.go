@@ -17,7 +17,6 @@ import (
 	"github.com/fallow/fallow/internal/storage/federation"
 	"github.com/fallow/fallow/internal/storage/meta"
 	"github.com/fallow/fallow/internal/storage/mount"
-	"github.com/fallow/fallow/internal/storage/mover"
 	"github.com/fallow/fallow/internal/storage/repair"
 	"github.com/fallow/fallow/internal/storage/router"
 	"github.com/fallow/fallow/internal/storage/topology"
@@ -128,7 +127,7 @@ func (t *term) lead(ctx context.Context, relieve func()) error {
 	wire.RegisterAccessServer(services, access{term: t})
 	wire.RegisterStoreServer(services, t.store())
 	wire.RegisterSubclusterServer(services, t.border)
-	wire.RegisterMountsServer(services, &mover.Service{Session: t.session})
+	wire.RegisterMountsServer(services, mountsService(t.session))
 	stop := t.answer(calls)
 	relieve()
 

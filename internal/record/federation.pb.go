@@ -727,10 +727,14 @@ func (x *Operation) GetError() string {
 type Balancing struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Schedule      string                 `protobuf:"bytes,1,opt,name=schedule,proto3" json:"schedule,omitempty"`
-	Last          int64                  `protobuf:"varint,2,opt,name=last,proto3" json:"last,omitempty"`     // slot that has been taken
-	Load          float64                `protobuf:"fixed64,3,opt,name=load,proto3" json:"load,omitempty"`    // the watermark, in calls a second
-	Space         float64                `protobuf:"fixed64,4,opt,name=space,proto3" json:"space,omitempty"`  // the watermark, as a share of the capacity
-	Window        int64                  `protobuf:"varint,5,opt,name=window,proto3" json:"window,omitempty"` // nanoseconds over which load is averaged
+	Next          int64                  `protobuf:"varint,2,opt,name=next,proto3" json:"next,omitempty"`               // of its slots
+	Load          float64                `protobuf:"fixed64,3,opt,name=load,proto3" json:"load,omitempty"`              // the watermark, in calls a second
+	Space         float64                `protobuf:"fixed64,4,opt,name=space,proto3" json:"space,omitempty"`            // the watermark, as a share of the capacity
+	Window        int64                  `protobuf:"varint,5,opt,name=window,proto3" json:"window,omitempty"`           // nanoseconds over which load is averaged
+	Weights       []float64              `protobuf:"fixed64,6,rep,packed,name=weights,proto3" json:"weights,omitempty"` // of load, space, data moved and mounts
+	PruneBytes    int64                  `protobuf:"varint,7,opt,name=prune_bytes,json=pruneBytes,proto3" json:"prune_bytes,omitempty"`
+	PruneLoad     float64                `protobuf:"fixed64,8,opt,name=prune_load,json=pruneLoad,proto3" json:"prune_load,omitempty"`
+	TimeLimit     int64                  `protobuf:"varint,9,opt,name=time_limit,json=timeLimit,proto3" json:"time_limit,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -772,9 +776,9 @@ func (x *Balancing) GetSchedule() string {
 	return ""
 }
 
-func (x *Balancing) GetLast() int64 {
+func (x *Balancing) GetNext() int64 {
 	if x != nil {
-		return x.Last
+		return x.Next
 	}
 	return 0
 }
@@ -796,6 +800,34 @@ func (x *Balancing) GetSpace() float64 {
 func (x *Balancing) GetWindow() int64 {
 	if x != nil {
 		return x.Window
+	}
+	return 0
+}
+
+func (x *Balancing) GetWeights() []float64 {
+	if x != nil {
+		return x.Weights
+	}
+	return nil
+}
+
+func (x *Balancing) GetPruneBytes() int64 {
+	if x != nil {
+		return x.PruneBytes
+	}
+	return 0
+}
+
+func (x *Balancing) GetPruneLoad() float64 {
+	if x != nil {
+		return x.PruneLoad
+	}
+	return 0
+}
+
+func (x *Balancing) GetTimeLimit() int64 {
+	if x != nil {
+		return x.TimeLimit
 	}
 	return 0
 }
@@ -1002,13 +1034,20 @@ const file_internal_record_federation_proto_rawDesc = "" +
 	"\bDELETING\x10\x05\x12\b\n" +
 	"\x04DONE\x10\x06\x12\n" +
 	"\n" +
-	"\x06UNDONE\x10\a\"}\n" +
+	"\x06UNDONE\x10\a\"\xf6\x01\n" +
 	"\tBalancing\x12\x1a\n" +
 	"\bschedule\x18\x01 \x01(\tR\bschedule\x12\x12\n" +
-	"\x04last\x18\x02 \x01(\x03R\x04last\x12\x12\n" +
+	"\x04next\x18\x02 \x01(\x03R\x04next\x12\x12\n" +
 	"\x04load\x18\x03 \x01(\x01R\x04load\x12\x14\n" +
 	"\x05space\x18\x04 \x01(\x01R\x05space\x12\x16\n" +
-	"\x06window\x18\x05 \x01(\x03R\x06window\"\xe6\x01\n" +
+	"\x06window\x18\x05 \x01(\x03R\x06window\x12\x18\n" +
+	"\aweights\x18\x06 \x03(\x01R\aweights\x12\x1f\n" +
+	"\vprune_bytes\x18\a \x01(\x03R\n" +
+	"pruneBytes\x12\x1d\n" +
+	"\n" +
+	"prune_load\x18\b \x01(\x01R\tpruneLoad\x12\x1d\n" +
+	"\n" +
+	"time_limit\x18\t \x01(\x03R\ttimeLimit\"\xe6\x01\n" +
 	"\x06Member\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x12\n" +
 	"\x04addr\x18\x02 \x01(\tR\x04addr\x12\x1e\n" +

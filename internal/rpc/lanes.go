@@ -59,6 +59,7 @@ var lanes = map[string]*lane{
 	wire.Access_GetUser_FullMethodName:     lookups,
 	wire.Access_ListUsers_FullMethodName:   lookups,
 
+	wire.Mounts_Balancing_FullMethodName:   lookups,
 	wire.Mounts_List_FullMethodName:        lookups,
 	wire.Mounts_Migrations_FullMethodName:  lookups,
 	wire.Mounts_Subclusters_FullMethodName: lookups,

@@ -539,6 +539,74 @@ func (x *Recollection) GetReply() []byte {
 	return nil
 }
 
+type Census struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Capacity      int64                  `protobuf:"varint,1,opt,name=capacity,proto3" json:"capacity,omitempty"`
+	Used          int64                  `protobuf:"varint,2,opt,name=used,proto3" json:"used,omitempty"`
+	Load          float64                `protobuf:"fixed64,3,opt,name=load,proto3" json:"load,omitempty"`
+	Folders       []*Census_Folder       `protobuf:"bytes,4,rep,name=folders,proto3" json:"folders,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Census) Reset() {
+	*x = Census{}
+	mi := &file_internal_wire_federation_proto_msgTypes[8]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Census) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Census) ProtoMessage() {}
+
+func (x *Census) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_federation_proto_msgTypes[8]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Census.ProtoReflect.Descriptor instead.
+func (*Census) Descriptor() ([]byte, []int) {
+	return file_internal_wire_federation_proto_rawDescGZIP(), []int{8}
+}
+
+func (x *Census) GetCapacity() int64 {
+	if x != nil {
+		return x.Capacity
+	}
+	return 0
+}
+
+func (x *Census) GetUsed() int64 {
+	if x != nil {
+		return x.Used
+	}
+	return 0
+}
+
+func (x *Census) GetLoad() float64 {
+	if x != nil {
+		return x.Load
+	}
+	return 0
+}
+
+func (x *Census) GetFolders() []*Census_Folder {
+	if x != nil {
+		return x.Folders
+	}
+	return nil
+}
+
 type MoveRef struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Id            uint64                 `protobuf:"varint,1,opt,name=id,proto3" json:"id,omitempty"`
@@ -549,7 +617,7 @@ type MoveRef struct {
 
 func (x *MoveRef) Reset() {
 	*x = MoveRef{}
-	mi := &file_internal_wire_federation_proto_msgTypes[8]
+	mi := &file_internal_wire_federation_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -561,7 +629,7 @@ func (x *MoveRef) String() string {
 func (*MoveRef) ProtoMessage() {}
 
 func (x *MoveRef) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_federation_proto_msgTypes[8]
+	mi := &file_internal_wire_federation_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -574,7 +642,7 @@ func (x *MoveRef) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use MoveRef.ProtoReflect.Descriptor instead.
 func (*MoveRef) Descriptor() ([]byte, []int) {
-	return file_internal_wire_federation_proto_rawDescGZIP(), []int{8}
+	return file_internal_wire_federation_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *MoveRef) GetId() uint64 {
@@ -600,7 +668,7 @@ type Items struct {
 
 func (x *Items) Reset() {
 	*x = Items{}
-	mi := &file_internal_wire_federation_proto_msgTypes[9]
+	mi := &file_internal_wire_federation_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -612,7 +680,7 @@ func (x *Items) String() string {
 func (*Items) ProtoMessage() {}
 
 func (x *Items) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_federation_proto_msgTypes[9]
+	mi := &file_internal_wire_federation_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -625,7 +693,7 @@ func (x *Items) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Items.ProtoReflect.Descriptor instead.
 func (*Items) Descriptor() ([]byte, []int) {
-	return file_internal_wire_federation_proto_rawDescGZIP(), []int{9}
+	return file_internal_wire_federation_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *Items) GetItems() []*Item {
@@ -651,7 +719,7 @@ type Item struct {
 
 func (x *Item) Reset() {
 	*x = Item{}
-	mi := &file_internal_wire_federation_proto_msgTypes[10]
+	mi := &file_internal_wire_federation_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -663,7 +731,7 @@ func (x *Item) String() string {
 func (*Item) ProtoMessage() {}
 
 func (x *Item) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_federation_proto_msgTypes[10]
+	mi := &file_internal_wire_federation_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -676,7 +744,7 @@ func (x *Item) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Item.ProtoReflect.Descriptor instead.
 func (*Item) Descriptor() ([]byte, []int) {
-	return file_internal_wire_federation_proto_rawDescGZIP(), []int{10}
+	return file_internal_wire_federation_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *Item) GetParent() uint64 {
@@ -738,7 +806,7 @@ type CopyRequest struct {
 
 func (x *CopyRequest) Reset() {
 	*x = CopyRequest{}
-	mi := &file_internal_wire_federation_proto_msgTypes[11]
+	mi := &file_internal_wire_federation_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -750,7 +818,7 @@ func (x *CopyRequest) String() string {
 func (*CopyRequest) ProtoMessage() {}
 
 func (x *CopyRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_federation_proto_msgTypes[11]
+	mi := &file_internal_wire_federation_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -763,7 +831,7 @@ func (x *CopyRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CopyRequest.ProtoReflect.Descriptor instead.
 func (*CopyRequest) Descriptor() ([]byte, []int) {
-	return file_internal_wire_federation_proto_rawDescGZIP(), []int{11}
+	return file_internal_wire_federation_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *CopyRequest) GetMove() *MoveRef {
@@ -790,7 +858,7 @@ type AssembleRequest struct {
 
 func (x *AssembleRequest) Reset() {
 	*x = AssembleRequest{}
-	mi := &file_internal_wire_federation_proto_msgTypes[12]
+	mi := &file_internal_wire_federation_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -802,7 +870,7 @@ func (x *AssembleRequest) String() string {
 func (*AssembleRequest) ProtoMessage() {}
 
 func (x *AssembleRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_federation_proto_msgTypes[12]
+	mi := &file_internal_wire_federation_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -815,7 +883,7 @@ func (x *AssembleRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AssembleRequest.ProtoReflect.Descriptor instead.
 func (*AssembleRequest) Descriptor() ([]byte, []int) {
-	return file_internal_wire_federation_proto_rawDescGZIP(), []int{12}
+	return file_internal_wire_federation_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *AssembleRequest) GetMove() *MoveRef {
@@ -830,6 +898,75 @@ func (x *AssembleRequest) GetItems() []*Item {
 		return x.Items
 	}
 	return nil
+}
+
+// A Folder's figures leave out those of the folders under it that are listed.
+type Census_Folder struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Path          string                 `protobuf:"bytes,1,opt,name=path,proto3" json:"path,omitempty"`
+	Bytes         int64                  `protobuf:"varint,2,opt,name=bytes,proto3" json:"bytes,omitempty"`
+	Load          float64                `protobuf:"fixed64,3,opt,name=load,proto3" json:"load,omitempty"`
+	Pinned        bool                   `protobuf:"varint,4,opt,name=pinned,proto3" json:"pinned,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Census_Folder) Reset() {
+	*x = Census_Folder{}
+	mi := &file_internal_wire_federation_proto_msgTypes[15]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Census_Folder) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Census_Folder) ProtoMessage() {}
+
+func (x *Census_Folder) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_federation_proto_msgTypes[15]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Census_Folder.ProtoReflect.Descriptor instead.
+func (*Census_Folder) Descriptor() ([]byte, []int) {
+	return file_internal_wire_federation_proto_rawDescGZIP(), []int{8, 0}
+}
+
+func (x *Census_Folder) GetPath() string {
+	if x != nil {
+		return x.Path
+	}
+	return ""
+}
+
+func (x *Census_Folder) GetBytes() int64 {
+	if x != nil {
+		return x.Bytes
+	}
+	return 0
+}
+
+func (x *Census_Folder) GetLoad() float64 {
+	if x != nil {
+		return x.Load
+	}
+	return 0
+}
+
+func (x *Census_Folder) GetPinned() bool {
+	if x != nil {
+		return x.Pinned
+	}
+	return false
 }
 
 var File_internal_wire_federation_proto protoreflect.FileDescriptor
@@ -881,7 +1018,17 @@ const file_internal_wire_federation_proto_rawDesc = "" +
 	"\x05value\x18\x02 \x01(\v2\x14.fallow.record.InodeR\x05value:\x028\x01\"3\n" +
 	"\fRecollection\x12\x19\n" +
 	"\x05reply\x18\x01 \x01(\fH\x00R\x05reply\x88\x01\x01B\b\n" +
-	"\x06_reply\"3\n" +
+	"\x06_reply\"\xe0\x01\n" +
+	"\x06Census\x12\x1a\n" +
+	"\bcapacity\x18\x01 \x01(\x03R\bcapacity\x12\x12\n" +
+	"\x04used\x18\x02 \x01(\x03R\x04used\x12\x12\n" +
+	"\x04load\x18\x03 \x01(\x01R\x04load\x122\n" +
+	"\afolders\x18\x04 \x03(\v2\x18.fallow.v1.Census.FolderR\afolders\x1a^\n" +
+	"\x06Folder\x12\x12\n" +
+	"\x04path\x18\x01 \x01(\tR\x04path\x12\x14\n" +
+	"\x05bytes\x18\x02 \x01(\x03R\x05bytes\x12\x12\n" +
+	"\x04load\x18\x03 \x01(\x01R\x04load\x12\x16\n" +
+	"\x06pinned\x18\x04 \x01(\bR\x06pinned\"3\n" +
 	"\aMoveRef\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x04R\x02id\x12\x18\n" +
 	"\aversion\x18\x02 \x01(\x04R\aversion\".\n" +
@@ -904,12 +1051,13 @@ const file_internal_wire_federation_proto_rawDesc = "" +
 	"\x05Store\x12:\n" +
 	"\x04Read\x12\x1b.fallow.v1.ReadStoreRequest\x1a\x15.fallow.v1.StoreState\x125\n" +
 	"\x04Beat\x12\x16.fallow.v1.BeatRequest\x1a\x15.fallow.v1.StoreState\x125\n" +
-	"\x04Swap\x12\x16.fallow.v1.SwapRequest\x1a\x15.fallow.v1.StoreState2\xfe\x02\n" +
+	"\x04Swap\x12\x16.fallow.v1.SwapRequest\x1a\x15.fallow.v1.StoreState2\xb4\x03\n" +
 	"\n" +
 	"Subcluster\x122\n" +
 	"\x05Await\x12\x17.fallow.v1.TableVersion\x1a\x10.fallow.v1.Empty\x126\n" +
 	"\bRehearse\x12\x14.fallow.v1.Rehearsal\x1a\x14.fallow.v1.Rehearsal\x123\n" +
-	"\x06Recall\x12\x10.fallow.v1.Empty\x1a\x17.fallow.v1.Recollection\x120\n" +
+	"\x06Recall\x12\x10.fallow.v1.Empty\x1a\x17.fallow.v1.Recollection\x124\n" +
+	"\x06Survey\x12\x17.fallow.v1.TableVersion\x1a\x11.fallow.v1.Census\x120\n" +
 	"\x06Export\x12\x12.fallow.v1.MoveRef\x1a\x10.fallow.v1.Items0\x01\x121\n" +
 	"\x04Copy\x12\x16.fallow.v1.CopyRequest\x1a\x11.fallow.v1.JobRef\x120\n" +
 	"\x06Staged\x12\x12.fallow.v1.MoveRef\x1a\x10.fallow.v1.Items0\x01\x128\n" +
@@ -927,7 +1075,7 @@ func file_internal_wire_federation_proto_rawDescGZIP() []byte {
 	return file_internal_wire_federation_proto_rawDescData
 }
 
-var file_internal_wire_federation_proto_msgTypes = make([]protoimpl.MessageInfo, 14)
+var file_internal_wire_federation_proto_msgTypes = make([]protoimpl.MessageInfo, 16)
 var file_internal_wire_federation_proto_goTypes = []any{
 	(*Relay)(nil),             // 0: fallow.v1.Relay
 	(*StoreState)(nil),        // 1: fallow.v1.StoreState
@@ -937,63 +1085,68 @@ var file_internal_wire_federation_proto_goTypes = []any{
 	(*TableVersion)(nil),      // 5: fallow.v1.TableVersion
 	(*Rehearsal)(nil),         // 6: fallow.v1.Rehearsal
 	(*Recollection)(nil),      // 7: fallow.v1.Recollection
-	(*MoveRef)(nil),           // 8: fallow.v1.MoveRef
-	(*Items)(nil),             // 9: fallow.v1.Items
-	(*Item)(nil),              // 10: fallow.v1.Item
-	(*CopyRequest)(nil),       // 11: fallow.v1.CopyRequest
-	(*AssembleRequest)(nil),   // 12: fallow.v1.AssembleRequest
-	nil,                       // 13: fallow.v1.Rehearsal.WaysEntry
-	(*record.Federation)(nil), // 14: fallow.record.Federation
-	(*record.Member)(nil),     // 15: fallow.record.Member
-	(*record.Operation)(nil),  // 16: fallow.record.Operation
-	(*record.Inode)(nil),      // 17: fallow.record.Inode
-	(*record.Tally)(nil),      // 18: fallow.record.Tally
-	(*record.Lease)(nil),      // 19: fallow.record.Lease
-	(*record.Split)(nil),      // 20: fallow.record.Split
-	(*Empty)(nil),             // 21: fallow.v1.Empty
-	(*JobRef)(nil),            // 22: fallow.v1.JobRef
+	(*Census)(nil),            // 8: fallow.v1.Census
+	(*MoveRef)(nil),           // 9: fallow.v1.MoveRef
+	(*Items)(nil),             // 10: fallow.v1.Items
+	(*Item)(nil),              // 11: fallow.v1.Item
+	(*CopyRequest)(nil),       // 12: fallow.v1.CopyRequest
+	(*AssembleRequest)(nil),   // 13: fallow.v1.AssembleRequest
+	nil,                       // 14: fallow.v1.Rehearsal.WaysEntry
+	(*Census_Folder)(nil),     // 15: fallow.v1.Census.Folder
+	(*record.Federation)(nil), // 16: fallow.record.Federation
+	(*record.Member)(nil),     // 17: fallow.record.Member
+	(*record.Operation)(nil),  // 18: fallow.record.Operation
+	(*record.Inode)(nil),      // 19: fallow.record.Inode
+	(*record.Tally)(nil),      // 20: fallow.record.Tally
+	(*record.Lease)(nil),      // 21: fallow.record.Lease
+	(*record.Split)(nil),      // 22: fallow.record.Split
+	(*Empty)(nil),             // 23: fallow.v1.Empty
+	(*JobRef)(nil),            // 24: fallow.v1.JobRef
 }
 var file_internal_wire_federation_proto_depIdxs = []int32{
-	14, // 0: fallow.v1.StoreState.table:type_name -> fallow.record.Federation
-	15, // 1: fallow.v1.StoreState.members:type_name -> fallow.record.Member
-	15, // 2: fallow.v1.BeatRequest.member:type_name -> fallow.record.Member
-	14, // 3: fallow.v1.SwapRequest.table:type_name -> fallow.record.Federation
-	16, // 4: fallow.v1.Rehearsal.operation:type_name -> fallow.record.Operation
-	13, // 5: fallow.v1.Rehearsal.ways:type_name -> fallow.v1.Rehearsal.WaysEntry
-	10, // 6: fallow.v1.Items.items:type_name -> fallow.v1.Item
-	17, // 7: fallow.v1.Item.inode:type_name -> fallow.record.Inode
-	18, // 8: fallow.v1.Item.quota:type_name -> fallow.record.Tally
-	19, // 9: fallow.v1.Item.lease:type_name -> fallow.record.Lease
-	8,  // 10: fallow.v1.CopyRequest.move:type_name -> fallow.v1.MoveRef
-	20, // 11: fallow.v1.CopyRequest.tasks:type_name -> fallow.record.Split
-	8,  // 12: fallow.v1.AssembleRequest.move:type_name -> fallow.v1.MoveRef
-	10, // 13: fallow.v1.AssembleRequest.items:type_name -> fallow.v1.Item
-	17, // 14: fallow.v1.Rehearsal.WaysEntry.value:type_name -> fallow.record.Inode
-	2,  // 15: fallow.v1.Store.Read:input_type -> fallow.v1.ReadStoreRequest
-	3,  // 16: fallow.v1.Store.Beat:input_type -> fallow.v1.BeatRequest
-	4,  // 17: fallow.v1.Store.Swap:input_type -> fallow.v1.SwapRequest
-	5,  // 18: fallow.v1.Subcluster.Await:input_type -> fallow.v1.TableVersion
-	6,  // 19: fallow.v1.Subcluster.Rehearse:input_type -> fallow.v1.Rehearsal
-	21, // 20: fallow.v1.Subcluster.Recall:input_type -> fallow.v1.Empty
-	8,  // 21: fallow.v1.Subcluster.Export:input_type -> fallow.v1.MoveRef
-	11, // 22: fallow.v1.Subcluster.Copy:input_type -> fallow.v1.CopyRequest
-	8,  // 23: fallow.v1.Subcluster.Staged:input_type -> fallow.v1.MoveRef
-	12, // 24: fallow.v1.Subcluster.Assemble:input_type -> fallow.v1.AssembleRequest
-	1,  // 25: fallow.v1.Store.Read:output_type -> fallow.v1.StoreState
-	1,  // 26: fallow.v1.Store.Beat:output_type -> fallow.v1.StoreState
-	1,  // 27: fallow.v1.Store.Swap:output_type -> fallow.v1.StoreState
-	21, // 28: fallow.v1.Subcluster.Await:output_type -> fallow.v1.Empty
-	6,  // 29: fallow.v1.Subcluster.Rehearse:output_type -> fallow.v1.Rehearsal
-	7,  // 30: fallow.v1.Subcluster.Recall:output_type -> fallow.v1.Recollection
-	9,  // 31: fallow.v1.Subcluster.Export:output_type -> fallow.v1.Items
-	22, // 32: fallow.v1.Subcluster.Copy:output_type -> fallow.v1.JobRef
-	9,  // 33: fallow.v1.Subcluster.Staged:output_type -> fallow.v1.Items
-	21, // 34: fallow.v1.Subcluster.Assemble:output_type -> fallow.v1.Empty
-	25, // [25:35] is the sub-list for method output_type
-	15, // [15:25] is the sub-list for method input_type
-	15, // [15:15] is the sub-list for extension type_name
-	15, // [15:15] is the sub-list for extension extendee
-	0,  // [0:15] is the sub-list for field type_name
+	16, // 0: fallow.v1.StoreState.table:type_name -> fallow.record.Federation
+	17, // 1: fallow.v1.StoreState.members:type_name -> fallow.record.Member
+	17, // 2: fallow.v1.BeatRequest.member:type_name -> fallow.record.Member
+	16, // 3: fallow.v1.SwapRequest.table:type_name -> fallow.record.Federation
+	18, // 4: fallow.v1.Rehearsal.operation:type_name -> fallow.record.Operation
+	14, // 5: fallow.v1.Rehearsal.ways:type_name -> fallow.v1.Rehearsal.WaysEntry
+	15, // 6: fallow.v1.Census.folders:type_name -> fallow.v1.Census.Folder
+	11, // 7: fallow.v1.Items.items:type_name -> fallow.v1.Item
+	19, // 8: fallow.v1.Item.inode:type_name -> fallow.record.Inode
+	20, // 9: fallow.v1.Item.quota:type_name -> fallow.record.Tally
+	21, // 10: fallow.v1.Item.lease:type_name -> fallow.record.Lease
+	9,  // 11: fallow.v1.CopyRequest.move:type_name -> fallow.v1.MoveRef
+	22, // 12: fallow.v1.CopyRequest.tasks:type_name -> fallow.record.Split
+	9,  // 13: fallow.v1.AssembleRequest.move:type_name -> fallow.v1.MoveRef
+	11, // 14: fallow.v1.AssembleRequest.items:type_name -> fallow.v1.Item
+	19, // 15: fallow.v1.Rehearsal.WaysEntry.value:type_name -> fallow.record.Inode
+	2,  // 16: fallow.v1.Store.Read:input_type -> fallow.v1.ReadStoreRequest
+	3,  // 17: fallow.v1.Store.Beat:input_type -> fallow.v1.BeatRequest
+	4,  // 18: fallow.v1.Store.Swap:input_type -> fallow.v1.SwapRequest
+	5,  // 19: fallow.v1.Subcluster.Await:input_type -> fallow.v1.TableVersion
+	6,  // 20: fallow.v1.Subcluster.Rehearse:input_type -> fallow.v1.Rehearsal
+	23, // 21: fallow.v1.Subcluster.Recall:input_type -> fallow.v1.Empty
+	5,  // 22: fallow.v1.Subcluster.Survey:input_type -> fallow.v1.TableVersion
+	9,  // 23: fallow.v1.Subcluster.Export:input_type -> fallow.v1.MoveRef
+	12, // 24: fallow.v1.Subcluster.Copy:input_type -> fallow.v1.CopyRequest
+	9,  // 25: fallow.v1.Subcluster.Staged:input_type -> fallow.v1.MoveRef
+	13, // 26: fallow.v1.Subcluster.Assemble:input_type -> fallow.v1.AssembleRequest
+	1,  // 27: fallow.v1.Store.Read:output_type -> fallow.v1.StoreState
+	1,  // 28: fallow.v1.Store.Beat:output_type -> fallow.v1.StoreState
+	1,  // 29: fallow.v1.Store.Swap:output_type -> fallow.v1.StoreState
+	23, // 30: fallow.v1.Subcluster.Await:output_type -> fallow.v1.Empty
+	6,  // 31: fallow.v1.Subcluster.Rehearse:output_type -> fallow.v1.Rehearsal
+	7,  // 32: fallow.v1.Subcluster.Recall:output_type -> fallow.v1.Recollection
+	8,  // 33: fallow.v1.Subcluster.Survey:output_type -> fallow.v1.Census
+	10, // 34: fallow.v1.Subcluster.Export:output_type -> fallow.v1.Items
+	24, // 35: fallow.v1.Subcluster.Copy:output_type -> fallow.v1.JobRef
+	10, // 36: fallow.v1.Subcluster.Staged:output_type -> fallow.v1.Items
+	23, // 37: fallow.v1.Subcluster.Assemble:output_type -> fallow.v1.Empty
+	27, // [27:38] is the sub-list for method output_type
+	16, // [16:27] is the sub-list for method input_type
+	16, // [16:16] is the sub-list for extension type_name
+	16, // [16:16] is the sub-list for extension extendee
+	0,  // [0:16] is the sub-list for field type_name
 }
 
 func init() { file_internal_wire_federation_proto_init() }
@@ -1010,7 +1163,7 @@ func file_internal_wire_federation_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_wire_federation_proto_rawDesc), len(file_internal_wire_federation_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   14,
+			NumMessages:   16,
 			NumExtensions: 0,
 			NumServices:   2,
 		},

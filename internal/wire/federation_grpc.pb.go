@@ -206,6 +206,7 @@ const (
 	Subcluster_Await_FullMethodName    = "/fallow.v1.Subcluster/Await"
 	Subcluster_Rehearse_FullMethodName = "/fallow.v1.Subcluster/Rehearse"
 	Subcluster_Recall_FullMethodName   = "/fallow.v1.Subcluster/Recall"
+	Subcluster_Survey_FullMethodName   = "/fallow.v1.Subcluster/Survey"
 	Subcluster_Export_FullMethodName   = "/fallow.v1.Subcluster/Export"
 	Subcluster_Copy_FullMethodName     = "/fallow.v1.Subcluster/Copy"
 	Subcluster_Staged_FullMethodName   = "/fallow.v1.Subcluster/Staged"
@@ -224,6 +225,8 @@ type SubclusterClient interface {
 	Rehearse(ctx context.Context, in *Rehearsal, opts ...grpc.CallOption) (*Rehearsal, error)
 	// Recall returns the reply that an earlier try of the caller's call has had here.
 	Recall(ctx context.Context, in *Empty, opts ...grpc.CallOption) (*Recollection, error)
+	// Survey lists the folders that are worth a rebalancer's thought.
+	Survey(ctx context.Context, in *TableVersion, opts ...grpc.CallOption) (*Census, error)
 	// Export lists what a move is to take, each folder before its entries.
 	Export(ctx context.Context, in *MoveRef, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Items], error)
 	// Copy starts a job that copies pieces of files to a move's target, which this is.
@@ -266,6 +269,16 @@ func (c *subclusterClient) Recall(ctx context.Context, in *Empty, opts ...grpc.C
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	out := new(Recollection)
 	err := c.cc.Invoke(ctx, Subcluster_Recall_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *subclusterClient) Survey(ctx context.Context, in *TableVersion, opts ...grpc.CallOption) (*Census, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(Census)
+	err := c.cc.Invoke(ctx, Subcluster_Survey_FullMethodName, in, out, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -342,6 +355,8 @@ type SubclusterServer interface {
 	Rehearse(context.Context, *Rehearsal) (*Rehearsal, error)
 	// Recall returns the reply that an earlier try of the caller's call has had here.
 	Recall(context.Context, *Empty) (*Recollection, error)
+	// Survey lists the folders that are worth a rebalancer's thought.
+	Survey(context.Context, *TableVersion) (*Census, error)
 	// Export lists what a move is to take, each folder before its entries.
 	Export(*MoveRef, grpc.ServerStreamingServer[Items]) error
 	// Copy starts a job that copies pieces of files to a move's target, which this is.
@@ -368,6 +383,9 @@ func (UnimplementedSubclusterServer) Rehearse(context.Context, *Rehearsal) (*Reh
 }
 func (UnimplementedSubclusterServer) Recall(context.Context, *Empty) (*Recollection, error) {
 	return nil, status.Error(codes.Unimplemented, "method Recall not implemented")
+}
+func (UnimplementedSubclusterServer) Survey(context.Context, *TableVersion) (*Census, error) {
+	return nil, status.Error(codes.Unimplemented, "method Survey not implemented")
 }
 func (UnimplementedSubclusterServer) Export(*MoveRef, grpc.ServerStreamingServer[Items]) error {
 	return status.Error(codes.Unimplemented, "method Export not implemented")
@@ -456,6 +474,24 @@ func _Subcluster_Recall_Handler(srv interface{}, ctx context.Context, dec func(i
 	return interceptor(ctx, in, info, handler)
 }
 
+func _Subcluster_Survey_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(TableVersion)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(SubclusterServer).Survey(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Subcluster_Survey_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(SubclusterServer).Survey(ctx, req.(*TableVersion))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 func _Subcluster_Export_Handler(srv interface{}, stream grpc.ServerStream) error {
 	m := new(MoveRef)
 	if err := stream.RecvMsg(m); err != nil {
@@ -532,6 +568,10 @@ var Subcluster_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "Recall",
 			Handler:    _Subcluster_Recall_Handler,
+		},
+		{
+			MethodName: "Survey",
+			Handler:    _Subcluster_Survey_Handler,
 		},
 		{
 			MethodName: "Copy",

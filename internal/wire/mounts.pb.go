@@ -7,6 +7,7 @@
 package wire
 
 import (
+	record "github.com/fallow/fallow/internal/record"
 	protoreflect "google.golang.org/protobuf/reflect/protoreflect"
 	protoimpl "google.golang.org/protobuf/runtime/protoimpl"
 	reflect "reflect"
@@ -446,6 +447,167 @@ func (x *Migration) GetError() string {
 	return ""
 }
 
+type RebalanceRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Settings      *record.Balancing      `protobuf:"bytes,1,opt,name=settings,proto3" json:"settings,omitempty"`
+	DryRun        bool                   `protobuf:"varint,2,opt,name=dry_run,json=dryRun,proto3" json:"dry_run,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *RebalanceRequest) Reset() {
+	*x = RebalanceRequest{}
+	mi := &file_internal_wire_mounts_proto_msgTypes[6]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *RebalanceRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*RebalanceRequest) ProtoMessage() {}
+
+func (x *RebalanceRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_mounts_proto_msgTypes[6]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use RebalanceRequest.ProtoReflect.Descriptor instead.
+func (*RebalanceRequest) Descriptor() ([]byte, []int) {
+	return file_internal_wire_mounts_proto_rawDescGZIP(), []int{6}
+}
+
+func (x *RebalanceRequest) GetSettings() *record.Balancing {
+	if x != nil {
+		return x.Settings
+	}
+	return nil
+}
+
+func (x *RebalanceRequest) GetDryRun() bool {
+	if x != nil {
+		return x.DryRun
+	}
+	return false
+}
+
+// A Rebalancing is a plan. A call that is repeated after it has taken effect gets only the moves.
+type Rebalancing struct {
+	state          protoimpl.MessageState    `protogen:"open.v1"`
+	Subclusters    []*Rebalancing_Subcluster `protobuf:"bytes,1,rep,name=subclusters,proto3" json:"subclusters,omitempty"`
+	Moves          []*Migration              `protobuf:"bytes,2,rep,name=moves,proto3" json:"moves,omitempty"`
+	Relief         []*Rebalancing_Relief     `protobuf:"bytes,3,rep,name=relief,proto3" json:"relief,omitempty"`        // by move
+	Postponed      uint32                    `protobuf:"varint,4,opt,name=postponed,proto3" json:"postponed,omitempty"` // moves that are left to the next round
+	Optimal        bool                      `protobuf:"varint,5,opt,name=optimal,proto3" json:"optimal,omitempty"`
+	Over           []string                  `protobuf:"bytes,6,rep,name=over,proto3" json:"over,omitempty"` // why a watermark stays exceeded
+	Down           []string                  `protobuf:"bytes,7,rep,name=down,proto3" json:"down,omitempty"` // why a subcluster has no part
+	LoadWatermark  float64                   `protobuf:"fixed64,8,opt,name=load_watermark,json=loadWatermark,proto3" json:"load_watermark,omitempty"`
+	SpaceWatermark float64                   `protobuf:"fixed64,9,opt,name=space_watermark,json=spaceWatermark,proto3" json:"space_watermark,omitempty"`
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
+}
+
+func (x *Rebalancing) Reset() {
+	*x = Rebalancing{}
+	mi := &file_internal_wire_mounts_proto_msgTypes[7]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Rebalancing) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Rebalancing) ProtoMessage() {}
+
+func (x *Rebalancing) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_mounts_proto_msgTypes[7]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Rebalancing.ProtoReflect.Descriptor instead.
+func (*Rebalancing) Descriptor() ([]byte, []int) {
+	return file_internal_wire_mounts_proto_rawDescGZIP(), []int{7}
+}
+
+func (x *Rebalancing) GetSubclusters() []*Rebalancing_Subcluster {
+	if x != nil {
+		return x.Subclusters
+	}
+	return nil
+}
+
+func (x *Rebalancing) GetMoves() []*Migration {
+	if x != nil {
+		return x.Moves
+	}
+	return nil
+}
+
+func (x *Rebalancing) GetRelief() []*Rebalancing_Relief {
+	if x != nil {
+		return x.Relief
+	}
+	return nil
+}
+
+func (x *Rebalancing) GetPostponed() uint32 {
+	if x != nil {
+		return x.Postponed
+	}
+	return 0
+}
+
+func (x *Rebalancing) GetOptimal() bool {
+	if x != nil {
+		return x.Optimal
+	}
+	return false
+}
+
+func (x *Rebalancing) GetOver() []string {
+	if x != nil {
+		return x.Over
+	}
+	return nil
+}
+
+func (x *Rebalancing) GetDown() []string {
+	if x != nil {
+		return x.Down
+	}
+	return nil
+}
+
+func (x *Rebalancing) GetLoadWatermark() float64 {
+	if x != nil {
+		return x.LoadWatermark
+	}
+	return 0
+}
+
+func (x *Rebalancing) GetSpaceWatermark() float64 {
+	if x != nil {
+		return x.SpaceWatermark
+	}
+	return 0
+}
+
 type SubclusterList struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Subclusters   []*SubclusterInfo      `protobuf:"bytes,1,rep,name=subclusters,proto3" json:"subclusters,omitempty"`
@@ -457,7 +619,7 @@ type SubclusterList struct {
 
 func (x *SubclusterList) Reset() {
 	*x = SubclusterList{}
-	mi := &file_internal_wire_mounts_proto_msgTypes[6]
+	mi := &file_internal_wire_mounts_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -469,7 +631,7 @@ func (x *SubclusterList) String() string {
 func (*SubclusterList) ProtoMessage() {}
 
 func (x *SubclusterList) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_mounts_proto_msgTypes[6]
+	mi := &file_internal_wire_mounts_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -482,7 +644,7 @@ func (x *SubclusterList) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SubclusterList.ProtoReflect.Descriptor instead.
 func (*SubclusterList) Descriptor() ([]byte, []int) {
-	return file_internal_wire_mounts_proto_rawDescGZIP(), []int{6}
+	return file_internal_wire_mounts_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *SubclusterList) GetSubclusters() []*SubclusterInfo {
@@ -523,7 +685,7 @@ type SubclusterInfo struct {
 
 func (x *SubclusterInfo) Reset() {
 	*x = SubclusterInfo{}
-	mi := &file_internal_wire_mounts_proto_msgTypes[7]
+	mi := &file_internal_wire_mounts_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -535,7 +697,7 @@ func (x *SubclusterInfo) String() string {
 func (*SubclusterInfo) ProtoMessage() {}
 
 func (x *SubclusterInfo) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_mounts_proto_msgTypes[7]
+	mi := &file_internal_wire_mounts_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -548,7 +710,7 @@ func (x *SubclusterInfo) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SubclusterInfo.ProtoReflect.Descriptor instead.
 func (*SubclusterInfo) Descriptor() ([]byte, []int) {
-	return file_internal_wire_mounts_proto_rawDescGZIP(), []int{7}
+	return file_internal_wire_mounts_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *SubclusterInfo) GetName() string {
@@ -618,7 +780,7 @@ type RouterInfo struct {
 
 func (x *RouterInfo) Reset() {
 	*x = RouterInfo{}
-	mi := &file_internal_wire_mounts_proto_msgTypes[8]
+	mi := &file_internal_wire_mounts_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -630,7 +792,7 @@ func (x *RouterInfo) String() string {
 func (*RouterInfo) ProtoMessage() {}
 
 func (x *RouterInfo) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_mounts_proto_msgTypes[8]
+	mi := &file_internal_wire_mounts_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -643,7 +805,7 @@ func (x *RouterInfo) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RouterInfo.ProtoReflect.Descriptor instead.
 func (*RouterInfo) Descriptor() ([]byte, []int) {
-	return file_internal_wire_mounts_proto_rawDescGZIP(), []int{8}
+	return file_internal_wire_mounts_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *RouterInfo) GetAddr() string {
@@ -677,7 +839,7 @@ type RemoveSubclusterRequest struct {
 
 func (x *RemoveSubclusterRequest) Reset() {
 	*x = RemoveSubclusterRequest{}
-	mi := &file_internal_wire_mounts_proto_msgTypes[9]
+	mi := &file_internal_wire_mounts_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -689,7 +851,7 @@ func (x *RemoveSubclusterRequest) String() string {
 func (*RemoveSubclusterRequest) ProtoMessage() {}
 
 func (x *RemoveSubclusterRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_mounts_proto_msgTypes[9]
+	mi := &file_internal_wire_mounts_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -702,7 +864,7 @@ func (x *RemoveSubclusterRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RemoveSubclusterRequest.ProtoReflect.Descriptor instead.
 func (*RemoveSubclusterRequest) Descriptor() ([]byte, []int) {
-	return file_internal_wire_mounts_proto_rawDescGZIP(), []int{9}
+	return file_internal_wire_mounts_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *RemoveSubclusterRequest) GetName() string {
@@ -719,11 +881,147 @@ func (x *RemoveSubclusterRequest) GetForce() bool {
 	return false
 }
 
+type Rebalancing_Subcluster struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Name          string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	Capacity      int64                  `protobuf:"varint,2,opt,name=capacity,proto3" json:"capacity,omitempty"`
+	Used          int64                  `protobuf:"varint,3,opt,name=used,proto3" json:"used,omitempty"`
+	UsedAfter     int64                  `protobuf:"varint,4,opt,name=used_after,json=usedAfter,proto3" json:"used_after,omitempty"`
+	Load          float64                `protobuf:"fixed64,5,opt,name=load,proto3" json:"load,omitempty"`
+	LoadAfter     float64                `protobuf:"fixed64,6,opt,name=load_after,json=loadAfter,proto3" json:"load_after,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Rebalancing_Subcluster) Reset() {
+	*x = Rebalancing_Subcluster{}
+	mi := &file_internal_wire_mounts_proto_msgTypes[12]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Rebalancing_Subcluster) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Rebalancing_Subcluster) ProtoMessage() {}
+
+func (x *Rebalancing_Subcluster) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_mounts_proto_msgTypes[12]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Rebalancing_Subcluster.ProtoReflect.Descriptor instead.
+func (*Rebalancing_Subcluster) Descriptor() ([]byte, []int) {
+	return file_internal_wire_mounts_proto_rawDescGZIP(), []int{7, 0}
+}
+
+func (x *Rebalancing_Subcluster) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *Rebalancing_Subcluster) GetCapacity() int64 {
+	if x != nil {
+		return x.Capacity
+	}
+	return 0
+}
+
+func (x *Rebalancing_Subcluster) GetUsed() int64 {
+	if x != nil {
+		return x.Used
+	}
+	return 0
+}
+
+func (x *Rebalancing_Subcluster) GetUsedAfter() int64 {
+	if x != nil {
+		return x.UsedAfter
+	}
+	return 0
+}
+
+func (x *Rebalancing_Subcluster) GetLoad() float64 {
+	if x != nil {
+		return x.Load
+	}
+	return 0
+}
+
+func (x *Rebalancing_Subcluster) GetLoadAfter() float64 {
+	if x != nil {
+		return x.LoadAfter
+	}
+	return 0
+}
+
+type Rebalancing_Relief struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Bytes         int64                  `protobuf:"varint,1,opt,name=bytes,proto3" json:"bytes,omitempty"`
+	Load          float64                `protobuf:"fixed64,2,opt,name=load,proto3" json:"load,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Rebalancing_Relief) Reset() {
+	*x = Rebalancing_Relief{}
+	mi := &file_internal_wire_mounts_proto_msgTypes[13]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Rebalancing_Relief) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Rebalancing_Relief) ProtoMessage() {}
+
+func (x *Rebalancing_Relief) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_mounts_proto_msgTypes[13]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Rebalancing_Relief.ProtoReflect.Descriptor instead.
+func (*Rebalancing_Relief) Descriptor() ([]byte, []int) {
+	return file_internal_wire_mounts_proto_rawDescGZIP(), []int{7, 1}
+}
+
+func (x *Rebalancing_Relief) GetBytes() int64 {
+	if x != nil {
+		return x.Bytes
+	}
+	return 0
+}
+
+func (x *Rebalancing_Relief) GetLoad() float64 {
+	if x != nil {
+		return x.Load
+	}
+	return 0
+}
+
 var File_internal_wire_mounts_proto protoreflect.FileDescriptor
 
 const file_internal_wire_mounts_proto_rawDesc = "" +
 	"\n" +
-	"\x1ainternal/wire/mounts.proto\x12\tfallow.v1\x1a\x1ainternal/wire/common.proto\"5\n" +
+	"\x1ainternal/wire/mounts.proto\x12\tfallow.v1\x1a internal/record/federation.proto\x1a\x1ainternal/wire/common.proto\"5\n" +
 	"\tMountList\x12(\n" +
 	"\x06mounts\x18\x01 \x03(\v2\x10.fallow.v1.MountR\x06mounts\"\x84\x01\n" +
 	"\x05Mount\x12\x12\n" +
@@ -760,7 +1058,33 @@ const file_internal_wire_mounts_proto_rawDesc = "" +
 	"\astarted\x18\f \x01(\x03R\astarted\x12\x1a\n" +
 	"\bfinished\x18\r \x01(\x03R\bfinished\x12\x16\n" +
 	"\x06paused\x18\x0e \x01(\x03R\x06paused\x12\x14\n" +
-	"\x05error\x18\x0f \x01(\tR\x05error\"\x98\x01\n" +
+	"\x05error\x18\x0f \x01(\tR\x05error\"a\n" +
+	"\x10RebalanceRequest\x124\n" +
+	"\bsettings\x18\x01 \x01(\v2\x18.fallow.record.BalancingR\bsettings\x12\x17\n" +
+	"\adry_run\x18\x02 \x01(\bR\x06dryRun\"\xbe\x04\n" +
+	"\vRebalancing\x12C\n" +
+	"\vsubclusters\x18\x01 \x03(\v2!.fallow.v1.Rebalancing.SubclusterR\vsubclusters\x12*\n" +
+	"\x05moves\x18\x02 \x03(\v2\x14.fallow.v1.MigrationR\x05moves\x125\n" +
+	"\x06relief\x18\x03 \x03(\v2\x1d.fallow.v1.Rebalancing.ReliefR\x06relief\x12\x1c\n" +
+	"\tpostponed\x18\x04 \x01(\rR\tpostponed\x12\x18\n" +
+	"\aoptimal\x18\x05 \x01(\bR\aoptimal\x12\x12\n" +
+	"\x04over\x18\x06 \x03(\tR\x04over\x12\x12\n" +
+	"\x04down\x18\a \x03(\tR\x04down\x12%\n" +
+	"\x0eload_watermark\x18\b \x01(\x01R\rloadWatermark\x12'\n" +
+	"\x0fspace_watermark\x18\t \x01(\x01R\x0espaceWatermark\x1a\xa2\x01\n" +
+	"\n" +
+	"Subcluster\x12\x12\n" +
+	"\x04name\x18\x01 \x01(\tR\x04name\x12\x1a\n" +
+	"\bcapacity\x18\x02 \x01(\x03R\bcapacity\x12\x12\n" +
+	"\x04used\x18\x03 \x01(\x03R\x04used\x12\x1d\n" +
+	"\n" +
+	"used_after\x18\x04 \x01(\x03R\tusedAfter\x12\x12\n" +
+	"\x04load\x18\x05 \x01(\x01R\x04load\x12\x1d\n" +
+	"\n" +
+	"load_after\x18\x06 \x01(\x01R\tloadAfter\x1a2\n" +
+	"\x06Relief\x12\x14\n" +
+	"\x05bytes\x18\x01 \x01(\x03R\x05bytes\x12\x12\n" +
+	"\x04load\x18\x02 \x01(\x01R\x04load\"\x98\x01\n" +
 	"\x0eSubclusterList\x12;\n" +
 	"\vsubclusters\x18\x01 \x03(\v2\x19.fallow.v1.SubclusterInfoR\vsubclusters\x12/\n" +
 	"\arouters\x18\x02 \x03(\v2\x15.fallow.v1.RouterInfoR\arouters\x12\x18\n" +
@@ -783,7 +1107,7 @@ const file_internal_wire_mounts_proto_rawDesc = "" +
 	"\aversion\x18\x03 \x01(\x04R\aversion\"C\n" +
 	"\x17RemoveSubclusterRequest\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x14\n" +
-	"\x05force\x18\x02 \x01(\bR\x05force2\xc4\x03\n" +
+	"\x05force\x18\x02 \x01(\bR\x05force2\xfb\x04\n" +
 	"\x06Mounts\x12.\n" +
 	"\x04List\x12\x10.fallow.v1.Empty\x1a\x14.fallow.v1.MountList\x12)\n" +
 	"\x03Add\x12\x10.fallow.v1.Mount\x1a\x10.fallow.v1.Empty\x125\n" +
@@ -791,7 +1115,10 @@ const file_internal_wire_mounts_proto_rawDesc = "" +
 	"\x04Move\x12\x16.fallow.v1.MoveRequest\x1a\x14.fallow.v1.Migration\x128\n" +
 	"\n" +
 	"Migrations\x12\x10.fallow.v1.Empty\x1a\x18.fallow.v1.MigrationList\x122\n" +
-	"\x06Cancel\x12\x16.fallow.v1.MoveRequest\x1a\x10.fallow.v1.Empty\x12:\n" +
+	"\x06Cancel\x12\x16.fallow.v1.MoveRequest\x1a\x10.fallow.v1.Empty\x12@\n" +
+	"\tRebalance\x12\x1b.fallow.v1.RebalanceRequest\x1a\x16.fallow.v1.Rebalancing\x127\n" +
+	"\tBalancing\x12\x10.fallow.v1.Empty\x1a\x18.fallow.record.Balancing\x12:\n" +
+	"\fSetBalancing\x12\x18.fallow.record.Balancing\x1a\x10.fallow.v1.Empty\x12:\n" +
 	"\vSubclusters\x12\x10.fallow.v1.Empty\x1a\x19.fallow.v1.SubclusterList\x12H\n" +
 	"\x10RemoveSubcluster\x12\".fallow.v1.RemoveSubclusterRequest\x1a\x10.fallow.v1.EmptyB/Z-github.com/fallow/fallow/internal/wireb\x06proto3"
 
@@ -807,7 +1134,7 @@ func file_internal_wire_mounts_proto_rawDescGZIP() []byte {
 	return file_internal_wire_mounts_proto_rawDescData
 }
 
-var file_internal_wire_mounts_proto_msgTypes = make([]protoimpl.MessageInfo, 10)
+var file_internal_wire_mounts_proto_msgTypes = make([]protoimpl.MessageInfo, 14)
 var file_internal_wire_mounts_proto_goTypes = []any{
 	(*MountList)(nil),               // 0: fallow.v1.MountList
 	(*Mount)(nil),                   // 1: fallow.v1.Mount
@@ -815,38 +1142,53 @@ var file_internal_wire_mounts_proto_goTypes = []any{
 	(*MoveRequest)(nil),             // 3: fallow.v1.MoveRequest
 	(*MigrationList)(nil),           // 4: fallow.v1.MigrationList
 	(*Migration)(nil),               // 5: fallow.v1.Migration
-	(*SubclusterList)(nil),          // 6: fallow.v1.SubclusterList
-	(*SubclusterInfo)(nil),          // 7: fallow.v1.SubclusterInfo
-	(*RouterInfo)(nil),              // 8: fallow.v1.RouterInfo
-	(*RemoveSubclusterRequest)(nil), // 9: fallow.v1.RemoveSubclusterRequest
-	(*Empty)(nil),                   // 10: fallow.v1.Empty
+	(*RebalanceRequest)(nil),        // 6: fallow.v1.RebalanceRequest
+	(*Rebalancing)(nil),             // 7: fallow.v1.Rebalancing
+	(*SubclusterList)(nil),          // 8: fallow.v1.SubclusterList
+	(*SubclusterInfo)(nil),          // 9: fallow.v1.SubclusterInfo
+	(*RouterInfo)(nil),              // 10: fallow.v1.RouterInfo
+	(*RemoveSubclusterRequest)(nil), // 11: fallow.v1.RemoveSubclusterRequest
+	(*Rebalancing_Subcluster)(nil),  // 12: fallow.v1.Rebalancing.Subcluster
+	(*Rebalancing_Relief)(nil),      // 13: fallow.v1.Rebalancing.Relief
+	(*record.Balancing)(nil),        // 14: fallow.record.Balancing
+	(*Empty)(nil),                   // 15: fallow.v1.Empty
 }
 var file_internal_wire_mounts_proto_depIdxs = []int32{
 	1,  // 0: fallow.v1.MountList.mounts:type_name -> fallow.v1.Mount
 	5,  // 1: fallow.v1.MigrationList.migrations:type_name -> fallow.v1.Migration
-	7,  // 2: fallow.v1.SubclusterList.subclusters:type_name -> fallow.v1.SubclusterInfo
-	8,  // 3: fallow.v1.SubclusterList.routers:type_name -> fallow.v1.RouterInfo
-	10, // 4: fallow.v1.Mounts.List:input_type -> fallow.v1.Empty
-	1,  // 5: fallow.v1.Mounts.Add:input_type -> fallow.v1.Mount
-	2,  // 6: fallow.v1.Mounts.Remove:input_type -> fallow.v1.UnmountRequest
-	3,  // 7: fallow.v1.Mounts.Move:input_type -> fallow.v1.MoveRequest
-	10, // 8: fallow.v1.Mounts.Migrations:input_type -> fallow.v1.Empty
-	3,  // 9: fallow.v1.Mounts.Cancel:input_type -> fallow.v1.MoveRequest
-	10, // 10: fallow.v1.Mounts.Subclusters:input_type -> fallow.v1.Empty
-	9,  // 11: fallow.v1.Mounts.RemoveSubcluster:input_type -> fallow.v1.RemoveSubclusterRequest
-	0,  // 12: fallow.v1.Mounts.List:output_type -> fallow.v1.MountList
-	10, // 13: fallow.v1.Mounts.Add:output_type -> fallow.v1.Empty
-	10, // 14: fallow.v1.Mounts.Remove:output_type -> fallow.v1.Empty
-	5,  // 15: fallow.v1.Mounts.Move:output_type -> fallow.v1.Migration
-	4,  // 16: fallow.v1.Mounts.Migrations:output_type -> fallow.v1.MigrationList
-	10, // 17: fallow.v1.Mounts.Cancel:output_type -> fallow.v1.Empty
-	6,  // 18: fallow.v1.Mounts.Subclusters:output_type -> fallow.v1.SubclusterList
-	10, // 19: fallow.v1.Mounts.RemoveSubcluster:output_type -> fallow.v1.Empty
-	12, // [12:20] is the sub-list for method output_type
-	4,  // [4:12] is the sub-list for method input_type
-	4,  // [4:4] is the sub-list for extension type_name
-	4,  // [4:4] is the sub-list for extension extendee
-	0,  // [0:4] is the sub-list for field type_name
+	14, // 2: fallow.v1.RebalanceRequest.settings:type_name -> fallow.record.Balancing
+	12, // 3: fallow.v1.Rebalancing.subclusters:type_name -> fallow.v1.Rebalancing.Subcluster
+	5,  // 4: fallow.v1.Rebalancing.moves:type_name -> fallow.v1.Migration
+	13, // 5: fallow.v1.Rebalancing.relief:type_name -> fallow.v1.Rebalancing.Relief
+	9,  // 6: fallow.v1.SubclusterList.subclusters:type_name -> fallow.v1.SubclusterInfo
+	10, // 7: fallow.v1.SubclusterList.routers:type_name -> fallow.v1.RouterInfo
+	15, // 8: fallow.v1.Mounts.List:input_type -> fallow.v1.Empty
+	1,  // 9: fallow.v1.Mounts.Add:input_type -> fallow.v1.Mount
+	2,  // 10: fallow.v1.Mounts.Remove:input_type -> fallow.v1.UnmountRequest
+	3,  // 11: fallow.v1.Mounts.Move:input_type -> fallow.v1.MoveRequest
+	15, // 12: fallow.v1.Mounts.Migrations:input_type -> fallow.v1.Empty
+	3,  // 13: fallow.v1.Mounts.Cancel:input_type -> fallow.v1.MoveRequest
+	6,  // 14: fallow.v1.Mounts.Rebalance:input_type -> fallow.v1.RebalanceRequest
+	15, // 15: fallow.v1.Mounts.Balancing:input_type -> fallow.v1.Empty
+	14, // 16: fallow.v1.Mounts.SetBalancing:input_type -> fallow.record.Balancing
+	15, // 17: fallow.v1.Mounts.Subclusters:input_type -> fallow.v1.Empty
+	11, // 18: fallow.v1.Mounts.RemoveSubcluster:input_type -> fallow.v1.RemoveSubclusterRequest
+	0,  // 19: fallow.v1.Mounts.List:output_type -> fallow.v1.MountList
+	15, // 20: fallow.v1.Mounts.Add:output_type -> fallow.v1.Empty
+	15, // 21: fallow.v1.Mounts.Remove:output_type -> fallow.v1.Empty
+	5,  // 22: fallow.v1.Mounts.Move:output_type -> fallow.v1.Migration
+	4,  // 23: fallow.v1.Mounts.Migrations:output_type -> fallow.v1.MigrationList
+	15, // 24: fallow.v1.Mounts.Cancel:output_type -> fallow.v1.Empty
+	7,  // 25: fallow.v1.Mounts.Rebalance:output_type -> fallow.v1.Rebalancing
+	14, // 26: fallow.v1.Mounts.Balancing:output_type -> fallow.record.Balancing
+	15, // 27: fallow.v1.Mounts.SetBalancing:output_type -> fallow.v1.Empty
+	8,  // 28: fallow.v1.Mounts.Subclusters:output_type -> fallow.v1.SubclusterList
+	15, // 29: fallow.v1.Mounts.RemoveSubcluster:output_type -> fallow.v1.Empty
+	19, // [19:30] is the sub-list for method output_type
+	8,  // [8:19] is the sub-list for method input_type
+	8,  // [8:8] is the sub-list for extension type_name
+	8,  // [8:8] is the sub-list for extension extendee
+	0,  // [0:8] is the sub-list for field type_name
 }
 
 func init() { file_internal_wire_mounts_proto_init() }
@@ -861,7 +1203,7 @@ func file_internal_wire_mounts_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_wire_mounts_proto_rawDesc), len(file_internal_wire_mounts_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   10,
+			NumMessages:   14,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

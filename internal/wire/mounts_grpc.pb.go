@@ -8,6 +8,7 @@ package wire
 
 import (
 	context "context"
+	record "github.com/fallow/fallow/internal/record"
 	grpc "google.golang.org/grpc"
 	codes "google.golang.org/grpc/codes"
 	status "google.golang.org/grpc/status"
@@ -25,6 +26,9 @@ const (
 	Mounts_Move_FullMethodName             = "/fallow.v1.Mounts/Move"
 	Mounts_Migrations_FullMethodName       = "/fallow.v1.Mounts/Migrations"
 	Mounts_Cancel_FullMethodName           = "/fallow.v1.Mounts/Cancel"
+	Mounts_Rebalance_FullMethodName        = "/fallow.v1.Mounts/Rebalance"
+	Mounts_Balancing_FullMethodName        = "/fallow.v1.Mounts/Balancing"
+	Mounts_SetBalancing_FullMethodName     = "/fallow.v1.Mounts/SetBalancing"
 	Mounts_Subclusters_FullMethodName      = "/fallow.v1.Mounts/Subclusters"
 	Mounts_RemoveSubcluster_FullMethodName = "/fallow.v1.Mounts/RemoveSubcluster"
 )
@@ -42,6 +46,10 @@ type MountsClient interface {
 	Move(ctx context.Context, in *MoveRequest, opts ...grpc.CallOption) (*Migration, error)
 	Migrations(ctx context.Context, in *Empty, opts ...grpc.CallOption) (*MigrationList, error)
 	Cancel(ctx context.Context, in *MoveRequest, opts ...grpc.CallOption) (*Empty, error)
+	// Rebalance returns once its moves are in the log.
+	Rebalance(ctx context.Context, in *RebalanceRequest, opts ...grpc.CallOption) (*Rebalancing, error)
+	Balancing(ctx context.Context, in *Empty, opts ...grpc.CallOption) (*record.Balancing, error)
+	SetBalancing(ctx context.Context, in *record.Balancing, opts ...grpc.CallOption) (*Empty, error)
 	Subclusters(ctx context.Context, in *Empty, opts ...grpc.CallOption) (*SubclusterList, error)
 	RemoveSubcluster(ctx context.Context, in *RemoveSubclusterRequest, opts ...grpc.CallOption) (*Empty, error)
 }
@@ -114,6 +122,36 @@ func (c *mountsClient) Cancel(ctx context.Context, in *MoveRequest, opts ...grpc
 	return out, nil
 }
 
+func (c *mountsClient) Rebalance(ctx context.Context, in *RebalanceRequest, opts ...grpc.CallOption) (*Rebalancing, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(Rebalancing)
+	err := c.cc.Invoke(ctx, Mounts_Rebalance_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *mountsClient) Balancing(ctx context.Context, in *Empty, opts ...grpc.CallOption) (*record.Balancing, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(record.Balancing)
+	err := c.cc.Invoke(ctx, Mounts_Balancing_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *mountsClient) SetBalancing(ctx context.Context, in *record.Balancing, opts ...grpc.CallOption) (*Empty, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(Empty)
+	err := c.cc.Invoke(ctx, Mounts_SetBalancing_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 func (c *mountsClient) Subclusters(ctx context.Context, in *Empty, opts ...grpc.CallOption) (*SubclusterList, error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	out := new(SubclusterList)
@@ -147,6 +185,10 @@ type MountsServer interface {
 	Move(context.Context, *MoveRequest) (*Migration, error)
 	Migrations(context.Context, *Empty) (*MigrationList, error)
 	Cancel(context.Context, *MoveRequest) (*Empty, error)
+	// Rebalance returns once its moves are in the log.
+	Rebalance(context.Context, *RebalanceRequest) (*Rebalancing, error)
+	Balancing(context.Context, *Empty) (*record.Balancing, error)
+	SetBalancing(context.Context, *record.Balancing) (*Empty, error)
 	Subclusters(context.Context, *Empty) (*SubclusterList, error)
 	RemoveSubcluster(context.Context, *RemoveSubclusterRequest) (*Empty, error)
 	mustEmbedUnimplementedMountsServer()
@@ -176,6 +218,15 @@ func (UnimplementedMountsServer) Migrations(context.Context, *Empty) (*Migration
 }
 func (UnimplementedMountsServer) Cancel(context.Context, *MoveRequest) (*Empty, error) {
 	return nil, status.Error(codes.Unimplemented, "method Cancel not implemented")
+}
+func (UnimplementedMountsServer) Rebalance(context.Context, *RebalanceRequest) (*Rebalancing, error) {
+	return nil, status.Error(codes.Unimplemented, "method Rebalance not implemented")
+}
+func (UnimplementedMountsServer) Balancing(context.Context, *Empty) (*record.Balancing, error) {
+	return nil, status.Error(codes.Unimplemented, "method Balancing not implemented")
+}
+func (UnimplementedMountsServer) SetBalancing(context.Context, *record.Balancing) (*Empty, error) {
+	return nil, status.Error(codes.Unimplemented, "method SetBalancing not implemented")
 }
 func (UnimplementedMountsServer) Subclusters(context.Context, *Empty) (*SubclusterList, error) {
 	return nil, status.Error(codes.Unimplemented, "method Subclusters not implemented")
@@ -312,6 +363,60 @@ func _Mounts_Cancel_Handler(srv interface{}, ctx context.Context, dec func(inter
 	return interceptor(ctx, in, info, handler)
 }
 
+func _Mounts_Rebalance_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(RebalanceRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(MountsServer).Rebalance(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Mounts_Rebalance_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(MountsServer).Rebalance(ctx, req.(*RebalanceRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _Mounts_Balancing_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(Empty)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(MountsServer).Balancing(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Mounts_Balancing_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(MountsServer).Balancing(ctx, req.(*Empty))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _Mounts_SetBalancing_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(record.Balancing)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(MountsServer).SetBalancing(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Mounts_SetBalancing_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(MountsServer).SetBalancing(ctx, req.(*record.Balancing))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 func _Mounts_Subclusters_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
 	in := new(Empty)
 	if err := dec(in); err != nil {
@@ -378,6 +483,18 @@ var Mounts_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "Cancel",
 			Handler:    _Mounts_Cancel_Handler,
+		},
+		{
+			MethodName: "Rebalance",
+			Handler:    _Mounts_Rebalance_Handler,
+		},
+		{
+			MethodName: "Balancing",
+			Handler:    _Mounts_Balancing_Handler,
+		},
+		{
+			MethodName: "SetBalancing",
+			Handler:    _Mounts_SetBalancing_Handler,
 		},
 		{
 			MethodName: "Subclusters",

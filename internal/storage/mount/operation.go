@@ -1,6 +1,7 @@
 package mount
 
 import (
+	"errors"
 	"fmt"
 	"maps"
 	"path"
@@ -16,7 +17,7 @@ import (
 
 const (
 	maxOperations = 256
-	maxPast       = 50
+	maxPast       = 128
 	maxError      = 1000 // bytes
 	// settleFor is how long data stays behind after a rename. It is often renamed again or
 	// removed at once.
@@ -166,8 +167,7 @@ func (d *Draft) tidy(op *record.Operation) {
 	d.sort()
 	now := New(d.Federation)
 	d.Mounts = slices.DeleteFunc(slices.Clone(d.Mounts), func(m *record.Mount) bool {
-		unwanted := m.Origin == record.Mount_RENAME || m.Origin == record.Mount_REBALANCER && op.Kind == record.Operation_MOVE
-		return unwanted && Within(m.Path, op.Paths[len(op.Paths)-1]) && now.Host(m.Path) == now.Home(m.Path)
+		return m.Origin == record.Mount_RENAME && Within(m.Path, op.Paths[len(op.Paths)-1]) && now.Host(m.Path) == now.Home(m.Path)
 	})
 	if op.Kind != record.Operation_RENAME && op.Kind != record.Operation_REMOVE {
 		return
@@ -204,6 +204,29 @@ func (d *Draft) End(id uint64, cause error) {
 		}
 	}
 	d.Past = append(d.Past[max(len(d.Past)+1-maxPast, 0):], op)
+	if op.Mount.Origin == record.Mount_REBALANCER && cause != nil {
+		for _, later := range slices.Clone(d.Operations) {
+			if later.Step == record.Operation_QUEUED && later.Mount.GetOrigin() == record.Mount_REBALANCER {
+				d.End(later.Id, errPlanBroken)
+			}
+		}
+	}
+	if op.Mount.Origin != record.Mount_RENAME {
+		d.DropNeedless()
+	}
+}
+
+var errPlanBroken = errors.New("an earlier move of the same plan has been undone")
+
+// DropNeedless drops the rebalancer's mounts that only say what the folder above them does,
+// unless that is about to move.
+func (d *Draft) DropNeedless() {
+	d.sort()
+	now := New(d.Federation)
+	d.Mounts = slices.DeleteFunc(slices.Clone(d.Mounts), func(m *record.Mount) bool {
+		return m.Origin == record.Mount_REBALANCER && now.Host(m.Path) == now.Home(m.Path) &&
+			!slices.ContainsFunc(d.Operations, func(op *record.Operation) bool { return touches(op, m.Path) })
+	})
 }
 
 // Due returns the moves that would have data follow its renames, and are not in the log yet.

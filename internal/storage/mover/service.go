@@ -21,10 +21,12 @@ import (
 	"github.com/fallow/fallow/internal/wire"
 )
 
-// A Service is a leader's end of operators' calls about the federation.
+// A Service answers operators' calls about the federation, and rebalances it.
 type Service struct {
 	wire.UnimplementedMountsServer
 	Session *federation.Session
+	// Slot returns the first slot of a cron line after a time.
+	Slot func(schedule string, after time.Time) (time.Time, error)
 }
 
 // table returns the latest, or if etcd is out of reach, the last that was seen.
@@ -90,17 +92,22 @@ func (s *Service) operate(ctx context.Context, op *record.Operation) (*wire.Empt
 
 var errNoRouter = fault.Newf(fs.ErrInvalid, "no router is running; start one with `fallow router`")
 
+// routed reports whether there is a router to see to a move.
+func (s *Service) routed() bool {
+	return slices.ContainsFunc(s.Session.Routers(), func(m *record.Member) bool { return !s.Session.Silent(m) })
+}
+
 // Move implements wire.MountsServer.
 func (s *Service) Move(ctx context.Context, req *wire.MoveRequest) (*wire.Migration, error) {
-	op, err := s.Log(ctx, mount.NewMove(req.Path, req.Subcluster, record.Mount_ADMIN))
+	op, err := s.log(ctx, mount.NewMove(req.Path, req.Subcluster, record.Mount_ADMIN))
 	if err != nil {
 		return nil, err
 	}
 	return s.describe(op), nil
 }
 
-// Log puts a move in the log for ctx's caller, unless it is there or is sure to fail.
-func (s *Service) Log(ctx context.Context, op *record.Operation) (logged *record.Operation, err error) {
+// log puts a move in the log for ctx's caller, unless it is there or is sure to fail.
+func (s *Service) log(ctx context.Context, op *record.Operation) (logged *record.Operation, err error) {
 	op.User = auth.Caller(ctx).Name
 	op.Call, _ = rpc.CallID(ctx)
 	find := func(t *mount.Table) *record.Operation {
@@ -130,7 +137,7 @@ func (s *Service) Log(ctx context.Context, op *record.Operation) (logged *record
 func (s *Service) check(ctx context.Context, t *mount.Table, op *record.Operation) error {
 	if err := t.Plan(op); err != nil {
 		return err
-	} else if !slices.ContainsFunc(s.Session.Routers(), func(m *record.Member) bool { return !s.Session.Silent(m) }) {
+	} else if !s.routed() {
 		return errNoRouter
 	} else if _, err := s.Session.Rehearse(ctx, op); err != nil {
 		return err
@@ -150,7 +157,8 @@ func (s *Service) check(ctx context.Context, t *mount.Table, op *record.Operatio
 			free += n.Status.GetSpaceFree()
 		}
 	}
-	if err == nil && sum.Stored > free {
+	// No node has two copies of a byte.
+	if sum.Stored = min(sum.Stored, sum.Bytes*int64(max(len(nodes.GetNodes()), 1))); err == nil && sum.Stored > free {
 		err = fault.Newf(fault.ErrNoSpace, "%s takes %s with its copies, and the nodes of %s have %s free", op.Paths[0], size.Format(sum.Stored), target(op), size.Format(free))
 	}
 	return err
