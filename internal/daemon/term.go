@@ -76,7 +76,7 @@ func (t *term) open(ctx context.Context) (err error) {
 		return err
 	}
 	t.jobs, err = manager.Open(manager.Config{
-		Journal: t.journal, Files: workspace.Files{Cluster: cluster}, Scheduler: t.scheduler,
+		Journal: t.journal, Files: workspace.Files{Cluster: cluster, Mounts: t.mounts}, Scheduler: t.scheduler,
 		Nodes: t.nodes, Catalog: t.catalog, Authority: t.authority, Address: t.Advertise, Logger: t.Log,
 	})
 	return err

@@ -3,6 +3,7 @@ package manager
 import (
 	"errors"
 	"fmt"
+	"strings"
 
 	"github.com/fallow/fallow/internal/auth"
 	"github.com/fallow/fallow/internal/directory"
@@ -158,6 +159,9 @@ func (l *layout) prepare(tx *journal.Tx) error {
 // publish moves every output into place, with the rights that the owner has by now.
 func (l *layout) publish(tx *journal.Tx) (err error) {
 	owner := directory.WithRights(tx.View, l.owner)
+	if err := checkHere(tx.View, l.files, owner, (&submission{job: l.spec, script: l.spec.Plan}).writes()); err != nil {
+		return err
+	}
 	if plan := l.spec.Plan; plan != nil {
 		return catalog.Apply(tx, l.files, owner, plan, l.exported)
 	}
@@ -173,4 +177,13 @@ func (l *layout) publish(tx *journal.Tx) (err error) {
 		}
 	}
 	return nil
+}
+
+func checkHere(v *journal.View, files Files, who auth.Identity, names []string) (err error) {
+	for _, name := range names {
+		if err == nil && strings.HasPrefix(name, "/") {
+			err = files.CheckHere(v, who, name)
+		}
+	}
+	return err
 }

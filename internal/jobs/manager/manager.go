@@ -40,6 +40,9 @@ type Files interface {
 	CheckRead(v *journal.View, who auth.Identity, path string) error
 	CheckOutput(v *journal.View, who auth.Identity, path string, overwrite bool) error
 
+	// CheckHere refuses a path that lies in another subcluster, or is frozen.
+	CheckHere(v *journal.View, who auth.Identity, path string) error
+
 	// Home returns the path of a job's private folder.
 	Home(job uint64) string
 	MakeHome(tx *journal.Tx, who auth.Identity, job uint64) error

@@ -9,6 +9,8 @@ import (
 	"time"
 
 	"github.com/fallow/fallow/internal/auth"
+	"github.com/fallow/fallow/internal/backoff"
+	"github.com/fallow/fallow/internal/fault"
 	"github.com/fallow/fallow/internal/jobs/dag"
 	"github.com/fallow/fallow/internal/jobs/spec"
 	"github.com/fallow/fallow/internal/journal"
@@ -67,7 +69,11 @@ func (r *run) execute(term context.Context) error {
 
 	cause := context.Cause(r.stopped)
 	if cause == nil {
-		if cause = r.finish(term, d.lengths, nil); cause == nil || term.Err() != nil {
+		cause = r.finish(term, d.lengths, nil)
+		for wait := new(backoff.Backoff); errors.Is(cause, fault.ErrMoving) && wait.Wait(term); {
+			cause = r.finish(term, d.lengths, nil)
+		}
+		if cause == nil || term.Err() != nil {
 			return nil
 		}
 	}

@@ -1,6 +1,7 @@
 package manager
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"io/fs"
@@ -112,7 +113,7 @@ func (m *Manager) Query(ctx context.Context, req *wire.SubmitRequest) (*wire.Ans
 	return journal.Once(ctx, m.Journal, func(tx *journal.Tx) (*wire.AnswerList, error) {
 		if len(s.script.Fragments) == 0 {
 			who, err := directory.Identify(tx.View, s.who)
-			if err != nil {
+			if err := cmp.Or(err, checkHere(tx.View, m.Files, who, s.writes())); err != nil {
 				return nil, err
 			}
 			return answersOf(s.script, nil), catalog.Apply(tx, m.Files, who, s.script, nil)

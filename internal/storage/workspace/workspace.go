@@ -16,6 +16,7 @@ import (
 	"github.com/fallow/fallow/internal/journal"
 	"github.com/fallow/fallow/internal/record"
 	"github.com/fallow/fallow/internal/storage/blockmap"
+	"github.com/fallow/fallow/internal/storage/mount"
 	"github.com/fallow/fallow/internal/storage/namespace"
 	"github.com/fallow/fallow/internal/storage/topology"
 	"github.com/fallow/fallow/internal/tenancy/inventory"
@@ -24,6 +25,7 @@ import (
 // Files gives jobs their input and their folders.
 type Files struct {
 	Cluster func() *topology.Map
+	Mounts  *mount.Mirror
 }
 
 // Blocks returns the files that match pattern or lie under a folder that does, each
