@@ -2,6 +2,7 @@ package federation
 
 import (
 	"math"
+	"os"
 	"slices"
 	"testing"
 	"time"
@@ -96,5 +97,20 @@ func TestNamespaceHasItsMeans(t *testing.T) {
 		if len(ns.folders) != w.Folders || math.Abs(load-5*meanLoad) > 1 || math.Abs(float64(ns.bytes)/4000-bytesPerNode) > 1 {
 			t.Errorf("%+v: %d folders, %v calls a second, %d bytes", w, len(ns.folders), load, ns.bytes)
 		}
+	}
+}
+
+func TestMILPMovesFarLessThanGreedy(t *testing.T) {
+	if os.Getenv("FALLOW_LONG_TESTS") == "" || testing.Short() {
+		t.Skip("it needs FALLOW_LONG_TESTS")
+	}
+	f, names := modelled(t, 40_000, 4000), subclusterNames(10)
+	c := Config{Workload: Workload{Folders: 200, Depth: 3, Skew: 1}, Trials: 15, Seed: 1}
+	got, err := c.trials(t.Context(), divide(names, policies(f, 1)[3].assign(names)))
+	if err != nil {
+		t.Fatal(err)
+	}
+	if got.Stressed == 0 || got.MILPMet != got.Stressed || got.MedianRatio < 3.5 {
+		t.Errorf("%+v", got)
 	}
 }
