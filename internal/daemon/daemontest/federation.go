@@ -113,6 +113,12 @@ func (r *Router) Conn() *rpc.Leader {
 	return conn
 }
 
+// For returns the federation as a subtest is to use it.
+func (f Federation) For(t testing.TB) *Federation {
+	f.t = t
+	return &f
+}
+
 // Must fails the test if err is not nil.
 func (f *Federation) Must(err error) {
 	f.t.Helper()

@@ -104,7 +104,7 @@ func (a *application) operate(ctx context.Context, op *record.Operation) error {
 	case record.Operation_REMOVE:
 		return a.remove(op)
 	case record.Operation_UNMOUNT:
-		if a.old.Host(p) == a.self && !a.old.Holds(a.self, p) {
+		if a.old.Host(p) == a.self {
 			a.prune(p)
 		}
 	case record.Operation_MOUNT:

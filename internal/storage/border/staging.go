@@ -59,7 +59,12 @@ func (a *application) keepStaging() error {
 	if len(wanted) == 0 {
 		return nil
 	}
-	err := namespace.Mkdir(a.tx, auth.Admin, namespace.Moves, 0o700, true)
+	moves, err := namespace.Furnish(a.tx, namespace.Moves)
+	if err != nil {
+		return err
+	}
+	moves.Mode = 0o700
+	moves.Save(a.tx)
 	for p := range wanted {
 		_, furnishing := namespace.Furnish(a.tx, p)
 		err = errors.Join(err, furnishing)
