@@ -841,6 +841,7 @@ type Member struct {
 	Subcluster    string                 `protobuf:"bytes,3,opt,name=subcluster,proto3" json:"subcluster,omitempty"` // empty for a router
 	Version       uint64                 `protobuf:"varint,4,opt,name=version,proto3" json:"version,omitempty"`      // of the table that it has applied
 	Seen          int64                  `protobuf:"varint,5,opt,name=seen,proto3" json:"seen,omitempty"`            // by the clock of the server that stored it
+	Timeout       int64                  `protobuf:"varint,10,opt,name=timeout,proto3" json:"timeout,omitempty"`     // its own, in which it sends ten heartbeats
 	SpaceUsed     int64                  `protobuf:"varint,6,opt,name=space_used,json=spaceUsed,proto3" json:"space_used,omitempty"`
 	SpaceFree     int64                  `protobuf:"varint,7,opt,name=space_free,json=spaceFree,proto3" json:"space_free,omitempty"`
 	Nodes         uint32                 `protobuf:"varint,8,opt,name=nodes,proto3" json:"nodes,omitempty"` // that are live
@@ -910,6 +911,13 @@ func (x *Member) GetVersion() uint64 {
 func (x *Member) GetSeen() int64 {
 	if x != nil {
 		return x.Seen
+	}
+	return 0
+}
+
+func (x *Member) GetTimeout() int64 {
+	if x != nil {
+		return x.Timeout
 	}
 	return 0
 }
@@ -1047,7 +1055,7 @@ const file_internal_record_federation_proto_rawDesc = "" +
 	"\n" +
 	"prune_load\x18\b \x01(\x01R\tpruneLoad\x12\x1d\n" +
 	"\n" +
-	"time_limit\x18\t \x01(\x03R\ttimeLimit\"\xe6\x01\n" +
+	"time_limit\x18\t \x01(\x03R\ttimeLimit\"\x80\x02\n" +
 	"\x06Member\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x12\n" +
 	"\x04addr\x18\x02 \x01(\tR\x04addr\x12\x1e\n" +
@@ -1055,7 +1063,9 @@ const file_internal_record_federation_proto_rawDesc = "" +
 	"subcluster\x18\x03 \x01(\tR\n" +
 	"subcluster\x12\x18\n" +
 	"\aversion\x18\x04 \x01(\x04R\aversion\x12\x12\n" +
-	"\x04seen\x18\x05 \x01(\x03R\x04seen\x12\x1d\n" +
+	"\x04seen\x18\x05 \x01(\x03R\x04seen\x12\x18\n" +
+	"\atimeout\x18\n" +
+	" \x01(\x03R\atimeout\x12\x1d\n" +
 	"\n" +
 	"space_used\x18\x06 \x01(\x03R\tspaceUsed\x12\x1d\n" +
 	"\n" +

@@ -32,6 +32,7 @@ type lookout struct {
 	reign    *reign        // nil while no server leads
 	news     chan struct{} // closed at the next change
 	answered bool          // by any server, ever
+	heard    uint64        // how often
 }
 
 // A post is one server, as far as it is known.
@@ -41,6 +42,7 @@ type post struct {
 	stop context.CancelFunc
 	said *wire.Whereabouts // nil while it does not answer
 	err  error             // why not, once that is known
+	turn uint64            // the lookout's count when it last spoke
 }
 
 // A reign lasts as long as one term of one server is the latest that is known.
@@ -160,7 +162,8 @@ func (l *lookout) hear(from *post, said *wire.Whereabouts, err error) {
 	if l.ctx.Err() != nil {
 		return
 	}
-	from.said, from.err = said, err
+	l.heard++
+	from.said, from.err, from.turn = said, err, l.heard
 	l.answered = l.answered || said != nil
 	r := l.reign
 	if r != nil && (l.termOf(r.post) != r.term || l.termOf(from) > r.term) {
@@ -187,8 +190,13 @@ func (l *lookout) hear(from *post, said *wire.Whereabouts, err error) {
 }
 
 // termOf takes another router's word that p has fallen silent, which p cannot say itself.
+// But the last word of one that hangs stays, so of two that accuse each other the later is right.
 func (l *lookout) termOf(p *post) int64 {
-	if slices.ContainsFunc(l.posts, func(o *post) bool { return o.said.GetTerm() > 0 && slices.Contains(o.said.Silent, p.addr) }) {
+	accuses := func(a, b *post) bool { return a.said.GetTerm() > 0 && slices.Contains(a.said.Silent, b.addr) }
+	refuted := func(a *post) bool {
+		return slices.ContainsFunc(l.posts, func(b *post) bool { return b.turn > a.turn && accuses(b, a) })
+	}
+	if slices.ContainsFunc(l.posts, func(o *post) bool { return accuses(o, p) && !refuted(o) }) {
 		return 0
 	}
 	return p.said.GetTerm()

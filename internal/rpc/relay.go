@@ -33,6 +33,9 @@ func Relay(ctx context.Context, r *wire.Relay) context.Context {
 	if id, ok := CallID(ctx); ok {
 		ctx = metadata.AppendToOutgoingContext(ctx, callHeader, id)
 	}
+	if Doubted(ctx) {
+		ctx = metadata.AppendToOutgoingContext(ctx, doubtHeader, "yes")
+	}
 	return wrap(ctx, r)
 }
 

@@ -30,8 +30,17 @@ var ErrTaken = fault.Newf(fault.ErrUnavailable, "the operation has been cancelle
 func (s *Session) Operate(ctx context.Context, op *record.Operation) error {
 	op.User, op.Holder = auth.Caller(ctx).Name, s.name
 	op.Call, _ = rpc.CallID(ctx)
+	if err := s.Sync(ctx); err != nil {
+		return err
+	}
+	// Only the latest table shows how far an earlier try has got.
+	if rpc.Doubted(ctx) {
+		if done, err := s.Recall(ctx, new(wire.Empty)); done || err != nil {
+			return err
+		}
+	}
 	// What its caller may not do must not hold up others even for a moment.
-	if err := cmp.Or(s.Sync(ctx), s.Table().Plan(op)); err != nil {
+	if err := s.Table().Plan(op); err != nil {
 		return err
 	}
 	if rival := s.Table().Rival(op, record.Operation_FROZEN); rival != nil {
@@ -60,6 +69,7 @@ func (s *Session) Operate(ctx context.Context, op *record.Operation) error {
 	if err != nil {
 		return err
 	}
+	s.Announce(op, record.Operation_FROZEN)
 	ways, err := s.Rehearse(ctx, op)
 	if err == nil {
 		err = s.Step(ctx, op.Id, func(d *mount.Draft, op *record.Operation) error { return d.Switch(op, ways) })
@@ -68,6 +78,7 @@ func (s *Session) Operate(ctx context.Context, op *record.Operation) error {
 		_ = s.undo(context.WithoutCancel(ctx), op.Id, err) // or else a sweep will
 		return err
 	}
+	s.Announce(op, record.Operation_SWITCHED)
 	return s.Finish(ctx, op.Id)
 }
 
@@ -138,10 +149,13 @@ func (s *Session) Finish(ctx context.Context, id uint64) error {
 	}
 }
 
-// Announce logs that a move has come to a step.
+// Announce logs that an operation has come to a step.
 func (s *Session) Announce(op *record.Operation, step record.Operation_Step) {
+	news := strings.ToLower(op.Kind.String() + " is " + step.String())
 	if op.Kind == record.Operation_MOVE {
-		s.Log.Info("move is "+strings.ToLower(step.String()), "move", op.Id, "path", op.Paths[0], "from", op.Source, "to", op.Mount.Subclusters[0])
+		s.Log.Info(news, "move", op.Id, "path", op.Paths[0], "from", op.Source, "to", op.Mount.Subclusters[0])
+	} else {
+		s.Log.Info(news, "operation", op.Id, "paths", op.Paths, "user", op.User)
 	}
 }
 

@@ -101,12 +101,12 @@ func (s *Session) Check() error {
 
 // Silent reports whether a member's heartbeats are overdue, going by the others'.
 func (s *Session) Silent(m *record.Member) bool {
-	return slices.ContainsFunc(s.Members(), func(o *record.Member) bool { return time.Duration(o.Seen-m.Seen) > s.Timeout/3 })
+	return slices.ContainsFunc(s.Members(), func(o *record.Member) bool { return o.Seen-m.Seen > m.Timeout/3 })
 }
 
 // Self returns what its next heartbeat would say.
 func (s *Session) Self() *record.Member {
-	m := &record.Member{Name: s.name, Addr: s.Addr, Subcluster: s.Subcluster}
+	m := &record.Member{Name: s.name, Addr: s.Addr, Subcluster: s.Subcluster, Timeout: int64(s.Timeout)}
 	if s.Describe != nil {
 		s.Describe(m)
 	}

@@ -76,15 +76,7 @@ func (s *Service) operate(ctx context.Context, op *record.Operation) (*wire.Empt
 	if rival := t.Rival(op, record.Operation_FROZEN); rival != nil && rival.Kind == record.Operation_MOVE && rival.Step < record.Operation_SWITCHED {
 		return nil, fault.Newf(fault.ErrLeased, "%s is being moved; wait for that, or see `fallow mounts cancel`", rival.Paths[0])
 	}
-	var done bool
-	var err error
-	if rpc.Doubted(ctx) {
-		done, err = s.Session.Recall(ctx, new(wire.Empty))
-	}
-	if err == nil && !done {
-		err = s.Session.Operate(ctx, op)
-	}
-	if err != nil {
+	if err := s.Session.Operate(ctx, op); err != nil {
 		return nil, err
 	}
 	return &wire.Empty{}, s.Session.AwaitRouters(ctx, s.Session.Table().Layout)

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"path"
 	"slices"
+	"time"
 
 	"golang.org/x/sync/errgroup"
 
@@ -19,6 +20,8 @@ const (
 	listPage = 1000
 	// asking is how many calls one listing or summary has under way.
 	asking = 16
+	// silentWait is how long one listing waits, in all, for subclusters that send no heartbeats.
+	silentWait = 500 * time.Millisecond
 )
 
 // Stat implements wire.FilesServer.
@@ -112,6 +115,8 @@ func merge(pages []*wire.ListResponse) *wire.ListResponse {
 // describeMounts replaces the stand-ins among dir's entries with what they stand for. One
 // stays if that is out of reach, so that a subcluster that is down spoils no listing above it.
 func (r *Router) describeMounts(ctx context.Context, t *mount.Table, dir string, entries []*wire.FileInfo) error {
+	brief, cancel := context.WithTimeout(ctx, silentWait)
+	defer cancel()
 	var calls errgroup.Group
 	calls.SetLimit(asking)
 	for i, e := range entries {
@@ -121,7 +126,11 @@ func (r *Router) describeMounts(ctx context.Context, t *mount.Table, dir string,
 		}
 		entries[i].Dir = t.Ways[p].GetDir()
 		calls.Go(func() error {
-			ctx, cancel := r.session.Bounded(ctx, r.place(t, p).Subcluster)
+			home, ctx := r.place(t, p).Subcluster, ctx
+			if r.session.Leader(home) == nil {
+				ctx = brief
+			}
+			ctx, cancel := r.session.Bounded(ctx, home)
 			defer cancel()
 			info, err := r.stat(ctx, t, p)
 			if err == nil {
