@@ -113,5 +113,5 @@ func (a *Authority) IssueFor(id Identity, life Life, servers ...string) (*Creden
 	if err != nil {
 		return nil, err
 	}
-	return newCredential(credentialFile{credentialFormat, servers, a.Certificate(), cert, key.PEM})
+	return newCredential(credentialFile{credentialFormat, servers, a.Certificate(), cert, key.PEM, nil})
 }

@@ -11,6 +11,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"maps"
 	"os"
 	"path/filepath"
 	"slices"
@@ -29,6 +30,8 @@ type credentialFile struct {
 	Authority   string   `json:"authority"`
 	Certificate string   `json:"certificate"`
 	Key         string   `json:"key"`
+	// Others has, in an agent.join, the servers of the other subclusters.
+	Others map[string][]string `json:"others,omitempty"`
 }
 
 // A Credential proves one identity to one cluster, and says where that is.
@@ -117,7 +120,14 @@ func newCredential(f credentialFile) (c *Credential, err error) {
 // As returns a credential for the same cluster with another certificate and key.
 func (c *Credential) As(certificate, key string) (*Credential, error) {
 	f := c.contents()
-	f.Certificate, f.Key = certificate, key
+	f.Certificate, f.Key, f.Others = certificate, key, nil
+	return newCredential(f)
+}
+
+// At returns a copy of the credential that points at other servers, and has no file.
+func (c *Credential) At(servers []string) (*Credential, error) {
+	f := c.contents()
+	f.Servers, f.Others = slices.Clone(servers), nil
 	return newCredential(f)
 }
 
@@ -146,6 +156,18 @@ func (c *Credential) Servers() []string { return c.contents().Servers }
 // that of changing them in the credential's file too.
 func (c *Credential) SetServers(addrs []string) error {
 	return c.amend(func(f *credentialFile) { f.Servers = slices.Clone(addrs) })
+}
+
+// Others returns, by subcluster, the servers that a join file names besides its own.
+func (c *Credential) Others() map[string][]string {
+	others := map[string][]string{}
+	maps.Copy(others, c.contents().Others)
+	return others
+}
+
+// SetOthers is SetServers for Others.
+func (c *Credential) SetOthers(others map[string][]string) error {
+	return c.amend(func(f *credentialFile) { f.Others = others })
 }
 
 // amend edits the credential, and its file unless another has taken its place.

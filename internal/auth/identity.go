@@ -41,7 +41,7 @@ type Identity struct {
 	Serial uint64
 	// Edition is that of such a file, or of the one with which a node was enrolled.
 	Edition uint64
-	// Subcluster is a node's, unless that is the first.
+	// Subcluster is a node's or an agent.join's, unless that is the first.
 	Subcluster string
 
 	// These are in no certificate. The server looks them up at each call.

@@ -3,6 +3,7 @@ package cli
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"os"
 	"strings"
@@ -99,6 +100,9 @@ func (a *app) addUserCommand() *cobra.Command {
 			resp, err := o.AddUser(ctx, req)
 			if err != nil {
 				return err
+			}
+			if resp.Warning != "" {
+				a.report(errors.New(resp.Warning))
 			}
 			return a.printCredential(o.credential.As(resp.Certificate, key.PEM))
 		}))

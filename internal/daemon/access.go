@@ -4,17 +4,19 @@ import (
 	"cmp"
 	"context"
 	"io/fs"
-	"maps"
 	"time"
+
+	"google.golang.org/protobuf/proto"
 
 	"github.com/fallow/fallow/internal/audit"
 	"github.com/fallow/fallow/internal/auth"
+	"github.com/fallow/fallow/internal/census"
 	"github.com/fallow/fallow/internal/directory"
 	"github.com/fallow/fallow/internal/fault"
 	"github.com/fallow/fallow/internal/journal"
 	"github.com/fallow/fallow/internal/record"
 	"github.com/fallow/fallow/internal/rpc"
-	"github.com/fallow/fallow/internal/storage/namespace"
+	"github.com/fallow/fallow/internal/storage/mount"
 	"github.com/fallow/fallow/internal/wire"
 )
 
@@ -42,11 +44,16 @@ type access struct {
 }
 
 func (a access) Renew(ctx context.Context, _ *wire.Empty) (*wire.EnrollResponse, error) {
-	id, held, life := auth.Caller(ctx), rpc.Certificate(ctx), auth.Lasting(a.Access.life())
+	id, life := auth.Caller(ctx), auth.Lasting(a.Access.life())
+	if a.board == nil && id.Role == auth.User && id.ServerFile() == "" {
+		return a.renewals.relay(ctx, a.session.Relay(mount.Main))
+	}
 	if err := a.journal.Update(ctx, func(tx *journal.Tx) error { return a.directory.Extend(tx, id, life.Until) }); err != nil {
 		return nil, err
 	}
-	a.renewals.extend(held, life.Until)
+	if rpc.Relayed(ctx) == nil {
+		a.renewals.extend(rpc.Certificate(ctx), life.Until)
+	}
 	cert, err := a.authority.Sign(id, rpc.PublicKey(ctx), life)
 	return &wire.EnrollResponse{Certificate: cert}, err
 }
@@ -56,15 +63,22 @@ func (o operations) AddUser(ctx context.Context, req *wire.AddUserRequest) (*wir
 	if req.Admin {
 		change.Admin = &req.Admin
 	}
-	return journal.Once(ctx, o.journal, func(tx *journal.Tx) (*wire.EnrollResponse, error) {
+	resp, err := journal.Once(ctx, o.journal, func(tx *journal.Tx) (*wire.EnrollResponse, error) {
 		id, err := o.directory.Add(tx, req.Name, change, life)
 		if err != nil {
 			return nil, err
 		}
 		audit.Note(ctx, "serial", id.Serial)
 		cert, err := o.authority.Sign(id, req.PublicKey, life)
-		return &wire.EnrollResponse{Certificate: cert}, cmp.Or(err, namespace.MakeHome(tx, req.Name))
+		if err == nil && !o.mounts.Federated() {
+			err = o.makeHome(tx, req.Name)
+		}
+		return &wire.EnrollResponse{Certificate: cert}, err
 	})
+	if err == nil && o.mounts.Federated() {
+		resp.Warning, err = o.orderHome(ctx, req.Name)
+	}
+	return resp, err
 }
 
 func (a access) ListUsers(_ context.Context, after *wire.UserRef) (*wire.UserList, error) {
@@ -138,11 +152,19 @@ func (a access) RevokeUser(ctx context.Context, req *wire.RevokeUserRequest) (*w
 }
 
 func (a access) RevokeNode(ctx context.Context, req *wire.NodeRef) (*wire.Empty, error) {
-	resp, err := a.change(ctx, func(tx *journal.Tx) error { return a.directory.RevokeNode(tx, req.Name) })
-	if session := a.nodes.Session(req.Name); err == nil && session != nil {
+	// One whose subcluster is down must be barred all the same.
+	found, unsure := census.Find(ctx, a.session, req.Name)
+	defer a.expel(req.Name)
+	return a.change(ctx, func(tx *journal.Tx) error {
+		return a.directory.RevokeNode(tx, req.Name, len(found) > 0 || unsure != nil)
+	})
+}
+
+// expel ends a node's session if its name has been barred.
+func (t *term) expel(node string) {
+	if session := t.nodes.Session(node); session != nil && t.directory.Barred(node) {
 		session.Leave()
 	}
-	return resp, err
 }
 
 func (a access) ReadmitNode(ctx context.Context, req *wire.NodeRef) (*wire.Empty, error) {
@@ -155,18 +177,30 @@ func (a access) Rotate(ctx context.Context, req *wire.RotateRequest) (*wire.Empt
 }
 
 // followRotation has the leader's own files be new by the time that its caller hears.
-func (a access) followRotation() {
-	_ = a.writeCurrentCredentials() // keepCredentials tries again, and complains
+func (t *term) followRotation() {
+	_ = t.writeCurrentCredentials() // keepCredentials tries again, and complains
 }
 
 func (a access) AwaitEditions(ctx context.Context, known *wire.Editions) (*wire.Editions, error) {
-	if editions, rotated := a.directory.Editions(); maps.Equal(editions, known.Files) {
+	rpc.Yield(ctx)
+	ctx, cancel := context.WithTimeout(ctx, min(a.Access.life()/10, longestWait))
+	defer cancel()
+	for {
+		news := a.session.News()
+		now, rotated := a.editions()
+		if known.Life = now.Life; !proto.Equal(now, known) || ctx.Err() != nil {
+			return now, nil
+		}
 		select {
 		case <-rotated:
-		case <-time.After(min(a.Access.life()/10, longestWait)):
+		case <-news:
 		case <-ctx.Done():
 		}
 	}
-	editions, _ := a.directory.Editions()
-	return &wire.Editions{Files: editions}, nil
+}
+
+// editions returns what goes into credential files, and a channel that is closed at the next rotation.
+func (t *term) editions() (*wire.Editions, <-chan struct{}) {
+	files, rotated := t.directory.Editions()
+	return &wire.Editions{Files: files, Others: t.addressesOfOthers(), Life: int64(t.Access.life())}, rotated
 }

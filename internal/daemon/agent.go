@@ -108,7 +108,7 @@ func runAgent(ctx context.Context, cfg AgentConfig) (err error) {
 	if err != nil {
 		return err
 	}
-	d, err := openDisks(cfg, dir, fmt.Sprintf("node %s of cluster %s", cfg.Name, cred.Cluster()))
+	d, err := openDisks(cfg, dir, fmt.Sprintf("node %s of cluster %s", cfg.Name, cred.Cluster()), subclusterOf(cred))
 	if err != nil {
 		return err
 	}

@@ -29,7 +29,7 @@ const (
 // its credential is refused. It gives up only if the node is refused from the start for
 // something that its operator must mend.
 func attend(ctx context.Context, cfg AgentConfig, cred *auth.Credential, self inventory.Description, orders *allegiance, w *watch, blocks *blockserver.Server) error {
-	leader, err := rpc.DialLeader(cred, attendPatience)
+	leader, err := rpc.DialSubcluster(cred, subclusterOf(cred), attendPatience)
 	if err != nil {
 		return err
 	}
@@ -40,7 +40,7 @@ func attend(ctx context.Context, cfg AgentConfig, cred *auth.Credential, self in
 		err := beat(ctx, wire.NewFleetClient(leader), self, orders, w, func(welcome *wire.Welcome) {
 			blocks.SetTokenKey(welcome.TokenKey)
 			welcomed, complaint, wait = true, "", new(backoff.Backoff)
-			cfg.Log.Info("agent is ready", "node", self.Name, "tenant", self.Tenant, "addr", self.Addr)
+			cfg.Log.Info("agent is ready", "node", self.Name, "tenant", self.Tenant, "addr", self.Addr, "subcluster", subclusterOf(cred))
 			if cfg.Ready != nil {
 				cfg.Ready()
 			}
@@ -51,7 +51,7 @@ func attend(ctx context.Context, cfg AgentConfig, cred *auth.Credential, self in
 			if err = reenroll(ctx, &cfg, cred); err == nil {
 				cfg.Log.Warn("the node has enrolled again", "cause", cause)
 				// The old connections would go on proving the old key.
-				fresh, err := rpc.DialLeader(cred, attendPatience)
+				fresh, err := rpc.DialSubcluster(cred, subclusterOf(cred), attendPatience)
 				if err != nil {
 					return err
 				}

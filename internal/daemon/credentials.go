@@ -1,8 +1,10 @@
 package daemon
 
 import (
+	"cmp"
 	"context"
 	"log/slog"
+	"maps"
 	"slices"
 	"sync"
 	"time"
@@ -41,26 +43,30 @@ type issuer struct {
 
 func (t *term) writeCurrentCredentials() error {
 	servers, _ := t.member.Servers()
-	editions, _ := t.directory.Editions()
+	editions, _ := t.editions()
 	return t.writeEditions(servers, editions)
 }
 
 // writeEditions writes the files that are missing or of earlier editions, renews the others
-// if it is time, and points all of them at the given servers.
-func (s *issuer) writeEditions(servers []string, editions map[string]uint64) error {
+// if it is time, and points all of them at the given servers. editions may be nil.
+func (s *issuer) writeEditions(servers []string, editions *wire.Editions) error {
 	s.writing.Lock()
 	defer s.writing.Unlock()
+	s.life = cmp.Or(time.Duration(editions.GetLife()), s.life)
 	for _, id := range s.holders {
 		file, life := id.ServerFile(), auth.Lasting(s.life)
-		if id.Edition = editions[file]; id.Role != auth.User {
+		if id.Edition = editions.GetFiles()[file]; id.Role != auth.User {
 			life = auth.Lasting(joinLives * s.life)
 		}
 		cred, err := auth.Load(s.dir.path(file))
-		ours := err == nil && cred.Cluster() == s.authority.Cluster() && cred.Identity.ServerFile() == file
+		ours := err == nil && cred.Cluster() == s.authority.Cluster() && cred.Identity.ServerFile() == file && cred.Identity.Subcluster == id.Subcluster
 		if ours && cred.Identity.Edition >= id.Edition {
 			err = s.refresh(cred, servers, life)
 		} else if cred, err = s.authority.IssueFor(id, life, servers...); err == nil {
 			err = atomicfile.Write(s.dir.path(file), cred.Marshal())
+		}
+		if err == nil && id.Role == auth.AgentJoin && editions != nil {
+			err = s.nameOthers(editions.Others)
 		}
 		// A full disk must not keep a server from leading.
 		if err != nil && ours {
@@ -72,8 +78,21 @@ func (s *issuer) writeEditions(servers []string, editions map[string]uint64) err
 	return nil
 }
 
+// nameOthers lets a node join any subcluster while this one is down.
+func (s *issuer) nameOthers(addresses map[string]*wire.Addresses) error {
+	others := map[string][]string{}
+	for name, a := range addresses {
+		others[name] = a.GetServers()
+	}
+	join, err := auth.Load(s.dir.path(AgentJoinFile))
+	if err != nil || maps.EqualFunc(join.Others(), others, slices.Equal) {
+		return err
+	}
+	return join.SetOthers(others)
+}
+
 // follow is writeEditions for one who will be back.
-func (s *issuer) follow(servers []string, editions map[string]uint64) {
+func (s *issuer) follow(servers []string, editions *wire.Editions) {
 	if err := s.writeEditions(servers, editions); err != nil {
 		s.log.Warn("cannot write a credential file", "error", err)
 	}
@@ -117,7 +136,7 @@ func (s *server) keepCredentials(ctx context.Context) error {
 
 // followEditions returns when no leader answers.
 func (s *server) followEditions(ctx context.Context, own *auth.Credential) {
-	leader, err := rpc.DialLeader(own, time.Minute)
+	leader, err := rpc.DialSubcluster(own, s.member.Subcluster(), time.Minute)
 	if err != nil {
 		return
 	}
@@ -127,7 +146,7 @@ func (s *server) followEditions(ctx context.Context, own *auth.Credential) {
 			return
 		}
 		if servers, _ := s.member.Servers(); slices.Contains(servers, s.Advertise) {
-			s.follow(servers, known.Files)
+			s.follow(servers, known)
 		}
 	}
 }

@@ -45,8 +45,9 @@ type disks struct {
 }
 
 // openDisks opens the data folder's blocks, and those of the other disks that can
-// be opened. These are marked as owner's, since block ids mean nothing elsewhere.
-func openDisks(cfg AgentConfig, dir *folder, owner string) (_ *disks, err error) {
+// be opened. These are marked as owner's, and all as the subcluster's, since block ids mean
+// nothing elsewhere.
+func openDisks(cfg AgentConfig, dir *folder, owner, subcluster string) (_ *disks, err error) {
 	files := vfs.Default
 	if cfg.WrapDisk != nil {
 		files = cfg.WrapDisk(files)
@@ -59,6 +60,9 @@ func openDisks(cfg AgentConfig, dir *folder, owner string) (_ *disks, err error)
 	if d.store, err = blockstore.Open(files, dir.path("blocks"), math.MaxInt64); err != nil {
 		return nil, err
 	}
+	if err := mark(dir.path("blocks"), subcluster); err != nil {
+		return nil, err
+	}
 	id, err := readOrMake(d.idPath, func() ([]byte, error) { return []byte(rand.Text()), nil })
 	if err != nil {
 		return nil, err
@@ -68,7 +72,7 @@ func openDisks(cfg AgentConfig, dir *folder, owner string) (_ *disks, err error)
 	for _, path := range cfg.Disks {
 		err := checkMount(dir, path)
 		if err == nil {
-			err = d.add(files, filepath.Join(path, diskFolder), owner)
+			err = d.add(files, filepath.Join(path, diskFolder), owner, subcluster)
 		}
 		if errors.Is(err, errNotOurs) {
 			return nil, errors.Join(err, d.close())
@@ -85,7 +89,7 @@ func openDisks(cfg AgentConfig, dir *folder, owner string) (_ *disks, err error)
 	return d, nil
 }
 
-func (d *disks) add(files vfs.FS, dir, owner string) error {
+func (d *disks) add(files vfs.FS, dir, owner, subcluster string) error {
 	if err := os.Mkdir(dir, 0o700); err != nil && !errors.Is(err, fs.ErrExist) {
 		return err
 	}
@@ -102,6 +106,9 @@ func (d *disks) add(files vfs.FS, dir, owner string) error {
 	}
 	if found := string(bytes.TrimSpace(found)); found != owner {
 		return fmt.Errorf("%s holds blocks of %.200s, not of %s; erase it, or %w", dir, found, owner, errNotOurs)
+	}
+	if err := mark(dir, subcluster); err != nil {
+		return err
 	}
 	return d.store.Add(files, dir)
 }

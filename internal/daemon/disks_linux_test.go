@@ -32,7 +32,7 @@ func noError(t *testing.T, err error) {
 
 func openTestDisks(t *testing.T, data string, others ...string) *disks {
 	cfg := AgentConfig{Disks: others, Space: 1 << 30, Log: slog.New(slog.NewTextHandler(t.Output(), nil))}
-	d, err := openDisks(cfg, &folder{dir: data}, "a node")
+	d, err := openDisks(cfg, &folder{dir: data}, "a node", "main")
 	noError(t, err)
 	noError(t, d.close())
 	return d

@@ -11,12 +11,9 @@ import (
 	"os"
 	"slices"
 	"strings"
-	"time"
 
 	"github.com/fallow/fallow/internal/atomicfile"
 	"github.com/fallow/fallow/internal/auth"
-	"github.com/fallow/fallow/internal/fault"
-	"github.com/fallow/fallow/internal/rpc"
 	"github.com/fallow/fallow/internal/wire"
 )
 
@@ -37,29 +34,39 @@ func identify(ctx context.Context, cfg *AgentConfig, dir *folder, addr net.Addr)
 		return nil, err
 	}
 
-	switch join, err := loadJoin(ctx, cfg.Join, own != nil); {
-	case err != nil:
+	join, err := loadJoin(ctx, cfg.Join, own != nil)
+	if err != nil {
 		return nil, err
-	case join == nil:
-		return own, nil
-	case own == nil:
-		if own, err = enroll(ctx, cfg, join); err != nil {
-			return nil, err
-		}
-		if err := atomicfile.Write(path, own.Marshal()); err != nil {
+	} else if own != nil && join != nil && own.Cluster() != join.Cluster() {
+		return nil, fmt.Errorf("%s holds blocks of cluster %s, but %s is for cluster %s; use another --data folder",
+			dir.dir, own.Cluster(), cfg.Join, join.Cluster())
+	}
+	held, err := survey(cfg, dir)
+	if err != nil {
+		return nil, err
+	}
+	cred, err := settle(ctx, cfg, held, own, join)
+	if err != nil {
+		return nil, err
+	}
+	if cred != own {
+		if err := atomicfile.Write(path, cred.Marshal()); err != nil {
 			return nil, err
 		}
 		return auth.Load(path) // so that it keeps its file up to date
-	case own.Cluster() != join.Cluster():
-		return nil, fmt.Errorf("%s holds blocks of cluster %s, but %s is for cluster %s; use another --data folder",
-			dir.dir, own.Cluster(), cfg.Join, join.Cluster())
-	default:
-		// Either may know of servers that the other does not.
-		if unknown := slices.DeleteFunc(slices.Clone(join.Servers()), func(addr string) bool { return slices.Contains(own.Servers(), addr) }); len(unknown) > 0 {
-			_ = own.SetServers(slices.Concat(own.Servers(), unknown)) // a full disk must not stop the node
-		}
-		return own, nil
 	}
+	// Either may know of servers that the other does not.
+	if join != nil {
+		if servers := addressesIn(own, join)[subclusterOf(own)]; len(servers) > len(own.Servers()) {
+			_ = own.SetServers(servers) // a full disk must not stop the node
+		}
+	}
+	return own, nil
+}
+
+// union returns a, and then what b has besides.
+func union(a, b []string) []string {
+	return slices.Concat(a, slices.DeleteFunc(slices.Clone(b), func(s string) bool { return slices.Contains(a, s) }))
 }
 
 // loadJoin returns nil if there is no join file and the node needs none.
@@ -75,26 +82,23 @@ func loadJoin(ctx context.Context, path string, enrolled bool) (*auth.Credential
 	return auth.LoadJoin(ctx, path, auth.AgentJoin, "an agent")
 }
 
-func enroll(ctx context.Context, cfg *AgentConfig, join *auth.Credential) (*auth.Credential, error) {
+// enrollOnce returns a new credential, which points at the assignment's servers.
+func enrollOnce(ctx context.Context, cfg *AgentConfig, join *auth.Credential, to *wire.Assignment) (*auth.Credential, error) {
 	key, err := auth.NewKey()
 	if err != nil {
 		return nil, err
 	}
-	leader, err := rpc.DialLeader(join, time.Minute)
-	if err != nil {
+	if join, err = join.At(to.Servers); err != nil {
 		return nil, err
 	}
-	defer func() { _ = leader.Close() }()
-	for {
-		resp, err := wire.NewFleetClient(leader).Enroll(ctx, &wire.EnrollRequest{Name: cfg.Name, PublicKey: key.Public})
-		if err == nil {
-			return join.As(resp.Certificate, key.PEM)
-		}
-		if !errors.Is(err, fault.ErrUnavailable) || ctx.Err() != nil {
-			return nil, fmt.Errorf("join the cluster: %w", err)
-		}
-		cfg.Log.Warn("waiting for a server", "error", err)
+	var resp *wire.EnrollResponse
+	if err := withFleet(join, to.Subcluster, func(fleet wire.FleetClient) (err error) {
+		resp, err = fleet.Enroll(ctx, &wire.EnrollRequest{Name: cfg.Name, PublicKey: key.Public})
+		return err
+	}); err != nil {
+		return nil, err
 	}
+	return join.As(resp.Certificate, key.PEM)
 }
 
 // reenroll gives a node a new key and certificate in place of those that are refused.
@@ -107,10 +111,7 @@ func reenroll(ctx context.Context, cfg *AgentConfig, own *auth.Credential) error
 		return fmt.Errorf("%s is for another cluster", cfg.Join)
 	}
 	// The join file may be old enough to name no server that is left.
-	if join, err = own.As(join.PEM()); err != nil {
-		return err
-	}
-	fresh, err := enroll(ctx, cfg, join)
+	fresh, err := enrollOnce(ctx, cfg, join, &wire.Assignment{Subcluster: subclusterOf(own), Servers: own.Servers()})
 	if err != nil {
 		return err
 	}

@@ -27,11 +27,19 @@ type fleet struct {
 	*term
 }
 
+func (f fleet) Assign(ctx context.Context, req *wire.AssignRequest) (*wire.Assignment, error) {
+	return f.census.Assign(ctx, req)
+}
+
+func (f fleet) Seek(_ context.Context, req *wire.NodeNames) (*wire.Sightings, error) {
+	return f.census.Seek(req.Names), nil
+}
+
 func (f fleet) Enroll(ctx context.Context, req *wire.EnrollRequest) (*wire.EnrollResponse, error) {
 	resp := new(wire.EnrollResponse)
 	return resp, f.journal.Update(ctx, func(tx *journal.Tx) error {
 		id, err := f.directory.Enroll(tx, req.Name, auth.Caller(ctx))
-		if err == nil {
+		if id.Subcluster = unlessMain(f.mounts.Self()); err == nil {
 			resp.Certificate, err = f.authority.Sign(id, req.PublicKey, auth.Lasting(f.Access.life()))
 		}
 		return err
@@ -50,6 +58,9 @@ func (f fleet) claim(ctx context.Context, id auth.Identity) error {
 	awaited := func(n inventory.Node) bool { return n.Name == id.Name && n.LastSeen.IsZero() }
 	if f.nodes.Settling() && slices.ContainsFunc(f.nodes.Nodes(), awaited) {
 		return fault.Newf(fault.ErrUnavailable, "the server has just started, and a node of this name may be on its way")
+	}
+	if err := f.census.CheckFree(ctx, id.Name); err != nil {
+		return err
 	}
 	return f.journal.Update(ctx, func(tx *journal.Tx) error { return f.directory.Claim(tx, id) })
 }

@@ -1,16 +1,23 @@
 package daemon
 
 import (
+	"cmp"
 	"context"
 	"crypto/x509"
+	"encoding/pem"
+	"io/fs"
 	"maps"
 	"sync"
 	"time"
+
+	"google.golang.org/grpc"
 
 	"github.com/fallow/fallow/internal/auth"
 	"github.com/fallow/fallow/internal/fault"
 	"github.com/fallow/fallow/internal/journal"
 	"github.com/fallow/fallow/internal/rpc"
+	"github.com/fallow/fallow/internal/storage/mount"
+	"github.com/fallow/fallow/internal/wire"
 )
 
 // gate is an rpc.Gate that holds calls to the rules, and gives their callers the rights
@@ -43,6 +50,10 @@ func (t *term) identify(ctx context.Context, caller auth.Identity) (auth.Identit
 	if err := t.renewals.check(ctx, caller); err != nil {
 		return caller, err
 	}
+	// Block ids mean nothing in another subcluster.
+	if own := cmp.Or(caller.Subcluster, mount.Main); caller.Role == auth.Agent && own != t.mounts.Self() {
+		return caller, fault.Newf(fs.ErrPermission, "permission denied: the node %s is of the subcluster %s, and this is %s", caller.Name, own, t.mounts.Self())
+	}
 	// A job's call is relayed only by its own leader, which has vouched for it.
 	if caller.Role == auth.Job && rpc.Relayed(ctx) == nil {
 		if !t.jobs.Vouches(caller) {
@@ -67,6 +78,17 @@ func (r *renewals) check(ctx context.Context, caller auth.Identity) error {
 		return auth.Expired(caller, cert.NotAfter)
 	}
 	return nil
+}
+
+// relay has the first subcluster renew the credential of ctx's caller.
+func (r *renewals) relay(ctx context.Context, main grpc.ClientConnInterface) (*wire.EnrollResponse, error) {
+	resp, err := wire.NewAccessClient(main).Renew(ctx, &wire.Empty{})
+	if block, _ := pem.Decode([]byte(resp.GetCertificate())); block != nil && rpc.Relayed(ctx) == nil {
+		if cert, err := x509.ParseCertificate(block.Bytes); err == nil {
+			r.extend(rpc.Certificate(ctx), cert.NotAfter)
+		}
+	}
+	return resp, err
 }
 
 func (r *renewals) until(cert *x509.Certificate) time.Time {

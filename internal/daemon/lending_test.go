@@ -27,7 +27,7 @@ func TestANodeThatStartsOnAFullDiskLendsSpaceOnceThereIsSome(t *testing.T) {
 		var free atomic.Uint64
 		d, err := openDisks(AgentConfig{
 			Space: DefaultSpace, KeepCache: true, Log: slog.New(slog.DiscardHandler), WrapDisk: func(files vfs.FS) vfs.FS { return fillableDisk{files, &free} },
-		}, &folder{dir: t.TempDir()}, "n1")
+		}, &folder{dir: t.TempDir()}, "n1", "main")
 		if err != nil {
 			t.Fatal(err)
 		}

@@ -124,5 +124,8 @@ func (o operations) SetQueue(ctx context.Context, req *wire.QueueSettings) (*wir
 }
 
 func (o operations) RemoveQueue(ctx context.Context, req *wire.QueueRef) (*wire.Empty, error) {
+	if err := o.checkQueueIdle(ctx, req.Name); err != nil {
+		return nil, err
+	}
 	return o.jobs.RemoveQueue(ctx, req.Name)
 }

@@ -2,8 +2,6 @@ package daemon
 
 import (
 	"context"
-	"crypto/x509"
-	"encoding/pem"
 	"errors"
 	"io"
 	"slices"
@@ -24,7 +22,7 @@ func (r *routing) register(calls *rpc.Server) {
 	r.relay(calls, &wire.Jobs_ServiceDesc, main, nil)
 	r.relay(calls, &wire.Cluster_ServiceDesc, main, nil)
 	r.relay(calls, &wire.Servers_ServiceDesc, main, nil)
-	r.relay(calls, &wire.Access_ServiceDesc, main, routerAccess{routing: r}, "Renew")
+	r.relay(calls, &wire.Access_ServiceDesc, main, routerAccess{routing: r}, "Renew", "Rotate", "RevokeUser")
 }
 
 // relay registers a service whose calls are passed, unread, to the subcluster that to returns.
@@ -75,20 +73,4 @@ func relayStream(in grpc.ServerStream, conn grpc.ClientConnInterface, desc *grpc
 		return nil
 	}
 	return err
-}
-
-// routerAccess lets a connection to the router outlive its certificate once that is renewed.
-type routerAccess struct {
-	wire.UnimplementedAccessServer
-	*routing
-}
-
-func (a routerAccess) Renew(ctx context.Context, req *wire.Empty) (*wire.EnrollResponse, error) {
-	resp, err := wire.NewAccessClient(a.session.Relay(mount.Main)).Renew(ctx, req)
-	if block, _ := pem.Decode([]byte(resp.GetCertificate())); block != nil {
-		if cert, err := x509.ParseCertificate(block.Bytes); err == nil {
-			a.renewals.extend(rpc.Certificate(ctx), cert.NotAfter)
-		}
-	}
-	return resp, err
 }

@@ -155,11 +155,11 @@ func (r *routing) announce(ctx context.Context) error {
 }
 
 // editions returns those of the credential files, if a subcluster is there to say.
-func (r *routing) editions(ctx context.Context) map[string]uint64 {
+func (r *routing) editions(ctx context.Context) *wire.Editions {
 	ctx, cancel := r.session.Bounded(ctx, mount.Main)
 	defer cancel()
 	editions, _ := wire.NewAccessClient(r.session.Conn(r.session.Any())).AwaitEditions(ctx, &wire.Editions{Files: map[string]uint64{"": 0}}) // keepCredentials will catch up
-	return editions.GetFiles()
+	return editions
 }
 
 // keepCredentials is a server's, for a router.
@@ -168,8 +168,37 @@ func (r *routing) keepCredentials(ctx context.Context) error {
 		editions, err := wire.NewAccessClient(r.session.Conn(r.session.Any())).AwaitEditions(ctx, known)
 		if all, _ := r.routers(); err == nil && len(all) > 0 {
 			known, wait = editions, new(backoff.Backoff)
-			r.follow(all, known.Files)
+			r.follow(all, known)
 		}
 	}
 	return nil
+}
+
+// routerAccess serves the calls that concern the router's own connections and files.
+type routerAccess struct {
+	wire.UnimplementedAccessServer
+	*routing
+}
+
+func (a routerAccess) Renew(ctx context.Context, _ *wire.Empty) (*wire.EnrollResponse, error) {
+	return a.renewals.relay(ctx, a.session.Relay(mount.Main))
+}
+
+func (a routerAccess) Rotate(ctx context.Context, req *wire.RotateRequest) (*wire.Empty, error) {
+	defer a.followRotation(ctx)
+	return wire.NewAccessClient(a.session.Relay(mount.Main)).Rotate(ctx, req)
+}
+
+func (a routerAccess) RevokeUser(ctx context.Context, req *wire.RevokeUserRequest) (*wire.Empty, error) {
+	if req.Name == auth.Admin.Name {
+		defer a.followRotation(ctx)
+	}
+	return wire.NewAccessClient(a.session.Relay(mount.Main)).RevokeUser(ctx, req)
+}
+
+// followRotation has the router's own file be new by the time that its caller hears.
+func (r *routing) followRotation(ctx context.Context) {
+	if all, _ := r.routers(); len(all) > 0 {
+		r.follow(all, r.editions(ctx))
+	}
 }

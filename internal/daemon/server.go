@@ -62,7 +62,6 @@ type server struct {
 // RunServer runs a server until ctx ends.
 func RunServer(ctx context.Context, cfg ServerConfig) (err error) {
 	s := &server{ServerConfig: cfg, issuer: issuer{life: cfg.Access.life(), log: cfg.Log}}
-	s.holders = []auth.Identity{{Role: auth.ServerJoin, Name: ServerJoinFile}, {Role: auth.AgentJoin, Name: AgentJoinFile}, auth.Admin}
 	if s.dir, err = openFolder(cfg.Dir, "server"); err != nil {
 		return err
 	}
@@ -89,6 +88,7 @@ func RunServer(ctx context.Context, cfg ServerConfig) (err error) {
 	}
 	defer func() { err = errors.Join(err, s.member.Close()) }()
 	s.authority, s.credential = s.member.Authority, s.member.Credential
+	s.holders = []auth.Identity{{Role: auth.ServerJoin, Name: ServerJoinFile}, {Role: auth.AgentJoin, Name: AgentJoinFile, Subcluster: unlessMain(s.member.Subcluster())}, auth.Admin}
 	s.signpost.Say(&wire.Whereabouts{Subcluster: s.member.Subcluster()})
 
 	parts, running := errgroup.WithContext(ctx)

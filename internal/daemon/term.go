@@ -7,6 +7,8 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/fallow/fallow/internal/audit"
+	"github.com/fallow/fallow/internal/bulletin"
+	"github.com/fallow/fallow/internal/census"
 	"github.com/fallow/fallow/internal/classify/catalog"
 	"github.com/fallow/fallow/internal/directory"
 	"github.com/fallow/fallow/internal/ensemble"
@@ -46,6 +48,9 @@ type term struct {
 	border     *border.Border
 	session    *federation.Session
 	router     *router.Router
+	census     *census.Census
+	board      *bulletin.Board  // in the first subcluster
+	reader     *bulletin.Reader // in the others
 }
 
 func (t *term) open(ctx context.Context) (err error) {
@@ -79,7 +84,10 @@ func (t *term) open(ctx context.Context) (err error) {
 		Journal: t.journal, Files: workspace.Files{Cluster: cluster, Mounts: t.mounts}, Scheduler: t.scheduler,
 		Nodes: t.nodes, Catalog: t.catalog, Authority: t.authority, Address: t.Advertise, Logger: t.Log,
 	})
-	return err
+	if err != nil {
+		return err
+	}
+	return t.openCommon(ctx)
 }
 
 func (t *term) observe(e inventory.Event) {
@@ -118,7 +126,7 @@ func (t *term) lead(ctx context.Context, relieve func()) error {
 	// The audit log stops last, so that it hears of every call.
 	defer t.audit.Start()()
 	calls := t.signpost.Leader(t.credential, t.leadership.Number(), t.gate)
-	services := audited{calls, t}
+	services := common{audited{calls, t}, t}
 	wire.RegisterServersServer(services, joining{t.leadership.Service(), t})
 	services.RegisterService(t.filesService(), ownFiles{t.files, t.border})
 	wire.RegisterJobsServer(services, t.jobs)
@@ -132,7 +140,7 @@ func (t *term) lead(ctx context.Context, relieve func()) error {
 	relieve()
 
 	parts, ctx := errgroup.WithContext(ctx)
-	for _, run := range []func(context.Context) error{t.nodes.Run, t.recorder.Run, t.catalog.Run, t.repairer.Run, t.files.Run, t.jobs.Run, t.session.Run, t.border.Run} {
+	for _, run := range []func(context.Context) error{t.nodes.Run, t.recorder.Run, t.catalog.Run, t.repairer.Run, t.files.Run, t.jobs.Run, t.session.Run, t.border.Run, t.census.Run, t.followCommon} {
 		parts.Go(func() error { return run(ctx) })
 	}
 	parts.Go(func() error {

@@ -11,6 +11,8 @@ import (
 	"sync"
 	"time"
 
+	"google.golang.org/protobuf/proto"
+
 	"github.com/fallow/fallow/internal/auth"
 	"github.com/fallow/fallow/internal/fault"
 	"github.com/fallow/fallow/internal/journal"
@@ -20,6 +22,10 @@ import (
 // A Directory is one term's copy in memory of what the journal holds. All changes go
 // through it, and show in it once they are durable.
 type Directory struct {
+	// Changed is told the key of each record that other subclusters copy, once its change is
+	// durable. It may be set before the first change, and must not block.
+	Changed func(record.Key)
+
 	mu      sync.RWMutex
 	copy    memory
 	rotated chan struct{} // closed and replaced when an edition changes
@@ -64,7 +70,7 @@ func (s stored) edition(file string) uint64 { return s.Number(record.Editions.St
 // Open reads the directory. In a new cluster it makes the user admin.
 func Open(ctx context.Context, j *journal.Journal) (*Directory, error) {
 	m := memory{map[string]*record.User{}, map[string]*record.NodeCredential{}, map[string]uint64{}}
-	return &Directory{copy: m, rotated: make(chan struct{})}, j.Update(ctx, func(tx *journal.Tx) error {
+	return &Directory{Changed: func(record.Key) {}, copy: m, rotated: make(chan struct{})}, j.Update(ctx, func(tx *journal.Tx) error {
 		if !(stored{tx.View}).user(auth.Admin.Name).GetAdmin() {
 			tx.Put(record.Users.Str(auth.Admin.Name), &record.User{Admin: true})
 		}
@@ -88,6 +94,16 @@ func (d *Directory) mirror(tx *journal.Tx, change func()) {
 		defer d.mu.Unlock()
 		change()
 	})
+}
+
+// share stores a record that other subclusters copy, or with nil deletes it.
+func (d *Directory) share(tx *journal.Tx, key record.Key, m proto.Message) {
+	if m == nil {
+		tx.Delete(key)
+	} else {
+		tx.Put(key, m)
+	}
+	tx.OnCommit(func() { d.Changed(key) })
 }
 
 // Identify returns the identity in a certificate with the rights that it now has, or
@@ -154,14 +170,17 @@ func (d *Directory) Rotate(tx *journal.Tx, file string) error {
 	if !slices.Contains([]string{auth.AdminFile, auth.AgentJoinFile, auth.ServerJoinFile}, file) {
 		return fault.Newf(fs.ErrInvalid, "%.100q is not %s, %s or %s", file, auth.AdminFile, auth.AgentJoinFile, auth.ServerJoinFile)
 	}
-	edition := nextSerial(tx)
-	tx.Put(record.Editions.Str(file), &record.Number{Value: edition})
+	d.putEdition(tx, file, nextSerial(tx))
+	return nil
+}
+
+func (d *Directory) putEdition(tx *journal.Tx, file string, edition uint64) {
+	d.share(tx, record.Editions.Str(file), &record.Number{Value: edition})
 	d.mirror(tx, func() {
 		d.copy.editions[file] = edition
 		close(d.rotated)
 		d.rotated = make(chan struct{})
 	})
-	return nil
 }
 
 // Editions returns the least edition that is accepted of each file that has been rotated,

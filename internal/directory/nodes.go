@@ -29,10 +29,12 @@ func (d *Directory) Enroll(tx *journal.Tx, name string, join auth.Identity) (aut
 	if err := auth.CheckName("node", name); err != nil {
 		return auth.Identity{}, err
 	}
-	if (stored{tx.View}).node(name).GetBarred() {
+	n := stored{tx.View}.node(name)
+	if n.GetBarred() {
 		return auth.Identity{}, fault.Newf(fs.ErrPermission, "the node %s has been revoked; see `fallow nodes readmit`", name)
 	}
-	return auth.Identity{Role: auth.Agent, Name: name, Serial: nextSerial(tx), Edition: join.Edition}, nil
+	// The serial that there is may come from another subcluster's clock.
+	return auth.Identity{Role: auth.Agent, Name: name, Serial: max(nextSerial(tx), n.GetSerial()+1), Edition: join.Edition}, nil
 }
 
 // Claim makes id the credential of its node, and so revokes all earlier ones.
@@ -51,13 +53,26 @@ func (d *Directory) NodeSerial(name string) uint64 {
 	return d.copy.node(name).GetSerial()
 }
 
+// Retire revokes the credential of a node that has gone to another subcluster.
+func (d *Directory) Retire(tx *journal.Tx, name string) {
+	n := stored{tx.View}.node(name)
+	d.putNode(tx, name, &record.NodeCredential{Serial: n.GetSerial() + 1, Barred: n.GetBarred()})
+}
+
 // RevokeNode revokes a node's credentials for good, and bars its name until ReadmitNode.
-func (d *Directory) RevokeNode(tx *journal.Tx, name string) error {
-	if (stored{tx.View}).node(name) == nil {
+// Unless it may be in another subcluster, the node must be known here.
+func (d *Directory) RevokeNode(tx *journal.Tx, name string, elsewhere bool) error {
+	n := stored{tx.View}.node(name)
+	if auth.CheckName("node", name) != nil || n == nil && !elsewhere {
 		return fault.Newf(fs.ErrNotExist, "there is no node %.255q; see `fallow nodes ls`", name)
 	}
-	d.putNode(tx, name, &record.NodeCredential{Serial: nextSerial(tx), Barred: true})
+	d.judge(tx, name, &record.NodeCredential{Serial: max(nextSerial(tx), n.GetSerial()+1), Barred: true})
 	return nil
+}
+
+func (d *Directory) judge(tx *journal.Tx, name string, verdict *record.NodeCredential) {
+	d.share(tx, record.Verdicts.Str(name), verdict)
+	d.putNode(tx, name, verdict)
 }
 
 // ReadmitNode lets a node that has been revoked enroll again.
@@ -66,7 +81,7 @@ func (d *Directory) ReadmitNode(tx *journal.Tx, name string) error {
 	if !n.GetBarred() {
 		return fault.Newf(fs.ErrNotExist, "no node %.255q has been revoked", name)
 	}
-	d.putNode(tx, name, &record.NodeCredential{Serial: n.Serial})
+	d.judge(tx, name, &record.NodeCredential{Serial: n.Serial})
 	return nil
 }
 

@@ -79,7 +79,7 @@ func Names(v *journal.View, after string, limit int) (names []string) {
 func (d *Directory) Add(tx *journal.Tx, name string, change Change, life auth.Life) (auth.Identity, error) {
 	u, err := User(tx.View, name)
 	if err != nil {
-		u, err = new(record.User), d.checkNew(name)
+		u, err = &record.User{Made: nextSerial(tx)}, d.checkNew(name)
 	}
 	if err != nil {
 		return auth.Identity{}, err
@@ -146,7 +146,7 @@ func (d *Directory) Revoke(tx *journal.Tx, name string, serial uint64) error {
 // RevokeAll revokes all credentials of a user, and for admin those in the servers' folders.
 func (d *Directory) RevokeAll(tx *journal.Tx, name string) error {
 	return d.edit(tx, name, func(u *record.User) error {
-		if u.Credentials = nil; name == auth.Admin.Name {
+		if u.Credentials, u.Dismissed = nil, nextSerial(tx); name == auth.Admin.Name {
 			return d.Rotate(tx, auth.AdminFile)
 		}
 		return nil
@@ -161,9 +161,13 @@ func (d *Directory) Remove(tx *journal.Tx, name string) error {
 	if _, err := User(tx.View, name); err != nil {
 		return err
 	}
-	tx.Delete(record.Users.Str(name))
-	d.mirror(tx, func() { delete(d.copy.users, name) })
+	d.deleteUser(tx, name)
 	return nil
+}
+
+func (d *Directory) deleteUser(tx *journal.Tx, name string) {
+	d.share(tx, record.Users.Str(name), nil)
+	d.mirror(tx, func() { delete(d.copy.users, name) })
 }
 
 func (d *Directory) edit(tx *journal.Tx, name string, change func(*record.User) error) error {
@@ -179,7 +183,7 @@ func (d *Directory) edit(tx *journal.Tx, name string, change func(*record.User) 
 }
 
 func (d *Directory) putUser(tx *journal.Tx, name string, u *record.User) {
-	tx.Put(record.Users.Str(name), u)
+	d.share(tx, record.Users.Str(name), u)
 	d.mirror(tx, func() { d.copy.users[name] = u })
 }
 

@@ -39,9 +39,11 @@ func Mkdir(tx *journal.Tx, who auth.Identity, p string, mode uint32, parents boo
 	return nil
 }
 
-// MakeHome gives a user the folder /user/NAME, unless something is there.
-func MakeHome(tx *journal.Tx, user string) error {
-	home := "/user/" + user
+// Home returns the path of a user's home folder.
+func Home(user string) string { return "/user/" + user }
+
+// MakeHome gives a user the folder home, unless something is there.
+func MakeHome(tx *journal.Tx, home, user string) error {
 	if _, err := Lookup(tx.View, auth.Admin, home); err == nil {
 		return nil
 	}

@@ -76,6 +76,16 @@ func (inv *Inventory) Nodes() []Node {
 	return nodes
 }
 
+// Node returns the named node, if it is known.
+func (inv *Inventory) Node(name string) (Node, bool) {
+	inv.mu.Lock()
+	defer inv.mu.Unlock()
+	if n := inv.nodes[name]; n != nil {
+		return *n, true
+	}
+	return Node{}, false
+}
+
 // Version rises whenever a node changes its state, its orders, or whether it is
 // busy or shedding, and before observers hear of that.
 func (inv *Inventory) Version() uint64 { return inv.version.Load() }
@@ -113,6 +123,37 @@ func (inv *Inventory) Order(ctx context.Context, name string, o Orders) error {
 			n := *inv.nodes[name]
 			n.Orders = o
 			inv.set(n)
+		})
+		return nil
+	})
+}
+
+// Forget drops a node that serves elsewhere now, unless it is live here. To observers it dies.
+// It counts as reimaged if its disk is not the one given. also adds to the transaction.
+func (inv *Inventory) Forget(ctx context.Context, name, disk string, also func(*journal.Tx)) error {
+	inv.ordering.Lock()
+	defer inv.ordering.Unlock()
+	if inv.Session(name) != nil {
+		return nil
+	}
+	return inv.journal.Update(ctx, func(tx *journal.Tx) error {
+		var r record.Node
+		if !tx.Get(record.Nodes.Str(name), &r) {
+			return nil
+		}
+		if r.Disk != disk {
+			history.AddReimage(tx, tenancy.Reimage{Time: time.Now().Unix(), Tenant: r.Tenant, Node: name})
+		}
+		tx.Delete(record.Nodes.Str(name))
+		also(tx)
+		tx.OnCommit(func() {
+			inv.mu.Lock()
+			defer inv.mu.Unlock()
+			gone := *inv.nodes[name]
+			gone.State = Dead
+			inv.set(gone)
+			delete(inv.nodes, name)
+			inv.version.Add(1)
 		})
 		return nil
 	})
@@ -245,7 +286,7 @@ func (inv *Inventory) Run(ctx context.Context) error {
 				inv.mu.Lock()
 				defer inv.mu.Unlock()
 				for _, name := range dead {
-					if inv.sessions[name] == nil {
+					if inv.sessions[name] == nil && tx.Has(record.Nodes.Str(name)) {
 						tx.Put(record.Nodes.Str(name), inv.nodes[name].record())
 					}
 				}
