@@ -149,6 +149,10 @@ var rules = map[string]rule{
 	wire.Subcluster_Copy_FullMethodName:     {peers, quiet},
 	wire.Subcluster_Staged_FullMethodName:   {peers, quiet},
 	wire.Subcluster_Assemble_FullMethodName: {peers, quiet},
+	wire.Subcluster_Deliver_FullMethodName:  {peers, quiet},
+
+	wire.Workspace_Inspect_FullMethodName: {tasks | relayed, quiet},
+	wire.Workspace_Prepare_FullMethodName: {tasks | relayed, logged},
 
 	wire.Fleet_Assign_FullMethodName: {agentJoiners | agents, quiet},
 	wire.Fleet_Seek_FullMethodName:   {peers, quiet},

@@ -80,6 +80,7 @@ const (
 	Operation_RENAME  Operation_Kind = 3
 	Operation_REMOVE  Operation_Kind = 4
 	Operation_RESTORE Operation_Kind = 5
+	Operation_PUBLISH Operation_Kind = 6 // a job's changes to files and tables, of which each party keeps its portion
 )
 
 // Enum value maps for Operation_Kind.
@@ -91,6 +92,7 @@ var (
 		3: "RENAME",
 		4: "REMOVE",
 		5: "RESTORE",
+		6: "PUBLISH",
 	}
 	Operation_Kind_value = map[string]int32{
 		"MOVE":    0,
@@ -99,6 +101,7 @@ var (
 		"RENAME":  3,
 		"REMOVE":  4,
 		"RESTORE": 5,
+		"PUBLISH": 6,
 	}
 )
 
@@ -213,6 +216,7 @@ type Federation struct {
 	LastOperation uint64            `protobuf:"varint,10,opt,name=last_operation,json=lastOperation,proto3" json:"last_operation,omitempty"`
 	Past          []*Operation      `protobuf:"bytes,11,rep,name=past,proto3" json:"past,omitempty"` // the latest moves that have ended
 	Balancing     *Balancing        `protobuf:"bytes,12,opt,name=balancing,proto3" json:"balancing,omitempty"`
+	Published     uint64            `protobuf:"varint,20,opt,name=published,proto3" json:"published,omitempty"` // the last version in which a job's output appeared in an operation
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -329,6 +333,13 @@ func (x *Federation) GetBalancing() *Balancing {
 		return x.Balancing
 	}
 	return nil
+}
+
+func (x *Federation) GetPublished() uint64 {
+	if x != nil {
+		return x.Published
+	}
+	return 0
 }
 
 type Subcluster struct {
@@ -499,14 +510,15 @@ type Operation struct {
 	Switched      uint64 `protobuf:"varint,8,opt,name=switched,proto3" json:"switched,omitempty"`
 	Deleting      uint64 `protobuf:"varint,9,opt,name=deleting,proto3" json:"deleting,omitempty"`
 	User          string `protobuf:"bytes,10,opt,name=user,proto3" json:"user,omitempty"`
-	Call          string `protobuf:"bytes,11,opt,name=call,proto3" json:"call,omitempty"`        // the user's, whose reply the parties remember
-	Mount         *Mount `protobuf:"bytes,12,opt,name=mount,proto3" json:"mount,omitempty"`      // what a mount or a move puts in the table
-	Force         bool   `protobuf:"varint,13,opt,name=force,proto3" json:"force,omitempty"`     // a rename overwrites, a removal is recursive, an unmount leaves data
-	Trash         bool   `protobuf:"varint,14,opt,name=trash,proto3" json:"trash,omitempty"`     // a removal uses it
-	Trashed       uint64 `protobuf:"varint,15,opt,name=trashed,proto3" json:"trashed,omitempty"` // the item to restore
-	Source        string `protobuf:"bytes,16,opt,name=source,proto3" json:"source,omitempty"`    // the subcluster that has what is moved, renamed or restored
-	Copies        uint32 `protobuf:"varint,17,opt,name=copies,proto3" json:"copies,omitempty"`   // how often a move has found changes
-	Job           string `protobuf:"bytes,18,opt,name=job,proto3" json:"job,omitempty"`          // its latest
+	Call          string `protobuf:"bytes,11,opt,name=call,proto3" json:"call,omitempty"`            // the user's, whose reply the parties remember
+	Mount         *Mount `protobuf:"bytes,12,opt,name=mount,proto3" json:"mount,omitempty"`          // what a mount or a move puts in the table
+	Force         bool   `protobuf:"varint,13,opt,name=force,proto3" json:"force,omitempty"`         // a rename overwrites, a removal is recursive, an unmount leaves data
+	Trash         bool   `protobuf:"varint,14,opt,name=trash,proto3" json:"trash,omitempty"`         // a removal uses it
+	Trashed       uint64 `protobuf:"varint,15,opt,name=trashed,proto3" json:"trashed,omitempty"`     // the item to restore
+	Publisher     uint64 `protobuf:"varint,30,opt,name=publisher,proto3" json:"publisher,omitempty"` // the job whose changes they are
+	Source        string `protobuf:"bytes,16,opt,name=source,proto3" json:"source,omitempty"`        // the subcluster that has what is moved, renamed or restored
+	Copies        uint32 `protobuf:"varint,17,opt,name=copies,proto3" json:"copies,omitempty"`       // how often a move has found changes
+	Job           string `protobuf:"bytes,18,opt,name=job,proto3" json:"job,omitempty"`              // its latest
 	Files         int64  `protobuf:"varint,19,opt,name=files,proto3" json:"files,omitempty"`
 	Bytes         int64  `protobuf:"varint,20,opt,name=bytes,proto3" json:"bytes,omitempty"`
 	Started       int64  `protobuf:"varint,21,opt,name=started,proto3" json:"started,omitempty"`
@@ -649,6 +661,13 @@ func (x *Operation) GetTrash() bool {
 func (x *Operation) GetTrashed() uint64 {
 	if x != nil {
 		return x.Trashed
+	}
+	return 0
+}
+
+func (x *Operation) GetPublisher() uint64 {
+	if x != nil {
+		return x.Publisher
 	}
 	return 0
 }
@@ -954,7 +973,7 @@ var File_internal_record_federation_proto protoreflect.FileDescriptor
 
 const file_internal_record_federation_proto_rawDesc = "" +
 	"\n" +
-	" internal/record/federation.proto\x12\rfallow.record\x1a\x1cinternal/record/record.proto\"\xd4\x04\n" +
+	" internal/record/federation.proto\x12\rfallow.record\x1a\x1cinternal/record/record.proto\"\xf2\x04\n" +
 	"\n" +
 	"Federation\x12\x16\n" +
 	"\x06format\x18\x01 \x01(\rR\x06format\x12\x18\n" +
@@ -971,7 +990,8 @@ const file_internal_record_federation_proto_rawDesc = "" +
 	"\x0elast_operation\x18\n" +
 	" \x01(\x04R\rlastOperation\x12,\n" +
 	"\x04past\x18\v \x03(\v2\x18.fallow.record.OperationR\x04past\x126\n" +
-	"\tbalancing\x18\f \x01(\v2\x18.fallow.record.BalancingR\tbalancing\x1aM\n" +
+	"\tbalancing\x18\f \x01(\v2\x18.fallow.record.BalancingR\tbalancing\x12\x1c\n" +
+	"\tpublished\x18\x14 \x01(\x04R\tpublished\x1aM\n" +
 	"\tWaysEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12*\n" +
 	"\x05value\x18\x02 \x01(\v2\x14.fallow.record.InodeR\x05value:\x028\x01\"l\n" +
@@ -993,7 +1013,7 @@ const file_internal_record_federation_proto_rawDesc = "" +
 	"\n" +
 	"REBALANCER\x10\x01\x12\n" +
 	"\n" +
-	"\x06RENAME\x10\x02\"\xdc\x06\n" +
+	"\x06RENAME\x10\x02\"\x87\a\n" +
 	"\tOperation\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x04R\x02id\x121\n" +
 	"\x04kind\x18\x02 \x01(\x0e2\x1d.fallow.record.Operation.KindR\x04kind\x121\n" +
@@ -1010,7 +1030,8 @@ const file_internal_record_federation_proto_rawDesc = "" +
 	"\x05mount\x18\f \x01(\v2\x14.fallow.record.MountR\x05mount\x12\x14\n" +
 	"\x05force\x18\r \x01(\bR\x05force\x12\x14\n" +
 	"\x05trash\x18\x0e \x01(\bR\x05trash\x12\x18\n" +
-	"\atrashed\x18\x0f \x01(\x04R\atrashed\x12\x16\n" +
+	"\atrashed\x18\x0f \x01(\x04R\atrashed\x12\x1c\n" +
+	"\tpublisher\x18\x1e \x01(\x04R\tpublisher\x12\x16\n" +
 	"\x06source\x18\x10 \x01(\tR\x06source\x12\x16\n" +
 	"\x06copies\x18\x11 \x01(\rR\x06copies\x12\x10\n" +
 	"\x03job\x18\x12 \x01(\tR\x03job\x12\x14\n" +
@@ -1020,7 +1041,7 @@ const file_internal_record_federation_proto_rawDesc = "" +
 	"\bfinished\x18\x16 \x01(\x03R\bfinished\x12\x16\n" +
 	"\x06paused\x18\x17 \x01(\x03R\x06paused\x12\x1b\n" +
 	"\tpaused_at\x18\x19 \x01(\x03R\bpausedAt\x12\x14\n" +
-	"\x05error\x18\x18 \x01(\tR\x05error\"M\n" +
+	"\x05error\x18\x18 \x01(\tR\x05error\"Z\n" +
 	"\x04Kind\x12\b\n" +
 	"\x04MOVE\x10\x00\x12\t\n" +
 	"\x05MOUNT\x10\x01\x12\v\n" +
@@ -1029,7 +1050,8 @@ const file_internal_record_federation_proto_rawDesc = "" +
 	"\x06RENAME\x10\x03\x12\n" +
 	"\n" +
 	"\x06REMOVE\x10\x04\x12\v\n" +
-	"\aRESTORE\x10\x05\"i\n" +
+	"\aRESTORE\x10\x05\x12\v\n" +
+	"\aPUBLISH\x10\x06\"i\n" +
 	"\x04Step\x12\n" +
 	"\n" +
 	"\x06QUEUED\x10\x00\x12\v\n" +

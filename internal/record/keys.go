@@ -33,6 +33,7 @@ var (
 	Residence = table('z') // no fields: Text, the name of the subcluster, unless that is the first
 	Mounts    = table('m') // no fields: Federation
 	Arrivals  = table('v') // move, version in which it was frozen, inode: Lease
+	Portions  = table('w') // operation: Portion
 
 	Extents  = table('f') // inode, offset: Extent
 	Blocks   = table('b') // block: Block
@@ -65,6 +66,7 @@ var (
 	Schedules     = table('D') // schedule: Schedule
 	ScheduleSpecs = table('E') // schedule: Spec
 	Sharers       = table('F') // folder of shipped files: Number, of the schedules and jobs that use it
+	Lodgings      = table('Y') // likewise: Lodging
 
 	Tables   = table('G') // lower-case name: Table
 	Plans    = table('M') // job: Plan

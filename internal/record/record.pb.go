@@ -125,6 +125,56 @@ func (Job_State) EnumDescriptor() ([]byte, []int) {
 	return file_internal_record_record_proto_rawDescGZIP(), []int{18, 0}
 }
 
+// How far its output has come, if that is for other subclusters too.
+type Job_Publication int32
+
+const (
+	Job_NONE  Job_Publication = 0
+	Job_BEGUN Job_Publication = 1 // only the mount table knows whether it has appeared
+	Job_MADE  Job_Publication = 2
+)
+
+// Enum value maps for Job_Publication.
+var (
+	Job_Publication_name = map[int32]string{
+		0: "NONE",
+		1: "BEGUN",
+		2: "MADE",
+	}
+	Job_Publication_value = map[string]int32{
+		"NONE":  0,
+		"BEGUN": 1,
+		"MADE":  2,
+	}
+)
+
+func (x Job_Publication) Enum() *Job_Publication {
+	p := new(Job_Publication)
+	*p = x
+	return p
+}
+
+func (x Job_Publication) String() string {
+	return protoimpl.X.EnumStringOf(x.Descriptor(), protoreflect.EnumNumber(x))
+}
+
+func (Job_Publication) Descriptor() protoreflect.EnumDescriptor {
+	return file_internal_record_record_proto_enumTypes[2].Descriptor()
+}
+
+func (Job_Publication) Type() protoreflect.EnumType {
+	return &file_internal_record_record_proto_enumTypes[2]
+}
+
+func (x Job_Publication) Number() protoreflect.EnumNumber {
+	return protoreflect.EnumNumber(x)
+}
+
+// Deprecated: Use Job_Publication.Descriptor instead.
+func (Job_Publication) EnumDescriptor() ([]byte, []int) {
+	return file_internal_record_record_proto_rawDescGZIP(), []int{18, 1}
+}
+
 type Attempt_State int32
 
 const (
@@ -167,11 +217,11 @@ func (x Attempt_State) String() string {
 }
 
 func (Attempt_State) Descriptor() protoreflect.EnumDescriptor {
-	return file_internal_record_record_proto_enumTypes[2].Descriptor()
+	return file_internal_record_record_proto_enumTypes[3].Descriptor()
 }
 
 func (Attempt_State) Type() protoreflect.EnumType {
-	return &file_internal_record_record_proto_enumTypes[2]
+	return &file_internal_record_record_proto_enumTypes[3]
 }
 
 func (x Attempt_State) Number() protoreflect.EnumNumber {
@@ -180,7 +230,7 @@ func (x Attempt_State) Number() protoreflect.EnumNumber {
 
 // Deprecated: Use Attempt_State.Descriptor instead.
 func (Attempt_State) EnumDescriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{25, 0}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{26, 0}
 }
 
 // An Entry is one value in the journal. A batch of edits too large for one
@@ -1468,7 +1518,9 @@ type Job struct {
 	Priority      int32                  `protobuf:"varint,15,opt,name=priority,proto3" json:"priority,omitempty"`
 	CoreSeconds   float64                `protobuf:"fixed64,16,opt,name=core_seconds,json=coreSeconds,proto3" json:"core_seconds,omitempty"` // of its attempts that succeeded, once it has too
 	Dismissed     bool                   `protobuf:"varint,17,opt,name=dismissed,proto3" json:"dismissed,omitempty"`                         // its owner has been removed or revoked, so it is to be cancelled
-	Timing        *Timing                `protobuf:"bytes,20,opt,name=timing,proto3" json:"timing,omitempty"`                                // if it has a schedule or a deadline
+	Publication   Job_Publication        `protobuf:"varint,18,opt,name=publication,proto3,enum=fallow.record.Job_Publication" json:"publication,omitempty"`
+	OwnPaths      bool                   `protobuf:"varint,19,opt,name=own_paths,json=ownPaths,proto3" json:"own_paths,omitempty"` // it sees its subcluster's, not the federation's
+	Timing        *Timing                `protobuf:"bytes,20,opt,name=timing,proto3" json:"timing,omitempty"`                      // if it has a schedule or a deadline
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1604,6 +1656,20 @@ func (x *Job) GetCoreSeconds() float64 {
 func (x *Job) GetDismissed() bool {
 	if x != nil {
 		return x.Dismissed
+	}
+	return false
+}
+
+func (x *Job) GetPublication() Job_Publication {
+	if x != nil {
+		return x.Publication
+	}
+	return Job_NONE
+}
+
+func (x *Job) GetOwnPaths() bool {
+	if x != nil {
+		return x.OwnPaths
 	}
 	return false
 }
@@ -1763,7 +1829,9 @@ type Spec struct {
 	Sql           bool                   `protobuf:"varint,6,opt,name=sql,proto3" json:"sql,omitempty"`                                                                                        // and then it has these:
 	Parameters    map[string]string      `protobuf:"bytes,4,rep,name=parameters,proto3" json:"parameters,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"` // each as a constant
 	Settings      map[string]string      `protobuf:"bytes,5,rep,name=settings,proto3" json:"settings,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
-	CopyTo        string                 `protobuf:"bytes,7,opt,name=copy_to,json=copyTo,proto3" json:"copy_to,omitempty"` // the folder to which its tasks copy their pieces, if that is all they do
+	CopyTo        string                 `protobuf:"bytes,7,opt,name=copy_to,json=copyTo,proto3" json:"copy_to,omitempty"`        // the folder to which its tasks copy their pieces, if that is all they do
+	Lodging       uint64                 `protobuf:"varint,8,opt,name=lodging,proto3" json:"lodging,omitempty"`                   // the number of shipped, if that has stayed where its owner put it
+	OwnPaths      bool                   `protobuf:"varint,9,opt,name=own_paths,json=ownPaths,proto3" json:"own_paths,omitempty"` // of a schedule's jobs
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1847,6 +1915,74 @@ func (x *Spec) GetCopyTo() string {
 	return ""
 }
 
+func (x *Spec) GetLodging() uint64 {
+	if x != nil {
+		return x.Lodging
+	}
+	return 0
+}
+
+func (x *Spec) GetOwnPaths() bool {
+	if x != nil {
+		return x.OwnPaths
+	}
+	return false
+}
+
+// A Lodging is a folder of shipped files in another subcluster. It is to be removed once
+// it has no sharers.
+type Lodging struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Path          string                 `protobuf:"bytes,1,opt,name=path,proto3" json:"path,omitempty"`
+	Owner         string                 `protobuf:"bytes,2,opt,name=owner,proto3" json:"owner,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Lodging) Reset() {
+	*x = Lodging{}
+	mi := &file_internal_record_record_proto_msgTypes[21]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Lodging) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Lodging) ProtoMessage() {}
+
+func (x *Lodging) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_record_record_proto_msgTypes[21]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Lodging.ProtoReflect.Descriptor instead.
+func (*Lodging) Descriptor() ([]byte, []int) {
+	return file_internal_record_record_proto_rawDescGZIP(), []int{21}
+}
+
+func (x *Lodging) GetPath() string {
+	if x != nil {
+		return x.Path
+	}
+	return ""
+}
+
+func (x *Lodging) GetOwner() string {
+	if x != nil {
+		return x.Owner
+	}
+	return ""
+}
+
 // A Split is the input of one task, or one block of a stage's.
 type Split struct {
 	state  protoimpl.MessageState `protogen:"open.v1"`
@@ -1855,13 +1991,14 @@ type Split struct {
 	// Instead of pieces, the start and end of each part of the stage's input that
 	// a streamed task has consumed.
 	Spans         []int64 `protobuf:"varint,3,rep,packed,name=spans,proto3" json:"spans,omitempty"`
+	Subcluster    string  `protobuf:"bytes,4,opt,name=subcluster,proto3" json:"subcluster,omitempty"` // that has the block; set only while a job is planned
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Split) Reset() {
 	*x = Split{}
-	mi := &file_internal_record_record_proto_msgTypes[21]
+	mi := &file_internal_record_record_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1873,7 +2010,7 @@ func (x *Split) String() string {
 func (*Split) ProtoMessage() {}
 
 func (x *Split) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[21]
+	mi := &file_internal_record_record_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1886,7 +2023,7 @@ func (x *Split) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Split.ProtoReflect.Descriptor instead.
 func (*Split) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{21}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *Split) GetPieces() []*Piece {
@@ -1910,6 +2047,13 @@ func (x *Split) GetSpans() []int64 {
 	return nil
 }
 
+func (x *Split) GetSubcluster() string {
+	if x != nil {
+		return x.Subcluster
+	}
+	return ""
+}
+
 type Piece struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Path          string                 `protobuf:"bytes,1,opt,name=path,proto3" json:"path,omitempty"`
@@ -1924,7 +2068,7 @@ type Piece struct {
 
 func (x *Piece) Reset() {
 	*x = Piece{}
-	mi := &file_internal_record_record_proto_msgTypes[22]
+	mi := &file_internal_record_record_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1936,7 +2080,7 @@ func (x *Piece) String() string {
 func (*Piece) ProtoMessage() {}
 
 func (x *Piece) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[22]
+	mi := &file_internal_record_record_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1949,7 +2093,7 @@ func (x *Piece) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Piece.ProtoReflect.Descriptor instead.
 func (*Piece) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{22}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *Piece) GetPath() string {
@@ -2005,7 +2149,7 @@ type Keys struct {
 
 func (x *Keys) Reset() {
 	*x = Keys{}
-	mi := &file_internal_record_record_proto_msgTypes[23]
+	mi := &file_internal_record_record_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2017,7 +2161,7 @@ func (x *Keys) String() string {
 func (*Keys) ProtoMessage() {}
 
 func (x *Keys) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[23]
+	mi := &file_internal_record_record_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2030,7 +2174,7 @@ func (x *Keys) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Keys.ProtoReflect.Descriptor instead.
 func (*Keys) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{23}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{24}
 }
 
 func (x *Keys) GetKeys() [][]byte {
@@ -2056,7 +2200,7 @@ type Counts struct {
 
 func (x *Counts) Reset() {
 	*x = Counts{}
-	mi := &file_internal_record_record_proto_msgTypes[24]
+	mi := &file_internal_record_record_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2068,7 +2212,7 @@ func (x *Counts) String() string {
 func (*Counts) ProtoMessage() {}
 
 func (x *Counts) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[24]
+	mi := &file_internal_record_record_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2081,7 +2225,7 @@ func (x *Counts) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Counts.ProtoReflect.Descriptor instead.
 func (*Counts) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{24}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{25}
 }
 
 func (x *Counts) GetCounts() map[string]int64 {
@@ -2114,7 +2258,7 @@ type Attempt struct {
 
 func (x *Attempt) Reset() {
 	*x = Attempt{}
-	mi := &file_internal_record_record_proto_msgTypes[25]
+	mi := &file_internal_record_record_proto_msgTypes[26]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2126,7 +2270,7 @@ func (x *Attempt) String() string {
 func (*Attempt) ProtoMessage() {}
 
 func (x *Attempt) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[25]
+	mi := &file_internal_record_record_proto_msgTypes[26]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2139,7 +2283,7 @@ func (x *Attempt) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Attempt.ProtoReflect.Descriptor instead.
 func (*Attempt) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{25}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{26}
 }
 
 func (x *Attempt) GetStage() uint32 {
@@ -2256,7 +2400,7 @@ type Text struct {
 
 func (x *Text) Reset() {
 	*x = Text{}
-	mi := &file_internal_record_record_proto_msgTypes[26]
+	mi := &file_internal_record_record_proto_msgTypes[27]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2268,7 +2412,7 @@ func (x *Text) String() string {
 func (*Text) ProtoMessage() {}
 
 func (x *Text) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[26]
+	mi := &file_internal_record_record_proto_msgTypes[27]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2281,7 +2425,7 @@ func (x *Text) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Text.ProtoReflect.Descriptor instead.
 func (*Text) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{26}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{27}
 }
 
 func (x *Text) GetText() []byte {
@@ -2302,7 +2446,7 @@ type LastRun struct {
 
 func (x *LastRun) Reset() {
 	*x = LastRun{}
-	mi := &file_internal_record_record_proto_msgTypes[27]
+	mi := &file_internal_record_record_proto_msgTypes[28]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2314,7 +2458,7 @@ func (x *LastRun) String() string {
 func (*LastRun) ProtoMessage() {}
 
 func (x *LastRun) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[27]
+	mi := &file_internal_record_record_proto_msgTypes[28]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2327,7 +2471,7 @@ func (x *LastRun) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use LastRun.ProtoReflect.Descriptor instead.
 func (*LastRun) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{27}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{28}
 }
 
 func (x *LastRun) GetJob() uint64 {
@@ -2365,7 +2509,7 @@ type Queue struct {
 
 func (x *Queue) Reset() {
 	*x = Queue{}
-	mi := &file_internal_record_record_proto_msgTypes[28]
+	mi := &file_internal_record_record_proto_msgTypes[29]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2377,7 +2521,7 @@ func (x *Queue) String() string {
 func (*Queue) ProtoMessage() {}
 
 func (x *Queue) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[28]
+	mi := &file_internal_record_record_proto_msgTypes[29]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2390,7 +2534,7 @@ func (x *Queue) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Queue.ProtoReflect.Descriptor instead.
 func (*Queue) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{28}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{29}
 }
 
 func (x *Queue) GetWeight() float64 {
@@ -2447,7 +2591,7 @@ type Amount struct {
 
 func (x *Amount) Reset() {
 	*x = Amount{}
-	mi := &file_internal_record_record_proto_msgTypes[29]
+	mi := &file_internal_record_record_proto_msgTypes[30]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2459,7 +2603,7 @@ func (x *Amount) String() string {
 func (*Amount) ProtoMessage() {}
 
 func (x *Amount) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[29]
+	mi := &file_internal_record_record_proto_msgTypes[30]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2472,7 +2616,7 @@ func (x *Amount) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Amount.ProtoReflect.Descriptor instead.
 func (*Amount) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{29}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{30}
 }
 
 func (x *Amount) GetMilliCores() int64 {
@@ -2512,7 +2656,7 @@ type Timing struct {
 
 func (x *Timing) Reset() {
 	*x = Timing{}
-	mi := &file_internal_record_record_proto_msgTypes[30]
+	mi := &file_internal_record_record_proto_msgTypes[31]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2524,7 +2668,7 @@ func (x *Timing) String() string {
 func (*Timing) ProtoMessage() {}
 
 func (x *Timing) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[30]
+	mi := &file_internal_record_record_proto_msgTypes[31]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2537,7 +2681,7 @@ func (x *Timing) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Timing.ProtoReflect.Descriptor instead.
 func (*Timing) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{30}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{31}
 }
 
 func (x *Timing) GetSchedule() uint64 {
@@ -2609,13 +2753,14 @@ type Schedule struct {
 	Fired         uint64                 `protobuf:"varint,18,opt,name=fired,proto3" json:"fired,omitempty"`
 	Skips         uint64                 `protobuf:"varint,19,opt,name=skips,proto3" json:"skips,omitempty"`
 	Skipped       string                 `protobuf:"bytes,20,opt,name=skipped,proto3" json:"skipped,omitempty"` // the latest of those, in words
+	Created       int64                  `protobuf:"varint,21,opt,name=created,proto3" json:"created,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Schedule) Reset() {
 	*x = Schedule{}
-	mi := &file_internal_record_record_proto_msgTypes[31]
+	mi := &file_internal_record_record_proto_msgTypes[32]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2627,7 +2772,7 @@ func (x *Schedule) String() string {
 func (*Schedule) ProtoMessage() {}
 
 func (x *Schedule) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[31]
+	mi := &file_internal_record_record_proto_msgTypes[32]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2640,7 +2785,7 @@ func (x *Schedule) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Schedule.ProtoReflect.Descriptor instead.
 func (*Schedule) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{31}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{32}
 }
 
 func (x *Schedule) GetRevision() uint64 {
@@ -2769,6 +2914,13 @@ func (x *Schedule) GetSkipped() string {
 	return ""
 }
 
+func (x *Schedule) GetCreated() int64 {
+	if x != nil {
+		return x.Created
+	}
+	return 0
+}
+
 var File_internal_record_record_proto protoreflect.FileDescriptor
 
 const file_internal_record_record_proto_rawDesc = "" +
@@ -2875,7 +3027,7 @@ const file_internal_record_record_proto_rawDesc = "" +
 	"\x10hibernates_until\x18\f \x01(\x03R\x0fhibernatesUntil\"/\n" +
 	"\x03Day\x12\x10\n" +
 	"\x03cpu\x18\x01 \x03(\rR\x03cpu\x12\x16\n" +
-	"\x06memory\x18\x02 \x03(\rR\x06memory\"\xc4\x04\n" +
+	"\x06memory\x18\x02 \x03(\rR\x06memory\"\xd1\x05\n" +
 	"\x03Job\x12\x18\n" +
 	"\aversion\x18\x01 \x01(\x04R\aversion\x12\x12\n" +
 	"\x04name\x18\x02 \x01(\tR\x04name\x12\x14\n" +
@@ -2892,7 +3044,9 @@ const file_internal_record_record_proto_rawDesc = "" +
 	"\x05queue\x18\x0e \x01(\tR\x05queue\x12\x1a\n" +
 	"\bpriority\x18\x0f \x01(\x05R\bpriority\x12!\n" +
 	"\fcore_seconds\x18\x10 \x01(\x01R\vcoreSeconds\x12\x1c\n" +
-	"\tdismissed\x18\x11 \x01(\bR\tdismissed\x12-\n" +
+	"\tdismissed\x18\x11 \x01(\bR\tdismissed\x12@\n" +
+	"\vpublication\x18\x12 \x01(\x0e2\x1e.fallow.record.Job.PublicationR\vpublication\x12\x1b\n" +
+	"\town_paths\x18\x13 \x01(\bR\bownPaths\x12-\n" +
 	"\x06timing\x18\x14 \x01(\v2\x15.fallow.record.TimingR\x06timing\"J\n" +
 	"\x05State\x12\n" +
 	"\n" +
@@ -2901,7 +3055,11 @@ const file_internal_record_record_proto_rawDesc = "" +
 	"\tSUCCEEDED\x10\x02\x12\n" +
 	"\n" +
 	"\x06FAILED\x10\x03\x12\r\n" +
-	"\tCANCELLED\x10\x04J\x04\b\x04\x10\x05J\x04\b\x05\x10\x06\"\xe7\x02\n" +
+	"\tCANCELLED\x10\x04\",\n" +
+	"\vPublication\x12\b\n" +
+	"\x04NONE\x10\x00\x12\t\n" +
+	"\x05BEGUN\x10\x01\x12\b\n" +
+	"\x04MADE\x10\x02J\x04\b\x04\x10\x05J\x04\b\x05\x10\x06\"\xe7\x02\n" +
 	"\x05Stage\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x14\n" +
 	"\x05tasks\x18\x02 \x01(\rR\x05tasks\x12\x18\n" +
@@ -2919,7 +3077,7 @@ const file_internal_record_record_proto_rawDesc = "" +
 	"partitions\x18\v \x01(\rR\n" +
 	"partitions\x12\x18\n" +
 	"\aunsized\x18\f \x01(\bR\aunsized\x12\x1a\n" +
-	"\bflexible\x18\r \x01(\bR\bflexible\"\xf3\x02\n" +
+	"\bflexible\x18\r \x01(\bR\bflexible\"\xaa\x03\n" +
 	"\x04Spec\x12\x12\n" +
 	"\x04file\x18\x01 \x01(\tR\x04file\x12\x12\n" +
 	"\x04text\x18\x02 \x01(\fR\x04text\x12\x18\n" +
@@ -2929,17 +3087,25 @@ const file_internal_record_record_proto_rawDesc = "" +
 	"parameters\x18\x04 \x03(\v2#.fallow.record.Spec.ParametersEntryR\n" +
 	"parameters\x12=\n" +
 	"\bsettings\x18\x05 \x03(\v2!.fallow.record.Spec.SettingsEntryR\bsettings\x12\x17\n" +
-	"\acopy_to\x18\a \x01(\tR\x06copyTo\x1a=\n" +
+	"\acopy_to\x18\a \x01(\tR\x06copyTo\x12\x18\n" +
+	"\alodging\x18\b \x01(\x04R\alodging\x12\x1b\n" +
+	"\town_paths\x18\t \x01(\bR\bownPaths\x1a=\n" +
 	"\x0fParametersEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\x1a;\n" +
 	"\rSettingsEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
-	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"_\n" +
+	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"3\n" +
+	"\aLodging\x12\x12\n" +
+	"\x04path\x18\x01 \x01(\tR\x04path\x12\x14\n" +
+	"\x05owner\x18\x02 \x01(\tR\x05owner\"\x7f\n" +
 	"\x05Split\x12,\n" +
 	"\x06pieces\x18\x01 \x03(\v2\x14.fallow.record.PieceR\x06pieces\x12\x12\n" +
 	"\x04near\x18\x02 \x03(\tR\x04near\x12\x14\n" +
-	"\x05spans\x18\x03 \x03(\x03R\x05spans\"\x92\x01\n" +
+	"\x05spans\x18\x03 \x03(\x03R\x05spans\x12\x1e\n" +
+	"\n" +
+	"subcluster\x18\x04 \x01(\tR\n" +
+	"subcluster\"\x92\x01\n" +
 	"\x05Piece\x12\x12\n" +
 	"\x04path\x18\x01 \x01(\tR\x04path\x12\x12\n" +
 	"\x04file\x18\x02 \x01(\x04R\x04file\x12\x16\n" +
@@ -3014,7 +3180,7 @@ const file_internal_record_record_proto_rawDesc = "" +
 	"\bdeadline\x18\x04 \x01(\x03R\bdeadline\x12\x12\n" +
 	"\x04zone\x18\x05 \x01(\tR\x04zone\x12\x14\n" +
 	"\x05start\x18\x06 \x01(\x03R\x05start\x12\x16\n" +
-	"\x06reason\x18\a \x01(\tR\x06reason\"\xb6\x03\n" +
+	"\x06reason\x18\a \x01(\tR\x06reason\"\xd0\x03\n" +
 	"\bSchedule\x12\x1a\n" +
 	"\brevision\x18\x01 \x01(\x04R\brevision\x12\x12\n" +
 	"\x04name\x18\x02 \x01(\tR\x04name\x12\x14\n" +
@@ -3034,7 +3200,8 @@ const file_internal_record_record_proto_rawDesc = "" +
 	"\x04jobs\x18\x11 \x03(\x04R\x04jobs\x12\x14\n" +
 	"\x05fired\x18\x12 \x01(\x04R\x05fired\x12\x14\n" +
 	"\x05skips\x18\x13 \x01(\x04R\x05skips\x12\x18\n" +
-	"\askipped\x18\x14 \x01(\tR\askippedJ\x04\b\x04\x10\x05J\x04\b\x05\x10\x06B1Z/github.com/fallow/fallow/internal/recordb\x06proto3"
+	"\askipped\x18\x14 \x01(\tR\askipped\x12\x18\n" +
+	"\acreated\x18\x15 \x01(\x03R\acreatedJ\x04\b\x04\x10\x05J\x04\b\x05\x10\x06B1Z/github.com/fallow/fallow/internal/recordb\x06proto3"
 
 var (
 	file_internal_record_record_proto_rawDescOnce sync.Once
@@ -3048,74 +3215,77 @@ func file_internal_record_record_proto_rawDescGZIP() []byte {
 	return file_internal_record_record_proto_rawDescData
 }
 
-var file_internal_record_record_proto_enumTypes = make([]protoimpl.EnumInfo, 3)
-var file_internal_record_record_proto_msgTypes = make([]protoimpl.MessageInfo, 37)
+var file_internal_record_record_proto_enumTypes = make([]protoimpl.EnumInfo, 4)
+var file_internal_record_record_proto_msgTypes = make([]protoimpl.MessageInfo, 38)
 var file_internal_record_record_proto_goTypes = []any{
-	(Edit_Op)(0),        // 0: fallow.record.Edit.Op
-	(Job_State)(0),      // 1: fallow.record.Job.State
-	(Attempt_State)(0),  // 2: fallow.record.Attempt.State
-	(*Entry)(nil),       // 3: fallow.record.Entry
-	(*Batch)(nil),       // 4: fallow.record.Batch
-	(*Edit)(nil),        // 5: fallow.record.Edit
-	(*Number)(nil),      // 6: fallow.record.Number
-	(*Mark)(nil),        // 7: fallow.record.Mark
-	(*Inode)(nil),       // 8: fallow.record.Inode
-	(*Coding)(nil),      // 9: fallow.record.Coding
-	(*Tally)(nil),       // 10: fallow.record.Tally
-	(*Trashed)(nil),     // 11: fallow.record.Trashed
-	(*TrashPolicy)(nil), // 12: fallow.record.TrashPolicy
-	(*Link)(nil),        // 13: fallow.record.Link
-	(*Lease)(nil),       // 14: fallow.record.Lease
-	(*Extent)(nil),      // 15: fallow.record.Extent
-	(*Block)(nil),       // 16: fallow.record.Block
-	(*Shard)(nil),       // 17: fallow.record.Shard
-	(*Pending)(nil),     // 18: fallow.record.Pending
-	(*Node)(nil),        // 19: fallow.record.Node
-	(*Day)(nil),         // 20: fallow.record.Day
-	(*Job)(nil),         // 21: fallow.record.Job
-	(*Stage)(nil),       // 22: fallow.record.Stage
-	(*Spec)(nil),        // 23: fallow.record.Spec
-	(*Split)(nil),       // 24: fallow.record.Split
-	(*Piece)(nil),       // 25: fallow.record.Piece
-	(*Keys)(nil),        // 26: fallow.record.Keys
-	(*Counts)(nil),      // 27: fallow.record.Counts
-	(*Attempt)(nil),     // 28: fallow.record.Attempt
-	(*Text)(nil),        // 29: fallow.record.Text
-	(*LastRun)(nil),     // 30: fallow.record.LastRun
-	(*Queue)(nil),       // 31: fallow.record.Queue
-	(*Amount)(nil),      // 32: fallow.record.Amount
-	(*Timing)(nil),      // 33: fallow.record.Timing
-	(*Schedule)(nil),    // 34: fallow.record.Schedule
-	nil,                 // 35: fallow.record.Spec.ParametersEntry
-	nil,                 // 36: fallow.record.Spec.SettingsEntry
-	nil,                 // 37: fallow.record.Counts.CountsEntry
-	nil,                 // 38: fallow.record.Attempt.CountersEntry
-	nil,                 // 39: fallow.record.LastRun.StagesEntry
+	(Edit_Op)(0),         // 0: fallow.record.Edit.Op
+	(Job_State)(0),       // 1: fallow.record.Job.State
+	(Job_Publication)(0), // 2: fallow.record.Job.Publication
+	(Attempt_State)(0),   // 3: fallow.record.Attempt.State
+	(*Entry)(nil),        // 4: fallow.record.Entry
+	(*Batch)(nil),        // 5: fallow.record.Batch
+	(*Edit)(nil),         // 6: fallow.record.Edit
+	(*Number)(nil),       // 7: fallow.record.Number
+	(*Mark)(nil),         // 8: fallow.record.Mark
+	(*Inode)(nil),        // 9: fallow.record.Inode
+	(*Coding)(nil),       // 10: fallow.record.Coding
+	(*Tally)(nil),        // 11: fallow.record.Tally
+	(*Trashed)(nil),      // 12: fallow.record.Trashed
+	(*TrashPolicy)(nil),  // 13: fallow.record.TrashPolicy
+	(*Link)(nil),         // 14: fallow.record.Link
+	(*Lease)(nil),        // 15: fallow.record.Lease
+	(*Extent)(nil),       // 16: fallow.record.Extent
+	(*Block)(nil),        // 17: fallow.record.Block
+	(*Shard)(nil),        // 18: fallow.record.Shard
+	(*Pending)(nil),      // 19: fallow.record.Pending
+	(*Node)(nil),         // 20: fallow.record.Node
+	(*Day)(nil),          // 21: fallow.record.Day
+	(*Job)(nil),          // 22: fallow.record.Job
+	(*Stage)(nil),        // 23: fallow.record.Stage
+	(*Spec)(nil),         // 24: fallow.record.Spec
+	(*Lodging)(nil),      // 25: fallow.record.Lodging
+	(*Split)(nil),        // 26: fallow.record.Split
+	(*Piece)(nil),        // 27: fallow.record.Piece
+	(*Keys)(nil),         // 28: fallow.record.Keys
+	(*Counts)(nil),       // 29: fallow.record.Counts
+	(*Attempt)(nil),      // 30: fallow.record.Attempt
+	(*Text)(nil),         // 31: fallow.record.Text
+	(*LastRun)(nil),      // 32: fallow.record.LastRun
+	(*Queue)(nil),        // 33: fallow.record.Queue
+	(*Amount)(nil),       // 34: fallow.record.Amount
+	(*Timing)(nil),       // 35: fallow.record.Timing
+	(*Schedule)(nil),     // 36: fallow.record.Schedule
+	nil,                  // 37: fallow.record.Spec.ParametersEntry
+	nil,                  // 38: fallow.record.Spec.SettingsEntry
+	nil,                  // 39: fallow.record.Counts.CountsEntry
+	nil,                  // 40: fallow.record.Attempt.CountersEntry
+	nil,                  // 41: fallow.record.LastRun.StagesEntry
 }
 var file_internal_record_record_proto_depIdxs = []int32{
-	5,  // 0: fallow.record.Batch.edits:type_name -> fallow.record.Edit
+	6,  // 0: fallow.record.Batch.edits:type_name -> fallow.record.Edit
 	0,  // 1: fallow.record.Edit.op:type_name -> fallow.record.Edit.Op
-	9,  // 2: fallow.record.Inode.coding:type_name -> fallow.record.Coding
-	18, // 3: fallow.record.Block.pending:type_name -> fallow.record.Pending
-	17, // 4: fallow.record.Block.shard:type_name -> fallow.record.Shard
-	9,  // 5: fallow.record.Shard.coding:type_name -> fallow.record.Coding
+	10, // 2: fallow.record.Inode.coding:type_name -> fallow.record.Coding
+	19, // 3: fallow.record.Block.pending:type_name -> fallow.record.Pending
+	18, // 4: fallow.record.Block.shard:type_name -> fallow.record.Shard
+	10, // 5: fallow.record.Shard.coding:type_name -> fallow.record.Coding
 	1,  // 6: fallow.record.Job.state:type_name -> fallow.record.Job.State
-	22, // 7: fallow.record.Job.stages:type_name -> fallow.record.Stage
-	33, // 8: fallow.record.Job.timing:type_name -> fallow.record.Timing
-	35, // 9: fallow.record.Spec.parameters:type_name -> fallow.record.Spec.ParametersEntry
-	36, // 10: fallow.record.Spec.settings:type_name -> fallow.record.Spec.SettingsEntry
-	25, // 11: fallow.record.Split.pieces:type_name -> fallow.record.Piece
-	37, // 12: fallow.record.Counts.counts:type_name -> fallow.record.Counts.CountsEntry
-	2,  // 13: fallow.record.Attempt.state:type_name -> fallow.record.Attempt.State
-	38, // 14: fallow.record.Attempt.counters:type_name -> fallow.record.Attempt.CountersEntry
-	39, // 15: fallow.record.LastRun.stages:type_name -> fallow.record.LastRun.StagesEntry
-	32, // 16: fallow.record.Queue.guarantee:type_name -> fallow.record.Amount
-	32, // 17: fallow.record.Queue.limit:type_name -> fallow.record.Amount
-	18, // [18:18] is the sub-list for method output_type
-	18, // [18:18] is the sub-list for method input_type
-	18, // [18:18] is the sub-list for extension type_name
-	18, // [18:18] is the sub-list for extension extendee
-	0,  // [0:18] is the sub-list for field type_name
+	23, // 7: fallow.record.Job.stages:type_name -> fallow.record.Stage
+	2,  // 8: fallow.record.Job.publication:type_name -> fallow.record.Job.Publication
+	35, // 9: fallow.record.Job.timing:type_name -> fallow.record.Timing
+	37, // 10: fallow.record.Spec.parameters:type_name -> fallow.record.Spec.ParametersEntry
+	38, // 11: fallow.record.Spec.settings:type_name -> fallow.record.Spec.SettingsEntry
+	27, // 12: fallow.record.Split.pieces:type_name -> fallow.record.Piece
+	39, // 13: fallow.record.Counts.counts:type_name -> fallow.record.Counts.CountsEntry
+	3,  // 14: fallow.record.Attempt.state:type_name -> fallow.record.Attempt.State
+	40, // 15: fallow.record.Attempt.counters:type_name -> fallow.record.Attempt.CountersEntry
+	41, // 16: fallow.record.LastRun.stages:type_name -> fallow.record.LastRun.StagesEntry
+	34, // 17: fallow.record.Queue.guarantee:type_name -> fallow.record.Amount
+	34, // 18: fallow.record.Queue.limit:type_name -> fallow.record.Amount
+	19, // [19:19] is the sub-list for method output_type
+	19, // [19:19] is the sub-list for method input_type
+	19, // [19:19] is the sub-list for extension type_name
+	19, // [19:19] is the sub-list for extension extendee
+	0,  // [0:19] is the sub-list for field type_name
 }
 
 func init() { file_internal_record_record_proto_init() }
@@ -3128,8 +3298,8 @@ func file_internal_record_record_proto_init() {
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_record_record_proto_rawDesc), len(file_internal_record_record_proto_rawDesc)),
-			NumEnums:      3,
-			NumMessages:   37,
+			NumEnums:      4,
+			NumMessages:   38,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

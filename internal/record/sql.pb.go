@@ -87,6 +87,7 @@ const (
 	Change_REPLACE_PARTITIONS Change_Kind = 5 // those of its folders that get files
 	Change_REPLACE_FILE       Change_Kind = 6 // path with the one file
 	Change_EMPTY              Change_Kind = 7 // the folder path, into the trash
+	Change_OUTPUT             Change_Kind = 8 // a stage's folder of parts becomes path
 )
 
 // Enum value maps for Change_Kind.
@@ -100,6 +101,7 @@ var (
 		5: "REPLACE_PARTITIONS",
 		6: "REPLACE_FILE",
 		7: "EMPTY",
+		8: "OUTPUT",
 	}
 	Change_Kind_value = map[string]int32{
 		"DEFINE":             0,
@@ -110,6 +112,7 @@ var (
 		"REPLACE_PARTITIONS": 5,
 		"REPLACE_FILE":       6,
 		"EMPTY":              7,
+		"OUTPUT":             8,
 	}
 )
 
@@ -1090,12 +1093,17 @@ func (x *Origin) GetExport() uint32 {
 }
 
 type Change struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Kind          Change_Kind            `protobuf:"varint,1,opt,name=kind,proto3,enum=fallow.record.Change_Kind" json:"kind,omitempty"`
-	Path          string                 `protobuf:"bytes,2,opt,name=path,proto3" json:"path,omitempty"`
-	Table         *Table                 `protobuf:"bytes,3,opt,name=table,proto3" json:"table,omitempty"` // for REPLACE_PARTITIONS, only its keys
-	Origins       []*Origin              `protobuf:"bytes,4,rep,name=origins,proto3" json:"origins,omitempty"`
-	Written       string                 `protobuf:"bytes,5,opt,name=written,proto3" json:"written,omitempty"` // the table whose rows change, if any
+	state   protoimpl.MessageState `protogen:"open.v1"`
+	Kind    Change_Kind            `protobuf:"varint,1,opt,name=kind,proto3,enum=fallow.record.Change_Kind" json:"kind,omitempty"`
+	Path    string                 `protobuf:"bytes,2,opt,name=path,proto3" json:"path,omitempty"`
+	Table   *Table                 `protobuf:"bytes,3,opt,name=table,proto3" json:"table,omitempty"` // for REPLACE_PARTITIONS, only its keys
+	Origins []*Origin              `protobuf:"bytes,4,rep,name=origins,proto3" json:"origins,omitempty"`
+	Written string                 `protobuf:"bytes,5,opt,name=written,proto3" json:"written,omitempty"` // the table whose rows change, if any
+	// These are set only once it is about to be made.
+	From          []string `protobuf:"bytes,6,rep,name=from,proto3" json:"from,omitempty"`            // the folders of origins
+	Flat          bool     `protobuf:"varint,7,opt,name=flat,proto3" json:"flat,omitempty"`           // those hold files, not a folder of them for each task
+	Overwrite     bool     `protobuf:"varint,8,opt,name=overwrite,proto3" json:"overwrite,omitempty"` // for OUTPUT
+	Own           string   `protobuf:"bytes,9,opt,name=own,proto3" json:"own,omitempty"`              // the subcluster, if path is its own and not the federation's
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1163,6 +1171,87 @@ func (x *Change) GetWritten() string {
 		return x.Written
 	}
 	return ""
+}
+
+func (x *Change) GetFrom() []string {
+	if x != nil {
+		return x.From
+	}
+	return nil
+}
+
+func (x *Change) GetFlat() bool {
+	if x != nil {
+		return x.Flat
+	}
+	return false
+}
+
+func (x *Change) GetOverwrite() bool {
+	if x != nil {
+		return x.Overwrite
+	}
+	return false
+}
+
+func (x *Change) GetOwn() string {
+	if x != nil {
+		return x.Own
+	}
+	return ""
+}
+
+// A Portion is the changes that a subcluster has promised to make, as far as they concern it.
+type Portion struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	User          string                 `protobuf:"bytes,1,opt,name=user,proto3" json:"user,omitempty"`
+	Changes       []*Change              `protobuf:"bytes,2,rep,name=changes,proto3" json:"changes,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Portion) Reset() {
+	*x = Portion{}
+	mi := &file_internal_record_sql_proto_msgTypes[13]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Portion) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Portion) ProtoMessage() {}
+
+func (x *Portion) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_record_sql_proto_msgTypes[13]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Portion.ProtoReflect.Descriptor instead.
+func (*Portion) Descriptor() ([]byte, []int) {
+	return file_internal_record_sql_proto_rawDescGZIP(), []int{13}
+}
+
+func (x *Portion) GetUser() string {
+	if x != nil {
+		return x.User
+	}
+	return ""
+}
+
+func (x *Portion) GetChanges() []*Change {
+	if x != nil {
+		return x.Changes
+	}
+	return nil
 }
 
 var File_internal_record_sql_proto protoreflect.FileDescriptor
@@ -1268,13 +1357,17 @@ const file_internal_record_sql_proto_rawDesc = "" +
 	"\aordered\x18\x05 \x01(\bR\aordered\"<\n" +
 	"\x06Origin\x12\x1a\n" +
 	"\bfragment\x18\x01 \x01(\rR\bfragment\x12\x16\n" +
-	"\x06export\x18\x02 \x01(\rR\x06export\"\xbd\x02\n" +
+	"\x06export\x18\x02 \x01(\rR\x06export\"\xa2\x03\n" +
 	"\x06Change\x12.\n" +
 	"\x04kind\x18\x01 \x01(\x0e2\x1a.fallow.record.Change.KindR\x04kind\x12\x12\n" +
 	"\x04path\x18\x02 \x01(\tR\x04path\x12*\n" +
 	"\x05table\x18\x03 \x01(\v2\x14.fallow.record.TableR\x05table\x12/\n" +
 	"\aorigins\x18\x04 \x03(\v2\x15.fallow.record.OriginR\aorigins\x12\x18\n" +
-	"\awritten\x18\x05 \x01(\tR\awritten\"x\n" +
+	"\awritten\x18\x05 \x01(\tR\awritten\x12\x12\n" +
+	"\x04from\x18\x06 \x03(\tR\x04from\x12\x12\n" +
+	"\x04flat\x18\a \x01(\bR\x04flat\x12\x1c\n" +
+	"\toverwrite\x18\b \x01(\bR\toverwrite\x12\x10\n" +
+	"\x03own\x18\t \x01(\tR\x03own\"\x84\x01\n" +
 	"\x04Kind\x12\n" +
 	"\n" +
 	"\x06DEFINE\x10\x00\x12\n" +
@@ -1287,7 +1380,12 @@ const file_internal_record_sql_proto_rawDesc = "" +
 	"\x06APPEND\x10\x04\x12\x16\n" +
 	"\x12REPLACE_PARTITIONS\x10\x05\x12\x10\n" +
 	"\fREPLACE_FILE\x10\x06\x12\t\n" +
-	"\x05EMPTY\x10\aB1Z/github.com/fallow/fallow/internal/recordb\x06proto3"
+	"\x05EMPTY\x10\a\x12\n" +
+	"\n" +
+	"\x06OUTPUT\x10\b\"N\n" +
+	"\aPortion\x12\x12\n" +
+	"\x04user\x18\x01 \x01(\tR\x04user\x12/\n" +
+	"\achanges\x18\x02 \x03(\v2\x15.fallow.record.ChangeR\achangesB1Z/github.com/fallow/fallow/internal/recordb\x06proto3"
 
 var (
 	file_internal_record_sql_proto_rawDescOnce sync.Once
@@ -1302,7 +1400,7 @@ func file_internal_record_sql_proto_rawDescGZIP() []byte {
 }
 
 var file_internal_record_sql_proto_enumTypes = make([]protoimpl.EnumInfo, 2)
-var file_internal_record_sql_proto_msgTypes = make([]protoimpl.MessageInfo, 17)
+var file_internal_record_sql_proto_msgTypes = make([]protoimpl.MessageInfo, 18)
 var file_internal_record_sql_proto_goTypes = []any{
 	(Output_Kind)(0),    // 0: fallow.record.Output.Kind
 	(Change_Kind)(0),    // 1: fallow.record.Change.Kind
@@ -1319,44 +1417,46 @@ var file_internal_record_sql_proto_goTypes = []any{
 	(*Answer)(nil),      // 12: fallow.record.Answer
 	(*Origin)(nil),      // 13: fallow.record.Origin
 	(*Change)(nil),      // 14: fallow.record.Change
-	nil,                 // 15: fallow.record.Table.DefaultsEntry
-	nil,                 // 16: fallow.record.Plan.SettingsEntry
-	nil,                 // 17: fallow.record.Step.SettingsEntry
-	nil,                 // 18: fallow.record.Output.SettingsEntry
-	(*Layout)(nil),      // 19: fallow.record.Layout
-	(*Scan)(nil),        // 20: fallow.record.Scan
-	(*Piece)(nil),       // 21: fallow.record.Piece
-	(*Column)(nil),      // 22: fallow.record.Column
+	(*Portion)(nil),     // 15: fallow.record.Portion
+	nil,                 // 16: fallow.record.Table.DefaultsEntry
+	nil,                 // 17: fallow.record.Plan.SettingsEntry
+	nil,                 // 18: fallow.record.Step.SettingsEntry
+	nil,                 // 19: fallow.record.Output.SettingsEntry
+	(*Layout)(nil),      // 20: fallow.record.Layout
+	(*Scan)(nil),        // 21: fallow.record.Scan
+	(*Piece)(nil),       // 22: fallow.record.Piece
+	(*Column)(nil),      // 23: fallow.record.Column
 }
 var file_internal_record_sql_proto_depIdxs = []int32{
-	19, // 0: fallow.record.Table.layout:type_name -> fallow.record.Layout
-	15, // 1: fallow.record.Table.defaults:type_name -> fallow.record.Table.DefaultsEntry
+	20, // 0: fallow.record.Table.layout:type_name -> fallow.record.Layout
+	16, // 1: fallow.record.Table.defaults:type_name -> fallow.record.Table.DefaultsEntry
 	5,  // 2: fallow.record.Plan.fragments:type_name -> fallow.record.Fragment
 	12, // 3: fallow.record.Plan.answers:type_name -> fallow.record.Answer
 	14, // 4: fallow.record.Plan.changes:type_name -> fallow.record.Change
 	4,  // 5: fallow.record.Plan.expectations:type_name -> fallow.record.Expectation
-	16, // 6: fallow.record.Plan.settings:type_name -> fallow.record.Plan.SettingsEntry
+	17, // 6: fallow.record.Plan.settings:type_name -> fallow.record.Plan.SettingsEntry
 	7,  // 7: fallow.record.Fragment.program:type_name -> fallow.record.Program
 	6,  // 8: fallow.record.Fragment.exports:type_name -> fallow.record.Export
 	8,  // 9: fallow.record.Program.sources:type_name -> fallow.record.Source
 	9,  // 10: fallow.record.Program.steps:type_name -> fallow.record.Step
 	10, // 11: fallow.record.Program.outputs:type_name -> fallow.record.Output
-	20, // 12: fallow.record.Source.scan:type_name -> fallow.record.Scan
-	21, // 13: fallow.record.Source.files:type_name -> fallow.record.Piece
-	17, // 14: fallow.record.Step.settings:type_name -> fallow.record.Step.SettingsEntry
+	21, // 12: fallow.record.Source.scan:type_name -> fallow.record.Scan
+	22, // 13: fallow.record.Source.files:type_name -> fallow.record.Piece
+	18, // 14: fallow.record.Step.settings:type_name -> fallow.record.Step.SettingsEntry
 	0,  // 15: fallow.record.Output.kind:type_name -> fallow.record.Output.Kind
 	11, // 16: fallow.record.Output.targets:type_name -> fallow.record.Target
-	18, // 17: fallow.record.Output.settings:type_name -> fallow.record.Output.SettingsEntry
-	22, // 18: fallow.record.Answer.columns:type_name -> fallow.record.Column
+	19, // 17: fallow.record.Output.settings:type_name -> fallow.record.Output.SettingsEntry
+	23, // 18: fallow.record.Answer.columns:type_name -> fallow.record.Column
 	13, // 19: fallow.record.Answer.origins:type_name -> fallow.record.Origin
 	1,  // 20: fallow.record.Change.kind:type_name -> fallow.record.Change.Kind
 	2,  // 21: fallow.record.Change.table:type_name -> fallow.record.Table
 	13, // 22: fallow.record.Change.origins:type_name -> fallow.record.Origin
-	23, // [23:23] is the sub-list for method output_type
-	23, // [23:23] is the sub-list for method input_type
-	23, // [23:23] is the sub-list for extension type_name
-	23, // [23:23] is the sub-list for extension extendee
-	0,  // [0:23] is the sub-list for field type_name
+	14, // 23: fallow.record.Portion.changes:type_name -> fallow.record.Change
+	24, // [24:24] is the sub-list for method output_type
+	24, // [24:24] is the sub-list for method input_type
+	24, // [24:24] is the sub-list for extension type_name
+	24, // [24:24] is the sub-list for extension extendee
+	0,  // [0:24] is the sub-list for field type_name
 }
 
 func init() { file_internal_record_sql_proto_init() }
@@ -1372,7 +1472,7 @@ func file_internal_record_sql_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_record_sql_proto_rawDesc), len(file_internal_record_sql_proto_rawDesc)),
 			NumEnums:      2,
-			NumMessages:   17,
+			NumMessages:   18,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -74,9 +74,10 @@ var lanes = map[string]*lane{
 	wire.Jobs_Get_FullMethodName:    polls,
 	wire.Jobs_Cancel_FullMethodName: polls,
 
-	wire.Jobs_Submit_FullMethodName:    submissions,
-	wire.Jobs_Query_FullMethodName:     submissions,
-	wire.Cluster_Import_FullMethodName: submissions,
+	wire.Jobs_Submit_FullMethodName:       submissions,
+	wire.Jobs_Query_FullMethodName:        submissions,
+	wire.Workspace_Prepare_FullMethodName: submissions,
+	wire.Cluster_Import_FullMethodName:    submissions,
 
 	wire.Files_Renew_FullMethodName:       vital,
 	wire.Access_Renew_FullMethodName:      vital,

@@ -1051,7 +1051,7 @@ const file_internal_wire_federation_proto_rawDesc = "" +
 	"\x05Store\x12:\n" +
 	"\x04Read\x12\x1b.fallow.v1.ReadStoreRequest\x1a\x15.fallow.v1.StoreState\x125\n" +
 	"\x04Beat\x12\x16.fallow.v1.BeatRequest\x1a\x15.fallow.v1.StoreState\x125\n" +
-	"\x04Swap\x12\x16.fallow.v1.SwapRequest\x1a\x15.fallow.v1.StoreState2\xb4\x03\n" +
+	"\x04Swap\x12\x16.fallow.v1.SwapRequest\x1a\x15.fallow.v1.StoreState2\xed\x03\n" +
 	"\n" +
 	"Subcluster\x122\n" +
 	"\x05Await\x12\x17.fallow.v1.TableVersion\x1a\x10.fallow.v1.Empty\x126\n" +
@@ -1061,7 +1061,8 @@ const file_internal_wire_federation_proto_rawDesc = "" +
 	"\x06Export\x12\x12.fallow.v1.MoveRef\x1a\x10.fallow.v1.Items0\x01\x121\n" +
 	"\x04Copy\x12\x16.fallow.v1.CopyRequest\x1a\x11.fallow.v1.JobRef\x120\n" +
 	"\x06Staged\x12\x12.fallow.v1.MoveRef\x1a\x10.fallow.v1.Items0\x01\x128\n" +
-	"\bAssemble\x12\x1a.fallow.v1.AssembleRequest\x1a\x10.fallow.v1.EmptyB/Z-github.com/fallow/fallow/internal/wireb\x06proto3"
+	"\bAssemble\x12\x1a.fallow.v1.AssembleRequest\x1a\x10.fallow.v1.Empty\x127\n" +
+	"\aDeliver\x12\x1a.fallow.v1.AssembleRequest\x1a\x10.fallow.v1.EmptyB/Z-github.com/fallow/fallow/internal/wireb\x06proto3"
 
 var (
 	file_internal_wire_federation_proto_rawDescOnce sync.Once
@@ -1131,19 +1132,21 @@ var file_internal_wire_federation_proto_depIdxs = []int32{
 	12, // 24: fallow.v1.Subcluster.Copy:input_type -> fallow.v1.CopyRequest
 	9,  // 25: fallow.v1.Subcluster.Staged:input_type -> fallow.v1.MoveRef
 	13, // 26: fallow.v1.Subcluster.Assemble:input_type -> fallow.v1.AssembleRequest
-	1,  // 27: fallow.v1.Store.Read:output_type -> fallow.v1.StoreState
-	1,  // 28: fallow.v1.Store.Beat:output_type -> fallow.v1.StoreState
-	1,  // 29: fallow.v1.Store.Swap:output_type -> fallow.v1.StoreState
-	23, // 30: fallow.v1.Subcluster.Await:output_type -> fallow.v1.Empty
-	6,  // 31: fallow.v1.Subcluster.Rehearse:output_type -> fallow.v1.Rehearsal
-	7,  // 32: fallow.v1.Subcluster.Recall:output_type -> fallow.v1.Recollection
-	8,  // 33: fallow.v1.Subcluster.Survey:output_type -> fallow.v1.Census
-	10, // 34: fallow.v1.Subcluster.Export:output_type -> fallow.v1.Items
-	24, // 35: fallow.v1.Subcluster.Copy:output_type -> fallow.v1.JobRef
-	10, // 36: fallow.v1.Subcluster.Staged:output_type -> fallow.v1.Items
-	23, // 37: fallow.v1.Subcluster.Assemble:output_type -> fallow.v1.Empty
-	27, // [27:38] is the sub-list for method output_type
-	16, // [16:27] is the sub-list for method input_type
+	13, // 27: fallow.v1.Subcluster.Deliver:input_type -> fallow.v1.AssembleRequest
+	1,  // 28: fallow.v1.Store.Read:output_type -> fallow.v1.StoreState
+	1,  // 29: fallow.v1.Store.Beat:output_type -> fallow.v1.StoreState
+	1,  // 30: fallow.v1.Store.Swap:output_type -> fallow.v1.StoreState
+	23, // 31: fallow.v1.Subcluster.Await:output_type -> fallow.v1.Empty
+	6,  // 32: fallow.v1.Subcluster.Rehearse:output_type -> fallow.v1.Rehearsal
+	7,  // 33: fallow.v1.Subcluster.Recall:output_type -> fallow.v1.Recollection
+	8,  // 34: fallow.v1.Subcluster.Survey:output_type -> fallow.v1.Census
+	10, // 35: fallow.v1.Subcluster.Export:output_type -> fallow.v1.Items
+	24, // 36: fallow.v1.Subcluster.Copy:output_type -> fallow.v1.JobRef
+	10, // 37: fallow.v1.Subcluster.Staged:output_type -> fallow.v1.Items
+	23, // 38: fallow.v1.Subcluster.Assemble:output_type -> fallow.v1.Empty
+	23, // 39: fallow.v1.Subcluster.Deliver:output_type -> fallow.v1.Empty
+	28, // [28:40] is the sub-list for method output_type
+	16, // [16:28] is the sub-list for method input_type
 	16, // [16:16] is the sub-list for extension type_name
 	16, // [16:16] is the sub-list for extension extendee
 	0,  // [0:16] is the sub-list for field type_name

@@ -211,6 +211,7 @@ const (
 	Subcluster_Copy_FullMethodName     = "/fallow.v1.Subcluster/Copy"
 	Subcluster_Staged_FullMethodName   = "/fallow.v1.Subcluster/Staged"
 	Subcluster_Assemble_FullMethodName = "/fallow.v1.Subcluster/Assemble"
+	Subcluster_Deliver_FullMethodName  = "/fallow.v1.Subcluster/Deliver"
 )
 
 // SubclusterClient is the client API for Subcluster service.
@@ -235,6 +236,8 @@ type SubclusterClient interface {
 	Staged(ctx context.Context, in *MoveRef, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Items], error)
 	// Assemble adds items to the tree that is to take the move's path.
 	Assemble(ctx context.Context, in *AssembleRequest, opts ...grpc.CallOption) (*Empty, error)
+	// Deliver is Assemble for a publication. Items get new numbers, and their names are paths.
+	Deliver(ctx context.Context, in *AssembleRequest, opts ...grpc.CallOption) (*Empty, error)
 }
 
 type subclusterClient struct {
@@ -343,6 +346,16 @@ func (c *subclusterClient) Assemble(ctx context.Context, in *AssembleRequest, op
 	return out, nil
 }
 
+func (c *subclusterClient) Deliver(ctx context.Context, in *AssembleRequest, opts ...grpc.CallOption) (*Empty, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(Empty)
+	err := c.cc.Invoke(ctx, Subcluster_Deliver_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 // SubclusterServer is the server API for Subcluster service.
 // All implementations must embed UnimplementedSubclusterServer
 // for forward compatibility.
@@ -365,6 +378,8 @@ type SubclusterServer interface {
 	Staged(*MoveRef, grpc.ServerStreamingServer[Items]) error
 	// Assemble adds items to the tree that is to take the move's path.
 	Assemble(context.Context, *AssembleRequest) (*Empty, error)
+	// Deliver is Assemble for a publication. Items get new numbers, and their names are paths.
+	Deliver(context.Context, *AssembleRequest) (*Empty, error)
 	mustEmbedUnimplementedSubclusterServer()
 }
 
@@ -398,6 +413,9 @@ func (UnimplementedSubclusterServer) Staged(*MoveRef, grpc.ServerStreamingServer
 }
 func (UnimplementedSubclusterServer) Assemble(context.Context, *AssembleRequest) (*Empty, error) {
 	return nil, status.Error(codes.Unimplemented, "method Assemble not implemented")
+}
+func (UnimplementedSubclusterServer) Deliver(context.Context, *AssembleRequest) (*Empty, error) {
+	return nil, status.Error(codes.Unimplemented, "method Deliver not implemented")
 }
 func (UnimplementedSubclusterServer) mustEmbedUnimplementedSubclusterServer() {}
 func (UnimplementedSubclusterServer) testEmbeddedByValue()                    {}
@@ -550,6 +568,24 @@ func _Subcluster_Assemble_Handler(srv interface{}, ctx context.Context, dec func
 	return interceptor(ctx, in, info, handler)
 }
 
+func _Subcluster_Deliver_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(AssembleRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(SubclusterServer).Deliver(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Subcluster_Deliver_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(SubclusterServer).Deliver(ctx, req.(*AssembleRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 // Subcluster_ServiceDesc is the grpc.ServiceDesc for Subcluster service.
 // It's only intended for direct use with grpc.RegisterService,
 // and not to be introspected or modified (even as a copy)
@@ -580,6 +616,10 @@ var Subcluster_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "Assemble",
 			Handler:    _Subcluster_Assemble_Handler,
+		},
+		{
+			MethodName: "Deliver",
+			Handler:    _Subcluster_Deliver_Handler,
 		},
 	},
 	Streams: []grpc.StreamDesc{

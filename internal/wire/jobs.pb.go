@@ -31,8 +31,13 @@ type SubmitRequest struct {
 	// A folder of the caller's with files for the tasks. It becomes the job's.
 	Shipped string `protobuf:"bytes,5,opt,name=shipped,proto3" json:"shipped,omitempty"`
 	// For a SQL script, the values of its parameters.
-	Parameters    map[string]*Parameter `protobuf:"bytes,6,rep,name=parameters,proto3" json:"parameters,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
-	Settings      map[string]string     `protobuf:"bytes,7,rep,name=settings,proto3" json:"settings,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"` // as if it began with a SET for each
+	Parameters map[string]*Parameter `protobuf:"bytes,6,rep,name=parameters,proto3" json:"parameters,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
+	Settings   map[string]string     `protobuf:"bytes,7,rep,name=settings,proto3" json:"settings,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"` // as if it began with a SET for each
+	// A router sets choose to have the subcluster take the job only if it is the best for it.
+	Choose bool `protobuf:"varint,8,opt,name=choose,proto3" json:"choose,omitempty"`
+	// With firm, an earlier try may have gone to a subcluster that is down. So the choice must
+	// not depend on which are up.
+	Firm          bool `protobuf:"varint,9,opt,name=firm,proto3" json:"firm,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -116,6 +121,73 @@ func (x *SubmitRequest) GetSettings() map[string]string {
 	return nil
 }
 
+func (x *SubmitRequest) GetChoose() bool {
+	if x != nil {
+		return x.Choose
+	}
+	return false
+}
+
+func (x *SubmitRequest) GetFirm() bool {
+	if x != nil {
+		return x.Firm
+	}
+	return false
+}
+
+// A Referral answers a submission that has not been taken. Only routers see it.
+type Referral struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Subcluster    string                 `protobuf:"bytes,1,opt,name=subcluster,proto3" json:"subcluster,omitempty"`
+	Schedule      string                 `protobuf:"bytes,2,opt,name=schedule,proto3" json:"schedule,omitempty"` // its name, if it is one
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Referral) Reset() {
+	*x = Referral{}
+	mi := &file_internal_wire_jobs_proto_msgTypes[1]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Referral) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Referral) ProtoMessage() {}
+
+func (x *Referral) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_jobs_proto_msgTypes[1]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Referral.ProtoReflect.Descriptor instead.
+func (*Referral) Descriptor() ([]byte, []int) {
+	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{1}
+}
+
+func (x *Referral) GetSubcluster() string {
+	if x != nil {
+		return x.Subcluster
+	}
+	return ""
+}
+
+func (x *Referral) GetSchedule() string {
+	if x != nil {
+		return x.Schedule
+	}
+	return ""
+}
+
 type Parameter struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Text          *string                `protobuf:"bytes,1,opt,name=text,proto3,oneof" json:"text,omitempty"` // unset for NULL
@@ -126,7 +198,7 @@ type Parameter struct {
 
 func (x *Parameter) Reset() {
 	*x = Parameter{}
-	mi := &file_internal_wire_jobs_proto_msgTypes[1]
+	mi := &file_internal_wire_jobs_proto_msgTypes[2]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -138,7 +210,7 @@ func (x *Parameter) String() string {
 func (*Parameter) ProtoMessage() {}
 
 func (x *Parameter) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_jobs_proto_msgTypes[1]
+	mi := &file_internal_wire_jobs_proto_msgTypes[2]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -151,7 +223,7 @@ func (x *Parameter) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Parameter.ProtoReflect.Descriptor instead.
 func (*Parameter) Descriptor() ([]byte, []int) {
-	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{1}
+	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{2}
 }
 
 func (x *Parameter) GetText() string {
@@ -173,13 +245,14 @@ type AnswerList struct {
 	Job           string                 `protobuf:"bytes,1,opt,name=job,proto3" json:"job,omitempty"` // empty if there was no need for one
 	Answers       []*Answer              `protobuf:"bytes,2,rep,name=answers,proto3" json:"answers,omitempty"`
 	Settings      map[string]string      `protobuf:"bytes,3,rep,name=settings,proto3" json:"settings,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"` // as they are at the script's end
+	Referral      *Referral              `protobuf:"bytes,4,opt,name=referral,proto3" json:"referral,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *AnswerList) Reset() {
 	*x = AnswerList{}
-	mi := &file_internal_wire_jobs_proto_msgTypes[2]
+	mi := &file_internal_wire_jobs_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -191,7 +264,7 @@ func (x *AnswerList) String() string {
 func (*AnswerList) ProtoMessage() {}
 
 func (x *AnswerList) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_jobs_proto_msgTypes[2]
+	mi := &file_internal_wire_jobs_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -204,7 +277,7 @@ func (x *AnswerList) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AnswerList.ProtoReflect.Descriptor instead.
 func (*AnswerList) Descriptor() ([]byte, []int) {
-	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{2}
+	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{3}
 }
 
 func (x *AnswerList) GetJob() string {
@@ -228,6 +301,13 @@ func (x *AnswerList) GetSettings() map[string]string {
 	return nil
 }
 
+func (x *AnswerList) GetReferral() *Referral {
+	if x != nil {
+		return x.Referral
+	}
+	return nil
+}
+
 // An Answer is the rows that one statement returns. Each is a line {"r":[...]} of
 // DuckDB's text for each value, or null. That of a nested value is followed by its JSON.
 type Answer struct {
@@ -242,7 +322,7 @@ type Answer struct {
 
 func (x *Answer) Reset() {
 	*x = Answer{}
-	mi := &file_internal_wire_jobs_proto_msgTypes[3]
+	mi := &file_internal_wire_jobs_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -254,7 +334,7 @@ func (x *Answer) String() string {
 func (*Answer) ProtoMessage() {}
 
 func (x *Answer) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_jobs_proto_msgTypes[3]
+	mi := &file_internal_wire_jobs_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -267,7 +347,7 @@ func (x *Answer) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Answer.ProtoReflect.Descriptor instead.
 func (*Answer) Descriptor() ([]byte, []int) {
-	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{3}
+	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *Answer) GetColumns() []*AnswerColumn {
@@ -309,7 +389,7 @@ type AnswerColumn struct {
 
 func (x *AnswerColumn) Reset() {
 	*x = AnswerColumn{}
-	mi := &file_internal_wire_jobs_proto_msgTypes[4]
+	mi := &file_internal_wire_jobs_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -321,7 +401,7 @@ func (x *AnswerColumn) String() string {
 func (*AnswerColumn) ProtoMessage() {}
 
 func (x *AnswerColumn) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_jobs_proto_msgTypes[4]
+	mi := &file_internal_wire_jobs_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -334,7 +414,7 @@ func (x *AnswerColumn) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AnswerColumn.ProtoReflect.Descriptor instead.
 func (*AnswerColumn) Descriptor() ([]byte, []int) {
-	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{4}
+	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *AnswerColumn) GetName() string {
@@ -370,7 +450,7 @@ type AnswerFolder struct {
 
 func (x *AnswerFolder) Reset() {
 	*x = AnswerFolder{}
-	mi := &file_internal_wire_jobs_proto_msgTypes[5]
+	mi := &file_internal_wire_jobs_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -382,7 +462,7 @@ func (x *AnswerFolder) String() string {
 func (*AnswerFolder) ProtoMessage() {}
 
 func (x *AnswerFolder) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_jobs_proto_msgTypes[5]
+	mi := &file_internal_wire_jobs_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -395,7 +475,7 @@ func (x *AnswerFolder) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AnswerFolder.ProtoReflect.Descriptor instead.
 func (*AnswerFolder) Descriptor() ([]byte, []int) {
-	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{5}
+	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *AnswerFolder) GetPath() string {
@@ -413,15 +493,18 @@ func (x *AnswerFolder) GetStage() uint32 {
 }
 
 type JobRef struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Id            string                 `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Id    string                 `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
+	// These are only in the reply to a submission.
+	Referral      *Referral `protobuf:"bytes,2,opt,name=referral,proto3" json:"referral,omitempty"`
+	Lodged        bool      `protobuf:"varint,3,opt,name=lodged,proto3" json:"lodged,omitempty"` // the shipped files are in use where they are, and the server will remove them
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *JobRef) Reset() {
 	*x = JobRef{}
-	mi := &file_internal_wire_jobs_proto_msgTypes[6]
+	mi := &file_internal_wire_jobs_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -433,7 +516,7 @@ func (x *JobRef) String() string {
 func (*JobRef) ProtoMessage() {}
 
 func (x *JobRef) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_jobs_proto_msgTypes[6]
+	mi := &file_internal_wire_jobs_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -446,7 +529,7 @@ func (x *JobRef) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use JobRef.ProtoReflect.Descriptor instead.
 func (*JobRef) Descriptor() ([]byte, []int) {
-	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{6}
+	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *JobRef) GetId() string {
@@ -454,6 +537,20 @@ func (x *JobRef) GetId() string {
 		return x.Id
 	}
 	return ""
+}
+
+func (x *JobRef) GetReferral() *Referral {
+	if x != nil {
+		return x.Referral
+	}
+	return nil
+}
+
+func (x *JobRef) GetLodged() bool {
+	if x != nil {
+		return x.Lodged
+	}
+	return false
 }
 
 type GetJobRequest struct {
@@ -467,7 +564,7 @@ type GetJobRequest struct {
 
 func (x *GetJobRequest) Reset() {
 	*x = GetJobRequest{}
-	mi := &file_internal_wire_jobs_proto_msgTypes[7]
+	mi := &file_internal_wire_jobs_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -479,7 +576,7 @@ func (x *GetJobRequest) String() string {
 func (*GetJobRequest) ProtoMessage() {}
 
 func (x *GetJobRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_jobs_proto_msgTypes[7]
+	mi := &file_internal_wire_jobs_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -492,7 +589,7 @@ func (x *GetJobRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetJobRequest.ProtoReflect.Descriptor instead.
 func (*GetJobRequest) Descriptor() ([]byte, []int) {
-	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{7}
+	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *GetJobRequest) GetId() string {
@@ -536,7 +633,7 @@ type Job struct {
 
 func (x *Job) Reset() {
 	*x = Job{}
-	mi := &file_internal_wire_jobs_proto_msgTypes[8]
+	mi := &file_internal_wire_jobs_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -548,7 +645,7 @@ func (x *Job) String() string {
 func (*Job) ProtoMessage() {}
 
 func (x *Job) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_jobs_proto_msgTypes[8]
+	mi := &file_internal_wire_jobs_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -561,7 +658,7 @@ func (x *Job) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Job.ProtoReflect.Descriptor instead.
 func (*Job) Descriptor() ([]byte, []int) {
-	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{8}
+	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *Job) GetId() string {
@@ -701,7 +798,7 @@ type Explanation struct {
 
 func (x *Explanation) Reset() {
 	*x = Explanation{}
-	mi := &file_internal_wire_jobs_proto_msgTypes[9]
+	mi := &file_internal_wire_jobs_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -713,7 +810,7 @@ func (x *Explanation) String() string {
 func (*Explanation) ProtoMessage() {}
 
 func (x *Explanation) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_jobs_proto_msgTypes[9]
+	mi := &file_internal_wire_jobs_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -726,7 +823,7 @@ func (x *Explanation) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Explanation.ProtoReflect.Descriptor instead.
 func (*Explanation) Descriptor() ([]byte, []int) {
-	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{9}
+	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *Explanation) GetJob() *Job {
@@ -797,7 +894,7 @@ type StageWait struct {
 
 func (x *StageWait) Reset() {
 	*x = StageWait{}
-	mi := &file_internal_wire_jobs_proto_msgTypes[10]
+	mi := &file_internal_wire_jobs_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -809,7 +906,7 @@ func (x *StageWait) String() string {
 func (*StageWait) ProtoMessage() {}
 
 func (x *StageWait) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_jobs_proto_msgTypes[10]
+	mi := &file_internal_wire_jobs_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -822,7 +919,7 @@ func (x *StageWait) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use StageWait.ProtoReflect.Descriptor instead.
 func (*StageWait) Descriptor() ([]byte, []int) {
-	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{10}
+	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *StageWait) GetName() string {
@@ -863,7 +960,7 @@ type Rejection struct {
 
 func (x *Rejection) Reset() {
 	*x = Rejection{}
-	mi := &file_internal_wire_jobs_proto_msgTypes[11]
+	mi := &file_internal_wire_jobs_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -875,7 +972,7 @@ func (x *Rejection) String() string {
 func (*Rejection) ProtoMessage() {}
 
 func (x *Rejection) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_jobs_proto_msgTypes[11]
+	mi := &file_internal_wire_jobs_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -888,7 +985,7 @@ func (x *Rejection) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Rejection.ProtoReflect.Descriptor instead.
 func (*Rejection) Descriptor() ([]byte, []int) {
-	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{11}
+	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *Rejection) GetRule() string {
@@ -923,7 +1020,7 @@ type Stage struct {
 
 func (x *Stage) Reset() {
 	*x = Stage{}
-	mi := &file_internal_wire_jobs_proto_msgTypes[12]
+	mi := &file_internal_wire_jobs_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -935,7 +1032,7 @@ func (x *Stage) String() string {
 func (*Stage) ProtoMessage() {}
 
 func (x *Stage) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_jobs_proto_msgTypes[12]
+	mi := &file_internal_wire_jobs_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -948,7 +1045,7 @@ func (x *Stage) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Stage.ProtoReflect.Descriptor instead.
 func (*Stage) Descriptor() ([]byte, []int) {
-	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{12}
+	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *Stage) GetName() string {
@@ -1030,7 +1127,7 @@ type ListJobsRequest struct {
 
 func (x *ListJobsRequest) Reset() {
 	*x = ListJobsRequest{}
-	mi := &file_internal_wire_jobs_proto_msgTypes[13]
+	mi := &file_internal_wire_jobs_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1042,7 +1139,7 @@ func (x *ListJobsRequest) String() string {
 func (*ListJobsRequest) ProtoMessage() {}
 
 func (x *ListJobsRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_jobs_proto_msgTypes[13]
+	mi := &file_internal_wire_jobs_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1055,7 +1152,7 @@ func (x *ListJobsRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListJobsRequest.ProtoReflect.Descriptor instead.
 func (*ListJobsRequest) Descriptor() ([]byte, []int) {
-	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{13}
+	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *ListJobsRequest) GetAfter() string {
@@ -1069,13 +1166,14 @@ type JobList struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Jobs          []*Job                 `protobuf:"bytes,1,rep,name=jobs,proto3" json:"jobs,omitempty"`
 	More          bool                   `protobuf:"varint,2,opt,name=more,proto3" json:"more,omitempty"`
+	Missing       []string               `protobuf:"bytes,3,rep,name=missing,proto3" json:"missing,omitempty"` // the subclusters that a router has passed over
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *JobList) Reset() {
 	*x = JobList{}
-	mi := &file_internal_wire_jobs_proto_msgTypes[14]
+	mi := &file_internal_wire_jobs_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1087,7 +1185,7 @@ func (x *JobList) String() string {
 func (*JobList) ProtoMessage() {}
 
 func (x *JobList) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_jobs_proto_msgTypes[14]
+	mi := &file_internal_wire_jobs_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1100,7 +1198,7 @@ func (x *JobList) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use JobList.ProtoReflect.Descriptor instead.
 func (*JobList) Descriptor() ([]byte, []int) {
-	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{14}
+	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *JobList) GetJobs() []*Job {
@@ -1117,6 +1215,13 @@ func (x *JobList) GetMore() bool {
 	return false
 }
 
+func (x *JobList) GetMissing() []string {
+	if x != nil {
+		return x.Missing
+	}
+	return nil
+}
+
 type AttemptsRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Id            string                 `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
@@ -1127,7 +1232,7 @@ type AttemptsRequest struct {
 
 func (x *AttemptsRequest) Reset() {
 	*x = AttemptsRequest{}
-	mi := &file_internal_wire_jobs_proto_msgTypes[15]
+	mi := &file_internal_wire_jobs_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1139,7 +1244,7 @@ func (x *AttemptsRequest) String() string {
 func (*AttemptsRequest) ProtoMessage() {}
 
 func (x *AttemptsRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_jobs_proto_msgTypes[15]
+	mi := &file_internal_wire_jobs_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1152,7 +1257,7 @@ func (x *AttemptsRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AttemptsRequest.ProtoReflect.Descriptor instead.
 func (*AttemptsRequest) Descriptor() ([]byte, []int) {
-	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{15}
+	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *AttemptsRequest) GetId() string {
@@ -1179,7 +1284,7 @@ type AttemptList struct {
 
 func (x *AttemptList) Reset() {
 	*x = AttemptList{}
-	mi := &file_internal_wire_jobs_proto_msgTypes[16]
+	mi := &file_internal_wire_jobs_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1191,7 +1296,7 @@ func (x *AttemptList) String() string {
 func (*AttemptList) ProtoMessage() {}
 
 func (x *AttemptList) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_jobs_proto_msgTypes[16]
+	mi := &file_internal_wire_jobs_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1204,7 +1309,7 @@ func (x *AttemptList) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AttemptList.ProtoReflect.Descriptor instead.
 func (*AttemptList) Descriptor() ([]byte, []int) {
-	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{16}
+	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *AttemptList) GetAttempts() []*Attempt {
@@ -1244,7 +1349,7 @@ type Attempt struct {
 
 func (x *Attempt) Reset() {
 	*x = Attempt{}
-	mi := &file_internal_wire_jobs_proto_msgTypes[17]
+	mi := &file_internal_wire_jobs_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1256,7 +1361,7 @@ func (x *Attempt) String() string {
 func (*Attempt) ProtoMessage() {}
 
 func (x *Attempt) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_jobs_proto_msgTypes[17]
+	mi := &file_internal_wire_jobs_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1269,7 +1374,7 @@ func (x *Attempt) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Attempt.ProtoReflect.Descriptor instead.
 func (*Attempt) Descriptor() ([]byte, []int) {
-	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{17}
+	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *Attempt) GetNumber() uint32 {
@@ -1387,7 +1492,7 @@ type LogRequest struct {
 
 func (x *LogRequest) Reset() {
 	*x = LogRequest{}
-	mi := &file_internal_wire_jobs_proto_msgTypes[18]
+	mi := &file_internal_wire_jobs_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1399,7 +1504,7 @@ func (x *LogRequest) String() string {
 func (*LogRequest) ProtoMessage() {}
 
 func (x *LogRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_jobs_proto_msgTypes[18]
+	mi := &file_internal_wire_jobs_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1412,7 +1517,7 @@ func (x *LogRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use LogRequest.ProtoReflect.Descriptor instead.
 func (*LogRequest) Descriptor() ([]byte, []int) {
-	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{18}
+	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *LogRequest) GetId() string {
@@ -1438,7 +1543,7 @@ type LogResponse struct {
 
 func (x *LogResponse) Reset() {
 	*x = LogResponse{}
-	mi := &file_internal_wire_jobs_proto_msgTypes[19]
+	mi := &file_internal_wire_jobs_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1450,7 +1555,7 @@ func (x *LogResponse) String() string {
 func (*LogResponse) ProtoMessage() {}
 
 func (x *LogResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_jobs_proto_msgTypes[19]
+	mi := &file_internal_wire_jobs_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1463,7 +1568,7 @@ func (x *LogResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use LogResponse.ProtoReflect.Descriptor instead.
 func (*LogResponse) Descriptor() ([]byte, []int) {
-	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{19}
+	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *LogResponse) GetText() []byte {
@@ -1486,7 +1591,7 @@ type Timing struct {
 
 func (x *Timing) Reset() {
 	*x = Timing{}
-	mi := &file_internal_wire_jobs_proto_msgTypes[20]
+	mi := &file_internal_wire_jobs_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1498,7 +1603,7 @@ func (x *Timing) String() string {
 func (*Timing) ProtoMessage() {}
 
 func (x *Timing) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_jobs_proto_msgTypes[20]
+	mi := &file_internal_wire_jobs_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1511,7 +1616,7 @@ func (x *Timing) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Timing.ProtoReflect.Descriptor instead.
 func (*Timing) Descriptor() ([]byte, []int) {
-	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{20}
+	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *Timing) GetSchedule() string {
@@ -1558,7 +1663,7 @@ type ScheduleRef struct {
 
 func (x *ScheduleRef) Reset() {
 	*x = ScheduleRef{}
-	mi := &file_internal_wire_jobs_proto_msgTypes[21]
+	mi := &file_internal_wire_jobs_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1570,7 +1675,7 @@ func (x *ScheduleRef) String() string {
 func (*ScheduleRef) ProtoMessage() {}
 
 func (x *ScheduleRef) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_jobs_proto_msgTypes[21]
+	mi := &file_internal_wire_jobs_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1583,7 +1688,7 @@ func (x *ScheduleRef) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ScheduleRef.ProtoReflect.Descriptor instead.
 func (*ScheduleRef) Descriptor() ([]byte, []int) {
-	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{21}
+	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *ScheduleRef) GetId() string {
@@ -1596,13 +1701,14 @@ func (x *ScheduleRef) GetId() string {
 type ScheduleList struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Schedules     []*Schedule            `protobuf:"bytes,1,rep,name=schedules,proto3" json:"schedules,omitempty"`
+	Missing       []string               `protobuf:"bytes,2,rep,name=missing,proto3" json:"missing,omitempty"` // as in JobList
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *ScheduleList) Reset() {
 	*x = ScheduleList{}
-	mi := &file_internal_wire_jobs_proto_msgTypes[22]
+	mi := &file_internal_wire_jobs_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1614,7 +1720,7 @@ func (x *ScheduleList) String() string {
 func (*ScheduleList) ProtoMessage() {}
 
 func (x *ScheduleList) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_jobs_proto_msgTypes[22]
+	mi := &file_internal_wire_jobs_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1627,12 +1733,19 @@ func (x *ScheduleList) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ScheduleList.ProtoReflect.Descriptor instead.
 func (*ScheduleList) Descriptor() ([]byte, []int) {
-	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{22}
+	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *ScheduleList) GetSchedules() []*Schedule {
 	if x != nil {
 		return x.Schedules
+	}
+	return nil
+}
+
+func (x *ScheduleList) GetMissing() []string {
+	if x != nil {
+		return x.Missing
 	}
 	return nil
 }
@@ -1656,13 +1769,14 @@ type Schedule struct {
 	LastJob       string                 `protobuf:"bytes,15,opt,name=last_job,json=lastJob,proto3" json:"last_job,omitempty"`
 	LastState     string                 `protobuf:"bytes,16,opt,name=last_state,json=lastState,proto3" json:"last_state,omitempty"`
 	LastError     string                 `protobuf:"bytes,17,opt,name=last_error,json=lastError,proto3" json:"last_error,omitempty"`
+	Created       int64                  `protobuf:"varint,18,opt,name=created,proto3" json:"created,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Schedule) Reset() {
 	*x = Schedule{}
-	mi := &file_internal_wire_jobs_proto_msgTypes[23]
+	mi := &file_internal_wire_jobs_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1674,7 +1788,7 @@ func (x *Schedule) String() string {
 func (*Schedule) ProtoMessage() {}
 
 func (x *Schedule) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_jobs_proto_msgTypes[23]
+	mi := &file_internal_wire_jobs_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1687,7 +1801,7 @@ func (x *Schedule) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Schedule.ProtoReflect.Descriptor instead.
 func (*Schedule) Descriptor() ([]byte, []int) {
-	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{23}
+	return file_internal_wire_jobs_proto_rawDescGZIP(), []int{24}
 }
 
 func (x *Schedule) GetId() string {
@@ -1809,11 +1923,18 @@ func (x *Schedule) GetLastError() string {
 	return ""
 }
 
+func (x *Schedule) GetCreated() int64 {
+	if x != nil {
+		return x.Created
+	}
+	return 0
+}
+
 var File_internal_wire_jobs_proto protoreflect.FileDescriptor
 
 const file_internal_wire_jobs_proto_rawDesc = "" +
 	"\n" +
-	"\x18internal/wire/jobs.proto\x12\tfallow.v1\x1a\x1ainternal/wire/common.proto\"\xb5\x03\n" +
+	"\x18internal/wire/jobs.proto\x12\tfallow.v1\x1a\x1ainternal/wire/common.proto\"\xe1\x03\n" +
 	"\rSubmitRequest\x12\x12\n" +
 	"\x04file\x18\x01 \x01(\tR\x04file\x12\x12\n" +
 	"\x04spec\x18\x02 \x01(\fR\x04spec\x12\x14\n" +
@@ -1823,23 +1944,31 @@ const file_internal_wire_jobs_proto_rawDesc = "" +
 	"\n" +
 	"parameters\x18\x06 \x03(\v2(.fallow.v1.SubmitRequest.ParametersEntryR\n" +
 	"parameters\x12B\n" +
-	"\bsettings\x18\a \x03(\v2&.fallow.v1.SubmitRequest.SettingsEntryR\bsettings\x1aS\n" +
+	"\bsettings\x18\a \x03(\v2&.fallow.v1.SubmitRequest.SettingsEntryR\bsettings\x12\x16\n" +
+	"\x06choose\x18\b \x01(\bR\x06choose\x12\x12\n" +
+	"\x04firm\x18\t \x01(\bR\x04firm\x1aS\n" +
 	"\x0fParametersEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12*\n" +
 	"\x05value\x18\x02 \x01(\v2\x14.fallow.v1.ParameterR\x05value:\x028\x01\x1a;\n" +
 	"\rSettingsEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01B\v\n" +
-	"\t_priority\"A\n" +
+	"\t_priority\"F\n" +
+	"\bReferral\x12\x1e\n" +
+	"\n" +
+	"subcluster\x18\x01 \x01(\tR\n" +
+	"subcluster\x12\x1a\n" +
+	"\bschedule\x18\x02 \x01(\tR\bschedule\"A\n" +
 	"\tParameter\x12\x17\n" +
 	"\x04text\x18\x01 \x01(\tH\x00R\x04text\x88\x01\x01\x12\x12\n" +
 	"\x04type\x18\x02 \x01(\tR\x04typeB\a\n" +
-	"\x05_text\"\xc9\x01\n" +
+	"\x05_text\"\xfa\x01\n" +
 	"\n" +
 	"AnswerList\x12\x10\n" +
 	"\x03job\x18\x01 \x01(\tR\x03job\x12+\n" +
 	"\aanswers\x18\x02 \x03(\v2\x11.fallow.v1.AnswerR\aanswers\x12?\n" +
-	"\bsettings\x18\x03 \x03(\v2#.fallow.v1.AnswerList.SettingsEntryR\bsettings\x1a;\n" +
+	"\bsettings\x18\x03 \x03(\v2#.fallow.v1.AnswerList.SettingsEntryR\bsettings\x12/\n" +
+	"\breferral\x18\x04 \x01(\v2\x13.fallow.v1.ReferralR\breferral\x1a;\n" +
 	"\rSettingsEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"\x9c\x01\n" +
@@ -1854,9 +1983,11 @@ const file_internal_wire_jobs_proto_rawDesc = "" +
 	"\x06nested\x18\x03 \x01(\bR\x06nested\"8\n" +
 	"\fAnswerFolder\x12\x12\n" +
 	"\x04path\x18\x01 \x01(\tR\x04path\x12\x14\n" +
-	"\x05stage\x18\x02 \x01(\rR\x05stage\"\x18\n" +
+	"\x05stage\x18\x02 \x01(\rR\x05stage\"a\n" +
 	"\x06JobRef\x12\x0e\n" +
-	"\x02id\x18\x01 \x01(\tR\x02id\"3\n" +
+	"\x02id\x18\x01 \x01(\tR\x02id\x12/\n" +
+	"\breferral\x18\x02 \x01(\v2\x13.fallow.v1.ReferralR\breferral\x12\x16\n" +
+	"\x06lodged\x18\x03 \x01(\bR\x06lodged\"3\n" +
 	"\rGetJobRequest\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x12\n" +
 	"\x04seen\x18\x02 \x01(\x04R\x04seen\"\x9f\x04\n" +
@@ -1918,10 +2049,11 @@ const file_internal_wire_jobs_proto_rawDesc = "" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\x03R\x05value:\x028\x01\"'\n" +
 	"\x0fListJobsRequest\x12\x14\n" +
-	"\x05after\x18\x01 \x01(\tR\x05after\"A\n" +
+	"\x05after\x18\x01 \x01(\tR\x05after\"[\n" +
 	"\aJobList\x12\"\n" +
 	"\x04jobs\x18\x01 \x03(\v2\x0e.fallow.v1.JobR\x04jobs\x12\x12\n" +
-	"\x04more\x18\x02 \x01(\bR\x04more\"7\n" +
+	"\x04more\x18\x02 \x01(\bR\x04more\x12\x18\n" +
+	"\amissing\x18\x03 \x03(\tR\amissing\"7\n" +
 	"\x0fAttemptsRequest\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x14\n" +
 	"\x05after\x18\x02 \x01(\rR\x05after\"Q\n" +
@@ -1959,9 +2091,10 @@ const file_internal_wire_jobs_proto_rawDesc = "" +
 	"\x05start\x18\x04 \x01(\x03R\x05start\x12\x16\n" +
 	"\x06reason\x18\x05 \x01(\tR\x06reason\"\x1d\n" +
 	"\vScheduleRef\x12\x0e\n" +
-	"\x02id\x18\x01 \x01(\tR\x02id\"A\n" +
+	"\x02id\x18\x01 \x01(\tR\x02id\"[\n" +
 	"\fScheduleList\x121\n" +
-	"\tschedules\x18\x01 \x03(\v2\x13.fallow.v1.ScheduleR\tschedules\"\xa1\x03\n" +
+	"\tschedules\x18\x01 \x03(\v2\x13.fallow.v1.ScheduleR\tschedules\x12\x18\n" +
+	"\amissing\x18\x02 \x03(\tR\amissing\"\xbb\x03\n" +
 	"\bSchedule\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x1a\n" +
 	"\brevision\x18\x02 \x01(\x04R\brevision\x12\x12\n" +
@@ -1982,7 +2115,8 @@ const file_internal_wire_jobs_proto_rawDesc = "" +
 	"\n" +
 	"last_state\x18\x10 \x01(\tR\tlastState\x12\x1d\n" +
 	"\n" +
-	"last_error\x18\x11 \x01(\tR\tlastError2\xce\x06\n" +
+	"last_error\x18\x11 \x01(\tR\tlastError\x12\x18\n" +
+	"\acreated\x18\x12 \x01(\x03R\acreated2\xce\x06\n" +
 	"\x04Jobs\x125\n" +
 	"\x06Submit\x12\x18.fallow.v1.SubmitRequest\x1a\x11.fallow.v1.JobRef\x12/\n" +
 	"\x03Get\x12\x18.fallow.v1.GetJobRequest\x1a\x0e.fallow.v1.Job\x126\n" +
@@ -2012,94 +2146,97 @@ func file_internal_wire_jobs_proto_rawDescGZIP() []byte {
 	return file_internal_wire_jobs_proto_rawDescData
 }
 
-var file_internal_wire_jobs_proto_msgTypes = make([]protoimpl.MessageInfo, 29)
+var file_internal_wire_jobs_proto_msgTypes = make([]protoimpl.MessageInfo, 30)
 var file_internal_wire_jobs_proto_goTypes = []any{
 	(*SubmitRequest)(nil),   // 0: fallow.v1.SubmitRequest
-	(*Parameter)(nil),       // 1: fallow.v1.Parameter
-	(*AnswerList)(nil),      // 2: fallow.v1.AnswerList
-	(*Answer)(nil),          // 3: fallow.v1.Answer
-	(*AnswerColumn)(nil),    // 4: fallow.v1.AnswerColumn
-	(*AnswerFolder)(nil),    // 5: fallow.v1.AnswerFolder
-	(*JobRef)(nil),          // 6: fallow.v1.JobRef
-	(*GetJobRequest)(nil),   // 7: fallow.v1.GetJobRequest
-	(*Job)(nil),             // 8: fallow.v1.Job
-	(*Explanation)(nil),     // 9: fallow.v1.Explanation
-	(*StageWait)(nil),       // 10: fallow.v1.StageWait
-	(*Rejection)(nil),       // 11: fallow.v1.Rejection
-	(*Stage)(nil),           // 12: fallow.v1.Stage
-	(*ListJobsRequest)(nil), // 13: fallow.v1.ListJobsRequest
-	(*JobList)(nil),         // 14: fallow.v1.JobList
-	(*AttemptsRequest)(nil), // 15: fallow.v1.AttemptsRequest
-	(*AttemptList)(nil),     // 16: fallow.v1.AttemptList
-	(*Attempt)(nil),         // 17: fallow.v1.Attempt
-	(*LogRequest)(nil),      // 18: fallow.v1.LogRequest
-	(*LogResponse)(nil),     // 19: fallow.v1.LogResponse
-	(*Timing)(nil),          // 20: fallow.v1.Timing
-	(*ScheduleRef)(nil),     // 21: fallow.v1.ScheduleRef
-	(*ScheduleList)(nil),    // 22: fallow.v1.ScheduleList
-	(*Schedule)(nil),        // 23: fallow.v1.Schedule
-	nil,                     // 24: fallow.v1.SubmitRequest.ParametersEntry
-	nil,                     // 25: fallow.v1.SubmitRequest.SettingsEntry
-	nil,                     // 26: fallow.v1.AnswerList.SettingsEntry
-	nil,                     // 27: fallow.v1.Job.AnswersEntry
-	nil,                     // 28: fallow.v1.Stage.CountersEntry
-	(*Resources)(nil),       // 29: fallow.v1.Resources
-	(*Empty)(nil),           // 30: fallow.v1.Empty
+	(*Referral)(nil),        // 1: fallow.v1.Referral
+	(*Parameter)(nil),       // 2: fallow.v1.Parameter
+	(*AnswerList)(nil),      // 3: fallow.v1.AnswerList
+	(*Answer)(nil),          // 4: fallow.v1.Answer
+	(*AnswerColumn)(nil),    // 5: fallow.v1.AnswerColumn
+	(*AnswerFolder)(nil),    // 6: fallow.v1.AnswerFolder
+	(*JobRef)(nil),          // 7: fallow.v1.JobRef
+	(*GetJobRequest)(nil),   // 8: fallow.v1.GetJobRequest
+	(*Job)(nil),             // 9: fallow.v1.Job
+	(*Explanation)(nil),     // 10: fallow.v1.Explanation
+	(*StageWait)(nil),       // 11: fallow.v1.StageWait
+	(*Rejection)(nil),       // 12: fallow.v1.Rejection
+	(*Stage)(nil),           // 13: fallow.v1.Stage
+	(*ListJobsRequest)(nil), // 14: fallow.v1.ListJobsRequest
+	(*JobList)(nil),         // 15: fallow.v1.JobList
+	(*AttemptsRequest)(nil), // 16: fallow.v1.AttemptsRequest
+	(*AttemptList)(nil),     // 17: fallow.v1.AttemptList
+	(*Attempt)(nil),         // 18: fallow.v1.Attempt
+	(*LogRequest)(nil),      // 19: fallow.v1.LogRequest
+	(*LogResponse)(nil),     // 20: fallow.v1.LogResponse
+	(*Timing)(nil),          // 21: fallow.v1.Timing
+	(*ScheduleRef)(nil),     // 22: fallow.v1.ScheduleRef
+	(*ScheduleList)(nil),    // 23: fallow.v1.ScheduleList
+	(*Schedule)(nil),        // 24: fallow.v1.Schedule
+	nil,                     // 25: fallow.v1.SubmitRequest.ParametersEntry
+	nil,                     // 26: fallow.v1.SubmitRequest.SettingsEntry
+	nil,                     // 27: fallow.v1.AnswerList.SettingsEntry
+	nil,                     // 28: fallow.v1.Job.AnswersEntry
+	nil,                     // 29: fallow.v1.Stage.CountersEntry
+	(*Resources)(nil),       // 30: fallow.v1.Resources
+	(*Empty)(nil),           // 31: fallow.v1.Empty
 }
 var file_internal_wire_jobs_proto_depIdxs = []int32{
-	24, // 0: fallow.v1.SubmitRequest.parameters:type_name -> fallow.v1.SubmitRequest.ParametersEntry
-	25, // 1: fallow.v1.SubmitRequest.settings:type_name -> fallow.v1.SubmitRequest.SettingsEntry
-	3,  // 2: fallow.v1.AnswerList.answers:type_name -> fallow.v1.Answer
-	26, // 3: fallow.v1.AnswerList.settings:type_name -> fallow.v1.AnswerList.SettingsEntry
-	4,  // 4: fallow.v1.Answer.columns:type_name -> fallow.v1.AnswerColumn
-	5,  // 5: fallow.v1.Answer.folders:type_name -> fallow.v1.AnswerFolder
-	12, // 6: fallow.v1.Job.stages:type_name -> fallow.v1.Stage
-	20, // 7: fallow.v1.Job.timing:type_name -> fallow.v1.Timing
-	27, // 8: fallow.v1.Job.answers:type_name -> fallow.v1.Job.AnswersEntry
-	8,  // 9: fallow.v1.Explanation.job:type_name -> fallow.v1.Job
-	10, // 10: fallow.v1.Explanation.stages:type_name -> fallow.v1.StageWait
-	29, // 11: fallow.v1.Explanation.wants:type_name -> fallow.v1.Resources
-	11, // 12: fallow.v1.Explanation.ruled_out:type_name -> fallow.v1.Rejection
-	28, // 13: fallow.v1.Stage.counters:type_name -> fallow.v1.Stage.CountersEntry
-	8,  // 14: fallow.v1.JobList.jobs:type_name -> fallow.v1.Job
-	17, // 15: fallow.v1.AttemptList.attempts:type_name -> fallow.v1.Attempt
-	23, // 16: fallow.v1.ScheduleList.schedules:type_name -> fallow.v1.Schedule
-	1,  // 17: fallow.v1.SubmitRequest.ParametersEntry.value:type_name -> fallow.v1.Parameter
-	0,  // 18: fallow.v1.Jobs.Submit:input_type -> fallow.v1.SubmitRequest
-	7,  // 19: fallow.v1.Jobs.Get:input_type -> fallow.v1.GetJobRequest
-	13, // 20: fallow.v1.Jobs.List:input_type -> fallow.v1.ListJobsRequest
-	15, // 21: fallow.v1.Jobs.Attempts:input_type -> fallow.v1.AttemptsRequest
-	18, // 22: fallow.v1.Jobs.Log:input_type -> fallow.v1.LogRequest
-	6,  // 23: fallow.v1.Jobs.Cancel:input_type -> fallow.v1.JobRef
-	6,  // 24: fallow.v1.Jobs.Why:input_type -> fallow.v1.JobRef
-	0,  // 25: fallow.v1.Jobs.Query:input_type -> fallow.v1.SubmitRequest
-	6,  // 26: fallow.v1.Jobs.Answers:input_type -> fallow.v1.JobRef
-	6,  // 27: fallow.v1.Jobs.DiscardAnswers:input_type -> fallow.v1.JobRef
-	30, // 28: fallow.v1.Jobs.ListSchedules:input_type -> fallow.v1.Empty
-	21, // 29: fallow.v1.Jobs.GetSchedule:input_type -> fallow.v1.ScheduleRef
-	21, // 30: fallow.v1.Jobs.PauseSchedule:input_type -> fallow.v1.ScheduleRef
-	21, // 31: fallow.v1.Jobs.ResumeSchedule:input_type -> fallow.v1.ScheduleRef
-	21, // 32: fallow.v1.Jobs.RemoveSchedule:input_type -> fallow.v1.ScheduleRef
-	6,  // 33: fallow.v1.Jobs.Submit:output_type -> fallow.v1.JobRef
-	8,  // 34: fallow.v1.Jobs.Get:output_type -> fallow.v1.Job
-	14, // 35: fallow.v1.Jobs.List:output_type -> fallow.v1.JobList
-	16, // 36: fallow.v1.Jobs.Attempts:output_type -> fallow.v1.AttemptList
-	19, // 37: fallow.v1.Jobs.Log:output_type -> fallow.v1.LogResponse
-	30, // 38: fallow.v1.Jobs.Cancel:output_type -> fallow.v1.Empty
-	9,  // 39: fallow.v1.Jobs.Why:output_type -> fallow.v1.Explanation
-	2,  // 40: fallow.v1.Jobs.Query:output_type -> fallow.v1.AnswerList
-	2,  // 41: fallow.v1.Jobs.Answers:output_type -> fallow.v1.AnswerList
-	30, // 42: fallow.v1.Jobs.DiscardAnswers:output_type -> fallow.v1.Empty
-	22, // 43: fallow.v1.Jobs.ListSchedules:output_type -> fallow.v1.ScheduleList
-	23, // 44: fallow.v1.Jobs.GetSchedule:output_type -> fallow.v1.Schedule
-	30, // 45: fallow.v1.Jobs.PauseSchedule:output_type -> fallow.v1.Empty
-	30, // 46: fallow.v1.Jobs.ResumeSchedule:output_type -> fallow.v1.Empty
-	30, // 47: fallow.v1.Jobs.RemoveSchedule:output_type -> fallow.v1.Empty
-	33, // [33:48] is the sub-list for method output_type
-	18, // [18:33] is the sub-list for method input_type
-	18, // [18:18] is the sub-list for extension type_name
-	18, // [18:18] is the sub-list for extension extendee
-	0,  // [0:18] is the sub-list for field type_name
+	25, // 0: fallow.v1.SubmitRequest.parameters:type_name -> fallow.v1.SubmitRequest.ParametersEntry
+	26, // 1: fallow.v1.SubmitRequest.settings:type_name -> fallow.v1.SubmitRequest.SettingsEntry
+	4,  // 2: fallow.v1.AnswerList.answers:type_name -> fallow.v1.Answer
+	27, // 3: fallow.v1.AnswerList.settings:type_name -> fallow.v1.AnswerList.SettingsEntry
+	1,  // 4: fallow.v1.AnswerList.referral:type_name -> fallow.v1.Referral
+	5,  // 5: fallow.v1.Answer.columns:type_name -> fallow.v1.AnswerColumn
+	6,  // 6: fallow.v1.Answer.folders:type_name -> fallow.v1.AnswerFolder
+	1,  // 7: fallow.v1.JobRef.referral:type_name -> fallow.v1.Referral
+	13, // 8: fallow.v1.Job.stages:type_name -> fallow.v1.Stage
+	21, // 9: fallow.v1.Job.timing:type_name -> fallow.v1.Timing
+	28, // 10: fallow.v1.Job.answers:type_name -> fallow.v1.Job.AnswersEntry
+	9,  // 11: fallow.v1.Explanation.job:type_name -> fallow.v1.Job
+	11, // 12: fallow.v1.Explanation.stages:type_name -> fallow.v1.StageWait
+	30, // 13: fallow.v1.Explanation.wants:type_name -> fallow.v1.Resources
+	12, // 14: fallow.v1.Explanation.ruled_out:type_name -> fallow.v1.Rejection
+	29, // 15: fallow.v1.Stage.counters:type_name -> fallow.v1.Stage.CountersEntry
+	9,  // 16: fallow.v1.JobList.jobs:type_name -> fallow.v1.Job
+	18, // 17: fallow.v1.AttemptList.attempts:type_name -> fallow.v1.Attempt
+	24, // 18: fallow.v1.ScheduleList.schedules:type_name -> fallow.v1.Schedule
+	2,  // 19: fallow.v1.SubmitRequest.ParametersEntry.value:type_name -> fallow.v1.Parameter
+	0,  // 20: fallow.v1.Jobs.Submit:input_type -> fallow.v1.SubmitRequest
+	8,  // 21: fallow.v1.Jobs.Get:input_type -> fallow.v1.GetJobRequest
+	14, // 22: fallow.v1.Jobs.List:input_type -> fallow.v1.ListJobsRequest
+	16, // 23: fallow.v1.Jobs.Attempts:input_type -> fallow.v1.AttemptsRequest
+	19, // 24: fallow.v1.Jobs.Log:input_type -> fallow.v1.LogRequest
+	7,  // 25: fallow.v1.Jobs.Cancel:input_type -> fallow.v1.JobRef
+	7,  // 26: fallow.v1.Jobs.Why:input_type -> fallow.v1.JobRef
+	0,  // 27: fallow.v1.Jobs.Query:input_type -> fallow.v1.SubmitRequest
+	7,  // 28: fallow.v1.Jobs.Answers:input_type -> fallow.v1.JobRef
+	7,  // 29: fallow.v1.Jobs.DiscardAnswers:input_type -> fallow.v1.JobRef
+	31, // 30: fallow.v1.Jobs.ListSchedules:input_type -> fallow.v1.Empty
+	22, // 31: fallow.v1.Jobs.GetSchedule:input_type -> fallow.v1.ScheduleRef
+	22, // 32: fallow.v1.Jobs.PauseSchedule:input_type -> fallow.v1.ScheduleRef
+	22, // 33: fallow.v1.Jobs.ResumeSchedule:input_type -> fallow.v1.ScheduleRef
+	22, // 34: fallow.v1.Jobs.RemoveSchedule:input_type -> fallow.v1.ScheduleRef
+	7,  // 35: fallow.v1.Jobs.Submit:output_type -> fallow.v1.JobRef
+	9,  // 36: fallow.v1.Jobs.Get:output_type -> fallow.v1.Job
+	15, // 37: fallow.v1.Jobs.List:output_type -> fallow.v1.JobList
+	17, // 38: fallow.v1.Jobs.Attempts:output_type -> fallow.v1.AttemptList
+	20, // 39: fallow.v1.Jobs.Log:output_type -> fallow.v1.LogResponse
+	31, // 40: fallow.v1.Jobs.Cancel:output_type -> fallow.v1.Empty
+	10, // 41: fallow.v1.Jobs.Why:output_type -> fallow.v1.Explanation
+	3,  // 42: fallow.v1.Jobs.Query:output_type -> fallow.v1.AnswerList
+	3,  // 43: fallow.v1.Jobs.Answers:output_type -> fallow.v1.AnswerList
+	31, // 44: fallow.v1.Jobs.DiscardAnswers:output_type -> fallow.v1.Empty
+	23, // 45: fallow.v1.Jobs.ListSchedules:output_type -> fallow.v1.ScheduleList
+	24, // 46: fallow.v1.Jobs.GetSchedule:output_type -> fallow.v1.Schedule
+	31, // 47: fallow.v1.Jobs.PauseSchedule:output_type -> fallow.v1.Empty
+	31, // 48: fallow.v1.Jobs.ResumeSchedule:output_type -> fallow.v1.Empty
+	31, // 49: fallow.v1.Jobs.RemoveSchedule:output_type -> fallow.v1.Empty
+	35, // [35:50] is the sub-list for method output_type
+	20, // [20:35] is the sub-list for method input_type
+	20, // [20:20] is the sub-list for extension type_name
+	20, // [20:20] is the sub-list for extension extendee
+	0,  // [0:20] is the sub-list for field type_name
 }
 
 func init() { file_internal_wire_jobs_proto_init() }
@@ -2109,14 +2246,14 @@ func file_internal_wire_jobs_proto_init() {
 	}
 	file_internal_wire_common_proto_init()
 	file_internal_wire_jobs_proto_msgTypes[0].OneofWrappers = []any{}
-	file_internal_wire_jobs_proto_msgTypes[1].OneofWrappers = []any{}
+	file_internal_wire_jobs_proto_msgTypes[2].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_wire_jobs_proto_rawDesc), len(file_internal_wire_jobs_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   29,
+			NumMessages:   30,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -43,6 +43,7 @@ func (b *Border) Apply(ctx context.Context, next *mount.Table) error {
 		if next.Layout > a.old.Version || len(a.touched) > 0 {
 			a.furnish()
 		}
+		a.dropPortions()
 		return a.keepStaging()
 	})
 }
@@ -86,6 +87,9 @@ func (a *application) operate(ctx context.Context, op *record.Operation) error {
 		due = op.Deleting
 	}
 	if due <= a.old.Version || !slices.Contains(op.Parties, a.self) {
+		return nil
+	} else if op.Kind == record.Operation_PUBLISH {
+		a.Publish(a.tx, op)
 		return nil
 	}
 	if a.touched = append(a.touched, op.Paths...); op.Call != "" {

@@ -5,7 +5,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"strconv"
+	"strings"
 
 	"github.com/fallow/fallow/internal/auth"
 	"github.com/fallow/fallow/internal/fault"
@@ -35,18 +37,20 @@ func assemblyOf(op *record.Operation) string {
 }
 
 func staging(op *record.Operation) bool {
-	return op != nil && op.Kind == record.Operation_MOVE && (op.Step == record.Operation_COPYING || op.Step == record.Operation_FROZEN)
+	return op != nil && (op.Kind == record.Operation_MOVE || op.Kind == record.Operation_PUBLISH) && (op.Step == record.Operation_COPYING || op.Step == record.Operation_FROZEN)
 }
 
 // keepStaging makes the folders of the moves that are coming in, and removes all others.
 func (a *application) keepStaging() error {
 	wanted, leases := map[string]bool{}, map[string]bool{}
 	for _, op := range a.next.Operations {
-		if !staging(op) || op.Mount.Subclusters[0] != a.self {
+		if !staging(op) || op.Source == a.self || !slices.Contains(op.Parties, a.self) {
 			continue
 		}
 		wanted[namespace.MoveHome(op.Id)], wanted[copiesOf(op)] = true, true
-		if op.Step == record.Operation_FROZEN {
+		if op.Kind == record.Operation_PUBLISH {
+			wanted[namespace.Delivery(op.Id)] = true
+		} else if op.Step == record.Operation_FROZEN {
 			wanted[assemblyOf(op)], leases[string(record.Arrivals.Num(op.Id).Num(op.Frozen))] = true, true
 		}
 	}
@@ -88,14 +92,14 @@ func (a *application) sweepStaging(dir string, wanted map[string]bool) {
 
 // Copy implements wire.SubclusterServer.
 func (b *Border) Copy(ctx context.Context, req *wire.CopyRequest) (*wire.JobRef, error) {
-	var folder string
+	var name, folder string
 	if err := b.viewMove(ctx, req.Move, func(_ *journal.View, op *record.Operation) error {
-		folder = copiesOf(op)
+		name, folder = strings.ToLower(op.Kind.String())+"-"+strconv.FormatUint(op.Id, 10), copiesOf(op)
 		return nil
 	}); err != nil {
 		return nil, err
 	}
-	return b.Config.Copy(ctx, "move-"+strconv.FormatUint(req.Move.Id, 10), folder, req.Tasks)
+	return b.Config.Copy(ctx, name, folder, req.Tasks)
 }
 
 // Staged implements wire.SubclusterServer.
@@ -140,6 +144,17 @@ func assemble(tx *journal.Tx, op *record.Operation, assembly namespace.Entry, it
 	} else if old.Exists() {
 		return fault.Newf(fault.ErrMoving, "an earlier copy of %s has yet to be deleted", op.Paths[0])
 	}
+	if err := fill(tx, op, e, item); err != nil {
+		return err
+	}
+	if namespace.Adopt(tx, e, item.Quota); item.Lease != nil {
+		tx.Put(record.Arrivals.Num(op.Id).Num(op.Frozen).Num(e.Id), item.Lease)
+	}
+	return nil
+}
+
+// fill gives e the blocks of an item's pieces. The caller saves e.
+func fill(tx *journal.Tx, op *record.Operation, e namespace.Entry, item *wire.Item) error {
 	// A writer of records has given the shared file all that it has fed.
 	offset := item.Lease.GetFed()
 	e.Uncoded = 0
@@ -154,9 +169,6 @@ func assemble(tx *journal.Tx, op *record.Operation, assembly namespace.Entry, it
 	}
 	if offset != e.Size {
 		return fmt.Errorf("the copies of %q come to %d bytes, not %d", item.Name, offset, e.Size)
-	}
-	if namespace.Adopt(tx, e, item.Quota); item.Lease != nil {
-		tx.Put(record.Arrivals.Num(op.Id).Num(op.Frozen).Num(e.Id), item.Lease)
 	}
 	return nil
 }

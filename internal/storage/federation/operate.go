@@ -197,7 +197,7 @@ func (s *Session) sweep(ctx context.Context) {
 	defer finishing.Wait()
 	for ctx.Err() == nil {
 		for _, op := range s.Table().Operations {
-			if op.Step < record.Operation_FROZEN || !s.Orphaned(op) || s.Check() != nil {
+			if op.Step < record.Operation_FROZEN && op.Kind == record.Operation_MOVE || !s.Orphaned(op) || s.Check() != nil {
 				continue
 			}
 			release := s.Hold(op.Id)

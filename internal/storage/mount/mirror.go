@@ -58,7 +58,11 @@ func (m *Mirror) Save(tx *journal.Tx, t *Table) {
 // Read refuses to let who see p here, if it lies elsewhere. Those who ask this subcluster
 // directly also see the way to what it holds, and whatever it has outside the federation.
 func (m *Mirror) Read(v *journal.View, who auth.Identity, p string) error {
-	return m.At(v).checkRead(m.Self(), who, p)
+	t := m.At(v)
+	if op := t.publishing(m.Self(), 0, func(q string) bool { return Within(p, q) }); op != nil {
+		return Waiting(op)
+	}
+	return t.checkRead(m.Self(), who, p)
 }
 
 func (t *Table) checkRead(self string, who auth.Identity, p string) error {
@@ -107,7 +111,7 @@ func (t *Table) checkWrite(self string, who auth.Identity, p string) error {
 		return t.elsewhere(self, p)
 	}
 	for _, op := range t.Operations {
-		frozen := op.Step == record.Operation_FROZEN || op.Step == record.Operation_SWITCHED || leaving(op, self)
+		frozen := op.Step == record.Operation_FROZEN || op.Step == record.Operation_SWITCHED && op.Kind != record.Operation_PUBLISH || leaving(op, self)
 		if frozen && touches(op, p) && slices.Contains(op.Parties, self) {
 			return Waiting(op)
 		}
@@ -117,7 +121,10 @@ func (t *Table) checkWrite(self string, who auth.Identity, p string) error {
 
 // Unlink is Write for renaming or removing p, or replacing it by a rename, as verb has it.
 func (m *Mirror) Unlink(v *journal.View, who auth.Identity, p, verb string) error {
-	t, self := m.At(v), m.Self()
+	return m.At(v).checkUnlink(m.Self(), who, p, verb)
+}
+
+func (t *Table) checkUnlink(self string, who auth.Identity, p, verb string) error {
 	if err := t.checkWrite(self, who, p); err != nil {
 		return err
 	}

@@ -210,13 +210,8 @@ func (m *move) ref() *wire.MoveRef {
 
 // assemble has the target put the tree together.
 func (m *move) assemble(ctx context.Context, op *record.Operation, items []*wire.Item) error {
-	// The blocks that one transaction hands over are bounded too.
-	const pageItems, pageBlocks = 500, 20_000
 	for len(items) > 0 {
-		n := 0
-		for blocks := int64(0); n < min(len(items), pageItems) && blocks < pageBlocks; n++ {
-			blocks += items[n].Inode.Size / max(items[n].Inode.BlockSize, 1)
-		}
+		n := pageOf(items)
 		req := &wire.AssembleRequest{Move: &wire.MoveRef{Id: m.id, Version: op.Frozen}, Items: items[:n]}
 		for wait := new(backoff.Backoff); ; {
 			if _, err := m.subcluster(target(op)).Assemble(ctx, req); err == nil {
@@ -228,4 +223,14 @@ func (m *move) assemble(ctx context.Context, op *record.Operation, items []*wire
 		items = items[n:]
 	}
 	return nil
+}
+
+// pageOf returns how many of the items one transaction takes. The blocks that it hands over
+// are bounded too.
+func pageOf(items []*wire.Item) (n int) {
+	const pageItems, pageBlocks = 500, 20_000
+	for blocks := int64(0); n < min(len(items), pageItems) && blocks < pageBlocks; n++ {
+		blocks += items[n].Inode.Size / max(items[n].Inode.BlockSize, 1)
+	}
+	return n
 }

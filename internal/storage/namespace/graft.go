@@ -22,6 +22,9 @@ const Moves = System + "/moves"
 // MoveHome returns the folder in Moves of one move.
 func MoveHome(id uint64) string { return Moves + "/" + strconv.FormatUint(id, 10) }
 
+// Delivery returns the folder in which a publication has its copy of a job's home.
+func Delivery(id uint64) string { return MoveHome(id) + "/delivery" }
+
 // CheckPath refuses what cannot be a path.
 func CheckPath(p string) error {
 	_, err := split(p)
