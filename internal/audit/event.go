@@ -41,6 +41,8 @@ type Event struct {
 	Format int       `json:"format"`
 	Time   time.Time `json:"time"`
 	Server string    `json:"server"`
+	// Subcluster is in no log. A router adds it.
+	Subcluster string `json:"subcluster,omitempty"`
 
 	User       string `json:"user,omitempty"` // or node, or join file
 	Role       string `json:"role,omitempty"`

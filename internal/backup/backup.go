@@ -39,17 +39,26 @@ type Manifest struct {
 	Format      int       `json:"format"`
 	StateFormat int       `json:"state_format"`
 	Cluster     string    `json:"cluster"`
+	Subcluster  string    `json:"subcluster,omitempty"` // in a federation
 	Time        time.Time `json:"time"`
 	Files       int       `json:"files"` // under state/
 }
 
-// Write writes an archive of the checkpoint in dir.
-func Write(w io.Writer, authority *auth.Authority, dir string) error {
+// Subject says in words what the archive is of.
+func (m Manifest) Subject() string {
+	if m.Subcluster != "" {
+		return fmt.Sprintf("the subcluster %s of cluster %s", m.Subcluster, m.Cluster)
+	}
+	return "cluster " + m.Cluster
+}
+
+// Write writes an archive of the checkpoint in dir. subcluster is empty outside a federation.
+func Write(w io.Writer, authority *auth.Authority, subcluster, dir string) error {
 	files, err := os.ReadDir(dir)
 	if err != nil {
 		return err
 	}
-	m := Manifest{format, record.Format, authority.Cluster(), time.Now().UTC().Truncate(time.Second), len(files)}
+	m := Manifest{format, record.Format, authority.Cluster(), subcluster, time.Now().UTC().Truncate(time.Second), len(files)}
 	manifest, err := json.Marshal(m)
 	if err != nil {
 		return err

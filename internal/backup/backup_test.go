@@ -19,7 +19,7 @@ func archiveOf(t testing.TB) (archive []byte, authority *auth.Authority) {
 	authority, err := auth.NewAuthority()
 	var buf bytes.Buffer
 	err = errors.Join(err, os.WriteFile(filepath.Join(dir, "000004.sst"), []byte("table"), 0o600), os.WriteFile(filepath.Join(dir, "marker.manifest.1"), nil, 0o600))
-	if err = errors.Join(err, Write(&buf, authority, dir)); err != nil {
+	if err = errors.Join(err, Write(&buf, authority, "", dir)); err != nil {
 		t.Fatal(err)
 	}
 	return buf.Bytes(), authority

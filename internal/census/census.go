@@ -27,6 +27,7 @@ type Census struct {
 	Session   *federation.Session
 	Nodes     *inventory.Inventory
 	Directory *directory.Directory
+	Forgot    func() // is called when a node has been, which may have added a reimage
 	Log       *slog.Logger
 }
 
@@ -87,7 +88,7 @@ func Brief(ctx context.Context, s *federation.Session, subcluster string) (conte
 	if s.Leader(subcluster) != nil {
 		return s.Bounded(ctx, subcluster)
 	}
-	return context.WithTimeoutCause(ctx, time.Second, fault.Newf(fault.ErrUnavailable, "the subcluster %s is down", subcluster))
+	return context.WithTimeoutCause(ctx, time.Second, fault.Newf(fault.ErrUnavailable, "it sends no heartbeats"))
 }
 
 // CheckFree refuses a name under which a node is live in another subcluster that is up.
@@ -138,6 +139,7 @@ func (c *Census) forgetLeavers(ctx context.Context) error {
 			c.Directory.Retire(tx, n.Name)
 			tx.OnCommit(func() {
 				c.Log.Info("a node has gone to another subcluster", "node", n.Name, "subcluster", n.Subcluster)
+				c.Forgot()
 			})
 		})
 		if err != nil {

@@ -65,7 +65,7 @@ func (a *app) auditCommand() *cobra.Command {
 	flags.Func("until", "only before this `time`", momentFlag(&f.Until))
 	flags.IntVarP(&f.Limit, "limit", "n", 100, "show the latest so many")
 	flags.StringVar(&dir, "data", "", "read the files in this server's data `folder`, instead of asking the leader")
-	return a.listing(cmd)
+	return a.scoped(a.listing(cmd))
 }
 
 func momentFlag(t *time.Time) func(string) error {
@@ -98,7 +98,9 @@ func (o *operator) audit(ctx context.Context, f audit.Filter) (lines [][]byte, e
 	stream, err := o.access.Audit(ctx, req)
 	for err == nil {
 		var e *wire.AuditEvent
-		if e, err = stream.Recv(); err == nil {
+		if e, err = stream.Recv(); e.GetAbsent() != nil {
+			o.absent.note(e.Absent)
+		} else if err == nil {
 			lines = append(lines, e.Json)
 		} else if errors.Is(err, io.EOF) {
 			return lines, nil
@@ -119,9 +121,10 @@ func (a *app) printEvents(lines [][]byte, err error) error {
 		raw = append(raw, line)
 	}
 	return a.print(raw, func() {
-		table(a.stdout, events, "TIME WHO FROM CALL OUTCOME WHAT", func(e audit.Event) []any {
+		header, row := withSubcluster(events, func(e audit.Event) string { return e.Subcluster }, "TIME WHO FROM CALL OUTCOME WHAT", func(e audit.Event) []any {
 			return []any{clock(e.Time.Local()), callerOf(e), cmp.Or(e.From, "-"), e.Call, e.Outcome, subjectOf(e)}
 		})
+		table(a.stdout, events, header, row)
 	})
 }
 

@@ -16,7 +16,7 @@ import (
 )
 
 func (a *app) backupCommand() *cobra.Command {
-	return command("backup FILE", "Save the cluster's metadata and its certificate authority; - is standard output", "fallow backup fallow-$(date +%F).tar.gz",
+	return a.scoped(command("backup FILE", "Save the cluster's metadata and its certificate authority; - is standard output", "fallow backup fallow-$(date +%F).tar.gz",
 		a.withOperator(func(ctx context.Context, o *operator, args []string) error {
 			var m backup.Manifest
 			save := func(w io.Writer) error {
@@ -37,9 +37,9 @@ func (a *app) backupCommand() *cobra.Command {
 			if err != nil {
 				return fmt.Errorf("back up to %s: %w", args[0], err)
 			}
-			fmt.Fprintf(a.stderr, "Saved cluster %s as of %s. The backup holds the authority's key: keep it secret.\n", m.Cluster, m.Time.Format(time.RFC3339))
+			fmt.Fprintf(a.stderr, "Saved %s as of %s. The backup holds the authority's key: keep it secret.\n", m.Subject(), m.Time.Format(time.RFC3339))
 			return nil
-		}))
+		})))
 }
 
 func (a *app) restoreBackupCommand() *cobra.Command {
@@ -58,7 +58,7 @@ func (a *app) restoreBackupCommand() *cobra.Command {
 			if err != nil {
 				return fmt.Errorf("restore %s: %w", args[0], err)
 			}
-			fmt.Fprintf(a.stderr, "Restored cluster %s as of %s. Stop its old servers, and then run: fallow server --data %s\n", m.Cluster, m.Time.Format(time.RFC3339), dir)
+			fmt.Fprintf(a.stderr, "Restored %s as of %s. Stop its old servers, and then run: fallow server --data %s\n", m.Subject(), m.Time.Format(time.RFC3339), dir)
 			return nil
 		})
 	cmd.Flags().StringVar(&dir, "data", "", "the new data `folder`")

@@ -31,13 +31,14 @@ const (
 
 // An app is what all commands share.
 type app struct {
-	stdin    io.Reader
-	stdout   *output
-	stderr   io.Writer
-	config   string
-	patience time.Duration
-	tail     tailFlags
-	json     bool
+	stdin      io.Reader
+	stdout     *output
+	stderr     io.Writer
+	config     string
+	patience   time.Duration
+	tail       tailFlags
+	json       bool
+	subcluster string
 }
 
 // Main runs a command line and returns its exit status.
@@ -165,6 +166,7 @@ type operator struct {
 	access     wire.AccessClient
 	mounts     wire.MountsClient
 	credential *auth.Credential
+	absent     absences
 }
 
 func dialOperator(config string, patience time.Duration) (*operator, error) {
@@ -173,7 +175,7 @@ func dialOperator(config string, patience time.Duration) (*operator, error) {
 		return nil, err
 	}
 	leader, err := rpc.DialLeader(cred, patience)
-	return &operator{wire.NewClusterClient(leader), leader, wire.NewJobsClient(leader), wire.NewServersClient(leader), wire.NewAccessClient(leader), wire.NewMountsClient(leader), cred}, err
+	return &operator{wire.NewClusterClient(leader), leader, wire.NewJobsClient(leader), wire.NewServersClient(leader), wire.NewAccessClient(leader), wire.NewMountsClient(leader), cred, absences{}}, err
 }
 
 // withOperator adapts a command that works on the cluster itself.
@@ -184,6 +186,7 @@ func (a *app) withOperator(run func(ctx context.Context, o *operator, args []str
 			return err
 		}
 		defer func() { _ = o.Close() }()
+		defer a.warnOfAbsences(o.absent)
 		if err = run(ctx, o, args); err == nil {
 			a.warnOfExpiry()
 		}

@@ -55,7 +55,17 @@ func (a *app) drainCommand() *cobra.Command {
 // awaitDrained gives up when the copies that are left have not moved for --patience.
 func (a *app) awaitDrained(ctx context.Context, o *operator, names []string) error {
 	for wait, before := backoff.For(a.patience), int64(-1); ; {
+		clear(o.absent)
 		nodes, err := o.nodes(ctx)
+		unlisted := func(name string) bool {
+			return !slices.ContainsFunc(nodes, func(n nodeRow) bool { return n.Name == name })
+		}
+		if i := slices.IndexFunc(names, unlisted); i >= 0 && err == nil {
+			if len(o.absent) > 0 && wait.Wait(ctx) {
+				continue
+			}
+			return fmt.Errorf("%s is no longer listed, so it may not be drained", names[i])
+		}
 		nodes = slices.DeleteFunc(nodes, func(n nodeRow) bool { return n.drained() || !slices.Contains(names, n.Name) })
 		if err != nil || len(nodes) == 0 {
 			return err

@@ -69,21 +69,22 @@ func (s sizeCell) String() string {
 func (a *app) queuesCommand() *cobra.Command {
 	ls := command("ls", "List the queues, with what each uses, wants and is due", "fallow queues ls --json", a.withOperator(a.listQueues))
 	rm := command("rm NAME...", "Remove queues whose jobs have ended", "fallow queues rm adhoc",
-		a.withOperator(func(ctx context.Context, o *operator, args []string) error {
+		a.everywhere(func(ctx context.Context, o *operator, args []string) error {
 			return each(args, func(name string) error {
 				_, err := o.RemoveQueue(ctx, &wire.QueueRef{Name: wire.Text(name)})
 				return err
 			})
 		}))
-	cmd := group("queues", "See and set how jobs share the cluster", a.listing(ls), a.setQueueCommand(), rm)
+	cmd, list := group("queues", "See and set how jobs share the cluster", a.listing(ls), a.setQueueCommand(), rm), ls.RunE
+	a.scoped(ls)
 	refuse := cmd.RunE
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		if len(args) > 0 {
 			return refuse(cmd, args)
 		}
-		return ls.RunE(cmd, nil)
+		return list(cmd, nil)
 	}
-	return a.listing(cmd)
+	return a.scoped(a.listing(cmd))
 }
 
 func (a *app) listQueues(ctx context.Context, o *operator, _ []string) error {
@@ -91,6 +92,7 @@ func (a *app) listQueues(ctx context.Context, o *operator, _ []string) error {
 	if err != nil {
 		return err
 	}
+	o.absent.note(list.Absent...)
 	var rows []queueRow
 	for _, q := range list.Queues {
 		s := q.Settings
@@ -110,7 +112,7 @@ func (a *app) setQueueCommand() *cobra.Command {
 	req := new(wire.QueueSettings)
 	cmd := command("set NAME", "Make a queue, or change the settings that are given",
 		"fallow queues set etl --weight 2 --guarantee 25%\nfallow queues set adhoc --limit 16cores,64GiB\nfallow queues set adhoc --limit none",
-		a.withOperator(func(ctx context.Context, o *operator, args []string) error {
+		a.everywhere(func(ctx context.Context, o *operator, args []string) error {
 			req.Name = wire.Text(args[0])
 			_, err := o.SetQueue(ctx, req)
 			return err

@@ -8,14 +8,16 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/fallow/fallow/internal/daemon"
+	"github.com/fallow/fallow/internal/rpc"
 	"github.com/fallow/fallow/internal/wire"
 )
 
 type serverRow struct {
-	Name   string `json:"name"`
-	Addr   string `json:"addr"`
-	State  string `json:"state"`
-	Behind uint64 `json:"behind"`
+	Name       string `json:"name"`
+	Addr       string `json:"addr"`
+	State      string `json:"state"`
+	Behind     uint64 `json:"behind"`
+	Subcluster string `json:"subcluster,omitempty"`
 }
 
 func (a *app) serversCommand() *cobra.Command {
@@ -25,11 +27,14 @@ func (a *app) serversCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
+			o.absent.note(list.Absent...)
 			var rows []serverRow
 			for _, s := range list.Servers {
-				rows = append(rows, serverRow{s.Name, s.Addr, s.State, s.Behind})
+				rows = append(rows, serverRow{s.Name, s.Addr, s.State, s.Behind, s.Subcluster})
 			}
-			return printList(a, rows, "NAME ADDRESS STATE BEHIND", func(s serverRow) []any { return []any{s.Name, s.Addr, s.State, s.Behind} })
+			header, row := withSubcluster(rows, func(s serverRow) string { return s.Subcluster },
+				"NAME ADDRESS STATE BEHIND", func(s serverRow) []any { return []any{s.Name, s.Addr, s.State, s.Behind} })
+			return printList(a, rows, header, row)
 		}))
 	rm := command("rm SERVER", "Take a server, given by name or address, out of the cluster for good", "fallow servers rm fallow-2.example.com:7700",
 		a.withOperator(func(ctx context.Context, o *operator, args []string) error {
@@ -39,12 +44,13 @@ func (a *app) serversCommand() *cobra.Command {
 			}
 			i := slices.IndexFunc(list.Servers, func(s *wire.ServerInfo) bool { return s.Name == args[0] || s.Addr == args[0] })
 			if i < 0 {
+				o.absent.note(list.Absent...)
 				return fmt.Errorf("there is no server %q; see `fallow servers ls`", args[0])
 			}
-			_, err = o.servers.Remove(ctx, &wire.ServerRef{Name: list.Servers[i].Name})
+			_, err = o.servers.Remove(rpc.WithScope(ctx, list.Servers[i].Subcluster), &wire.ServerRef{Name: list.Servers[i].Name})
 			return err
 		}))
-	return group("servers", "See the leader and its standbys, and replace them", a.listing(ls), rm, a.recoverCommand())
+	return group("servers", "See the leader and its standbys, and replace them", a.scoped(a.listing(ls)), rm, a.recoverCommand())
 }
 
 func (a *app) recoverCommand() *cobra.Command {

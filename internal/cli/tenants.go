@@ -71,6 +71,7 @@ func (o *operator) tenants(ctx context.Context) (tenants []tenantRow, classes []
 	if err != nil {
 		return nil, nil, err
 	}
+	o.absent.note(list.Absent...)
 	nodes, err := o.nodes(ctx)
 	owned := map[string][]string{}
 	for _, n := range nodes {
@@ -104,7 +105,7 @@ func (a *app) tenantsCommand() *cobra.Command {
 		}))
 	show := command("show TENANT", "Show a tenant's class, nodes and reimages, and with --json its history", "fallow tenants show search", a.withOperator(a.showTenant))
 	return group("tenants", "See what has been learnt about the services that own the nodes",
-		a.listing(ls), a.listing(show), a.listing(classes), a.listing(a.classifyCommand()), a.importCommand())
+		a.scoped(a.listing(ls)), a.scoped(a.listing(show)), a.scoped(a.listing(classes)), a.listing(a.classifyCommand()), a.scoped(a.importCommand()))
 }
 
 func (a *app) showTenant(ctx context.Context, o *operator, args []string) error {
@@ -120,6 +121,7 @@ func (a *app) showTenant(ctx context.Context, o *operator, args []string) error 
 	if err != nil {
 		return err
 	}
+	o.absent.note(h.Absent...)
 
 	type point struct {
 		Time   time.Time `json:"time"`

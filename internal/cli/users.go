@@ -54,7 +54,7 @@ func (a *app) usersCommand() *cobra.Command {
 	ls := command("ls", "List the users", "fallow users ls --json", a.withOperator(a.listUsers))
 	show := command("show [NAME]", "Show a user's groups and credentials; by default your own", "fallow users show etl", a.withOperator(a.showUser))
 	rm := command("rm NAME...", "Remove users, cancel their jobs and remove their schedules; their files and tables stay", "fallow users rm etl",
-		a.withOperator(func(ctx context.Context, o *operator, args []string) error {
+		a.everywhere(func(ctx context.Context, o *operator, args []string) error {
 			return each(args, func(name string) error {
 				_, err := o.access.RemoveUser(ctx, &wire.UserRef{Name: wire.Text(name)})
 				return err
@@ -69,7 +69,7 @@ func (a *app) usersCommand() *cobra.Command {
 			return a.printCredential(o.credential.Renewed(resp.Certificate))
 		}))
 	rotate := command("rotate FILE", "Revoke all copies of admin.conf, agent.join or server.join; each server writes a new one", "fallow users rotate agent.join",
-		a.withOperator(func(ctx context.Context, o *operator, args []string) error {
+		a.everywhere(func(ctx context.Context, o *operator, args []string) error {
 			_, err := o.access.Rotate(ctx, &wire.RotateRequest{File: wire.Text(args[0])})
 			if err == nil {
 				fmt.Fprintf(a.stderr, "All copies of %s are revoked. Take the new one from a server's data folder.\n", args[0])
@@ -77,7 +77,7 @@ func (a *app) usersCommand() *cobra.Command {
 			return err
 		}))
 	return group("users", "Let people and programs in, and shut them out",
-		a.addUserCommand(), a.listing(ls), a.listing(show), a.setUserCommand(), rm, a.revokeUserCommand(), renew, rotate)
+		a.addUserCommand(), a.listing(ls), a.listing(show), a.setUserCommand(), rm, a.revokeUserCommand(), renew, rotate, a.pointCommand())
 }
 
 func (a *app) printCredential(cred *auth.Credential, err error) error {
@@ -91,7 +91,7 @@ func (a *app) addUserCommand() *cobra.Command {
 	req := new(wire.AddUserRequest)
 	cmd := command("add NAME", "Print a new credential file for a user; if need be, make the user and /user/NAME",
 		"fallow users add etl --group analytics > etl.conf",
-		a.withOperator(func(ctx context.Context, o *operator, args []string) error {
+		a.everywhere(func(ctx context.Context, o *operator, args []string) error {
 			key, err := auth.NewKey()
 			if err != nil {
 				return err
@@ -111,13 +111,51 @@ func (a *app) addUserCommand() *cobra.Command {
 	return cmd
 }
 
+func (a *app) pointCommand() *cobra.Command {
+	return command("point [SUBCLUSTER]", "Print your credential file so that it points at the routers, or at one subcluster's servers",
+		"fallow users point > routers.conf\nfallow users point east > east.conf",
+		a.withOperator(func(ctx context.Context, o *operator, args []string) error {
+			list, err := o.mounts.Subclusters(ctx, &wire.Empty{})
+			if err != nil {
+				return err
+			}
+			addrs, err := addressesOf(list, args)
+			if err != nil {
+				return err
+			}
+			return a.printCredential(o.credential.At(addrs))
+		}))
+}
+
+// addressesOf returns those of the subcluster that is named, if one is, or else of the routers.
+func addressesOf(list *wire.SubclusterList, named []string) (addrs []string, err error) {
+	if len(named) == 0 {
+		for _, r := range list.Routers {
+			addrs = append(addrs, r.Addr)
+		}
+		if addrs == nil {
+			err = errors.New("no router is running; start one with `fallow router`")
+		}
+		return addrs, err
+	}
+	var names []string
+	for _, s := range list.Subclusters {
+		if names = append(names, s.Name); s.Name == named[0] && len(s.Servers) == 0 {
+			return nil, errors.New("the cluster is no federation, so this file points at its servers already")
+		} else if s.Name == named[0] {
+			return s.Servers, nil
+		}
+	}
+	return nil, fmt.Errorf("there is no subcluster %q; there are only: %s", named[0], strings.Join(names, ", "))
+}
+
 func (a *app) setUserCommand() *cobra.Command {
 	var cmd *cobra.Command
 	var join, leave []string
 	var admin bool
 	cmd = command("set NAME", "Change a user's groups or rights, at once and also for their jobs",
 		"fallow users set etl --join finance --leave analytics\nfallow users set ops --admin=false",
-		a.withOperator(func(ctx context.Context, o *operator, args []string) error {
+		a.everywhere(func(ctx context.Context, o *operator, args []string) error {
 			req := &wire.SetUserRequest{Name: wire.Text(args[0]), Join: texts(join), Leave: texts(leave)}
 			if cmd.Flags().Changed("admin") {
 				req.Admin = &admin
@@ -137,7 +175,7 @@ func (a *app) revokeUserCommand() *cobra.Command {
 	var serial uint64
 	cmd = command("revoke NAME", "Revoke all of a user's credentials, cancel their jobs and pause their schedules",
 		"fallow users revoke etl\nfallow users revoke etl --serial 1797823800123",
-		a.withOperator(func(ctx context.Context, o *operator, args []string) error {
+		a.everywhere(func(ctx context.Context, o *operator, args []string) error {
 			req := &wire.RevokeUserRequest{Name: wire.Text(args[0])}
 			if cmd.Flags().Changed("serial") {
 				req.Serial = &serial
@@ -186,7 +224,7 @@ func (a *app) showUser(ctx context.Context, o *operator, args []string) error {
 
 func (a *app) revokeNodeCommand() *cobra.Command {
 	return command("revoke NODE...", "Shut nodes out at once, and bar their names", "fallow nodes revoke web-12",
-		a.withOperator(func(ctx context.Context, o *operator, args []string) error {
+		a.everywhere(func(ctx context.Context, o *operator, args []string) error {
 			return each(args, func(name string) error {
 				_, err := o.access.RevokeNode(ctx, &wire.NodeRef{Name: wire.Text(name)})
 				return err
@@ -196,7 +234,7 @@ func (a *app) revokeNodeCommand() *cobra.Command {
 
 func (a *app) readmitNodeCommand() *cobra.Command {
 	return command("readmit NODE...", "Let revoked nodes enroll again, with a join file", "fallow nodes readmit web-12",
-		a.withOperator(func(ctx context.Context, o *operator, args []string) error {
+		a.everywhere(func(ctx context.Context, o *operator, args []string) error {
 			return each(args, func(name string) error {
 				_, err := o.access.ReadmitNode(ctx, &wire.NodeRef{Name: wire.Text(name)})
 				return err

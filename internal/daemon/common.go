@@ -34,7 +34,7 @@ var commonMethods = []string{
 
 // openCommon gives the first subcluster's term its board, and another's its copy.
 func (t *term) openCommon(ctx context.Context) error {
-	t.census = &census.Census{Session: t.session, Nodes: t.nodes, Directory: t.directory, Log: t.Log}
+	t.census = &census.Census{Session: t.session, Nodes: t.nodes, Directory: t.directory, Forgot: t.catalog.Outdate, Log: t.Log}
 	if t.mounts.Self() == mount.Main {
 		t.board = bulletin.NewBoard(t.journal)
 		t.directory.Changed = t.board.Post
@@ -147,7 +147,7 @@ func (a access) MakeHome(ctx context.Context, req *wire.UserRef) (*wire.Empty, e
 // orderHome has a user's home made wherever it lies. It waits out a change of leader or of
 // the table there, and then returns a warning: the user is of use without a home.
 func (t *term) orderHome(ctx context.Context, user string) (warning string, err error) {
-	ctx, cancel := t.session.Bounded(ctx, "that holds it")
+	ctx, cancel := t.session.Bounded(ctx, t.session.Table().Resolve(namespace.Home(user)).Subcluster)
 	defer cancel()
 	for wait := new(backoff.Backoff); ; {
 		if holder := t.session.Table().Resolve(namespace.Home(user)).Subcluster; holder == t.mounts.Self() {

@@ -39,6 +39,9 @@ func (t *term) gate(ctx context.Context, caller auth.Identity, method string) (c
 		t.audit.Record(e)
 		return nil, err
 	}
+	if scope := rpc.Scope(ctx); scope != "" && scope != t.mounts.Self() {
+		return nil, fault.Newf(fs.ErrInvalid, "this is the subcluster %s, not %.100q; to reach others, use a credential file that points at the routers: see `fallow users point`", t.mounts.Self(), scope)
+	}
 	if id, ok := rpc.CallID(ctx); ok {
 		ctx = journal.WithCall(ctx, caller.Name, id)
 	}

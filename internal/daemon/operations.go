@@ -7,6 +7,7 @@ import (
 
 	"github.com/fallow/fallow/internal/fault"
 	"github.com/fallow/fallow/internal/journal"
+	"github.com/fallow/fallow/internal/rpc"
 	"github.com/fallow/fallow/internal/tenancy"
 	"github.com/fallow/fallow/internal/tenancy/history"
 	"github.com/fallow/fallow/internal/tenancy/inventory"
@@ -25,11 +26,39 @@ func (o operations) Status(ctx context.Context, _ *wire.Empty) (*wire.ClusterSta
 		tx.Next("probe")
 		return nil
 	})
-	return &wire.ClusterStatus{Cluster: o.authority.Cluster(), Writable: err == nil, Policy: string(o.Policy), Repairs: int64(o.repairer.Backlog())}, nil
+	return &wire.ClusterStatus{
+		Cluster: o.authority.Cluster(), Subcluster: o.subcluster(), Writable: err == nil, Policy: string(o.Policy), Repairs: int64(o.repairer.Backlog()),
+	}, nil
+}
+
+// subcluster returns "" unless there is a federation.
+func (o operations) subcluster() string {
+	if !o.mounts.Federated() {
+		return ""
+	}
+	return o.mounts.Self()
+}
+
+// nodesByTenant counts those that are not dead.
+func (o operations) nodesByTenant() map[string]uint32 {
+	counts := map[string]uint32{}
+	for _, n := range o.nodes.Nodes() {
+		if n.State != inventory.Dead {
+			counts[n.Tenant]++
+		}
+	}
+	return counts
+}
+
+func reimagesOf(v *journal.View, tenant string) (reimages []*wire.Reimage) {
+	for _, r := range history.Reimages(v, tenant) {
+		reimages = append(reimages, &wire.Reimage{Time: r.Time, Node: r.Node})
+	}
+	return reimages
 }
 
 func (o operations) Nodes(context.Context, *wire.Empty) (*wire.NodeList, error) {
-	list := new(wire.NodeList)
+	list, racks := new(wire.NodeList), o.census.Ring()
 	for _, n := range o.nodes.Nodes() {
 		var left int64
 		if n.Draining {
@@ -38,7 +67,12 @@ func (o operations) Nodes(context.Context, *wire.Empty) (*wire.NodeList, error) 
 				return nil, err
 			}
 		}
+		other := racks.Owner(n.Rack)
+		if other == o.mounts.Self() {
+			other = ""
+		}
 		list.Nodes = append(list.Nodes, &wire.Node{
+			Subcluster: o.subcluster(), HashesTo: other,
 			Draining: n.Draining, CopiesLeft: left, HibernatesUntil: max(n.HibernatesUntil.Unix(), 0),
 			Revoked: o.directory.Barred(n.Name), Name: n.Name, State: string(n.State), Hello: wireHello(n.Description), Status: wireStatus(n.Status),
 			Allocated: wireResources(o.scheduler.Allocated(n.Name)), LastSeen: max(n.LastSeen.Unix(), 0),
@@ -54,7 +88,7 @@ func (o operations) Order(ctx context.Context, req *wire.OrderRequest) (*wire.Em
 	return &wire.Empty{}, o.nodes.Order(ctx, req.Node, inventory.Orders{Draining: req.Drain})
 }
 
-func (o operations) Tenants(context.Context, *wire.Empty) (*wire.TenantList, error) {
+func (o operations) Tenants(ctx context.Context, _ *wire.Empty) (*wire.TenantList, error) {
 	e, err := o.catalog.Current()
 	if err != nil {
 		return nil, err
@@ -70,21 +104,28 @@ func (o operations) Tenants(context.Context, *wire.Empty) (*wire.TenantList, err
 	for _, c := range e.Classes {
 		list.Classes = append(list.Classes, &wire.Class{Name: c.Name, Pattern: string(c.Pattern), Mean: c.Mean, Peak: c.Peak, Tenants: c.Tenants})
 	}
-	return list, nil
+	if rpc.Relayed(ctx) == nil {
+		return list, nil
+	}
+	nodes := o.nodesByTenant()
+	return list, o.journal.View(func(v *journal.View) error {
+		for _, t := range list.Tenants {
+			t.Nodes, t.ReimageLog = nodes[t.Name], reimagesOf(v, t.Name)
+		}
+		return nil
+	})
 }
 
 func (o operations) History(_ context.Context, req *wire.HistoryRequest) (*wire.TenantHistory, error) {
 	if err := history.CheckLabel("tenant", req.Tenant); err != nil {
 		return nil, err
 	}
-	h := &wire.TenantHistory{Tenant: req.Tenant}
+	h := &wire.TenantHistory{Tenant: req.Tenant, Nodes: o.nodesByTenant()[req.Tenant]}
 	return h, o.journal.View(func(v *journal.View) error {
 		for _, p := range history.Points(v, req.Tenant) {
 			h.Times, h.Cpu, h.Memory = append(h.Times, p.Time), append(h.Cpu, float32(p.CPU)), append(h.Memory, float32(p.Memory))
 		}
-		for _, r := range history.Reimages(v, req.Tenant) {
-			h.Reimages = append(h.Reimages, &wire.Reimage{Time: r.Time, Node: r.Node})
-		}
+		h.Reimages = reimagesOf(v, req.Tenant)
 		return nil
 	})
 }

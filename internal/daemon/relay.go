@@ -8,6 +8,7 @@ import (
 
 	"google.golang.org/grpc"
 
+	"github.com/fallow/fallow/internal/overview"
 	"github.com/fallow/fallow/internal/rpc"
 	"github.com/fallow/fallow/internal/storage/mount"
 	"github.com/fallow/fallow/internal/storage/router"
@@ -20,9 +21,9 @@ func (r *routing) register(calls *rpc.Server) {
 	wire.RegisterFilesServer(calls, router.New(r.session, nil))
 	r.relay(calls, &wire.Mounts_ServiceDesc, r.session.Any, nil)
 	r.relay(calls, &wire.Jobs_ServiceDesc, main, nil)
-	r.relay(calls, &wire.Cluster_ServiceDesc, main, nil)
-	r.relay(calls, &wire.Servers_ServiceDesc, main, nil)
-	r.relay(calls, &wire.Access_ServiceDesc, main, routerAccess{routing: r}, "Renew", "Rotate", "RevokeUser")
+	r.relay(calls, &wire.Cluster_ServiceDesc, main, overview.Cluster{Session: r.session}, "Status", "Nodes", "Order", "Tenants", "History", "Import", "Queues")
+	r.relay(calls, &wire.Servers_ServiceDesc, main, overview.Servers{Session: r.session}, "List", "Remove", "Snapshot")
+	r.relay(calls, &wire.Access_ServiceDesc, r.session.Any, routerAccess{routing: r}, "Renew", "Rotate", "RevokeUser", "Audit")
 }
 
 // relay registers a service whose calls are passed, unread, to the subcluster that to returns.

@@ -13,6 +13,7 @@ import (
 	"github.com/fallow/fallow/internal/auth"
 	"github.com/fallow/fallow/internal/backoff"
 	"github.com/fallow/fallow/internal/fault"
+	"github.com/fallow/fallow/internal/overview"
 	"github.com/fallow/fallow/internal/record"
 	"github.com/fallow/fallow/internal/rpc"
 	"github.com/fallow/fallow/internal/storage/federation"
@@ -174,7 +175,7 @@ func (r *routing) keepCredentials(ctx context.Context) error {
 	return nil
 }
 
-// routerAccess serves the calls that concern the router's own connections and files.
+// routerAccess serves the calls that a router cannot just pass on.
 type routerAccess struct {
 	wire.UnimplementedAccessServer
 	*routing
@@ -182,6 +183,10 @@ type routerAccess struct {
 
 func (a routerAccess) Renew(ctx context.Context, _ *wire.Empty) (*wire.EnrollResponse, error) {
 	return a.renewals.relay(ctx, a.session.Relay(mount.Main))
+}
+
+func (a routerAccess) Audit(req *wire.AuditRequest, stream wire.Access_AuditServer) error {
+	return overview.Audit(a.session, req, stream)
 }
 
 func (a routerAccess) Rotate(ctx context.Context, req *wire.RotateRequest) (*wire.Empty, error) {

@@ -10,6 +10,8 @@ import (
 	"path/filepath"
 
 	"github.com/fallow/fallow/internal/backup"
+	"github.com/fallow/fallow/internal/journal"
+	"github.com/fallow/fallow/internal/record"
 	"github.com/fallow/fallow/internal/wire"
 )
 
@@ -26,8 +28,17 @@ func (s service) Snapshot(_ *wire.Empty, stream wire.Servers_SnapshotServer) err
 	if err := m.store.Load().Checkpoint(dir); err != nil {
 		return err
 	}
+	var subcluster string
+	if err := s.Journal.View(func(v *journal.View) error {
+		if v.Has(record.Mounts) {
+			subcluster = m.Subcluster()
+		}
+		return nil
+	}); err != nil {
+		return err
+	}
 	w := bufio.NewWriterSize(partWriter{stream}, partSize)
-	return cmp.Or(backup.Write(w, m.Authority, dir), w.Flush())
+	return cmp.Or(backup.Write(w, m.Authority, subcluster, dir), w.Flush())
 }
 
 type partWriter struct{ stream wire.Servers_SnapshotServer }
@@ -39,7 +50,12 @@ func (w partWriter) Write(p []byte) (int, error) {
 // Snapshot returns a backup of the leader's state, to be read until ctx ends.
 func Snapshot(ctx context.Context, leader wire.ServersClient) (io.Reader, error) {
 	stream, err := leader.Snapshot(ctx, &wire.Empty{})
-	return &partReader{stream: stream}, err
+	if err != nil {
+		return nil, err
+	}
+	// A refusal would otherwise pass for a damaged archive.
+	first, err := stream.Recv()
+	return &partReader{stream, first.GetData()}, err
 }
 
 type partReader struct {

@@ -193,7 +193,7 @@ func (l *Leader) await(ctx context.Context, began time.Time) (*reign, error) {
 }
 
 func interrupted(ctx context.Context, err error) error {
-	if ctx.Err() != nil {
+	if ctx.Err() != nil && !errors.Is(err, context.Cause(ctx)) {
 		return fmt.Errorf("%w (%w)", context.Cause(ctx), err)
 	}
 	return err
