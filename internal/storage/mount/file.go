@@ -10,8 +10,8 @@ import (
 // filesDir is where routers show files by their numbers. No subcluster has it.
 const filesDir = namespace.System + "/files/"
 
-// FilePath returns a path that leads to a file wherever it has been renamed or moved to, and
-// that is quickest while it is in the given subcluster.
+// FilePath returns a path that leads to a file, however that is renamed, for as long as it is in
+// the given subcluster. No other need be up to tell that it is gone.
 func FilePath(subcluster string, file uint64) string {
 	return filesDir + subcluster + "/" + strconv.FormatUint(file, 10)
 }

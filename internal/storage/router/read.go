@@ -222,16 +222,15 @@ func (r *Router) Locate(ctx context.Context, req *wire.LocateRequest) (*wire.Loc
 		}
 		return resp, err
 	}
-	home, file := req.Subcluster, req.File
-	if file == 0 {
-		home, file = mount.ParseFilePath(req.Path)
-	}
-	if file != 0 {
-		return seek(ctx, r, file, home, func(ctx context.Context, t *mount.Table, at mount.Place) (*wire.LocateResponse, error) {
-			return locate(ctx, t, at, file)
+	if req.File != 0 {
+		return seek(ctx, r, req.File, req.Subcluster, func(ctx context.Context, t *mount.Table, at mount.Place) (*wire.LocateResponse, error) {
+			return locate(ctx, t, at, req.File)
 		})
 	}
 	return Route(ctx, r.session, func(t *mount.Table) (*wire.LocateResponse, error) {
+		if home, file := mount.ParseFilePath(req.Path); file != 0 {
+			return locate(ctx, t, mount.Place{Subcluster: home}, file)
+		}
 		resp, err := locate(ctx, t, r.place(t, req.Path), 0)
 		named(resp.GetInfo(), req.Path)
 		return resp, err
