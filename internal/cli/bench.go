@@ -16,7 +16,7 @@ import (
 func (a *app) benchCommand() *cobra.Command {
 	var dir string
 	cmd := group("bench", "Measure a cluster that runs in this process", a.benchCoding(&dir), a.benchTail(&dir), a.benchMemory(&dir),
-		a.benchSkew(&dir), a.benchMix(&dir), a.benchSpikes(&dir), a.benchLatency(&dir), a.benchSort(&dir),
+		a.benchSkew(&dir), a.benchMix(&dir), a.benchSpikes(&dir), a.benchLatency(&dir), a.benchSort(&dir), a.benchRouter(&dir),
 		a.benchTPC(&dir, oracle.TPCH, "TPC-H"), a.benchTPC(&dir, oracle.TPCDS, "TPC-DS"))
 	cmd.PersistentFlags().StringVar(&dir, "dir", "", "a `folder` on the disk to use (default the temporary folder)")
 	return cmd
@@ -88,5 +88,26 @@ func (a *app) benchMemory(dir *string) *cobra.Command {
 			})
 		})
 	cmd.Flags().Var(&length, "size", "the smaller file's size; the disk needs 15 times as much")
+	return a.listing(cmd)
+}
+
+func (a *app) benchRouter(dir *string) *cobra.Command {
+	rounds, saturate := 0, time.Duration(0)
+	cmd := command("router", "Compare calls to a leader with the same calls through a router", "fallow bench router",
+		func(ctx context.Context, _ []string) error {
+			if rounds < 1 || saturate <= 0 {
+				return usagef("--rounds and --saturate must be positive")
+			}
+			results, err := bench.Detours(ctx, *dir, rounds, saturate)
+			if err != nil {
+				return err
+			}
+			ms := func(seconds float64) string { return fmt.Sprintf("%.3f ms", 1000*seconds) }
+			return printList(a, results, "OPERATION CALLS DIRECT ROUTED ADDED DIRECT-CALLS/S ROUTED-CALLS/S LEADER-CPU ROUTER-CPU", func(d bench.Detour) []any {
+				return []any{d.Operation, d.Calls, ms(d.Direct), ms(d.Routed), ms(d.Routed - d.Direct), int(d.DirectRate), int(d.RoutedRate), ms(d.LeaderCPU), ms(d.RouterCPU)}
+			})
+		})
+	cmd.Flags().IntVar(&rounds, "rounds", 2000, "how many of each operation to take the median of")
+	cmd.Flags().DurationVar(&saturate, "saturate", 2*time.Second, "for how long 64 callers repeat each operation, each way")
 	return a.listing(cmd)
 }
