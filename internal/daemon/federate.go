@@ -45,7 +45,7 @@ func (t *term) openFederation(ctx context.Context, cluster func() *topology.Map)
 	}}
 	cfg := federation.Config{
 		Credential: t.credential, Addr: t.Advertise, Subcluster: t.mounts.Self(), Timeout: t.Timeout,
-		Table: table, Apply: t.border.Apply, Describe: t.describe, Log: t.Log,
+		Table: table, Apply: t.apply, Describe: t.describe, Log: t.Log,
 	}
 	first := cfg.Subcluster == mount.Main
 	if etcd, outside := t.member.Etcd(); first || len(outside) > 0 {
@@ -57,8 +57,11 @@ func (t *term) openFederation(ctx context.Context, cluster func() *topology.Map)
 	t.session = federation.NewSession(cfg)
 	t.border.Session, t.router = t.session, router.New(t.session, ownFiles{t.files, t.border})
 
+	if first {
+		return t.border.Rescue(ctx)
+	}
 	// One that has no table has no number either, and so can make no file.
-	for wait := new(backoff.Backoff); !first && t.session.Table().Version == 0; {
+	for wait := new(backoff.Backoff); t.session.Table().Version == 0; {
 		if err := t.session.Sync(ctx); err != nil && t.session.Table().Version == 0 {
 			t.Log.Warn("waiting for the mount table", "error", err)
 		}
@@ -67,6 +70,16 @@ func (t *term) openFederation(ctx context.Context, cluster func() *topology.Map)
 		}
 	}
 	return nil
+}
+
+// apply stops the server if its subcluster has been removed. It would otherwise go on letting in
+// users who have been revoked since, or pass for another subcluster of its name.
+func (t *term) apply(ctx context.Context, next *mount.Table) error {
+	if err := t.border.CheckPlace(next); err != nil {
+		t.halt(err)
+		return err
+	}
+	return t.border.Apply(ctx, next)
 }
 
 // serversIn returns the addresses in a credential file, if there is one.

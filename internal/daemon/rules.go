@@ -142,6 +142,7 @@ var rules = map[string]rule{
 	wire.Store_Swap_FullMethodName: {peers, quiet},
 
 	wire.Subcluster_Await_FullMethodName:    {peers, quiet},
+	wire.Subcluster_Table_FullMethodName:    {peers, quiet},
 	wire.Subcluster_Rehearse_FullMethodName: {users | tasks | relayed, logged},
 	wire.Subcluster_Recall_FullMethodName:   {users | tasks | relayed, quiet},
 	wire.Subcluster_Survey_FullMethodName:   {peers, quiet},

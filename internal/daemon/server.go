@@ -3,6 +3,7 @@
 package daemon
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -55,6 +56,7 @@ type server struct {
 	member     *ensemble.Member
 	credential *auth.Credential
 	signpost   rpc.Signpost
+	halt       context.CancelCauseFunc // has RunServer fail
 	// door takes clients' connections, for the leader's calls or a standby's.
 	door atomic.Pointer[rpc.Listener]
 }
@@ -91,11 +93,15 @@ func RunServer(ctx context.Context, cfg ServerConfig) (err error) {
 	s.holders = []auth.Identity{{Role: auth.ServerJoin, Name: ServerJoinFile}, {Role: auth.AgentJoin, Name: AgentJoinFile, Subcluster: unlessMain(s.member.Subcluster())}, auth.Admin}
 	s.signpost.Say(&wire.Whereabouts{Subcluster: s.member.Subcluster()})
 
-	parts, running := errgroup.WithContext(ctx)
-	parts.Go(func() error { return s.announce(running) })
-	parts.Go(func() error { return s.keepCredentials(running) })
-	parts.Go(func() error { return s.serve(running) })
-	return unlessEnded(ctx, parts.Wait())
+	running, halt := context.WithCancelCause(ctx)
+	defer halt(nil)
+	s.halt = halt
+	parts, serving := errgroup.WithContext(running)
+	parts.Go(func() error { return s.announce(serving) })
+	parts.Go(func() error { return s.keepCredentials(serving) })
+	parts.Go(func() error { return s.serve(serving) })
+	err = parts.Wait()
+	return unlessEnded(ctx, cmp.Or(context.Cause(running), err))
 }
 
 // serve stands by and leads in turn.

@@ -1051,10 +1051,11 @@ const file_internal_wire_federation_proto_rawDesc = "" +
 	"\x05Store\x12:\n" +
 	"\x04Read\x12\x1b.fallow.v1.ReadStoreRequest\x1a\x15.fallow.v1.StoreState\x125\n" +
 	"\x04Beat\x12\x16.fallow.v1.BeatRequest\x1a\x15.fallow.v1.StoreState\x125\n" +
-	"\x04Swap\x12\x16.fallow.v1.SwapRequest\x1a\x15.fallow.v1.StoreState2\xed\x03\n" +
+	"\x04Swap\x12\x16.fallow.v1.SwapRequest\x1a\x15.fallow.v1.StoreState2\x9f\x04\n" +
 	"\n" +
 	"Subcluster\x122\n" +
-	"\x05Await\x12\x17.fallow.v1.TableVersion\x1a\x10.fallow.v1.Empty\x126\n" +
+	"\x05Await\x12\x17.fallow.v1.TableVersion\x1a\x10.fallow.v1.Empty\x120\n" +
+	"\x05Table\x12\x10.fallow.v1.Empty\x1a\x15.fallow.v1.StoreState\x126\n" +
 	"\bRehearse\x12\x14.fallow.v1.Rehearsal\x1a\x14.fallow.v1.Rehearsal\x123\n" +
 	"\x06Recall\x12\x10.fallow.v1.Empty\x1a\x17.fallow.v1.Recollection\x124\n" +
 	"\x06Survey\x12\x17.fallow.v1.TableVersion\x1a\x11.fallow.v1.Census\x120\n" +
@@ -1125,28 +1126,30 @@ var file_internal_wire_federation_proto_depIdxs = []int32{
 	3,  // 17: fallow.v1.Store.Beat:input_type -> fallow.v1.BeatRequest
 	4,  // 18: fallow.v1.Store.Swap:input_type -> fallow.v1.SwapRequest
 	5,  // 19: fallow.v1.Subcluster.Await:input_type -> fallow.v1.TableVersion
-	6,  // 20: fallow.v1.Subcluster.Rehearse:input_type -> fallow.v1.Rehearsal
-	23, // 21: fallow.v1.Subcluster.Recall:input_type -> fallow.v1.Empty
-	5,  // 22: fallow.v1.Subcluster.Survey:input_type -> fallow.v1.TableVersion
-	9,  // 23: fallow.v1.Subcluster.Export:input_type -> fallow.v1.MoveRef
-	12, // 24: fallow.v1.Subcluster.Copy:input_type -> fallow.v1.CopyRequest
-	9,  // 25: fallow.v1.Subcluster.Staged:input_type -> fallow.v1.MoveRef
-	13, // 26: fallow.v1.Subcluster.Assemble:input_type -> fallow.v1.AssembleRequest
-	13, // 27: fallow.v1.Subcluster.Deliver:input_type -> fallow.v1.AssembleRequest
-	1,  // 28: fallow.v1.Store.Read:output_type -> fallow.v1.StoreState
-	1,  // 29: fallow.v1.Store.Beat:output_type -> fallow.v1.StoreState
-	1,  // 30: fallow.v1.Store.Swap:output_type -> fallow.v1.StoreState
-	23, // 31: fallow.v1.Subcluster.Await:output_type -> fallow.v1.Empty
-	6,  // 32: fallow.v1.Subcluster.Rehearse:output_type -> fallow.v1.Rehearsal
-	7,  // 33: fallow.v1.Subcluster.Recall:output_type -> fallow.v1.Recollection
-	8,  // 34: fallow.v1.Subcluster.Survey:output_type -> fallow.v1.Census
-	10, // 35: fallow.v1.Subcluster.Export:output_type -> fallow.v1.Items
-	24, // 36: fallow.v1.Subcluster.Copy:output_type -> fallow.v1.JobRef
-	10, // 37: fallow.v1.Subcluster.Staged:output_type -> fallow.v1.Items
-	23, // 38: fallow.v1.Subcluster.Assemble:output_type -> fallow.v1.Empty
-	23, // 39: fallow.v1.Subcluster.Deliver:output_type -> fallow.v1.Empty
-	28, // [28:40] is the sub-list for method output_type
-	16, // [16:28] is the sub-list for method input_type
+	23, // 20: fallow.v1.Subcluster.Table:input_type -> fallow.v1.Empty
+	6,  // 21: fallow.v1.Subcluster.Rehearse:input_type -> fallow.v1.Rehearsal
+	23, // 22: fallow.v1.Subcluster.Recall:input_type -> fallow.v1.Empty
+	5,  // 23: fallow.v1.Subcluster.Survey:input_type -> fallow.v1.TableVersion
+	9,  // 24: fallow.v1.Subcluster.Export:input_type -> fallow.v1.MoveRef
+	12, // 25: fallow.v1.Subcluster.Copy:input_type -> fallow.v1.CopyRequest
+	9,  // 26: fallow.v1.Subcluster.Staged:input_type -> fallow.v1.MoveRef
+	13, // 27: fallow.v1.Subcluster.Assemble:input_type -> fallow.v1.AssembleRequest
+	13, // 28: fallow.v1.Subcluster.Deliver:input_type -> fallow.v1.AssembleRequest
+	1,  // 29: fallow.v1.Store.Read:output_type -> fallow.v1.StoreState
+	1,  // 30: fallow.v1.Store.Beat:output_type -> fallow.v1.StoreState
+	1,  // 31: fallow.v1.Store.Swap:output_type -> fallow.v1.StoreState
+	23, // 32: fallow.v1.Subcluster.Await:output_type -> fallow.v1.Empty
+	1,  // 33: fallow.v1.Subcluster.Table:output_type -> fallow.v1.StoreState
+	6,  // 34: fallow.v1.Subcluster.Rehearse:output_type -> fallow.v1.Rehearsal
+	7,  // 35: fallow.v1.Subcluster.Recall:output_type -> fallow.v1.Recollection
+	8,  // 36: fallow.v1.Subcluster.Survey:output_type -> fallow.v1.Census
+	10, // 37: fallow.v1.Subcluster.Export:output_type -> fallow.v1.Items
+	24, // 38: fallow.v1.Subcluster.Copy:output_type -> fallow.v1.JobRef
+	10, // 39: fallow.v1.Subcluster.Staged:output_type -> fallow.v1.Items
+	23, // 40: fallow.v1.Subcluster.Assemble:output_type -> fallow.v1.Empty
+	23, // 41: fallow.v1.Subcluster.Deliver:output_type -> fallow.v1.Empty
+	29, // [29:42] is the sub-list for method output_type
+	16, // [16:29] is the sub-list for method input_type
 	16, // [16:16] is the sub-list for extension type_name
 	16, // [16:16] is the sub-list for extension extendee
 	0,  // [0:16] is the sub-list for field type_name

@@ -204,6 +204,7 @@ var Store_ServiceDesc = grpc.ServiceDesc{
 
 const (
 	Subcluster_Await_FullMethodName    = "/fallow.v1.Subcluster/Await"
+	Subcluster_Table_FullMethodName    = "/fallow.v1.Subcluster/Table"
 	Subcluster_Rehearse_FullMethodName = "/fallow.v1.Subcluster/Rehearse"
 	Subcluster_Recall_FullMethodName   = "/fallow.v1.Subcluster/Recall"
 	Subcluster_Survey_FullMethodName   = "/fallow.v1.Subcluster/Survey"
@@ -222,6 +223,8 @@ const (
 type SubclusterClient interface {
 	// Await returns once the table of the given version, or a later one, has been applied.
 	Await(ctx context.Context, in *TableVersion, opts ...grpc.CallOption) (*Empty, error)
+	// Table returns the latest that has been applied.
+	Table(ctx context.Context, in *Empty, opts ...grpc.CallOption) (*StoreState, error)
 	// Rehearse says why the subcluster could not do its part in an operation, if so.
 	Rehearse(ctx context.Context, in *Rehearsal, opts ...grpc.CallOption) (*Rehearsal, error)
 	// Recall returns the reply that an earlier try of the caller's call has had here.
@@ -252,6 +255,16 @@ func (c *subclusterClient) Await(ctx context.Context, in *TableVersion, opts ...
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	out := new(Empty)
 	err := c.cc.Invoke(ctx, Subcluster_Await_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *subclusterClient) Table(ctx context.Context, in *Empty, opts ...grpc.CallOption) (*StoreState, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(StoreState)
+	err := c.cc.Invoke(ctx, Subcluster_Table_FullMethodName, in, out, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -364,6 +377,8 @@ func (c *subclusterClient) Deliver(ctx context.Context, in *AssembleRequest, opt
 type SubclusterServer interface {
 	// Await returns once the table of the given version, or a later one, has been applied.
 	Await(context.Context, *TableVersion) (*Empty, error)
+	// Table returns the latest that has been applied.
+	Table(context.Context, *Empty) (*StoreState, error)
 	// Rehearse says why the subcluster could not do its part in an operation, if so.
 	Rehearse(context.Context, *Rehearsal) (*Rehearsal, error)
 	// Recall returns the reply that an earlier try of the caller's call has had here.
@@ -392,6 +407,9 @@ type UnimplementedSubclusterServer struct{}
 
 func (UnimplementedSubclusterServer) Await(context.Context, *TableVersion) (*Empty, error) {
 	return nil, status.Error(codes.Unimplemented, "method Await not implemented")
+}
+func (UnimplementedSubclusterServer) Table(context.Context, *Empty) (*StoreState, error) {
+	return nil, status.Error(codes.Unimplemented, "method Table not implemented")
 }
 func (UnimplementedSubclusterServer) Rehearse(context.Context, *Rehearsal) (*Rehearsal, error) {
 	return nil, status.Error(codes.Unimplemented, "method Rehearse not implemented")
@@ -452,6 +470,24 @@ func _Subcluster_Await_Handler(srv interface{}, ctx context.Context, dec func(in
 	}
 	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
 		return srv.(SubclusterServer).Await(ctx, req.(*TableVersion))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _Subcluster_Table_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(Empty)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(SubclusterServer).Table(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Subcluster_Table_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(SubclusterServer).Table(ctx, req.(*Empty))
 	}
 	return interceptor(ctx, in, info, handler)
 }
@@ -596,6 +632,10 @@ var Subcluster_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "Await",
 			Handler:    _Subcluster_Await_Handler,
+		},
+		{
+			MethodName: "Table",
+			Handler:    _Subcluster_Table_Handler,
 		},
 		{
 			MethodName: "Rehearse",
