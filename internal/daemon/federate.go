@@ -42,6 +42,9 @@ func (t *term) openFederation(ctx context.Context, cluster func() *topology.Map)
 		Copy: func(ctx context.Context, name, folder string, tasks []*record.Split) (*wire.JobRef, error) {
 			return t.jobs.Copy(ctx, name, folder, tasks)
 		},
+		CopyNow: func(ctx context.Context, folder string, tasks []*record.Split) error {
+			return t.jobs.CopyNow(ctx, folder, tasks)
+		},
 	}}
 	cfg := federation.Config{
 		Credential: t.credential, Addr: t.Advertise, Subcluster: t.mounts.Self(), Timeout: t.Timeout,

@@ -800,6 +800,7 @@ type CopyRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Move          *MoveRef               `protobuf:"bytes,1,opt,name=move,proto3" json:"move,omitempty"`
 	Tasks         []*record.Split        `protobuf:"bytes,2,rep,name=tasks,proto3" json:"tasks,omitempty"`
+	Now           bool                   `protobuf:"varint,3,opt,name=now,proto3" json:"now,omitempty"` // the leader is to copy them itself before it answers, and there is no job
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -846,6 +847,13 @@ func (x *CopyRequest) GetTasks() []*record.Split {
 		return x.Tasks
 	}
 	return nil
+}
+
+func (x *CopyRequest) GetNow() bool {
+	if x != nil {
+		return x.Now
+	}
+	return false
 }
 
 type AssembleRequest struct {
@@ -1041,10 +1049,11 @@ const file_internal_wire_federation_proto_rawDesc = "" +
 	"\x05quota\x18\x04 \x01(\v2\x14.fallow.record.TallyR\x05quota\x12*\n" +
 	"\x05lease\x18\x05 \x01(\v2\x14.fallow.record.LeaseR\x05lease\x12\x16\n" +
 	"\x06pieces\x18\x06 \x03(\tR\x06pieces\x12\x1a\n" +
-	"\bdegraded\x18\a \x01(\bR\bdegraded\"a\n" +
+	"\bdegraded\x18\a \x01(\bR\bdegraded\"s\n" +
 	"\vCopyRequest\x12&\n" +
 	"\x04move\x18\x01 \x01(\v2\x12.fallow.v1.MoveRefR\x04move\x12*\n" +
-	"\x05tasks\x18\x02 \x03(\v2\x14.fallow.record.SplitR\x05tasks\"`\n" +
+	"\x05tasks\x18\x02 \x03(\v2\x14.fallow.record.SplitR\x05tasks\x12\x10\n" +
+	"\x03now\x18\x03 \x01(\bR\x03now\"`\n" +
 	"\x0fAssembleRequest\x12&\n" +
 	"\x04move\x18\x01 \x01(\v2\x12.fallow.v1.MoveRefR\x04move\x12%\n" +
 	"\x05items\x18\x02 \x03(\v2\x0f.fallow.v1.ItemR\x05items2\xb1\x01\n" +

@@ -4,7 +4,9 @@ import (
 	"context"
 	"fmt"
 
+	"github.com/fallow/fallow/client"
 	"github.com/fallow/fallow/internal/auth"
+	"github.com/fallow/fallow/internal/jobs/copier"
 	"github.com/fallow/fallow/internal/jobs/spec"
 	"github.com/fallow/fallow/internal/record"
 	"github.com/fallow/fallow/internal/wire"
@@ -34,4 +36,26 @@ func (m *Manager) Copy(ctx context.Context, name, folder string, tasks []*record
 	}
 	s.plans[0].splits = tasks
 	return m.start(ctx, s)
+}
+
+// CopyNow does here what the tasks of such a job would.
+func (m *Manager) CopyNow(ctx context.Context, folder string, tasks []*record.Split) error {
+	credential, revoke, err := m.lend(auth.Admin.Name)
+	if err != nil {
+		return err
+	}
+	defer revoke()
+	files, err := client.New(credential.Marshal())
+	if err != nil {
+		return err
+	}
+	defer func() { _ = files.Close() }() // its writers are closed
+	var pieces []*wire.Piece
+	for _, task := range tasks {
+		for _, p := range task.Pieces {
+			pieces = append(pieces, wirePiece(p))
+		}
+	}
+	_, err = copier.Copy(ctx, files, pieces, folder, credential.Identity.Job)
+	return err
 }

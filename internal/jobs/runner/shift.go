@@ -12,6 +12,7 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/fallow/fallow/internal/fault"
+	"github.com/fallow/fallow/internal/jobs/copier"
 	"github.com/fallow/fallow/internal/jobs/input"
 	"github.com/fallow/fallow/internal/tenancy/container"
 	"github.com/fallow/fallow/internal/wire"
@@ -84,8 +85,10 @@ func (s *shift) run(ctx context.Context, abort func(error)) error {
 		return s.query(ctx)
 	}
 	debug.SetMemoryLimit(max(s.task.Resources.GetMemory()*3/4-programSize, leastHeap))
-	if s.task.CopyTo != "" {
-		return s.copyPieces(ctx)
+	if s.task.CopyTo != "" { // it has no command
+		n, err := copier.Copy(ctx, s.files, s.task.Pieces, s.task.CopyTo, s.task.JobNumber)
+		s.bytesIn, s.bytesOut = n, n
+		return err
 	}
 	s.reader.Format, s.counters.log = formatOf(&s.task), io.MultiWriter(&s.log, &s.stderr)
 	out := s.openOutput(ctx)

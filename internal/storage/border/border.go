@@ -37,6 +37,8 @@ type Config struct {
 	Servers func() ([]string, <-chan struct{})
 	// Copy starts a job for ctx's call whose tasks copy pieces of files into a folder.
 	Copy func(ctx context.Context, name, folder string, tasks []*record.Split) (*wire.JobRef, error)
+	// CopyNow does the work of such tasks without a job.
+	CopyNow func(ctx context.Context, folder string, tasks []*record.Split) error
 	// Publish makes the subcluster's portion of a job's changes, which can no longer fail.
 	Publish func(*journal.Tx, *record.Operation)
 }

@@ -99,6 +99,9 @@ func (b *Border) Copy(ctx context.Context, req *wire.CopyRequest) (*wire.JobRef,
 	}); err != nil {
 		return nil, err
 	}
+	if req.Now {
+		return &wire.JobRef{}, b.CopyNow(ctx, folder, req.Tasks)
+	}
 	return b.Config.Copy(ctx, name, folder, req.Tasks)
 }
 

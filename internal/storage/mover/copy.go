@@ -24,12 +24,22 @@ const (
 	jobTasks   = 5000
 	taskWeight = 256 << 20
 	fileWeight = 256 << 10
+	// While writers wait, so little is copied by the target's leader. A job would first wait
+	// for a container, and then for the tenant.
+	promptPieces = 4096
+	promptBytes  = 64 << 20
 )
 
 // copy has jobs at the target copy what is missing.
 func (m *move) copy(ctx context.Context, op *record.Operation, c *comparison) error {
 	for pieces := range slices.Chunk(c.missing, jobPieces) {
-		if err := m.runJob(ctx, op, tasksOf(pieces)); err != nil {
+		var err error
+		if op.Step == record.Operation_FROZEN && len(c.missing) <= promptPieces && c.missingBytes() <= promptBytes {
+			_, err = m.subcluster(target(op)).Copy(ctx, &wire.CopyRequest{Move: m.ref(), Tasks: tasksOf(pieces), Now: true})
+		} else {
+			err = m.runJob(ctx, op, tasksOf(pieces))
+		}
+		if err != nil {
 			return err
 		}
 	}

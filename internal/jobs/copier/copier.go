@@ -1,4 +1,5 @@
-package runner
+// Package copier copies pieces of files from one subcluster to another, for a move.
+package copier
 
 import (
 	"cmp"
@@ -16,8 +17,6 @@ import (
 	"github.com/fallow/fallow/internal/wire"
 )
 
-// A task of a move has no command: its worker copies pieces of files from another subcluster.
-
 // Pieces are copied side by side while they come to less than copyWeight, of which each
 // stands for at least leastCopy. A writer's buffers are up to three times its weight.
 const (
@@ -25,31 +24,32 @@ const (
 	leastCopy  = 2 << 20
 )
 
-func (s *shift) copyPieces(ctx context.Context) error {
+// Copy stores each piece as a file in a folder, kept as its own file is and named for the
+// given job. It returns how many bytes it has copied.
+func Copy(ctx context.Context, files *client.Client, pieces []*wire.Piece, folder string, job uint64) (int64, error) {
 	copies, ctx := errgroup.WithContext(ctx)
 	room := semaphore.NewWeighted(copyWeight)
 	var copied atomic.Int64
-	for _, p := range s.task.Pieces {
+	for _, p := range pieces {
 		weight := min(max(p.Length, leastCopy), copyWeight)
 		if err := room.Acquire(ctx, weight); err != nil {
-			return cmp.Or(copies.Wait(), err)
+			return 0, cmp.Or(copies.Wait(), err)
 		}
 		copies.Go(func() error {
 			defer room.Release(weight)
-			n, err := s.copyPiece(ctx, p)
+			n, err := copyPiece(ctx, files, p, folder+"/"+shipping.CopyName(p.File, p.Offset, job))
 			copied.Add(n)
 			return err
 		})
 	}
 	err := copies.Wait()
-	s.bytesIn, s.bytesOut = copied.Load(), copied.Load()
-	return err
+	return copied.Load(), err
 }
 
 // copyPiece leaves out a file that has been removed since, and one that an earlier attempt
 // has copied. Whoever runs the move looks at what there is.
-func (s *shift) copyPiece(ctx context.Context, p *wire.Piece) (int64, error) {
-	from, err := s.files.Open(ctx, p.Path)
+func copyPiece(ctx context.Context, files *client.Client, p *wire.Piece, name string) (int64, error) {
+	from, err := files.Open(ctx, p.Path)
 	if errors.Is(err, fs.ErrNotExist) {
 		return 0, nil
 	} else if err != nil {
@@ -61,7 +61,7 @@ func (s *shift) copyPiece(ctx context.Context, p *wire.Piece) (int64, error) {
 	if opts.Coding == nil {
 		opts.Replicas = info.Replicas()
 	}
-	to, err := s.files.Create(ctx, s.task.CopyTo+"/"+shipping.CopyName(p.File, p.Offset, s.task.JobNumber), opts)
+	to, err := files.Create(ctx, name, opts)
 	if errors.Is(err, fs.ErrExist) {
 		return 0, nil
 	} else if err != nil {
