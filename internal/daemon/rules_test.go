@@ -38,7 +38,7 @@ var decisions = []struct{ service, methods, callers string }{
 	{"Mounts", "List Migrations Subclusters Balancing", "admin user"},
 	{"Mounts", "Add Remove Move Cancel RemoveSubcluster Rebalance SetBalancing", "admin"},
 	{"Store", "Read Beat Swap", "server"},
-	{"Subcluster", "Await Survey Export Copy Staged Assemble Deliver", "server"},
+	{"Subcluster", "Await Table Survey Export Copy Staged Assemble Deliver", "server"},
 	{"Subcluster", "Rehearse Recall", ""}, // but for a call that a server relays
 	{"Workspace", "Inspect Prepare", ""},  // likewise
 	{"Fleet", "Assign", "agent agent.join"},
