@@ -61,8 +61,6 @@ func (b *Border) Rescue(ctx context.Context) error {
 		}
 	}
 	s.Log.Warn("etcd has lost the mount table; putting back the latest that a subcluster has", "own", s.Table().Version, "version", latest.Version)
-	if _, err := s.Store.Swap(ctx, &wire.SwapRequest{Old: state.Version, Table: latest}); err != nil {
-		return err
-	}
-	return s.Sync(ctx)
+	_, err = s.Store.Swap(ctx, &wire.SwapRequest{Old: state.Version, Table: latest})
+	return err
 }
