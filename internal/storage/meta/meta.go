@@ -125,9 +125,11 @@ func (m *Manager) Mkdir(ctx context.Context, req *wire.MkdirRequest) (*wire.Empt
 // Rename implements wire.FilesServer.
 func (m *Manager) Rename(ctx context.Context, req *wire.RenameRequest) (*wire.Empty, error) {
 	return m.change(ctx, func(tx *journal.Tx, who auth.Identity) error {
-		err := m.mounts.Unlink(tx.View, who, req.From, "renamed")
-		if err == nil && req.Overwrite {
-			err = m.mounts.Unlink(tx.View, who, req.To, "replaced")
+		var err error
+		if req.From != req.To {
+			if err = m.mounts.Unlink(tx.View, who, req.From, "renamed"); err == nil && req.Overwrite {
+				err = m.mounts.Unlink(tx.View, who, req.To, "replaced")
+			}
 		}
 		if err != nil {
 			return err

@@ -63,10 +63,7 @@ func (r *Router) Rename(ctx context.Context, req *wire.RenameRequest) (*wire.Emp
 	return change(ctx, r, func(t *mount.Table) (*wire.Empty, error) {
 		from, to := r.name(t, req.From), r.name(t, req.To)
 		switch {
-		case from == to && mounted(t, from):
-			_, err := r.stat(ctx, t, from.Path)
-			return &wire.Empty{}, err
-		case from.Subcluster == to.Subcluster && !mounted(t, from) && !mounted(t, to):
+		case from == to && from.Subcluster != "", from.Subcluster == to.Subcluster && !mounted(t, from) && !mounted(t, to):
 			if !to.Own && from != to {
 				if err := t.CheckUnhashed(to.Path); err != nil {
 					return nil, err

@@ -125,7 +125,7 @@ func compareWithOneCluster(t *testing.T, rng *rand.Rand) {
 	for range *steps {
 		want := tree(t, one.admin, false)
 		if got := tree(t, many.admin, false); !maps.Equal(got, want) || must(one.admin.Usage(ctx, "/")) != must(many.admin.Usage(ctx, "/")) {
-			t.Fatalf("after\n%s\nthe federation has\n%v\ninstead of\n%v\nwith the mounts %v", strings.Join(story, "\n"), got, want, must(f.Mounts.List(ctx, &wire.Empty{})))
+			t.Fatalf("after\n%s\nthe federation differs:\n%s\nwith the mounts %v", strings.Join(story, "\n"), difference(want, got), must(f.Mounts.List(ctx, &wire.Empty{})))
 		}
 		known := slices.Sorted(maps.Keys(want))
 		if p := known[rng.IntN(len(known))]; rng.IntN(20) == 0 {
@@ -174,7 +174,7 @@ func compareWithOneCluster(t *testing.T, rng *rand.Rand) {
 		return nil
 	})
 	if got, want := tree(t, many.admin, false), tree(t, one.admin, false); !maps.Equal(got, want) {
-		t.Errorf("once the data has followed, the federation has\n%v\ninstead of\n%v", got, want)
+		t.Errorf("once the data has followed, the federation differs:\n%s", difference(want, got))
 	}
 }
 
@@ -192,7 +192,7 @@ func moveAndCompare(t *testing.T, f *daemontest.Federation, p, to string) {
 		t.Fatalf("the move has ended as %v", m)
 	}
 	if after := tree(t, f.Client, true); !maps.Equal(before, after) {
-		t.Fatalf("moving %s to %s has changed\n%v\ninto\n%v", p, to, before, after)
+		t.Fatalf("moving %s to %s has changed\n%s", p, to, difference(before, after))
 	}
 }
 
@@ -247,6 +247,16 @@ func tree(t *testing.T, c *client.Client, exact bool) map[string]string {
 		return nil
 	}))
 	return all
+}
+
+func difference(want, got map[string]string) (lines string) {
+	paths := slices.AppendSeq(slices.Collect(maps.Keys(want)), maps.Keys(got))
+	for _, p := range slices.Compact(slices.Sorted(slices.Values(paths))) {
+		if want[p] != got[p] {
+			lines += fmt.Sprintf("%s: %q instead of %q\n", p, got[p], want[p])
+		}
+	}
+	return lines
 }
 
 func must[T any](v T, err error) T {

@@ -45,17 +45,16 @@ func failure[T any](_ T, err error) error { return err }
 func TestFederation(t *testing.T) {
 	t.Parallel()
 	f := daemontest.Federate(t, 3, "east")
-	for name, test := range map[string]func(*testing.T, *daemontest.Federation){
-		"a move keeps all":            moveKeepsAll,
-		"a spread folder is paged":    spreadFolderIsPaged,
-		"stand-ins keep others out":   standInsKeepOthersOut,
-		"a rename heeds quotas":       renameHeedsQuotas,
-		"renames make no cycle":       renamesMakeNoCycle,
-		"an alias follows its target": aliasFollowsItsTarget,
-		"no move loses own data":      noMoveLosesOwnData,
-	} {
+	run := func(name string, test func(*testing.T, *daemontest.Federation)) {
 		t.Run(name, func(t *testing.T) { test(t, f.For(t)) })
 	}
+	run("a move keeps all", moveKeepsAll) // before a mount of main's root shows it
+	run("stand-ins keep others out", standInsKeepOthersOut)
+	run("a rename heeds quotas", renameHeedsQuotas)
+	run("an alias follows its target", aliasFollowsItsTarget)
+	run("no move loses own data", noMoveLosesOwnData)
+	run("a spread folder is paged", spreadFolderIsPaged)
+	run("renames make no cycle", renamesMakeNoCycle)
 }
 
 func moveKeepsAll(t *testing.T, f *daemontest.Federation) {
