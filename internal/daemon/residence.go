@@ -121,7 +121,7 @@ func settle(ctx context.Context, cfg *AgentConfig, h holding, own, join *auth.Cr
 		defer cancel()
 		to, err := assign(ctx, &wire.AssignRequest{Rack: cfg.Rack}, own, join)
 		if err != nil || to.Subcluster == subclusterOf(own) {
-			return own, nil //nolint:nilerr // without an answer it stays
+			return own, nil // without an answer it stays
 		}
 		moved, err := enrollOnce(ctx, cfg, join, to)
 		if err != nil {
