@@ -226,7 +226,8 @@ func (a *application) remove(op *record.Operation) (err error) {
 
 // furnish makes the stand-ins that the next table needs, and removes those that it does not.
 func (a *application) furnish() {
-	needs, had := a.next.Needs(a.self), a.old.Needs(a.self)
+	needs, before := a.next.Needs(a.self), a.old.Needs(a.self)
+	had := slices.Clone(before)
 	for _, p := range a.touched {
 		had = append(had, mount.Way(p)...)
 	}
@@ -237,6 +238,10 @@ func (a *application) furnish() {
 		}
 	}
 	for _, p := range needs {
+		// All other changes wait meanwhile, so thousands of mounts are not looked up for one.
+		if _, had := slices.BinarySearch(before, p); had && a.unchanged(p) {
+			continue
+		}
 		existed := find(a.tx.View, p).Exists()
 		e, err := namespace.Furnish(a.tx, p)
 		// Only a file of the subcluster's own could be in the way, which a rehearsal finds.
@@ -247,6 +252,12 @@ func (a *application) furnish() {
 			}
 		}
 	}
+}
+
+// unchanged reports whether neither the next table nor its operations bear on the folder p.
+func (a *application) unchanged(p string) bool {
+	touched := slices.ContainsFunc(a.touched, func(q string) bool { return mount.Within(p, q) || mount.Within(q, p) })
+	return !touched && a.old.Home(p) == a.next.Home(p) && proto.Equal(a.old.Ways[p], a.next.Ways[p])
 }
 
 // prune removes p if it is an empty folder.
