@@ -74,6 +74,10 @@ func BenchmarkCostOfANode(b *testing.B) {
 	b.ReportMetric((c.resident("server")-memory)/1024/nodes, "KiB/node")
 }
 
+type quiet struct{ pebble.Logger }
+
+func (quiet) Infof(string, ...any) {}
+
 func BenchmarkCostOfAFile(b *testing.B) {
 	const files = 5000
 	e := newEnsemble(b, 1, 3)
@@ -82,7 +86,7 @@ func BenchmarkCostOfAFile(b *testing.B) {
 	b.ReportMetric(e.resident("server")/(1<<20), "leader-MiB")
 
 	e.stop("server")
-	db, err := pebble.Open(e.path("server/state"), &pebble.Options{ReadOnly: true})
+	db, err := pebble.Open(e.path("server/state"), &pebble.Options{ReadOnly: true, Logger: quiet{pebble.DefaultLogger}})
 	e.must(err)
 	iter, err := db.NewIter(nil)
 	e.must(err)

@@ -7,6 +7,7 @@ import (
 	"io/fs"
 	"math/rand/v2"
 	"os/exec"
+	"regexp"
 	"slices"
 	"syscall"
 	"testing"
@@ -17,7 +18,7 @@ import (
 	"github.com/fallow/fallow/internal/wire"
 )
 
-var matrix = flag.Bool("matrix", false, "strike every part of a federation at every step of a move and of a rename")
+var matrix = flag.String("matrix", "", "of all blows to each part of a federation at each step, deal those that match this `regexp`")
 
 // shortTimeout is the routers', so that one is soon given up for dead.
 const shortTimeout = 2 * time.Second
@@ -71,10 +72,11 @@ func TestMovesAndRenamesOutliveFaults(t *testing.T) {
 }
 
 func TestTheMatrixOfFaults(t *testing.T) {
-	if !*matrix {
-		t.Skip("pass -matrix to run this")
+	if *matrix == "" {
+		t.Skip("pass -matrix . to run this")
 	}
-	steps := []string{"copying", "frozen", "switched", "thawed", "deleting", anyMoment}
+	wanted := regexp.MustCompile(*matrix)
+	steps := []string{"copying", "frozen", "blocked", "switched", "thawed", "deleting", anyMoment}
 	run := func(name string, servers int, from string, victims ...string) {
 		var blows []blow
 		for _, victim := range victims {
@@ -88,6 +90,9 @@ func TestTheMatrixOfFaults(t *testing.T) {
 					}
 				}
 			}
+		}
+		if blows = slices.DeleteFunc(blows, func(b blow) bool { return !wanted.MatchString(b.String()) }); len(blows) == 0 {
+			return
 		}
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
@@ -171,7 +176,7 @@ func (f *federation) strikeMove(b blow, name string) (landed, outcome string) {
 	} else {
 		m = f.holdAt(dir, b.step)
 	}
-	landed = m.Step
+	landed = stepOf(m)
 	switch holding := f.names[m.Router]; {
 	case f.valves[holding] == nil:
 		landed = "done"

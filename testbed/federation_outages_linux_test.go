@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"os"
 	"slices"
 	"strings"
 	"sync"
@@ -88,8 +89,15 @@ func (f *federation) neverStopWriting() {
 	f.eventually(func() error {
 		to = opposite[to]
 		f.beginMove("/busy", to)
-		if m := f.awaitDone("/busy"); m.Recopies != 3 {
+		m := f.awaitDone("/busy")
+		if m.Recopies != 3 {
 			return fmt.Errorf("the last move has had %d re-copies", m.Recopies)
+		}
+		// The writer has not waited for a fifth to get a container.
+		log, err := os.ReadFile(f.path(f.leaderOf(to) + ".log"))
+		f.must(err)
+		if jobs := strings.Count(string(log), fmt.Sprintf(" name=move-%d ", m.Id)); jobs < 3 || jobs > 4 {
+			f.Errorf("the move has run %d jobs, want one for each re-copy and at most one before", jobs)
 		}
 		return nil
 	})

@@ -264,6 +264,14 @@ func (f *federation) openValves() {
 	}
 }
 
+// stepOf tells the last freeze, in which what has changed is copied, from the others.
+func stepOf(m *wire.Migration) string {
+	if m.Step == "frozen" && m.Recopies == 3 {
+		return "blocked"
+	}
+	return m.Step
+}
+
 // holdAt lets a move, begun with the valves shut, come to a step and no further. It returns
 // one that has ended if a starved router has lost it on the way.
 func (f *federation) holdAt(path, step string) *wire.Migration {
@@ -271,10 +279,10 @@ func (f *federation) holdAt(path, step string) *wire.Migration {
 	var passed *wire.Migration
 	return f.awaitMove(path, func(m *wire.Migration) bool {
 		v := f.valves[f.names[m.Router]]
-		if v != nil && m.Step != step && (m.Step != passed.GetStep() || m.Router != passed.GetRouter()) {
+		if v != nil && stepOf(m) != step && (m.Step != passed.GetStep() || m.Router != passed.GetRouter()) {
 			passed = m
 			v.pass()
 		}
-		return ended(m) || v != nil && m.Step == step
+		return ended(m) || v != nil && stepOf(m) == step
 	})
 }
