@@ -75,7 +75,8 @@ func (s *survey) folder(p string, dir namespace.Entry, depth int, bound bool) (a
 	for e := range namespace.Children(s.v, dir.Id, "") {
 		if s.ctx.Err() != nil {
 			break
-		} else if e.Dir {
+		}
+		if e.Dir {
 			below, rest := s.folder(path.Join(p, e.Name), e, depth+1, binds)
 			all, unlisted = all.plus(below), unlisted.plus(rest)
 		} else {
