@@ -38,6 +38,9 @@ var (
 	// ErrUnavailable means that the servers or nodes needed were busy or out of
 	// reach for as long as the client waited.
 	ErrUnavailable = fault.ErrUnavailable
+	// ErrIncomplete comes with a list that lacks the part of a subcluster that is down. It
+	// also matches ErrUnavailable.
+	ErrIncomplete = fault.Newf(ErrUnavailable, "the list is incomplete")
 	// ErrUnauthenticated means that the cluster does not accept the credential.
 	ErrUnauthenticated = fault.ErrUnauthenticated
 )

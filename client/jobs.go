@@ -2,8 +2,11 @@ package client
 
 import (
 	"context"
+	"fmt"
 	"io/fs"
 	"math"
+	"slices"
+	"strings"
 	"time"
 
 	"github.com/fallow/fallow/internal/fault"
@@ -127,15 +130,20 @@ func (c *Client) SubmitWith(ctx context.Context, filename string, spec []byte, o
 	if err != nil {
 		return "", err
 	}
+	var ref *wire.JobRef
 	if len(opts.Files) > 0 {
 		req.Shipped = c.stagingFolder()
-		// Once the server has taken the folder, it is no longer there.
-		defer c.RemoveAll(context.WithoutCancel(ctx), req.Shipped) //nolint:errcheck // its owner can remove what is left
+		defer func() {
+			// Once the server has taken the folder, it is no longer there.
+			if !ref.GetLodged() {
+				_ = c.RemoveAll(context.WithoutCancel(ctx), req.Shipped) // its owner can remove what is left
+			}
+		}()
 		if err := c.ship(ctx, req.Shipped, opts.Files); err != nil {
 			return "", err
 		}
 	}
-	ref, err := c.jobs.Submit(ctx, req)
+	ref, err = c.jobs.Submit(ctx, req)
 	return ref.GetId(), err
 }
 
@@ -166,8 +174,10 @@ func (c *Client) Wait(ctx context.Context, id string, progress func(*Job)) (*Job
 	}
 }
 
-// Jobs describes the user's jobs, or everyone's for an admin, oldest first.
+// Jobs describes the user's jobs, or everyone's for an admin, oldest first. With
+// [ErrIncomplete] it returns those of the subclusters that are up.
 func (c *Client) Jobs(ctx context.Context) (jobs []*Job, err error) {
+	var missing []string
 	for req := new(wire.ListJobsRequest); ; {
 		page, err := c.jobs.List(ctx, req)
 		if err != nil {
@@ -176,10 +186,19 @@ func (c *Client) Jobs(ctx context.Context) (jobs []*Job, err error) {
 		for _, job := range page.Jobs {
 			jobs, req.After = append(jobs, jobOf(job)), job.Id
 		}
-		if !page.More {
-			return jobs, nil
+		if missing = append(missing, page.Missing...); !page.More {
+			slices.SortStableFunc(jobs, func(a, b *Job) int { return a.Submitted.Compare(b.Submitted) })
+			return jobs, incomplete(missing)
 		}
 	}
+}
+
+func incomplete(missing []string) error {
+	if len(missing) == 0 {
+		return nil
+	}
+	slices.Sort(missing)
+	return fmt.Errorf("%w: no answer from the subcluster %s", ErrIncomplete, strings.Join(slices.Compact(missing), ", nor from "))
 }
 
 // Attempts describes a job's attempts, in the order in which they started.

@@ -1,6 +1,7 @@
 package client
 
 import (
+	"cmp"
 	"context"
 	"time"
 
@@ -46,13 +47,14 @@ type Schedule struct {
 	LastError string `json:"last_error,omitempty"` // its start
 }
 
-// Schedules describes the user's schedules, or everyone's for an admin, oldest first.
+// Schedules describes the user's schedules, or everyone's for an admin, oldest first. With
+// [ErrIncomplete] it returns those of the subclusters that are up.
 func (c *Client) Schedules(ctx context.Context) (schedules []*Schedule, err error) {
 	list, err := c.jobs.ListSchedules(ctx, &wire.Empty{})
 	for _, s := range list.GetSchedules() {
 		schedules = append(schedules, scheduleOf(s))
 	}
-	return schedules, err
+	return schedules, cmp.Or(err, incomplete(list.GetMissing()))
 }
 
 // Schedule describes the schedule that has the given id or name.

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"maps"
 	"os"
@@ -152,9 +153,18 @@ func (a *app) follow(ctx context.Context, c *client.Client, id string) error {
 	return nil
 }
 
+// tolerate only warns of a list that is incomplete.
+func (a *app) tolerate(err error) error {
+	if !errors.Is(err, client.ErrIncomplete) {
+		return err
+	}
+	fmt.Fprintf(a.stderr, "warning: %v\n", err)
+	return nil
+}
+
 func (a *app) listJobs(ctx context.Context, c *client.Client, _ []string) error {
 	jobs, err := c.Jobs(ctx)
-	if err != nil {
+	if err := a.tolerate(err); err != nil {
 		return err
 	}
 	return printList(a, jobs, "ID NAME OWNER STATE TASKS SUBMITTED TOOK QUEUE", func(j *client.Job) []any {

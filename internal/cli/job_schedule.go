@@ -29,7 +29,7 @@ func (a *app) jobScheduleCommand() *cobra.Command {
 
 func (a *app) listSchedules(ctx context.Context, c *client.Client, _ []string) error {
 	schedules, err := c.Schedules(ctx)
-	if err != nil {
+	if err := a.tolerate(err); err != nil {
 		return err
 	}
 	return printList(a, schedules, "ID NAME OWNER STATE SCHEDULE TIMEZONE OVERLAP NEXT FIRED SKIPS LAST NOTE", func(s *client.Schedule) []any {

@@ -20,7 +20,7 @@ func (r *routing) register(calls *rpc.Server) {
 	main := func() string { return mount.Main }
 	wire.RegisterFilesServer(calls, router.New(r.session, nil))
 	r.relay(calls, &wire.Mounts_ServiceDesc, r.session.Any, nil)
-	r.relay(calls, &wire.Jobs_ServiceDesc, main, nil)
+	wire.RegisterJobsServer(calls, &router.Jobs{Session: r.session})
 	r.relay(calls, &wire.Cluster_ServiceDesc, main, overview.Cluster{Session: r.session}, "Status", "Nodes", "Order", "Tenants", "History", "Import", "Queues")
 	r.relay(calls, &wire.Servers_ServiceDesc, main, overview.Servers{Session: r.session}, "List", "Remove", "Snapshot")
 	r.relay(calls, &wire.Access_ServiceDesc, r.session.Any, routerAccess{routing: r}, "Renew", "Rotate", "RevokeUser", "Audit")

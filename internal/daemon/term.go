@@ -13,7 +13,9 @@ import (
 	"github.com/fallow/fallow/internal/directory"
 	"github.com/fallow/fallow/internal/ensemble"
 	"github.com/fallow/fallow/internal/jobs/manager"
+	tables "github.com/fallow/fallow/internal/jobs/sql/catalog"
 	"github.com/fallow/fallow/internal/journal"
+	"github.com/fallow/fallow/internal/record"
 	"github.com/fallow/fallow/internal/scheduler"
 	"github.com/fallow/fallow/internal/storage/border"
 	"github.com/fallow/fallow/internal/storage/federation"
@@ -48,6 +50,7 @@ type term struct {
 	border     *border.Border
 	session    *federation.Session
 	router     *router.Router
+	workspace  *workspace.Service
 	census     *census.Census
 	board      *bulletin.Board  // in the first subcluster
 	reader     *bulletin.Reader // in the others
@@ -80,8 +83,16 @@ func (t *term) open(ctx context.Context) (err error) {
 	if err := t.openFederation(ctx, cluster); err != nil {
 		return err
 	}
+	files := workspace.Files{Cluster: cluster, Mounts: t.mounts, Catalog: tables.Stored{}}
+	t.workspace = &workspace.Service{Files: files, Journal: t.journal, Session: t.session}
+	t.border.Publish = func(tx *journal.Tx, op *record.Operation) {
+		if err := files.Commit(tx, op); err != nil {
+			t.Log.Error("a part of a job's output is missing", "job", "job-"+record.FormatSerial(op.Publisher), "error", err)
+		}
+		t.jobs.Published(tx, op.Publisher)
+	}
 	t.jobs, err = manager.Open(manager.Config{
-		Journal: t.journal, Files: workspace.Files{Cluster: cluster, Mounts: t.mounts}, Scheduler: t.scheduler,
+		Journal: t.journal, Files: files, Federation: &workspace.Federation{Service: t.workspace, Router: t.router}, Scheduler: t.scheduler,
 		Nodes: t.nodes, Catalog: t.catalog, Authority: t.authority, Address: t.Advertise, Logger: t.Log,
 	})
 	if err != nil {
@@ -130,6 +141,7 @@ func (t *term) lead(ctx context.Context, relieve func()) error {
 	wire.RegisterServersServer(services, joining{t.leadership.Service(), t})
 	services.RegisterService(t.filesService(), ownFiles{t.files, t.border})
 	wire.RegisterJobsServer(services, t.jobs)
+	wire.RegisterWorkspaceServer(services, t.workspace)
 	wire.RegisterFleetServer(services, fleet{term: t})
 	wire.RegisterClusterServer(services, operations{term: t})
 	wire.RegisterAccessServer(services, access{term: t})

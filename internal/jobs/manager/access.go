@@ -22,10 +22,19 @@ const (
 // user's. A state that is restored from a backup gives out numbers again.
 func (m *Manager) Vouches(id auth.Identity) bool {
 	if user, planning := m.planning.Load(id.Job); planning {
-		return user == id.Name
+		return user.(auth.Identity).Name == id.Name
 	}
 	r := m.run(id.Job)
 	return r != nil && r.owner == id.Name && !r.dismissed.Load()
+}
+
+// Federated reports whether a job's paths are the federation's, not its subcluster's own.
+func (m *Manager) Federated(job uint64) bool {
+	if user, planning := m.planning.Load(job); planning {
+		return user.(auth.Identity).Federated
+	}
+	r := m.run(job)
+	return r != nil && !r.ownPaths
 }
 
 // Dismiss cancels a user's jobs, whichever server comes to lead. It pauses their

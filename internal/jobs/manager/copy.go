@@ -30,7 +30,7 @@ func (m *Manager) Copy(ctx context.Context, name, folder string, tasks []*record
 	if err != nil {
 		return nil, err
 	}
-	s.text.CopyTo = folder
+	s.text.CopyTo, s.who.Federated = folder, true
 	if earlier, err := prepare[wire.JobRef](ctx, m, s); err != nil || earlier != nil {
 		return earlier, err
 	}

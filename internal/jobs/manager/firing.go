@@ -11,7 +11,9 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/fallow/fallow/internal/auth"
+	"github.com/fallow/fallow/internal/backoff"
 	"github.com/fallow/fallow/internal/directory"
+	"github.com/fallow/fallow/internal/fault"
 	"github.com/fallow/fallow/internal/jobs/calendar"
 	"github.com/fallow/fallow/internal/journal"
 	"github.com/fallow/fallow/internal/record"
@@ -119,18 +121,12 @@ type turn struct {
 
 // advanceSchedule does what a schedule is due to do.
 func (m *Manager) advanceSchedule(ctx context.Context, number uint64) error {
-	t := &turn{number: number, before: new(record.Schedule)}
-	err := m.Journal.View(func(v *journal.View) error {
-		if v.Get(record.Schedules.Num(number), t.before) && !t.before.Paused {
-			m.planTurn(ctx, v, t)
-		}
-		return nil
-	})
+	t, err := m.nextTurn(ctx, number)
+	for wait := backoff.For(awayPatience); err == nil && errors.Is(t.refusal, fault.ErrUnavailable) && wait.Wait(ctx); {
+		t, err = m.nextTurn(ctx, number)
+	}
 	if err != nil || t.after == nil {
 		return err
-	}
-	if t.firing != nil && t.refusal == nil {
-		t.refusal = m.rehearse(ctx, t.firing)
 	}
 	if ctx.Err() != nil {
 		return context.Cause(ctx) // which is no refusal: the next leader fires the slot
@@ -150,6 +146,23 @@ func (m *Manager) advanceSchedule(ctx context.Context, number uint64) error {
 		}
 	}
 	return err
+}
+
+// awayPatience is how long a slot waits for another subcluster, which outlasts a change of leader.
+const awayPatience = time.Minute
+
+func (m *Manager) nextTurn(ctx context.Context, number uint64) (*turn, error) {
+	t := &turn{number: number, before: new(record.Schedule)}
+	err := m.Journal.View(func(v *journal.View) error {
+		if v.Get(record.Schedules.Num(number), t.before) && !t.before.Paused {
+			m.planTurn(ctx, v, t)
+		}
+		return nil
+	})
+	if err == nil && t.firing != nil && t.refusal == nil {
+		t.refusal = m.rehearse(ctx, t.firing)
+	}
+	return t, err
 }
 
 func (m *Manager) planTurn(ctx context.Context, v *journal.View, t *turn) {
@@ -174,10 +187,10 @@ func (m *Manager) planTurn(ctx context.Context, v *journal.View, t *turn) {
 		job.Queue, job.QueueLine = rec.Queue, 0
 	}
 	if job.Priority = int(rec.Priority); rec.Shared != 0 {
-		text.Shipped = m.Files.Shared(rec.Shared)
+		text.Shipped = m.sharedPath(v, rec.Shared)
 	}
 	t.firing = &submission{
-		who: directory.WithRights(v, auth.Identity{Role: auth.User, Name: rec.Owner}), job: job, text: text,
+		who: directory.WithRights(v, auth.Identity{Role: auth.User, Name: rec.Owner, Federated: !text.OwnPaths}), job: job, text: text,
 		timing: &record.Timing{Schedule: t.number, Slot: step.Fire.UnixNano(), Shared: rec.Shared},
 	}
 	t.refusal = m.plan(ctx, v, t.firing)

@@ -3,13 +3,11 @@ package manager
 import (
 	"errors"
 	"fmt"
-	"strings"
 
 	"github.com/fallow/fallow/internal/auth"
 	"github.com/fallow/fallow/internal/directory"
 	"github.com/fallow/fallow/internal/jobs/input"
 	"github.com/fallow/fallow/internal/jobs/spec"
-	"github.com/fallow/fallow/internal/jobs/sql/catalog"
 	"github.com/fallow/fallow/internal/journal"
 	"github.com/fallow/fallow/internal/record"
 	"github.com/fallow/fallow/internal/wire"
@@ -41,7 +39,7 @@ type layout struct {
 }
 
 func newLayout(v *journal.View, files Files, number uint64, job *spec.Job, rec *record.Job) *layout {
-	owner := directory.WithRights(v, auth.Identity{Role: auth.Job, Job: number, Name: rec.Owner})
+	owner := directory.WithRights(v, auth.Identity{Role: auth.Job, Job: number, Name: rec.Owner, Federated: !rec.OwnPaths})
 	return &layout{files: files, number: number, owner: owner, spec: job, stages: rec.Stages}
 }
 
@@ -146,43 +144,16 @@ func (l *layout) sinksOf(stage int, attempt uint32) (sinks []*wire.Sink) {
 	return sinks
 }
 
-func (l *layout) prepare(tx *journal.Tx) error {
+// prepare takes from inheritance what this subcluster cannot tell of a destination.
+func (l *layout) prepare(tx *journal.Tx, inheritance map[string]*record.Inode) error {
 	err := l.files.MakeHome(tx, l.owner, l.number)
 	for stage := range l.stages {
 		for _, k := range l.sinks(stage) {
-			err = errors.Join(err, l.files.MakeFolder(tx, l.owner, k.dir, k.destination), l.files.MakeFolder(tx, l.owner, k.parts(), ""))
-		}
-	}
-	return err
-}
-
-// publish moves every output into place, with the rights that the owner has by now.
-func (l *layout) publish(tx *journal.Tx) (err error) {
-	owner := directory.WithRights(tx.View, l.owner)
-	if err := checkHere(tx.View, l.files, owner, (&submission{job: l.spec, script: l.spec.Plan}).writes()); err != nil {
-		return err
-	}
-	if plan := l.spec.Plan; plan != nil {
-		return catalog.Apply(tx, l.files, owner, plan, l.exported)
-	}
-	for i, s := range l.spec.Stages {
-		if s.Marker {
-			err = l.files.Touch(tx, owner, l.output(i).parts()+"/_SUCCESS")
-		}
-		if s.Output != "" && err == nil {
-			err = l.files.Move(tx, owner, l.output(i).parts(), s.Output, s.Overwrite)
-		}
-		if err != nil {
-			return fmt.Errorf("stage %q: output %s: %w", s.Name, s.Output, explainOutput(err))
-		}
-	}
-	return nil
-}
-
-func checkHere(v *journal.View, files Files, who auth.Identity, names []string) (err error) {
-	for _, name := range names {
-		if err == nil && strings.HasPrefix(name, "/") {
-			err = files.CheckHere(v, who, name)
+			like := inheritance[k.destination]
+			if like == nil && k.destination != "" {
+				like = l.files.Inheritance(tx.View, l.owner, k.destination)
+			}
+			err = errors.Join(err, l.files.MakeFolder(tx, l.owner, k.dir, like), l.files.MakeFolder(tx, l.owner, k.parts(), nil))
 		}
 	}
 	return err

@@ -16,7 +16,6 @@ import (
 	"github.com/fallow/fallow/internal/auth"
 	"github.com/fallow/fallow/internal/classify/catalog"
 	"github.com/fallow/fallow/internal/fault"
-	tables "github.com/fallow/fallow/internal/jobs/sql/catalog"
 	sqlplanner "github.com/fallow/fallow/internal/jobs/sql/planner"
 	"github.com/fallow/fallow/internal/journal"
 	"github.com/fallow/fallow/internal/record"
@@ -32,26 +31,36 @@ const (
 
 // Files is what the manager needs of storage, within its own transactions.
 type Files interface {
-	tables.Files
-
+	// Alone reports whether all that who can name is in v.
+	Alone(v *journal.View, who auth.Identity) bool
 	// Blocks returns, for each file that pattern names, a split for each block. An
 	// empty file has one.
 	Blocks(v *journal.View, who auth.Identity, pattern string) ([][]*record.Split, error)
 	CheckRead(v *journal.View, who auth.Identity, path string) error
 	CheckOutput(v *journal.View, who auth.Identity, path string, overwrite bool) error
 
-	// CheckHere refuses a path that lies in another subcluster, or is frozen.
-	CheckHere(v *journal.View, who auth.Identity, path string) error
+	// Digests and Real are those of catalog.State.
+	Digests(v *journal.View, who auth.Identity, path string) (map[string]uint64, error)
+	Real(v *journal.View, path string) string
+	// Inheritance returns the group and the coding that things would get in a folder at path.
+	Inheritance(v *journal.View, who auth.Identity, path string) *record.Inode
+
+	// CheckHere fails with fault.ErrElsewhere if changes, or the tables that they rely on,
+	// concern another subcluster, and with fault.ErrMoving while they are frozen.
+	CheckHere(v *journal.View, who auth.Identity, changes []*record.Change, tables []string) error
+	// Apply makes changes that have passed that.
+	Apply(tx *journal.Tx, who auth.Identity, changes []*record.Change) error
 
 	// Home returns the path of a job's private folder.
 	Home(job uint64) string
 	MakeHome(tx *journal.Tx, who auth.Identity, job uint64) error
 	// Remove removes that, or a folder in it.
 	Remove(tx *journal.Tx, dir string) error
-	// MakeFolder makes a folder for what will be moved to destination, if any.
-	MakeFolder(tx *journal.Tx, who auth.Identity, dir, destination string) error
+	// MakeFolder makes a folder with an Inheritance, unless that is nil.
+	MakeFolder(tx *journal.Tx, who auth.Identity, dir string, like *record.Inode) error
 	Move(tx *journal.Tx, who auth.Identity, from, to string, overwrite bool) error
-	// Take moves a folder from outside into one that Remove will remove.
+	// Take moves a folder from outside into one that Remove will remove. It fails with
+	// fault.ErrElsewhere, as does Share, if the folder has to stay where it is.
 	Take(tx *journal.Tx, who auth.Identity, from, to string) error
 	// Touch makes an empty file.
 	Touch(tx *journal.Tx, who auth.Identity, path string) error
@@ -66,14 +75,15 @@ type Files interface {
 
 // Config is what a Manager works with.
 type Config struct {
-	Journal   *journal.Journal
-	Files     Files
-	Scheduler *scheduler.Service
-	Nodes     *inventory.Inventory
-	Catalog   *catalog.Catalog
-	Authority *auth.Authority
-	Address   string // this server's
-	Logger    *slog.Logger
+	Journal    *journal.Journal
+	Files      Files
+	Federation Federation
+	Scheduler  *scheduler.Service
+	Nodes      *inventory.Inventory
+	Catalog    *catalog.Catalog
+	Authority  *auth.Authority
+	Address    string // this server's
+	Logger     *slog.Logger
 }
 
 // A Manager serves the jobs of one term.
@@ -82,11 +92,12 @@ type Manager struct {
 	Config
 	wake   chan struct{}
 	review chan struct{} // ready when a schedule may have something to do
+	vacant chan struct{} // ready when a lodging may have lost its last sharer
 	opened time.Time
 	lostAt atomic.Pointer[time.Time] // when a node or its disk last went away
 
 	planners sqlplanner.Pool
-	planning sync.Map // from the number in the credential of a planner at work to its user's name
+	planning sync.Map // from the number in the credential of a planner at work to its user
 
 	mu      sync.Mutex
 	active  map[uint64]*run
@@ -96,7 +107,7 @@ type Manager struct {
 // Open tells the scheduler of the queues and of past runs, and finds the jobs
 // that had not ended. Run carries on with them.
 func Open(cfg Config) (*Manager, error) {
-	m := &Manager{Config: cfg, wake: make(chan struct{}, 1), review: make(chan struct{}, 1), active: map[uint64]*run{}, opened: time.Now()}
+	m := &Manager{Config: cfg, wake: make(chan struct{}, 1), review: make(chan struct{}, 1), vacant: make(chan struct{}, 1), active: map[uint64]*run{}, opened: time.Now()}
 	m.lostAt.Store(&m.opened)
 	m.Nodes.Observe(func(e inventory.Event) {
 		if e.Reimaged() || e.Old.State != e.New.State && e.New.State != inventory.Live {
@@ -126,6 +137,7 @@ func (m *Manager) Run(ctx context.Context) error {
 	defer fail(nil)
 	runs.Go(func() { fail(m.keepSchedules(term)) })
 	runs.Go(func() { fail(m.expireAnswers(term)) })
+	runs.Go(func() { fail(m.clearLodgings(term)) })
 	for {
 		select {
 		case <-term.Done():
@@ -159,7 +171,7 @@ func (m *Manager) admit(job uint64, rec *record.Job) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	r := newRun(m, job, rec.Owner)
-	if rec.Dismissed {
+	if r.ownPaths = rec.OwnPaths; rec.Dismissed {
 		r.dismiss()
 	}
 	m.active[job], m.pending = r, append(m.pending, r)

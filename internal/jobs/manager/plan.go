@@ -8,12 +8,10 @@ import (
 
 	"google.golang.org/protobuf/proto"
 
-	"github.com/fallow/fallow/internal/auth"
 	"github.com/fallow/fallow/internal/fault"
 	"github.com/fallow/fallow/internal/jobs/input"
 	"github.com/fallow/fallow/internal/jobs/span"
 	"github.com/fallow/fallow/internal/jobs/spec"
-	"github.com/fallow/fallow/internal/journal"
 	"github.com/fallow/fallow/internal/record"
 	"github.com/fallow/fallow/internal/wire"
 )
@@ -35,12 +33,17 @@ type stagePlan struct {
 	bytes  int64           // of stored input that leads to this stage
 }
 
+// stored is the files as a job's owner sees them.
+type stored interface {
+	Blocks(pattern string) ([][]*record.Split, error)
+	CheckRead(path string) error
+	CheckOutput(path string, overwrite bool) error
+}
+
 // A planner checks a job against the files as they are, and settles what it can of
 // its tasks.
 type planner struct {
-	view  *journal.View
-	files Files
-	who   auth.Identity
+	files stored
 	job   *spec.Job
 	cores int64 // in thousandths, that the tenants could leave
 	// listed has the blocks of the files that a SQL job reads.
@@ -67,8 +70,8 @@ func (p *planner) plan() error {
 			return err
 		}
 		if s.Output != "" {
-			if err := p.files.CheckOutput(p.view, p.who, s.Output, s.Overwrite); err != nil {
-				return p.job.Errorf(s.OutputLine, "stage %q: output %s: %w", s.Name, s.Output, explainOutput(err))
+			if err := p.files.CheckOutput(s.Output, s.Overwrite); err != nil {
+				return p.job.Errorf(s.OutputLine, "stage %q: output %s: %w", s.Name, s.Output, err)
 			}
 		}
 		p.plans = append(p.plans, plan)
@@ -183,7 +186,7 @@ func (p *planner) planInput(plan *stagePlan, s spec.Stage, paired bool) error {
 func (p *planner) blocks(s spec.Stage) (blocks []*record.Split, err error) {
 	seen, whole := map[uint64]bool{}, s.Format.Kind == input.Whole
 	for _, in := range s.Inputs {
-		files, err := p.files.Blocks(p.view, p.who, in.Pattern)
+		files, err := p.files.Blocks(in.Pattern)
 		for i := 0; i < len(files) && err == nil; i++ {
 			first := files[i][0].Pieces[0]
 			switch {
@@ -212,7 +215,7 @@ func (p *planner) checkFiles(shipped string) error {
 		} else if f.Local {
 			path = shipped + "/" + f.Name
 		}
-		if err := p.files.CheckRead(p.view, p.who, path); err != nil {
+		if err := p.files.CheckRead(path); err != nil {
 			return p.job.Errorf(f.Line, "files: %s: %w", f.Path, err)
 		}
 	}

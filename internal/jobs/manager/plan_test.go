@@ -11,9 +11,7 @@ import (
 	"google.golang.org/protobuf/proto"
 	"pgregory.net/rapid"
 
-	"github.com/fallow/fallow/internal/auth"
 	"github.com/fallow/fallow/internal/jobs/spec"
-	"github.com/fallow/fallow/internal/journal"
 	"github.com/fallow/fallow/internal/record"
 )
 
@@ -128,11 +126,11 @@ func TestSplitIsNearTheNodesThatHoldMostOfIt(t *testing.T) {
 
 // storedFiles knows the blocks of each pattern.
 type storedFiles struct {
-	Files
+	stored
 	blocks map[string][]*record.Split
 }
 
-func (f storedFiles) Blocks(_ *journal.View, _ auth.Identity, pattern string) (files [][]*record.Split, err error) {
+func (f storedFiles) Blocks(pattern string) (files [][]*record.Split, err error) {
 	blocks, ok := f.blocks[pattern]
 	if !ok {
 		return nil, fs.ErrNotExist
@@ -193,7 +191,7 @@ func TestPlan(t *testing.T) {
 			if err != nil {
 				t.Fatal(err)
 			}
-			p := &planner{files: files, who: auth.Admin, job: job, cores: 8000}
+			p := &planner{files: files, job: job, cores: 8000}
 			err = p.plan()
 			var tasks []any
 			for _, s := range p.plans {

@@ -1,6 +1,7 @@
 package manager
 
 import (
+	"cmp"
 	"context"
 	"io/fs"
 	"strings"
@@ -68,7 +69,7 @@ func (m *Manager) Get(ctx context.Context, req *wire.GetJobRequest) (*wire.Job, 
 	}
 	if err == nil && resp.Finished == 0 && resp.Timing.GetStart() == 0 {
 		e := m.Scheduler.Explain(resp.Id)
-		resp.Length, resp.Classes, resp.Waiting = e.Length, e.Classes, e.String()
+		resp.Length, resp.Classes, resp.Waiting = e.Length, e.Classes, cmp.Or(m.publishing(resp.Id), e.String())
 	}
 	return resp, err
 }

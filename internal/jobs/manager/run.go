@@ -1,6 +1,7 @@
 package manager
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -9,8 +10,7 @@ import (
 	"time"
 
 	"github.com/fallow/fallow/internal/auth"
-	"github.com/fallow/fallow/internal/backoff"
-	"github.com/fallow/fallow/internal/fault"
+	"github.com/fallow/fallow/internal/directory"
 	"github.com/fallow/fallow/internal/jobs/dag"
 	"github.com/fallow/fallow/internal/jobs/spec"
 	"github.com/fallow/fallow/internal/journal"
@@ -24,6 +24,7 @@ type run struct {
 	*Manager
 	number    uint64
 	owner     string
+	ownPaths  bool
 	ended     chan struct{}
 	dismissed atomic.Bool // its credential is no longer good
 
@@ -35,7 +36,8 @@ type run struct {
 	layout     *layout
 	credential *auth.Credential
 
-	notices sync.Map // from the number of a running attempt to its notice of preemption
+	publishing atomic.Pointer[string] // what it waits for, once its tasks are done
+	notices    sync.Map               // from the number of a running attempt to its notice of preemption
 
 	changeMu sync.Mutex
 	changed  chan struct{} // closed and replaced when the job's record changes
@@ -67,17 +69,7 @@ func (r *run) execute(term context.Context) error {
 		return err
 	}
 
-	cause := context.Cause(r.stopped)
-	if cause == nil {
-		cause = r.finish(term, d.lengths, nil)
-		for wait := new(backoff.Backoff); errors.Is(cause, fault.ErrMoving) && wait.Wait(term); {
-			cause = r.finish(term, d.lengths, nil)
-		}
-		if cause == nil || term.Err() != nil {
-			return nil
-		}
-	}
-	return r.finish(term, nil, cause)
+	return r.conclude(term, d.lengths)
 }
 
 // specOf returns a recorded job's spec, with the stages that it runs, and its text.
@@ -156,17 +148,20 @@ func (d *driver) load(ctx context.Context) (entry scheduler.Job, err error) {
 }
 
 // finish ends the job. If there is no cause for failure, it publishes the outputs in
-// the same step, and remembers the lengths.
-func (r *run) finish(ctx context.Context, lengths *lengths, cause error) error {
+// the same step, unless that has been done, and remembers the lengths.
+func (r *run) finish(ctx context.Context, lengths *lengths, spared []*record.Table, cause error) error {
 	return r.update(ctx, func(tx *journal.Tx, job *record.Job) error {
 		job.Finished = time.Now().UnixNano()
-		switch {
-		case job.Dismissed:
+		switch made := job.Publication == record.Job_MADE && r.layout != nil; {
+		case job.Dismissed && !made:
 			job.State, job.Error = record.Job_CANCELLED, "its owner was removed, or had all credentials revoked"
-		case cause == nil:
-			if err := r.layout.publish(tx); err != nil {
+		case cause == nil && !made:
+			l := r.layout
+			if err := cmp.Or(l.mark(tx), r.makeHere(tx, directory.WithRights(tx.View, l.owner), l.spec.Plan, l.changes(), spared)); err != nil {
 				return err
 			}
+			fallthrough
+		case made:
 			job.State, job.CoreSeconds = record.Job_SUCCEEDED, lengths.coreSeconds()
 			rememberRun(tx, lastRunKey(job), &record.LastRun{Job: r.number, Duration: max(job.Finished-job.Started, 1), Stages: lengths.means()}, maxLastRuns)
 		case errors.Is(cause, errCancelled):
@@ -185,7 +180,9 @@ func (r *run) finish(ctx context.Context, lengths *lengths, cause error) error {
 			close(r.ended)
 			r.Logger.Info("job ended", "job", idOf(r.number), "name", job.Name, "state", jobState(job.State))
 		})
-		return errors.Join(r.tidy(tx, job), r.leaveSchedule(tx, job))
+		text := new(record.Spec)
+		tx.Get(record.Specs.Num(r.number), text)
+		return errors.Join(r.tidy(tx, job), r.release(tx, text.Lodging), r.leaveSchedule(tx, job))
 	})
 }
 

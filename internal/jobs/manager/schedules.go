@@ -5,6 +5,7 @@ import (
 	"context"
 	"fmt"
 	"io/fs"
+	"slices"
 	"strings"
 	"time"
 
@@ -39,17 +40,19 @@ func (m *Manager) register(ctx context.Context, s *submission) (*wire.JobRef, er
 			return nil, err
 		}
 	}
+	local := *s.job
+	local.Files = slices.DeleteFunc(slices.Clone(s.job.Files), func(f spec.File) bool { return !f.Local })
+	var unshipped error // which does not matter if an earlier try has taken the files
+	if err := m.Journal.View(func(v *journal.View) error {
+		unshipped = (&planner{files: m.outlook(ctx, v, s.who), job: &local}).checkFiles(s.text.Shipped)
+		return nil
+	}); err != nil {
+		return nil, err
+	}
+	text.OwnPaths = !s.who.Federated
 	return journal.Once(ctx, m.Journal, func(tx *journal.Tx) (*wire.JobRef, error) {
-		local := *s.job
-		local.Files = nil
-		for _, f := range s.job.Files {
-			if f.Local {
-				local.Files = append(local.Files, f)
-			}
-		}
-		p := &planner{view: tx.View, files: m.Files, who: s.who, job: &local}
 		number, rec, err := placeSchedule(tx, s.who.Name, s.job.Name)
-		if err := cmp.Or(err, s.checkSubmitter(tx.View), p.checkFiles(s.text.Shipped), checkQueue(tx.View, s.job, spare)); err != nil {
+		if err := cmp.Or(err, s.checkSubmitter(tx.View), unshipped, checkQueue(tx.View, s.job, spare)); err != nil {
 			return nil, err
 		}
 		if err := m.release(tx, rec.Shared); err != nil {
@@ -74,7 +77,7 @@ func (m *Manager) register(ctx context.Context, s *submission) (*wire.JobRef, er
 		tx.Put(record.Schedules.Num(number), rec)
 		tx.Put(record.ScheduleSpecs.Num(number), text)
 		tx.OnCommit(m.reviewSchedules)
-		return &wire.JobRef{Id: scheduleID(number)}, nil
+		return &wire.JobRef{Id: scheduleID(number), Lodged: tx.Has(record.Lodgings.Num(rec.Shared))}, nil
 	})
 }
 
@@ -93,7 +96,7 @@ func placeSchedule(tx *journal.Tx, owner, name string) (uint64, *record.Schedule
 		return 0, nil, fault.Newf(fs.ErrInvalid, "there are %d schedules, %d of them yours, and the limits are %d and %d; see `fallow job schedule rm`",
 			all, own, maxSchedules, maxOwnSchedules)
 	}
-	return tx.Next("schedule"), &record.Schedule{Name: name, Owner: owner}, nil
+	return tx.Next("schedule"), &record.Schedule{Name: name, Owner: owner, Created: time.Now().UnixNano()}, nil
 }
 
 // findSchedule takes an id, or a name: the caller's own, or for an admin anyone's.
@@ -206,7 +209,7 @@ func (m *Manager) changeSchedule(ctx context.Context, req *wire.ScheduleRef, cha
 func describeSchedule(v *journal.View, number uint64, rec *record.Schedule) *wire.Schedule {
 	s := &wire.Schedule{
 		Id: scheduleID(number), Revision: rec.Revision, Name: rec.Name, Owner: rec.Owner, Rule: rec.Rule, Zone: rec.Zone, Overlap: rec.Overlap,
-		Warning: rec.Warning, Paused: rec.Paused, Waiting: rec.Waiting, Fired: rec.Fired, Skips: rec.Skips, Skipped: rec.Skipped,
+		Warning: rec.Warning, Paused: rec.Paused, Waiting: rec.Waiting, Fired: rec.Fired, Skips: rec.Skips, Skipped: rec.Skipped, Created: rec.Created,
 	}
 	if !rec.Paused {
 		s.Next = rec.Next

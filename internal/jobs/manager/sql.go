@@ -5,7 +5,10 @@ import (
 	"context"
 	"errors"
 	"io/fs"
+	"maps"
 	"math/rand/v2"
+	"slices"
+	"strings"
 	"time"
 
 	"github.com/fallow/fallow/internal/auth"
@@ -37,47 +40,88 @@ func withParameters(text *record.Spec, req *wire.SubmitRequest) (err error) {
 
 // A survey is the cluster as a submission's planner sees it.
 type survey struct {
-	view   *journal.View
-	files  Files
-	who    auth.Identity
-	blocks map[string][]*record.Split // of each file that it has listed
+	*outlook
+	blocks  map[string][]*record.Split // of each file that it has listed
+	listed  map[string][]*record.Piece // by pattern
+	failure error                      // the first, which the planner may not have been told
 }
 
-func (s *survey) Table(name string) *record.Table { return catalog.Get(s.view, name) }
-func (s *survey) Tables() []*record.Table         { return catalog.List(s.view) }
+func (s *survey) Table(name string) *record.Table {
+	t, err := s.outlook.Table(name)
+	s.failure = cmp.Or(s.failure, err)
+	return t
+}
+
+func (s *survey) Tables() []*record.Table {
+	tables, err := s.allTables()
+	s.failure = cmp.Or(s.failure, err)
+	return tables
+}
 
 func (s *survey) List(pattern string) (files []*record.Piece, err error) {
-	found, err := s.files.Blocks(s.view, s.who, pattern)
+	found, err := s.Blocks(pattern)
 	for _, blocks := range found {
 		first := blocks[0].Pieces[0]
 		s.blocks[first.Path], files = blocks, append(files, first)
 	}
+	if s.listed[pattern] = files; errors.Is(err, fault.ErrUnavailable) {
+		s.failure = cmp.Or(s.failure, err)
+	}
 	return files, err
 }
 
+// confirm stands in for a snapshot. It fails if files that the plan replaces are no longer
+// as they were listed, since its expectations would then cover rows that it has not read.
+func (s *survey) confirm(plan *record.Plan) error {
+	cleared := slices.DeleteFunc(slices.Clone(plan.Changes), func(c *record.Change) bool { return !catalog.Clears(c) })
+	if s.view != nil || len(cleared) == 0 {
+		return nil
+	}
+	replaced := func(files []*record.Piece) map[uint64]int64 {
+		sizes := map[uint64]int64{}
+		for _, f := range files {
+			if slices.ContainsFunc(cleared, func(c *record.Change) bool { return strings.HasPrefix(s.Real(f.Path)+"/", s.Real(c.Path)+"/") }) {
+				sizes[f.File] = f.FileSize
+			}
+		}
+		return sizes
+	}
+	again := &survey{outlook: s.outlook, blocks: map[string][]*record.Split{}, listed: map[string][]*record.Piece{}}
+	for pattern, files := range s.listed {
+		now, _ := again.List(pattern) // what cannot be listed has changed, or was not there
+		if !maps.Equal(replaced(files), replaced(now)) {
+			return cmp.Or(again.failure, fault.Newf(fault.ErrUnavailable, "%s has changed while the script was planned", pattern))
+		}
+	}
+	return again.failure
+}
+
 // compile gives a SQL job its stages, and returns the blocks of the files that they read.
-func (m *Manager) compile(ctx context.Context, v *journal.View, s *submission) (map[string][]*record.Split, error) {
+func (m *Manager) compile(ctx context.Context, v *journal.View, o *outlook, s *submission) (map[string][]*record.Split, error) {
 	who := auth.Identity{Role: auth.Job, Name: s.who.Name, Job: plannerJobs + rand.Uint64N(plannerJobs)}
 	credential, err := m.Authority.Issue(who, m.Address)
 	if err != nil {
 		return nil, err
 	}
-	m.planning.Store(who.Job, who.Name)
+	m.planning.Store(who.Job, s.who)
 	defer m.planning.Delete(who.Job)
 	room := s.spare
 	if q, ok := findQueue(v, s.job.Queue); ok {
 		limit := q.Limit.Of(room)
 		room = tenancy.Resources{MilliCores: min(room.MilliCores, limit.MilliCores), Memory: min(room.Memory, limit.Memory)}
 	}
-	cluster := &survey{v, m.Files, s.who, map[string][]*record.Split{}}
+	cluster := &survey{outlook: o, blocks: map[string][]*record.Split{}, listed: map[string][]*record.Piece{}}
 	s.script, err = m.planners.Plan(ctx, cluster, &sqlplanner.Request{
 		Spec: s.text, Slot: s.timing.GetSlot(), Owner: s.who.Name, Credential: credential.Marshal(), Spare: room,
 	})
-	if err != nil {
+	if err := cmp.Or(cluster.failure, err); err != nil {
 		return nil, err
 	}
 	s.job.Adopt(s.script)
-	return cluster.blocks, catalog.Survey(v, m.Files, s.who, s.script)
+	if err := catalog.Survey(o, s.script); err != nil {
+		return nil, err
+	}
+	return cluster.blocks, cluster.confirm(s.script)
 }
 
 var errRehearsal = errors.New("it was only a rehearsal")
@@ -88,13 +132,20 @@ func (m *Manager) rehearse(ctx context.Context, s *submission) error {
 		return nil
 	}
 	var refusal error
+	s.spared = m.spared(ctx, s.who, s.script.Changes)
 	if err := m.Journal.Update(ctx, func(tx *journal.Tx) error {
-		refusal = catalog.Apply(tx, m.Files, s.who, s.script, nil)
+		refusal = m.makeHere(tx, s.who, s.script, s.script.Changes, s.spared)
 		return errRehearsal
 	}); !errors.Is(err, errRehearsal) {
 		return err
+	} else if !errors.Is(refusal, errAbroad) && !errors.Is(refusal, fault.ErrMoving) {
+		return refusal
 	}
-	return refusal
+	changes, err := catalog.Resolve(&outlook{m: m, ctx: ctx, who: s.who}, s.who, s.script.Expectations, s.script.Changes)
+	if err != nil {
+		return err
+	}
+	return m.Federation.Rehearse(ctx, s.who, changes)
 }
 
 // Query implements wire.JobsServer.
@@ -107,16 +158,21 @@ func (m *Manager) Query(ctx context.Context, req *wire.SubmitRequest) (*wire.Ans
 	}
 	if earlier, err := prepare[wire.AnswerList](ctx, m, s); err != nil || earlier != nil {
 		return earlier, err
+	} else if s.referral != nil {
+		return &wire.AnswerList{Referral: s.referral}, nil
 	} else if len(s.script.Fragments)+len(s.script.Changes) == 0 {
 		return answersOf(s.script, nil), nil
 	}
 	return journal.Once(ctx, m.Journal, func(tx *journal.Tx) (*wire.AnswerList, error) {
 		if len(s.script.Fragments) == 0 {
 			who, err := directory.Identify(tx.View, s.who)
-			if err := cmp.Or(err, checkHere(tx.View, m.Files, who, s.writes())); err != nil {
-				return nil, err
+			if err == nil {
+				err = m.makeHere(tx, who, s.script, s.script.Changes, s.spared)
 			}
-			return answersOf(s.script, nil), catalog.Apply(tx, m.Files, who, s.script, nil)
+			// It takes a job, if only one without stages, to see changes through elsewhere.
+			if !errors.Is(err, errAbroad) {
+				return answersOf(s.script, nil), err
+			}
 		}
 		number, err := m.create(tx, s)
 		return answersOf(s.script, &layout{files: m.Files, number: number}), err

@@ -3,6 +3,7 @@ package manager
 import (
 	"cmp"
 	"context"
+	"errors"
 	"io/fs"
 	"math"
 	"time"
@@ -24,11 +25,15 @@ func (m *Manager) Submit(ctx context.Context, req *wire.SubmitRequest) (*wire.Jo
 	s, err := m.receive(ctx, req, spec.Parse)
 	if err != nil {
 		return nil, err
+	} else if s.job.Schedule != nil && s.choose {
+		return m.referSchedule(ctx, s)
 	} else if s.job.Schedule != nil {
 		return m.register(ctx, s)
 	}
 	if earlier, err := prepare[wire.JobRef](ctx, m, s); err != nil || earlier != nil {
 		return earlier, err
+	} else if s.referral != nil {
+		return &wire.JobRef{Referral: s.referral}, nil
 	}
 	return m.start(ctx, s)
 }
@@ -36,7 +41,7 @@ func (m *Manager) Submit(ctx context.Context, req *wire.SubmitRequest) (*wire.Jo
 func (m *Manager) start(ctx context.Context, s *submission) (*wire.JobRef, error) {
 	return journal.Once(ctx, m.Journal, func(tx *journal.Tx) (*wire.JobRef, error) {
 		number, err := m.create(tx, s)
-		return &wire.JobRef{Id: idOf(number)}, err
+		return &wire.JobRef{Id: idOf(number), Lodged: s.text.Lodging != 0}, err
 	})
 }
 
@@ -46,6 +51,8 @@ func (m *Manager) receive(ctx context.Context, req *wire.SubmitRequest, parse fu
 		return nil, err
 	}
 	s := &submission{who: auth.Caller(ctx), job: job, text: &record.Spec{File: req.File, Text: req.Spec, Shipped: req.Shipped, Sql: job.Script != nil}}
+	// The first subcluster's own paths are the federation's.
+	s.who.Federated, s.choose, s.firm = s.who.Federated || m.Federation.First(), req.Choose, req.Firm
 	if !s.text.Sql && len(req.Parameters)+len(req.Settings) > 0 {
 		return nil, fault.Newf(fs.ErrInvalid, "%s is not a SQL script, and so has no parameters or settings", req.File)
 	}
@@ -72,6 +79,9 @@ func prepare[T any, M journal.Message[T]](ctx context.Context, m *Manager, s *su
 	if err != nil || earlier != nil {
 		return earlier, err
 	}
+	if s.referral, err = m.refer(s); err != nil || s.referral != nil {
+		return nil, err
+	}
 	audit.Touch(ctx, s.writes()...)
 	return nil, m.rehearse(ctx, s)
 }
@@ -83,11 +93,17 @@ type submission struct {
 	text *record.Spec
 	// timing is set for a schedule's job, and by plan for one with a deadline.
 	timing *record.Timing
+	// These are the request's, and what has come of them.
+	choose, firm bool
+	referral     *wire.Referral
 
 	// Set by plan.
-	plans  []stagePlan
-	spare  tenancy.Resources
-	script *record.Plan // if it is SQL
+	plans       []stagePlan
+	spare       tenancy.Resources
+	script      *record.Plan             // if it is SQL
+	spared      []*record.Table          // see outlook; set by rehearse
+	homes       map[uint64]string        // see outlook
+	inheritance map[string]*record.Inode // likewise
 }
 
 // writes returns the paths and tables that a planned job is to change.
@@ -106,14 +122,17 @@ func (s *submission) writes() (names []string) {
 // plan does the part of a submission that may take long, and so holds up no update.
 func (m *Manager) plan(ctx context.Context, v *journal.View, s *submission) (err error) {
 	s.spare = m.spare()
-	p := &planner{view: v, files: m.Files, who: s.who, job: s.job, cores: s.spare.MilliCores}
+	o := m.outlook(ctx, v, s.who)
+	p := &planner{files: o, job: s.job, cores: s.spare.MilliCores}
 	if s.job.Script != nil {
-		if p.listed, err = m.compile(ctx, v, s); err != nil {
+		if p.listed, err = m.compile(ctx, v, o, s); err != nil {
 			return err
 		}
 	}
 	err = cmp.Or(p.checkFiles(s.text.Shipped), p.plan(), m.planStart(v, s))
-	s.plans = p.plans
+	if s.plans, s.homes = p.plans, o.homes; err == nil {
+		s.inheritance, err = o.inheritance(destinations(s.job))
+	}
 	return err
 }
 
@@ -131,7 +150,7 @@ func (m *Manager) create(tx *journal.Tx, s *submission) (number uint64, err erro
 	number = tx.Next("job")
 	rec := &record.Job{
 		Version: 1, Name: s.job.Name, Owner: s.who.Name,
-		Queue: s.job.Queue, Priority: int32(s.job.Priority), Submitted: time.Now().UnixNano(), Timing: s.timing,
+		Queue: s.job.Queue, Priority: int32(s.job.Priority), Submitted: time.Now().UnixNano(), Timing: s.timing, OwnPaths: !s.who.Federated,
 	}
 	for i, p := range s.plans {
 		table := record.Splits
@@ -143,7 +162,7 @@ func (m *Manager) create(tx *journal.Tx, s *submission) (number uint64, err erro
 		}
 	}
 	l := newLayout(tx.View, m.Files, number, s.job, rec)
-	if err := l.prepare(tx); err != nil {
+	if err := l.prepare(tx, s.inheritance); err != nil {
 		return 0, err
 	}
 	text := &record.Spec{File: s.text.File, Text: s.text.Text, Sql: s.text.Sql, CopyTo: s.text.CopyTo}
@@ -151,7 +170,10 @@ func (m *Manager) create(tx *journal.Tx, s *submission) (number uint64, err erro
 		text.Shipped = s.text.Shipped
 	} else if s.text.Shipped != "" {
 		text.Shipped = l.shipped()
-		if err := m.Files.Take(tx, l.owner, s.text.Shipped, text.Shipped); err != nil {
+		if err := m.Files.Take(tx, l.owner, s.text.Shipped, text.Shipped); errors.Is(err, fault.ErrElsewhere) && s.who.Federated {
+			s.text.Lodging = lodge(tx, s.who, s.text.Shipped)
+			text.Shipped, text.Lodging = s.text.Shipped, s.text.Lodging
+		} else if err != nil {
 			return 0, err
 		}
 	}

@@ -19,6 +19,7 @@ const (
 	forStages  = "stages" // its running tasks, which later stages need
 	forTasks   = "tasks"  // its running tasks, which are its last
 	forStart   = "start"  // the time that was chosen for its deadline
+	forOutput  = "output" // other subclusters, or a move, to let its output appear
 	forNothing = "nothing"
 )
 
@@ -48,6 +49,10 @@ func (m *Manager) Why(ctx context.Context, req *wire.JobRef) (*wire.Explanation,
 	}
 	if why.Job.Timing.GetStart() != 0 {
 		why.Cause, why.Summary = forStart, why.Job.Waiting
+		return why, nil
+	}
+	if why.Summary = m.publishing(why.Job.Id); why.Summary != "" {
+		why.Cause = forOutput
 		return why, nil
 	}
 	why.Stages = unfinishedStages(parsed, job)

@@ -43,7 +43,13 @@ func (r *Runner) Stream(call wire.Tasks_StreamServer) error {
 	defer func() { _ = files.Close() }()
 
 	send := func(news *wire.StreamNews) { _ = call.Send(news) } // a failure ends Recv too
-	ctx := transfer.WithShortcut(call.Context(), r.Node.Identity.Name, r.Blocks)
+	ctx := transfer.WithShortcut(call.Context(), r.Node.Identity.Name, func(ctx context.Context, req *wire.TransferRequest, body io.ReadWriter) error {
+		err := r.Blocks(ctx, req, body)
+		if errors.Is(err, fault.ErrUnauthenticated) {
+			return transfer.ErrDetour // the token may be for a node of the same name in another subcluster
+		}
+		return err
+	})
 	s := stream.New(ctx, r.Disks, stream.Config{Slice: open.Slice, ByReference: open.ByReference, Send: send, Open: func(ctx context.Context, p *wire.Piece) (input.File, error) {
 		return openPiece(ctx, files, p)
 	}})

@@ -1,6 +1,6 @@
-// Package workspace is what jobs need of storage inside the server's own
-// transactions: finding their input, and staging their output where nobody sees
-// it until it moves into place in one step.
+// Package workspace is what jobs need of storage: finding their input, and staging their
+// output where nobody sees it until it moves into place in one step. Files does so inside
+// the server's own transactions, and Federation across subclusters.
 package workspace
 
 import (
@@ -26,22 +26,17 @@ import (
 type Files struct {
 	Cluster func() *topology.Map
 	Mounts  *mount.Mirror
+	Catalog Catalog
 }
 
 // Blocks returns the files that match pattern or lie under a folder that does, each
 // as a split for each block, or for each block's worth of appended records. An empty
 // file has one. It fails if nothing matches.
 func (f Files) Blocks(v *journal.View, who auth.Identity, pattern string) (files [][]*record.Split, err error) {
-	matches, err := glob.Expand(lister{v, who}, pattern)
+	paths, err := expand(lister{f.Mounts, v, who}, pattern)
 	if err != nil {
 		return nil, err
 	}
-	if len(matches) == 0 && glob.Has(pattern) {
-		return nil, fault.Newf(fs.ErrNotExist, "no file matches")
-	} else if len(matches) == 0 {
-		return nil, fs.ErrNotExist
-	}
-
 	cluster, seen := f.Cluster(), map[uint64]bool{}
 	visit := func(p string, file namespace.Entry) error {
 		if seen[file.Id] || file.Dir {
@@ -51,12 +46,29 @@ func (f Files) Blocks(v *journal.View, who auth.Identity, pattern string) (files
 		files = append(files, splitsOf(v, cluster, p, file))
 		return namespace.Allow(who, file, p, namespace.Read)
 	}
-	for _, m := range matches {
-		if err := namespace.Walk(v, who, m.Path, visit); err != nil {
+	for _, p := range paths {
+		if err := f.walk(v, who, p, visit); err != nil {
 			return nil, err
 		}
 	}
 	return files, nil
+}
+
+// expand returns the paths that match a pattern, and fails if there are none.
+func expand(l glob.Lister, pattern string) (paths []string, err error) {
+	matches, err := glob.Expand(l, pattern)
+	switch {
+	case err != nil:
+		return nil, err
+	case len(matches) == 0 && glob.Has(pattern):
+		return nil, fault.Newf(fs.ErrNotExist, "no file matches")
+	case len(matches) == 0:
+		return nil, fs.ErrNotExist
+	}
+	for _, m := range matches {
+		paths = append(paths, m.Path)
+	}
+	return paths, nil
 }
 
 func splitsOf(v *journal.View, cluster *topology.Map, p string, file namespace.Entry) (splits []*record.Split) {
@@ -88,8 +100,11 @@ func near(cluster *topology.Map, e blockmap.Extent) []string {
 }
 
 // CheckRead reports why who could not read all that is at p, if so.
-func (Files) CheckRead(v *journal.View, who auth.Identity, p string) error {
-	return namespace.Walk(v, who, p, func(p string, e namespace.Entry) error { return namespace.Allow(who, e, p, namespace.Read) })
+func (f Files) CheckRead(v *journal.View, who auth.Identity, p string) error {
+	if err := f.Mounts.Read(v, who, p); errors.Is(err, fault.ErrElsewhere) {
+		return err
+	}
+	return f.walk(v, who, p, func(p string, e namespace.Entry) error { return namespace.Allow(who, e, p, namespace.Read) })
 }
 
 // Unreadable returns, in order, the names of the entries of dir that have a block with
@@ -123,9 +138,11 @@ func (f Files) Unreadable(v *journal.View, dir string, gone func(*inventory.Node
 }
 
 // CheckOutput reports why who could not have a job's output at p, if so.
-func (Files) CheckOutput(v *journal.View, who auth.Identity, p string, overwrite bool) error {
+func (f Files) CheckOutput(v *journal.View, who auth.Identity, p string, overwrite bool) error {
 	if namespace.IsSystem(p) {
 		return namespace.ErrSystem
+	} else if err := f.Mounts.Alter(v, who, p, overwrite); err != nil {
+		return err
 	}
 	return namespace.CheckFolder(v, who, p, policy(overwrite))
 }
@@ -142,9 +159,12 @@ func (f Files) MakeHome(tx *journal.Tx, who auth.Identity, job uint64) error {
 	return makePrivate(tx, who, f.Home(job))
 }
 
+// homesMode lets each user enter the homes that are theirs, and list none.
+const homesMode = 0o711
+
 func makePrivate(tx *journal.Tx, who auth.Identity, dir string) error {
 	return errors.Join(
-		namespace.Mkdir(tx, auth.Admin, path.Dir(dir), 0o711, true),
+		namespace.Mkdir(tx, auth.Admin, path.Dir(dir), homesMode, true),
 		namespace.Mkdir(tx, auth.Admin, dir, 0o700, false),
 		namespace.SetAttributes(tx, auth.Admin, dir, namespace.Attributes{Owner: &who.Name}),
 	)
@@ -159,21 +179,23 @@ func (Files) Remove(tx *journal.Tx, dir string) error {
 	return nil
 }
 
-// MakeFolder makes a folder in a job's home. What is made in it gets the group
-// and the coding that it would get at destination, unless that is empty.
-func (Files) MakeFolder(tx *journal.Tx, who auth.Identity, dir, destination string) error {
-	if err := namespace.Mkdir(tx, who, dir, 0o755, false); err != nil || destination == "" {
-		return err
-	}
-	coding := namespace.CodingFor(tx.View, path.Join(destination, "part"))
-	for {
-		destination = path.Dir(destination)
-		if e, err := namespace.Lookup(tx.View, who, destination); err == nil {
-			return namespace.SetAttributes(tx, auth.Admin, dir, namespace.Attributes{Group: &e.Group, Coding: &coding})
-		} else if destination == "/" {
-			return err
+// Inheritance returns the group and the coding that things would get in a folder at destination.
+func (Files) Inheritance(v *journal.View, who auth.Identity, destination string) *record.Inode {
+	like := &record.Inode{Coding: namespace.CodingFor(v, path.Join(destination, "part"))}
+	for _, above := range mount.Way(path.Dir(destination)) {
+		if e, err := namespace.Lookup(v, who, above); err == nil {
+			like.Group = e.Group
 		}
 	}
+	return like
+}
+
+// MakeFolder makes a folder in a job's home, with an Inheritance unless that is nil.
+func (Files) MakeFolder(tx *journal.Tx, who auth.Identity, dir string, like *record.Inode) error {
+	if err := namespace.Mkdir(tx, who, dir, folderMode, false); err != nil || like == nil {
+		return err
+	}
+	return namespace.SetAttributes(tx, auth.Admin, dir, namespace.Attributes{Group: &like.Group, Coding: &like.Coding})
 }
 
 // Move renames from, making any missing parents of to.
@@ -182,10 +204,15 @@ func (Files) Move(tx *journal.Tx, who auth.Identity, from, to string, overwrite 
 }
 
 // Take moves a folder of who's into a job's or a schedule's. It is removed with that, so
-// who must be able to remove all that it holds.
+// who must be able to remove all that it holds. It fails with fault.ErrElsewhere, having done
+// nothing, unless the folder is all here and free to go.
 func (f Files) Take(tx *journal.Tx, who auth.Identity, from, to string) error {
 	if namespace.IsSystem(from) {
 		return namespace.ErrSystem
+	} else if err := f.Mounts.Unlink(tx.View, who, from, "taken"); err != nil && who.Federated {
+		return fault.ErrElsewhere
+	} else if err != nil {
+		return err
 	}
 	if err := namespace.CheckRemove(tx.View, who, from); err != nil {
 		return err
@@ -203,11 +230,15 @@ func (Files) Touch(tx *journal.Tx, who auth.Identity, p string) error {
 }
 
 type lister struct {
-	v   *journal.View
-	who auth.Identity
+	mounts *mount.Mirror
+	v      *journal.View
+	who    auth.Identity
 }
 
 func (l lister) Stat(p string) (fs.FileInfo, error) {
+	if err := l.mounts.Read(l.v, l.who, p); errors.Is(err, fault.ErrElsewhere) {
+		return nil, err
+	}
 	e, err := namespace.Lookup(l.v, l.who, p)
 	return info{e}, err
 }
@@ -218,7 +249,9 @@ func (l lister) List(p string) (entries []fs.FileInfo, err error) {
 		return nil, err
 	}
 	for e := range namespace.Children(l.v, dir.Id, "") {
-		entries = append(entries, info{e})
+		if !l.mounts.At(l.v).Skips(l.mounts.Self(), l.who, p, path.Join(p, e.Name)) {
+			entries = append(entries, info{e})
+		}
 	}
 	return entries, nil
 }

@@ -2,120 +2,125 @@ package catalog
 
 import (
 	"fmt"
-	"io/fs"
 	"maps"
+	"path"
 	"slices"
 	"strings"
 
 	"google.golang.org/protobuf/proto"
 
 	"github.com/fallow/fallow/internal/auth"
-	"github.com/fallow/fallow/internal/fault"
 	"github.com/fallow/fallow/internal/jobs/sql/source"
-	"github.com/fallow/fallow/internal/journal"
 	"github.com/fallow/fallow/internal/record"
 )
 
-// A commit is the making of one plan's changes.
+// A State is the tables and the files, as a script's owner sees them.
+type State interface {
+	Table(name string) (*record.Table, error)
+	// Tables returns those whose files are to be spared, without their columns.
+	Tables() ([]*record.Table, error)
+	// Digests has a number for each folder at or under a path that holds files, or for the
+	// file that is there. It changes when those do.
+	Digests(path string) (map[string]uint64, error)
+	// Real returns the path that another leads to.
+	Real(path string) string
+}
+
+// A commit is the checking of one plan's changes.
 type commit struct {
-	tx     *journal.Tx
-	files  Files
-	who    auth.Identity
-	folder func(*record.Origin) string
-	tables []*record.Table // all that there are or were, once a change has needed them
+	State
+	who     auth.Identity
+	earlier []*record.Change
+	tables  []*record.Table // as they were before those, once a change has needed them
 }
 
-// Apply makes a plan's changes as who. folder says where the parts of an export are, and
-// is nil if there are none.
-func Apply(tx *journal.Tx, files Files, who auth.Identity, plan *record.Plan, folder func(*record.Origin) string) error {
-	m := &commit{tx: tx, files: files, who: who, folder: folder}
-	if err := m.checkExpectations(plan); err != nil {
-		return err
+// Resolve checks a plan's changes, whose origins have their folders by now, against a state.
+// It returns them with the partitions that are to be emptied spelled out.
+func Resolve(state State, who auth.Identity, expectations []*record.Expectation, changes []*record.Change) ([]*record.Change, error) {
+	m := &commit{State: state, who: who}
+	if err := m.checkExpectations(expectations, changes); err != nil {
+		return nil, err
 	}
-	for _, c := range plan.Changes {
-		if err := m.apply(c); err != nil {
-			return fmt.Errorf("%s: %w", c.Path, err)
+	for _, c := range changes {
+		places, err := m.cleared(c)
+		for i := 0; i < len(places) && err == nil; i++ {
+			err = m.spareTables(places[i], c.Written)
+		}
+		if err != nil {
+			return nil, fmt.Errorf("%s: %w", c.Path, err)
+		}
+		if c.Kind == record.Change_REPLACE_PARTITIONS {
+			for _, place := range places {
+				m.earlier = append(m.earlier, &record.Change{Kind: record.Change_EMPTY, Path: place})
+			}
+			c = proto.CloneOf(c)
+			c.Kind = record.Change_APPEND
+		}
+		m.earlier = append(m.earlier, c)
+	}
+	return m.earlier, nil
+}
+
+// filled returns the folders in which a change puts files.
+func (m *commit) filled(c *record.Change) (dirs []string, err error) {
+	for _, from := range c.From {
+		staged, err := m.Digests(from)
+		if err != nil {
+			return nil, err
+		}
+		for dir := range staged {
+			_, below, _ := strings.Cut(strings.TrimPrefix(dir, from+"/"), "/") // its task's folder
+			dirs = append(dirs, path.Join(c.Path, below))
 		}
 	}
-	return nil
+	return dirs, nil
 }
 
-func (m *commit) origins(c *record.Change) (from []string) {
-	for i := 0; i < len(c.Origins) && m.folder != nil; i++ {
-		from = append(from, m.folder(c.Origins[i]))
-	}
-	return from
-}
-
-func (m *commit) apply(c *record.Change) error {
-	places, err := m.cleared(c)
-	for i := 0; i < len(places) && err == nil; i++ {
-		err = m.spareTables(places[i], c.Written)
-	}
-	if err != nil {
-		return err
-	}
-	switch c.Kind {
-	case record.Change_DEFINE:
-		t := proto.CloneOf(c.Table)
-		if m.tables != nil {
-			m.tables = append(m.tables, t)
-		}
-		return define(m.tx, m.who, t)
-	case record.Change_FORGET:
-		return forget(m.tx, m.who, c.Path)
-	case record.Change_DISCARD:
-		return m.files.Trash(m.tx, m.who, c.Path)
-	case record.Change_EMPTY:
-		return m.files.Empty(m.tx, m.who, c.Path)
-	case record.Change_REPLACE_FILE:
-		return m.files.ReplaceFile(m.tx, m.who, m.origins(c), c.Path)
-	case record.Change_CREATE:
-		if err = m.files.NewFolder(m.tx, m.who, c.Path); err == fs.ErrExist { //nolint:errorlint // one that wraps it says more
-			err = fault.Newf(fs.ErrExist, "something is there already, which would be mixed with the new files; move or remove it")
-		}
-	default:
-		err = m.files.CheckFolder(m.tx, m.who, c.Path)
-	}
-	for i := 0; i < len(places) && err == nil; i++ {
-		err = m.files.Empty(m.tx, m.who, places[i])
-	}
-	if err != nil {
-		return err
-	}
-	return m.files.Merge(m.tx, m.who, m.origins(c), c.Path)
-}
-
-// cleared returns the paths whose files a change would now put in the trash.
+// cleared returns the paths whose files a change would put in the trash.
 func (m *commit) cleared(c *record.Change) ([]string, error) {
-	if !clears(c) {
+	if !Clears(c) {
 		return nil, nil
 	} else if c.Kind != record.Change_REPLACE_PARTITIONS {
 		return []string{c.Path}, nil
 	}
 	keys, written := c.Table.GetLayout().GetPartitions(), map[string]bool{}
-	for _, from := range m.origins(c) {
-		staged, err := m.files.Digests(m.tx.View, m.who, from)
-		if err != nil {
-			return nil, err
-		}
-		for dir := range staged {
-			_, values := source.PartitionOf(from, dir, keys)
-			written[values] = true
-		}
+	dirs, err := m.filled(c)
+	if err != nil {
+		return nil, err
 	}
-	held, err := m.files.Digests(m.tx.View, m.who, c.Path)
+	for _, dir := range dirs {
+		_, values := source.PartitionOf(c.Path, dir, keys)
+		written[values] = true
+	}
+	held, err := m.Digests(c.Path)
+	dirs = slices.Collect(maps.Keys(held))
+	for i := 0; i < len(m.earlier) && err == nil; i++ {
+		var more []string
+		more, err = m.filled(m.earlier[i])
+		dirs = append(dirs, more...)
+	}
 	places := map[string]bool{}
-	for dir := range held {
-		if top, values := source.PartitionOf(c.Path, dir, keys); top != "" && written[values] {
+	for _, dir := range dirs {
+		if top, values := source.PartitionOf(c.Path, dir, keys); within(dir, c.Path) && top != "" && written[values] {
 			places[top] = true
 		}
 	}
 	return slices.Sorted(maps.Keys(places)), err
 }
 
-func clears(c *record.Change) bool {
+// Clears reports whether a change may put files in the trash.
+func Clears(c *record.Change) bool {
 	return slices.Contains([]record.Change_Kind{record.Change_DISCARD, record.Change_EMPTY, record.Change_REPLACE_FILE, record.Change_REPLACE_PARTITIONS}, c.Kind)
+}
+
+// Relied returns the tables that a plan's changes rely on.
+func Relied(plan *record.Plan) (names []string) {
+	for _, e := range plan.GetExpectations() {
+		if !path.IsAbs(e.Name) {
+			names = append(names, e.Name)
+		}
+	}
+	return names
 }
 
 func within(name, dir string) bool { return name == dir || strings.HasPrefix(name, dir+"/") }

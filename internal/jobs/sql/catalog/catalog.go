@@ -1,4 +1,4 @@
-// Package catalog owns the definitions of SQL tables and views, and makes the changes
+// Package catalog owns the definitions of SQL tables and views, and checks the changes
 // that a script has planned to those and to files.
 package catalog
 
@@ -6,6 +6,8 @@ import (
 	"io/fs"
 	"strings"
 	"time"
+
+	"google.golang.org/protobuf/proto"
 
 	"github.com/fallow/fallow/internal/auth"
 	"github.com/fallow/fallow/internal/fault"
@@ -16,21 +18,21 @@ import (
 // maxTables keeps the list of all within one reply.
 const maxTables = 100_000
 
-// Files is what the catalog needs of storage, within a transaction.
-type Files interface {
-	// NewFolder fails if dir is a file or holds anything. CheckFolder fails unless who may add to it.
-	NewFolder(tx *journal.Tx, who auth.Identity, dir string) error
-	CheckFolder(tx *journal.Tx, who auth.Identity, dir string) error
-	// Merge moves the files of the tasks under each of the folders in from to the same places under to.
-	Merge(tx *journal.Tx, who auth.Identity, from []string, to string) error
-	// ReplaceFile moves the one file under the folders in from, if any, to a path.
-	ReplaceFile(tx *journal.Tx, who auth.Identity, from []string, to string) error
-	// Trash puts in the trash what is at a path, if anything. Empty leaves the folder itself.
-	Trash(tx *journal.Tx, who auth.Identity, path string) error
-	Empty(tx *journal.Tx, who auth.Identity, dir string) error
-	// Digests has a number for each folder at or under a path that holds files, or for the
-	// file that is there. It changes when those do.
-	Digests(v *journal.View, who auth.Identity, path string) (map[string]uint64, error)
+// Stored is the tables in a server's state, for storage to change along with their files.
+type Stored struct{}
+
+// Get is the function of that name.
+func (Stored) Get(v *journal.View, name string) *record.Table { return Get(v, name) }
+
+// List is the function of that name.
+func (Stored) List(v *journal.View) []*record.Table { return List(v) }
+
+// Alter defines or forgets a table. If that has been promised, no limit is in its way.
+func (Stored) Alter(tx *journal.Tx, who auth.Identity, c *record.Change, promised bool) error {
+	if c.Kind == record.Change_FORGET {
+		return forget(tx, who, c.Path)
+	}
+	return define(tx, who, proto.CloneOf(c.Table), promised)
 }
 
 func key(name string) record.Key { return record.Tables.Str(strings.ToLower(name)) }
@@ -51,12 +53,12 @@ func List(v *journal.View) (all []*record.Table) {
 	return all
 }
 
-func define(tx *journal.Tx, who auth.Identity, t *record.Table) error {
+func define(tx *journal.Tx, who auth.Identity, t *record.Table, promised bool) error {
 	t.Id, t.Owner, t.Created = tx.Next("table"), who.Name, time.Now().UnixNano()
 	switch {
 	case Get(tx.View, t.Name) != nil:
 		return fault.Newf(fs.ErrExist, "there is a table of that name")
-	case t.Id-tx.Number(record.Counters.Str("dropped table")) > maxTables:
+	case t.Id-tx.Number(record.Counters.Str("dropped table")) > maxTables && !promised:
 		return fault.Newf(fault.ErrNoSpace, "there are %d tables and views, which is the limit", maxTables)
 	}
 	tx.Put(key(t.Name), t)
