@@ -62,7 +62,7 @@ func (t *term) identify(ctx context.Context, caller auth.Identity) (auth.Identit
 		if !t.jobs.Vouches(caller) {
 			return caller, fault.Newf(fault.ErrUnauthenticated, "%v: its job has ended", fault.ErrUnauthenticated)
 		}
-		caller.Federated = t.session.Table().Version > 0
+		caller.Federated = t.session.Table().Version > 0 && t.jobs.Federated(caller.Job)
 	}
 	return t.directory.Identify(caller)
 }

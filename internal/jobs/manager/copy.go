@@ -40,7 +40,7 @@ func (m *Manager) Copy(ctx context.Context, name, folder string, tasks []*record
 
 // CopyNow does here what the tasks of such a job would.
 func (m *Manager) CopyNow(ctx context.Context, folder string, tasks []*record.Split) error {
-	credential, revoke, err := m.lend(auth.Admin.Name)
+	credential, revoke, err := m.lend(auth.Identity{Name: auth.Admin.Name, Federated: true})
 	if err != nil {
 		return err
 	}

@@ -6,12 +6,10 @@ import (
 	"errors"
 	"io/fs"
 	"maps"
-	"math/rand/v2"
 	"slices"
 	"strings"
 	"time"
 
-	"github.com/fallow/fallow/internal/auth"
 	"github.com/fallow/fallow/internal/directory"
 	"github.com/fallow/fallow/internal/fault"
 	"github.com/fallow/fallow/internal/jobs/spec"
@@ -98,13 +96,11 @@ func (s *survey) confirm(plan *record.Plan) error {
 
 // compile gives a SQL job its stages, and returns the blocks of the files that they read.
 func (m *Manager) compile(ctx context.Context, v *journal.View, o *outlook, s *submission) (map[string][]*record.Split, error) {
-	who := auth.Identity{Role: auth.Job, Name: s.who.Name, Job: plannerJobs + rand.Uint64N(plannerJobs)}
-	credential, err := m.Authority.Issue(who, m.Address)
+	credential, revoke, err := m.lend(s.who)
 	if err != nil {
 		return nil, err
 	}
-	m.planning.Store(who.Job, s.who)
-	defer m.planning.Delete(who.Job)
+	defer revoke()
 	room := s.spare
 	if q, ok := findQueue(v, s.job.Queue); ok {
 		limit := q.Limit.Of(room)

@@ -9,7 +9,6 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
-	"sync"
 	"testing"
 
 	"github.com/fallow/fallow/client"
@@ -110,16 +109,14 @@ func (s site) refused(err error, want string) {
 // pause holds a publication of p at a step, the first time that it gets there.
 func (s site) pause(p string, at record.Operation_Step) (reached <-chan struct{}, resume func()) {
 	there, resumed := make(chan struct{}), make(chan struct{})
-	var once sync.Once
 	workspace.Steps.Store(p, func(ctx context.Context, step record.Operation_Step) {
 		if step == at {
-			once.Do(func() {
-				close(there)
-				select {
-				case <-resumed:
-				case <-ctx.Done():
-				}
-			})
+			workspace.Steps.Delete(p)
+			close(there)
+			select {
+			case <-resumed:
+			case <-ctx.Done():
+			}
 		}
 	})
 	return there, func() { close(resumed) }
