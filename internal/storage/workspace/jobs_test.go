@@ -187,6 +187,7 @@ func TestShippedFilesAndSchedules(t *testing.T) {
 }
 
 func TestOutputAppearsOnceWhoeverStops(t *testing.T) {
+	t.Parallel()
 	steps := []record.Operation_Step{record.Operation_COPYING, record.Operation_FROZEN, record.Operation_SWITCHED}
 	for _, stopped := range []string{"east", "west", "main"} {
 		for _, step := range steps {
@@ -194,7 +195,7 @@ func TestOutputAppearsOnceWhoeverStops(t *testing.T) {
 				continue
 			}
 			t.Run(fmt.Sprint(stopped, "_", step), func(t *testing.T) {
-				s, out := newSite(t), fmt.Sprint("/", stopped, step)
+				s, out := newSite(t), fmt.Sprint("/out-", stopped, step)
 				s.put("/east/in", "x\n")
 				reached, resume := s.pause(out, step)
 				id := s.submit(fmt.Sprintf(`{name: a, input: /east/in, run: cat, output: %s}, {name: b, run: echo y, output: /west/out}`, out))
