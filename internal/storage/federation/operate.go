@@ -207,7 +207,10 @@ func (s *Session) sweep(ctx context.Context) {
 			}
 			finishing.Go(func() {
 				defer release()
-				for wait := new(backoff.Backoff); s.Table().Operation(op.Id).GetHolder() == s.name && s.Finish(ctx, op.Id) != nil && wait.Wait(ctx); {
+				for wait := new(backoff.Backoff); s.Table().Operation(op.Id).GetHolder() == s.name; {
+					if s.Finish(ctx, op.Id) == nil || !wait.Wait(ctx) {
+						return
+					}
 				}
 			})
 		}
