@@ -23,11 +23,12 @@ import (
 // Submit implements wire.JobsServer.
 func (m *Manager) Submit(ctx context.Context, req *wire.SubmitRequest) (*wire.JobRef, error) {
 	s, err := m.receive(ctx, req, spec.Parse)
-	if err != nil {
+	switch {
+	case err != nil:
 		return nil, err
-	} else if s.job.Schedule != nil && s.choose {
+	case s.job.Schedule != nil && s.choose:
 		return m.referSchedule(ctx, s)
-	} else if s.job.Schedule != nil {
+	case s.job.Schedule != nil:
 		return m.register(ctx, s)
 	}
 	if earlier, err := prepare[wire.JobRef](ctx, m, s); err != nil || earlier != nil {

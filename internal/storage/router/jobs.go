@@ -46,7 +46,9 @@ func (j *Jobs) issuer(id, prefix string) string {
 }
 
 // of returns the way to a job. Any subcluster can say what is wrong with an id of none.
-func (j *Jobs) of(id string) wire.JobsClient { return j.in(cmp.Or(j.issuer(id, "job-"), j.Session.Any())) }
+func (j *Jobs) of(id string) wire.JobsClient {
+	return j.in(cmp.Or(j.issuer(id, "job-"), j.Session.Any()))
+}
 
 // Get implements wire.JobsServer.
 func (j *Jobs) Get(ctx context.Context, req *wire.GetJobRequest) (*wire.Job, error) {
@@ -102,13 +104,14 @@ func (j *Jobs) List(ctx context.Context, req *wire.ListJobsRequest) (*wire.JobLi
 			continue
 		}
 		page, err := quickly(ctx, j.Session, s.Name, func(ctx context.Context) (*wire.JobList, error) { return j.in(s.Name).List(ctx, req) })
-		if errors.Is(err, fault.ErrUnavailable) {
+		switch {
+		case errors.Is(err, fault.ErrUnavailable):
 			list.Missing = append(list.Missing, s.Name)
-		} else if err != nil {
+		case err != nil:
 			return nil, err
-		} else if len(page.Jobs) > 0 {
+		case len(page.Jobs) > 0:
 			list.Jobs, list.More = page.Jobs, page.More || i+1 < len(subclusters)
-			break
+			return list, nil
 		}
 	}
 	return list, nil

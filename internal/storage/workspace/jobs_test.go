@@ -297,6 +297,9 @@ func TestTablesAcrossSubclusters(t *testing.T) {
 		t.Fatal(m.Error)
 	}
 	step("INSERT INTO t BY NAME SELECT k, upper(v) AS v FROM '/east/raw.csv' WHERE k > 1", "1a 2B 2b 3C 3c")
+	if !daemontest.Long() {
+		return
+	}
 	step("INSERT OVERWRITE t BY NAME SELECT k, 'z' AS v FROM '/east/raw.csv' WHERE k = 2", "1a 2z 3C 3c")
 	s.refused(s.Client.Exec(ctx, "COPY (FROM '/east/raw.csv') TO '/user/admin/tables' (FORMAT csv, PARTITION_BY k, OVERWRITE)", nil), "would lose them")
 

@@ -81,10 +81,12 @@ func (m *commit) spareTables(place, written string) (err error) {
 	}
 	tables := slices.Clone(m.tables)
 	for _, c := range m.earlier {
-		if c.Kind == record.Change_FORGET {
+		switch c.Kind {
+		case record.Change_FORGET:
 			tables = slices.DeleteFunc(tables, func(t *record.Table) bool { return strings.EqualFold(t.Name, c.Path) })
-		} else if c.Kind == record.Change_DEFINE {
+		case record.Change_DEFINE:
 			tables = append(tables, &record.Table{Name: c.Table.Name, Owner: m.who.Name, Location: c.Table.Location, External: c.Table.External})
+		default:
 		}
 	}
 	place = m.Real(place)
