@@ -17,7 +17,7 @@ type renewals struct {
 	counts map[uint64]int
 }
 
-func (r renewals) Renew(_ context.Context, req *wire.RenewRequest, _ ...grpc.CallOption) (*wire.Empty, error) {
+func (r renewals) Renew(_ context.Context, req *wire.RenewRequest, _ ...grpc.CallOption) (*wire.RenewResponse, error) {
 	for _, l := range req.Leases {
 		r.counts[l.File]++
 	}
