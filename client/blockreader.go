@@ -24,7 +24,7 @@ type blockReader struct {
 
 	mu       sync.Mutex
 	page     []*wire.Block
-	home     string         // the subcluster that gave it, if a router has said
+	home     string         // where a router has found it, if one has
 	failures map[string]int // by node
 }
 

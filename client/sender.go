@@ -75,10 +75,12 @@ func (s *sender) send(g *segment, then ending) error {
 	sent, size := int64(0), int64(g.size)
 	var wait *backoff.Backoff // from the first failure, not from the wait for a slot
 	for sent < size {
+		asked := time.Now()
 		a, err := s.allocate(g, sent, then == closeFile)
 		if err != nil {
 			return err
 		}
+		s.excuse(asked)
 		route := routeOf(a)
 		if !s.steering.accept(route) {
 			s.steering.tries++
@@ -110,7 +112,9 @@ func (s *sender) send(g *segment, then ending) error {
 			continue
 		}
 		if err == nil {
+			asked = time.Now()
 			err = s.commit(a.Gen, end, checksums...)
+			s.excuse(asked)
 		}
 		if err == nil {
 			s.steering.advance(route)
@@ -134,6 +138,14 @@ func (s *sender) send(g *segment, then ending) error {
 		}
 	}
 	return nil
+}
+
+// excuse starts the patience afresh if the server has kept a call waiting for most of it, as
+// for a move to another subcluster. That was no node's doing.
+func (s *sender) excuse(asked time.Time) {
+	if took := time.Since(asked); took > s.c.patience/2 && took > time.Second {
+		s.failing = time.Time{}
+	}
 }
 
 // blame shuns a node that has failed, unless it may well take the next try.

@@ -345,9 +345,10 @@ func (x *Federation) GetPublished() uint64 {
 type Subcluster struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Name          string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
-	Number        uint32                 `protobuf:"varint,2,opt,name=number,proto3" json:"number,omitempty"`   // in the ids that it issues; never used again
-	Servers       []string               `protobuf:"bytes,3,rep,name=servers,proto3" json:"servers,omitempty"`  // addresses
-	Started       bool                   `protobuf:"varint,4,opt,name=started,proto3" json:"started,omitempty"` // it has had a leader, so it may hold data
+	Number        uint32                 `protobuf:"varint,2,opt,name=number,proto3" json:"number,omitempty"`       // in the ids that it issues; never used again
+	Servers       []string               `protobuf:"bytes,3,rep,name=servers,proto3" json:"servers,omitempty"`      // addresses
+	Started       bool                   `protobuf:"varint,4,opt,name=started,proto3" json:"started,omitempty"`     // it has had a leader, so it may hold data
+	Departure     uint64                 `protobuf:"varint,5,opt,name=departure,proto3" json:"departure,omitempty"` // the last version that switched a move away from it
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -408,6 +409,13 @@ func (x *Subcluster) GetStarted() bool {
 		return x.Started
 	}
 	return false
+}
+
+func (x *Subcluster) GetDeparture() uint64 {
+	if x != nil {
+		return x.Departure
+	}
+	return 0
 }
 
 // A Mount has one of subclusters, root_of and alias.
@@ -994,13 +1002,14 @@ const file_internal_record_federation_proto_rawDesc = "" +
 	"\tpublished\x18\x14 \x01(\x04R\tpublished\x1aM\n" +
 	"\tWaysEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12*\n" +
-	"\x05value\x18\x02 \x01(\v2\x14.fallow.record.InodeR\x05value:\x028\x01\"l\n" +
+	"\x05value\x18\x02 \x01(\v2\x14.fallow.record.InodeR\x05value:\x028\x01\"\x8a\x01\n" +
 	"\n" +
 	"Subcluster\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x16\n" +
 	"\x06number\x18\x02 \x01(\rR\x06number\x12\x18\n" +
 	"\aservers\x18\x03 \x03(\tR\aservers\x12\x18\n" +
-	"\astarted\x18\x04 \x01(\bR\astarted\"\xe4\x01\n" +
+	"\astarted\x18\x04 \x01(\bR\astarted\x12\x1c\n" +
+	"\tdeparture\x18\x05 \x01(\x04R\tdeparture\"\xe4\x01\n" +
 	"\x05Mount\x12\x12\n" +
 	"\x04path\x18\x01 \x01(\tR\x04path\x12 \n" +
 	"\vsubclusters\x18\x02 \x03(\tR\vsubclusters\x12\x17\n" +

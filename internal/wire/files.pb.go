@@ -418,7 +418,7 @@ type LocateRequest struct {
 	Path          string                 `protobuf:"bytes,1,opt,name=path,proto3" json:"path,omitempty"`
 	File          uint64                 `protobuf:"varint,2,opt,name=file,proto3" json:"file,omitempty"` // if set, names the file wherever it has moved
 	Offset        int64                  `protobuf:"varint,3,opt,name=offset,proto3" json:"offset,omitempty"`
-	Subcluster    string                 `protobuf:"bytes,4,opt,name=subcluster,proto3" json:"subcluster,omitempty"` // where that file was last found
+	Subcluster    string                 `protobuf:"bytes,4,opt,name=subcluster,proto3" json:"subcluster,omitempty"` // as it came with that file
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -486,7 +486,7 @@ type LocateResponse struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Info          *FileInfo              `protobuf:"bytes,1,opt,name=info,proto3" json:"info,omitempty"`
 	Blocks        []*Block               `protobuf:"bytes,2,rep,name=blocks,proto3" json:"blocks,omitempty"`
-	Subcluster    string                 `protobuf:"bytes,3,opt,name=subcluster,proto3" json:"subcluster,omitempty"` // from a router
+	Subcluster    string                 `protobuf:"bytes,3,opt,name=subcluster,proto3" json:"subcluster,omitempty"` // from a router: where it has found the file, in a form of its own
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1793,7 +1793,7 @@ type Lease struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	File          uint64                 `protobuf:"varint,1,opt,name=file,proto3" json:"file,omitempty"`
 	Id            uint64                 `protobuf:"varint,2,opt,name=id,proto3" json:"id,omitempty"`
-	Subcluster    string                 `protobuf:"bytes,3,opt,name=subcluster,proto3" json:"subcluster,omitempty"` // that granted it, from a router
+	Subcluster    string                 `protobuf:"bytes,3,opt,name=subcluster,proto3" json:"subcluster,omitempty"` // as in LocateResponse
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }

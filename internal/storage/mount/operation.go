@@ -28,11 +28,13 @@ const (
 
 // Rival returns an operation that keeps op from going on to a step, or nil. Those that
 // overlap take turns, which is also why no two renames can make a cycle. But a move
-// that is only copying holds up just mounts and other moves.
+// that is only copying holds up just mounts and other moves, and one that is left to clear
+// its source, which may be down, just those and what concerns that.
 func (t *Table) Rival(op *record.Operation, step record.Operation_Step) *record.Operation {
 	for _, other := range t.Operations {
 		switch {
 		case other.Id == op.Id || !slices.ContainsFunc(op.Paths, func(p string) bool { return touches(other, p) }):
+		case other.Step >= record.Operation_THAWED && op.Mount == nil && op.Kind != record.Operation_UNMOUNT && !slices.Contains(op.Parties, other.Source):
 		case other.Step >= record.Operation_FROZEN:
 			return other
 		case op.Kind == record.Operation_MOUNT || op.Kind == record.Operation_UNMOUNT:
@@ -122,6 +124,9 @@ func (d *Draft) Switch(op *record.Operation, ways map[string]*record.Inode) erro
 		if old := d.Old.At(p); old != nil {
 			m.Origin = min(m.Origin, old.Origin) // whichever is meant to last longer
 		}
+		if source, err := d.Subcluster(op.Source); err == nil {
+			source.Departure = d.Version
+		}
 		d.put(m)
 	case record.Operation_UNMOUNT:
 		d.drop(p)
@@ -173,7 +178,7 @@ func (d *Draft) tidy(op *record.Operation) {
 		return
 	}
 	for _, move := range slices.Clone(d.Operations) {
-		if move != op && slices.ContainsFunc(op.Paths, func(p string) bool { return Within(move.Paths[0], p) }) {
+		if move != op && move.Step < record.Operation_SWITCHED && slices.ContainsFunc(op.Paths, func(p string) bool { return Within(move.Paths[0], p) }) {
 			d.End(move.Id, fmt.Errorf("%s has been renamed, replaced or removed", move.Paths[0]))
 		}
 	}

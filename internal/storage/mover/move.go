@@ -73,6 +73,8 @@ func (m *move) run(ctx context.Context) {
 		})
 		if m.op().Step == record.Operation_UNDONE && ctx.Err() == nil {
 			m.Session.Log.Warn("move is undone", "move", op.Id, "path", op.Paths[0], "error", err)
+		} else if op.Step == record.Operation_DELETING {
+			return // a sweep waits for the source, so that other moves need not
 		}
 		wait.Wait(ctx)
 	}

@@ -7,6 +7,8 @@ import (
 	"io/fs"
 	"maps"
 	"slices"
+	"strconv"
+	"strings"
 	"sync"
 	"time"
 
@@ -18,6 +20,19 @@ import (
 
 // An open file is known by its number, which it keeps when it is moved to another subcluster.
 // Its client says where it was when it was opened. If it is no longer there, all are asked.
+
+// hint returns what a client is to say of a file that t has led to a subcluster.
+func hint(t *mount.Table, subcluster string) string {
+	return subcluster + "@" + strconv.FormatUint(t.Layout, 10)
+}
+
+// heed returns the subcluster of a hint, and whether no file has left that since.
+func heed(t *mount.Table, hint string) (subcluster string, sure bool) {
+	subcluster, digits, _ := strings.Cut(hint, "@")
+	layout, _ := strconv.ParseUint(digits, 10, 64) // without one, any departure counts
+	s, err := t.Subcluster(subcluster)
+	return subcluster, err == nil && s.Departure <= layout
+}
 
 const maxHints = 10_000
 
@@ -33,13 +48,13 @@ func (h *hints) get(file uint64, told string) string {
 	return cmp.Or(h.byFile[file], told, mount.Main)
 }
 
-func (h *hints) set(file uint64, subcluster string) {
+func (h *hints) set(file uint64, hint string) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	if h.byFile == nil || len(h.byFile) >= maxHints {
 		h.byFile = map[uint64]string{}
 	}
-	h.byFile[file] = subcluster
+	h.byFile[file] = hint
 }
 
 // weight ranks the answers to a call about an open file. Only the subcluster that has the
@@ -59,9 +74,9 @@ func weight(err error) int {
 // seek makes a call about an open file, wherever that is.
 func seek[T any](ctx context.Context, r *Router, file uint64, told string, call func(context.Context, *mount.Table, mount.Place) (T, error)) (T, error) {
 	for t := r.session.Table(); ; t = r.session.Table() {
-		home := r.hints.get(file, told)
+		home, sure := heed(t, r.hints.get(file, told))
 		reply, err := call(ctx, t, mount.Place{Subcluster: home})
-		if weight(err) >= 2 {
+		if weight(err) >= 2 || sure && !errors.Is(err, fault.ErrElsewhere) {
 			return reply, err
 		}
 		others := slices.DeleteFunc(t.Names(), func(name string) bool { return name == home })
@@ -82,7 +97,7 @@ func seek[T any](ctx context.Context, r *Router, file uint64, told string, call 
 			}
 		}
 		if weight(err) >= 2 {
-			r.hints.set(file, home)
+			r.hints.set(file, hint(t, home))
 			return reply, err
 		}
 		// It may have left one for another between their answers.
@@ -110,7 +125,7 @@ func opening[Req any](ctx context.Context, r *Router, call method[Req, *wire.Ope
 	return change(ctx, r, func(t *mount.Table) (*wire.Opened, error) {
 		opened, err := try(t)
 		if err == nil {
-			opened.Lease.Subcluster = r.place(t, *field).Subcluster
+			opened.Lease.Subcluster = hint(t, r.place(t, *field).Subcluster)
 		}
 		return opened, err
 	})
@@ -159,7 +174,7 @@ const renewTimeout = 2 * time.Second
 func (r *Router) Renew(ctx context.Context, req *wire.RenewRequest) (*wire.RenewResponse, error) {
 	byHome := map[string][]*wire.Lease{}
 	for _, l := range req.Leases {
-		home := r.hints.get(l.File, l.Subcluster)
+		home, _ := heed(r.session.Table(), r.hints.get(l.File, l.Subcluster))
 		byHome[home] = append(byHome[home], l)
 	}
 	unknown, _ := federation.Each(slices.Collect(maps.Keys(byHome)), func(home string) ([]*wire.Lease, error) {

@@ -218,7 +218,7 @@ func (r *Router) Locate(ctx context.Context, req *wire.LocateRequest) (*wire.Loc
 	locate := func(ctx context.Context, t *mount.Table, at mount.Place, file uint64) (*wire.LocateResponse, error) {
 		resp, err := r.files(t, at).Locate(ctx, &wire.LocateRequest{Path: at.Path, File: file, Offset: req.Offset})
 		if err == nil {
-			resp.Subcluster = at.Subcluster
+			resp.Subcluster = hint(t, at.Subcluster)
 		}
 		return resp, err
 	}

@@ -16,6 +16,7 @@ import (
 
 	"github.com/fallow/fallow/client"
 	"github.com/fallow/fallow/internal/daemon/daemontest"
+	"github.com/fallow/fallow/internal/record"
 	"github.com/fallow/fallow/internal/wire"
 )
 
@@ -55,6 +56,35 @@ func TestFederation(t *testing.T) {
 	run("no move loses own data", noMoveLosesOwnData)
 	run("a spread folder is paged", spreadFolderIsPaged)
 	run("renames make no cycle", renamesMakeNoCycle)
+}
+
+// A subcluster that goes down just after a folder has left it has no say in that folder, nor in
+// the files that others have.
+func TestSourceThatIsDownHoldsUpNothing(t *testing.T) {
+	t.Parallel()
+	ctx, f := t.Context(), daemontest.Federate(t, 1, "east", "west")
+	c, east := f.Client, f.Subclusters["east"]
+	f.Mount("/data", "east")
+	f.Mount("/west", "west")
+	put(t, c, "/data/file", nil, nil)
+	stopped := make(chan error, 1)
+	f.Router.OnStep(func(op *record.Operation) {
+		if op.Step == record.Operation_THAWED && op.Source == "east" {
+			stopped <- east.StopServer()
+		}
+	})
+	move := must(f.Mounts.Move(ctx, &wire.MoveRequest{Path: "/data", Subcluster: "main"}))
+	f.Must(<-stopped)
+
+	f.Must(c.Rename(ctx, "/data/file", "/west/file"))
+	w := must(c.Append(ctx, "/west/file"))
+	f.Must(c.Remove(ctx, "/west/file"))
+	refused(t, w.Close(), fs.ErrNotExist, "")
+
+	f.Must(east.StartServer(ctx))
+	if m := f.AwaitMove(move.Id); m.Step != "done" || must(east.Client.Usage(ctx, "/")).Files != 0 {
+		t.Errorf("the move has ended as %v, and east has %+v", m, must(east.Client.Usage(ctx, "/")))
+	}
 }
 
 func moveKeepsAll(t *testing.T, f *daemontest.Federation) {
