@@ -133,7 +133,7 @@ func TestJoiningIsRefusedWithTheCause(t *testing.T) {
 		return append([]string{"server", "--data", e.path("new"), "--listen", e.subnet + "9", "--join", file}, flags...)
 	}
 	ours := e.path("server/server.join")
-	e.refused("a server joins with another's server.join", join(e.path("server/agent.join"))...)
+	e.refused("a server joins with a server's server.join", join(e.path("server/agent.join"))...)
 	e.refused("the leader's own address", join(ours, "--advertise", e.subnet+"1")...)
 	e.refused("cannot reach each other", join(ours, "--advertise", "fallow-2.invalid")...)
 	e.refused("join it without --etcd", join(ours, "--etcd", "http://"+e.subnet+"9:2379")...)

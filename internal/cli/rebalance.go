@@ -153,7 +153,7 @@ func (a *app) setBalancingCommand() *cobra.Command {
 			apply(settings)
 			setIf(cmd.Flags().Changed("window"), &settings.Window, int64(window))
 			setIf(cmd.Flags().Changed("schedule"), &settings.Schedule, wire.Text(schedule))
-			setIf(schedule == "off", &settings.Schedule, "")
+			setIf(settings.Schedule == "off", &settings.Schedule, "")
 			_, err = o.mounts.SetBalancing(ctx, settings)
 			return err
 		}))

@@ -67,8 +67,8 @@ func TestTPCMatchesOneDuckDB(t *testing.T) {
 		queries, divided int
 	}{{oracle.TPCH, 22, 22}, {oracle.TPCDS, 99, 80}} {
 		t.Run(string(c.suite), func(t *testing.T) {
-			if testing.Short() && c.suite == oracle.TPCDS {
-				t.Skip("it adds no code to what TPC-H runs concurrently")
+			if !daemontest.Long() && c.suite == oracle.TPCDS {
+				t.Skip("it is for the long run")
 			}
 			w := newWarehouse(t, 3, c.suite, 0.01)
 			var divided, shared atomic.Int64

@@ -29,7 +29,7 @@ import (
 
 var (
 	seeds = flag.Int("seeds", 0, "how many runs TestFederationIsLikeOneCluster makes, if not the usual")
-	steps = flag.Int("steps", 200, "how many calls each makes")
+	steps = flag.Int("steps", 0, "how many calls each makes, likewise")
 )
 
 // A world is a cluster or a federation, as its admin and another user see it.
@@ -103,16 +103,18 @@ func drawStep(rng *rand.Rand, known []string) step {
 // renamed across subclusters. Only what concerns a mount point itself may be refused.
 func TestFederationIsLikeOneCluster(t *testing.T) {
 	t.Parallel()
-	runs := 1
+	runs, calls := 1, 100
 	if daemontest.Long() {
-		runs = 3
+		runs, calls = 3, 200
 	}
 	for seed := range cmp.Or(*seeds, runs) {
-		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) { compareWithOneCluster(t, rand.New(rand.NewPCG(uint64(seed), 1))) })
+		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
+			compareWithOneCluster(t, rand.New(rand.NewPCG(uint64(seed), 1)), cmp.Or(*steps, calls))
+		})
 	}
 }
 
-func compareWithOneCluster(t *testing.T, rng *rand.Rand) {
+func compareWithOneCluster(t *testing.T, rng *rand.Rand, calls int) {
 	ctx, f := t.Context(), daemontest.Federate(t, 1, "east", "west")
 	one, many := enter(t, daemontest.Start(t, 1, daemon.ServerConfig{}).Admin()), enter(t, f.Router.Admin())
 	for p, subclusters := range map[string][]string{"/a": {"east"}, "/b/a": {"west"}, "/c": {"main", "east", "west"}} {
@@ -122,7 +124,7 @@ func compareWithOneCluster(t *testing.T, rng *rand.Rand) {
 
 	var story []string
 	crossed := map[string]bool{}
-	for range *steps {
+	for range calls {
 		want := tree(t, one.admin, false)
 		if got := tree(t, many.admin, false); !maps.Equal(got, want) || must(one.admin.Usage(ctx, "/")) != must(many.admin.Usage(ctx, "/")) {
 			t.Fatalf("after\n%s\nthe federation differs:\n%s\nwith the mounts %v", strings.Join(story, "\n"), difference(want, got), must(f.Mounts.List(ctx, &wire.Empty{})))

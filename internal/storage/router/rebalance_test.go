@@ -1,4 +1,4 @@
-package mover_test
+package router_test
 
 import (
 	"fmt"
@@ -6,25 +6,11 @@ import (
 	"testing"
 	"time"
 
-	"github.com/fallow/fallow/client"
 	"github.com/fallow/fallow/internal/daemon"
 	"github.com/fallow/fallow/internal/daemon/daemontest"
 	"github.com/fallow/fallow/internal/record"
 	"github.com/fallow/fallow/internal/wire"
 )
-
-func must[T any](v T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return v
-}
-
-func fill(t *testing.T, c *client.Client, p string, size int) {
-	w := must(c.Create(t.Context(), p, nil))
-	must(w.Write(make([]byte, size)))
-	must(0, w.Close())
-}
 
 func TestRebalancing(t *testing.T) {
 	t.Parallel()
@@ -35,7 +21,7 @@ func TestRebalancing(t *testing.T) {
 	f.AddRouter()
 	f.Mount("/spread", "main", "east")
 	for p, size := range map[string]int{"/data/large/f": 6 << 20, "/data/enough/f": 3 << 20, "/data/small/f": 1 << 20, "/limited/in/f": 2<<20 + 1<<19, "/limited/f": 2 << 20} {
-		fill(t, f.Client, p, size)
+		put(t, f.Client, p, make([]byte, size), nil)
 	}
 	// The cheapest folder to move is under a quota, and the one that is left has a second name.
 	must(wire.NewFilesClient(f.Router.Conn()).SetQuota(ctx, &wire.SetQuotaRequest{Path: "/limited", MaxNames: new(int64(100))}))
