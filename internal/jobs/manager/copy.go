@@ -2,10 +2,12 @@ package manager
 
 import (
 	"context"
+	"errors"
 	"fmt"
 
 	"github.com/fallow/fallow/client"
 	"github.com/fallow/fallow/internal/auth"
+	"github.com/fallow/fallow/internal/fault"
 	"github.com/fallow/fallow/internal/jobs/copier"
 	"github.com/fallow/fallow/internal/jobs/spec"
 	"github.com/fallow/fallow/internal/record"
@@ -35,7 +37,11 @@ func (m *Manager) Copy(ctx context.Context, name, folder string, tasks []*record
 		return earlier, err
 	}
 	s.plans[0].splits = tasks
-	return m.start(ctx, s)
+	ref, err := m.start(ctx, s)
+	if errors.Is(err, fault.ErrBusy) { // no user is there to try again
+		err = fault.Newf(fault.ErrUnavailable, "%v", err)
+	}
+	return ref, err
 }
 
 // CopyNow does here what the tasks of such a job would.

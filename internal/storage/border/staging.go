@@ -114,7 +114,9 @@ func (b *Border) Staged(ref *wire.MoveRef, stream wire.Subcluster_StagedServer) 
 		}
 		cluster, out := b.Cluster(), &pager{stream: stream}
 		for e := range namespace.Children(v, copies.Id, "") {
-			if err := out.add(&wire.Item{Name: e.Name, Inode: e.Inode, Degraded: !meta.Whole(v, cluster, e.Id)}); err != nil {
+			// A move must not leave data less safe. A job's output is like any other write, which repair completes.
+			degraded := op.Kind == record.Operation_MOVE && !meta.Whole(v, cluster, e.Id)
+			if err := out.add(&wire.Item{Name: e.Name, Inode: e.Inode, Degraded: degraded}); err != nil {
 				return err
 			}
 		}

@@ -26,7 +26,7 @@ func Deliver(ctx context.Context, s *federation.Session, id uint64, to string, i
 		if c := compare(op, items, copies); len(c.missing) == 0 {
 			break
 		} else if tries == 2 {
-			return fault.Newf(fault.ErrNoSpace, "the subcluster %s cannot store the output on as many nodes as it is meant to be", to)
+			return fault.Newf(fault.ErrStale, "its files were changed or removed while they were copied to the subcluster %s", to)
 		} else if err := m.copy(ctx, op, c); err != nil {
 			return err
 		}
