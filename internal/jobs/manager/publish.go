@@ -147,14 +147,21 @@ func (r *run) settle(ctx context.Context) error {
 func (r *run) publishAbroad(ctx context.Context) error {
 	r.publishing.Store(new("its output is being copied to other subclusters"))
 	l, owner := r.layout, r.layout.owner
-	if err := r.update(ctx, func(tx *journal.Tx, job *record.Job) error {
-		job.Publication, owner = record.Job_BEGUN, directory.WithRights(tx.View, owner)
+	if err := r.update(ctx, func(tx *journal.Tx, _ *record.Job) error {
+		owner = directory.WithRights(tx.View, owner)
 		return l.mark(tx)
 	}); err != nil {
 		return err
 	}
 	changes := l.changes()
 	return r.Federation.Publish(ctx, owner, changes, catalog.Relied(l.spec.Plan), func(ctx context.Context) ([]*record.Change, error) {
+		// Up to here nothing can have appeared, so the job can end without the mount table.
+		if err := r.update(ctx, func(tx *journal.Tx, job *record.Job) error {
+			job.Publication, owner = record.Job_BEGUN, directory.WithRights(tx.View, owner)
+			return nil
+		}); err != nil {
+			return nil, err
+		}
 		return catalog.Resolve(&outlook{m: r.Manager, ctx: ctx, who: owner}, owner, l.spec.Plan.GetExpectations(), changes)
 	})
 }

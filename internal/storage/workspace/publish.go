@@ -108,8 +108,8 @@ func (f *Federation) prepare(ctx context.Context, parties []string, req *wire.Pr
 }
 
 // Publish makes the changes of who's job, which rely on the given tables, in all subclusters
-// or none. Once those are frozen, it calls resolve for what exactly is to be done. Settle
-// must have been called since any earlier try, and only that makes the outcome of a failure known.
+// or none. Once those are frozen, it calls resolve for what exactly is to be done. After
+// that, only Settle makes the outcome of a failure known, and it must come before another try.
 func (f *Federation) Publish(ctx context.Context, who auth.Identity, changes []*record.Change, tables []string, resolve func(context.Context) ([]*record.Change, error)) error {
 	ctx, session := acting(ctx, who), f.Session
 	s, err := f.route(session.Table(), who, changes, tables)

@@ -8,6 +8,7 @@ import (
 
 	"github.com/fallow/fallow/internal/audit"
 	"github.com/fallow/fallow/internal/auth"
+	"github.com/fallow/fallow/internal/directory"
 	"github.com/fallow/fallow/internal/journal"
 	"github.com/fallow/fallow/internal/record"
 	"github.com/fallow/fallow/internal/storage/federation"
@@ -78,7 +79,7 @@ func (s *Service) Prepare(ctx context.Context, req *wire.Preparation) (*wire.Emp
 	err := s.Journal.Update(ctx, func(tx *journal.Tx) error {
 		op, err := frozen(tx.View)
 		if err == nil {
-			err = s.Files.publish(tx, who, op, req.Changes, false)
+			err = s.Files.publish(tx, directory.WithRights(tx.View, who), op, req.Changes, false)
 		}
 		if err != nil {
 			return err
