@@ -31,8 +31,8 @@ type Federation interface {
 	// Tables returns the table of a name, if any, or all for the empty name.
 	Tables(ctx context.Context, who auth.Identity, name string) ([]*record.Table, error)
 
-	// Choose returns the subcluster for a job with so many bytes of input in each.
-	Choose(input map[string]int64, output string, firm bool) (subcluster string, here bool, err error)
+	// Choose returns the subcluster for a job with so many bytes of input in each, that needs so many nodes.
+	Choose(input map[string]int64, output string, nodes int, firm bool) (subcluster string, here bool, err error)
 	// Rehearse reports why changes would be refused now.
 	Rehearse(ctx context.Context, who auth.Identity, changes []*record.Change) error
 	// Publish makes the changes of who's job everywhere or nowhere, as resolve has them once

@@ -16,7 +16,7 @@ func (m *Manager) refer(s *submission) (*wire.Referral, error) {
 	if !s.choose || s.script != nil && len(s.script.Fragments)+len(s.script.Changes) == 0 {
 		return nil, nil
 	}
-	subcluster, here, err := m.Federation.Choose(s.input(), s.firstOutput(), s.firm)
+	subcluster, here, err := m.Federation.Choose(s.input(), s.firstOutput(), s.nodes(), s.firm)
 	if here || err != nil {
 		return nil, err
 	}
@@ -30,7 +30,7 @@ func (m *Manager) referSchedule(ctx context.Context, s *submission) (*wire.JobRe
 	s.job.Bind(slot)
 	s.timing = &record.Timing{Slot: slot.UnixNano()}
 	_ = m.Journal.View(func(v *journal.View) error { return m.plan(ctx, v, s) }) // its input may be yet to come
-	subcluster, _, err := m.Federation.Choose(s.input(), s.firstOutput(), false)
+	subcluster, _, err := m.Federation.Choose(s.input(), s.firstOutput(), s.nodes(), false)
 	return &wire.JobRef{Referral: &wire.Referral{Subcluster: subcluster, Schedule: s.job.Name}}, err
 }
 
@@ -57,6 +57,15 @@ func (s *submission) input() map[string]int64 {
 		input[s.homes[file]] += size
 	}
 	return input
+}
+
+// nodes returns how many the job needs, since its tasks code their output where they run.
+func (s *submission) nodes() int {
+	nodes := 1
+	for _, like := range s.inheritance {
+		nodes = max(nodes, like.GetCoding().Scheme().Shards())
+	}
+	return nodes
 }
 
 // firstOutput returns the first path that the job writes, or else a table that it changes.

@@ -233,9 +233,9 @@ func (f *Federation) Remove(ctx context.Context, who auth.Identity, dir string) 
 
 // Choose returns the subcluster for a job that reads so many bytes in each, and whose first
 // output, if any, is given. It is the one that has most of the input, or else the output,
-// unless that has no live nodes and another has. With firm it fails rather than go by that.
-// If all input is here, it may come under the empty name.
-func (f *Federation) Choose(input map[string]int64, output string, firm bool) (chosen string, here bool, err error) {
+// unless that lacks the live nodes that the job needs and another has them. With firm it fails
+// rather than go by that. If all input is here, it may come under the empty name.
+func (f *Federation) Choose(input map[string]int64, output string, nodes int, firm bool) (chosen string, here bool, err error) {
 	t, self := f.Session.Table(), f.Session.Subcluster
 	wanted := slices.Sorted(maps.Keys(input))
 	slices.SortStableFunc(wanted, func(a, b string) int { return cmp.Compare(input[b], input[a]) })
@@ -250,9 +250,9 @@ func (f *Federation) Choose(input map[string]int64, output string, firm bool) (c
 	all := slices.Concat(wanted, []string{self}, t.Names())
 	best := max(slices.IndexFunc(all, func(name string) bool {
 		if name == self { // whose last heartbeat may be out of date
-			return f.Session.Self().Nodes > 0
+			return int(f.Session.Self().Nodes) >= nodes
 		}
-		return f.Session.Leader(name).GetNodes() > 0
+		return int(f.Session.Leader(name).GetNodes()) >= nodes
 	}), 0)
 	if firm && (len(wanted) == 0 || all[best] != wanted[0]) {
 		return "", false, fault.Newf(fault.ErrUnavailable, "a subcluster that is down may have taken the job already")
