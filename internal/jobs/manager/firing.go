@@ -11,7 +11,6 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/fallow/fallow/internal/auth"
-	"github.com/fallow/fallow/internal/backoff"
 	"github.com/fallow/fallow/internal/directory"
 	"github.com/fallow/fallow/internal/fault"
 	"github.com/fallow/fallow/internal/jobs/calendar"
@@ -70,16 +69,21 @@ func (m *Manager) keepSchedules(ctx context.Context) error {
 // the next has. It passes over the owners in busy, and marks them there.
 func (m *Manager) dueSchedules(now time.Time, busy map[string]bool) (due map[string][]uint64, sleep time.Duration, err error) {
 	due, sleep = map[string][]uint64{}, longestSleep
+	retries := m.retries(now)
 	err = m.Journal.View(func(v *journal.View) error {
 		for key, rec := range journal.Scan[record.Schedule](v, record.Schedules) {
+			number := key.NumAfter(record.Schedules)
 			switch _, isBusy := busy[rec.Owner]; {
 			case isBusy:
 				busy[rec.Owner] = true
 				continue
 			case rec.Paused:
 				continue
+			case retries[number] > 0:
+				sleep = min(sleep, retries[number])
+				continue
 			case !cursorOf(rec).Idle(calendar.Overlap(rec.Overlap), now, len(m.activeJobs(rec))):
-				due[rec.Owner] = append(due[rec.Owner], key.NumAfter(record.Schedules))
+				due[rec.Owner] = append(due[rec.Owner], number)
 			}
 			if rec.Next != 0 {
 				sleep = min(sleep, timeOf(rec.Next).Sub(now))
@@ -122,12 +126,10 @@ type turn struct {
 // advanceSchedule does what a schedule is due to do.
 func (m *Manager) advanceSchedule(ctx context.Context, number uint64) error {
 	t, err := m.nextTurn(ctx, number)
-	for wait := backoff.For(awayPatience); err == nil && errors.Is(t.refusal, fault.ErrUnavailable) && wait.Wait(ctx); {
-		t, err = m.nextTurn(ctx, number)
-	}
-	if err != nil || t.after == nil {
+	if err != nil || t.after == nil || errors.Is(t.refusal, fault.ErrUnavailable) && m.postpone(number) {
 		return err
 	}
+	m.postponed.Delete(number)
 	if ctx.Err() != nil {
 		return context.Cause(ctx) // which is no refusal: the next leader fires the slot
 	}
@@ -148,8 +150,40 @@ func (m *Manager) advanceSchedule(ctx context.Context, number uint64) error {
 	return err
 }
 
-// awayPatience is how long a slot waits for another subcluster, which outlasts a change of leader.
-const awayPatience = time.Minute
+const (
+	// awayPatience is how long a slot waits for another subcluster, which outlasts a change of leader.
+	awayPatience = time.Minute
+	awayPause    = time.Second
+)
+
+// A postponement has a slot wait for another subcluster, while its owner's others are fired.
+type postponement struct{ since, until time.Time }
+
+// postpone has a schedule's turn taken again soon, unless that has gone on for too long.
+func (m *Manager) postpone(number uint64) bool {
+	now := time.Now()
+	p := postponement{since: now, until: now.Add(awayPause)}
+	if earlier, ok := m.postponed.Load(number); ok {
+		p.since = earlier.(postponement).since
+	}
+	m.postponed.Store(number, p)
+	m.reviewSchedules()
+	return now.Sub(p.since) < awayPatience
+}
+
+// retries returns how long each postponed schedule has yet to wait. It forgets those that have
+// not come back, as they have been paused or removed.
+func (m *Manager) retries(now time.Time) map[uint64]time.Duration {
+	left := map[uint64]time.Duration{}
+	for number, p := range m.postponed.Range {
+		if wait := p.(postponement).until.Sub(now); wait > 0 {
+			left[number.(uint64)] = wait
+		} else if wait < -5*awayPatience {
+			m.postponed.Delete(number)
+		}
+	}
+	return left
+}
 
 func (m *Manager) nextTurn(ctx context.Context, number uint64) (*turn, error) {
 	t := &turn{number: number, before: new(record.Schedule)}

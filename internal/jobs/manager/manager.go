@@ -96,6 +96,8 @@ type Manager struct {
 	opened time.Time
 	lostAt atomic.Pointer[time.Time] // when a node or its disk last went away
 
+	postponed sync.Map // from the number of a schedule to its postponement
+
 	planners sqlplanner.Pool
 	planning sync.Map // from the number in the credential of a planner at work to its user
 
