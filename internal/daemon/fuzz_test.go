@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"log/slog"
 	"math/rand/v2"
+	"path/filepath"
 	"strings"
 	"testing"
 	"time"
@@ -38,35 +39,55 @@ func unaryMethods(f *testing.F, services ...string) (methods []protoreflect.Meth
 }
 
 var requestTexts = map[protoreflect.Name][]string{
-	"":     {"", "/", "/a", "/a/b", "/f", "/g", "/.fallow", "/..", "a\x00", "n1", "n2", "default", "etl", strings.Repeat("/d", 512), strings.Repeat("x", 5000)},
-	"id":   {"", "job-1", "job-2", "schedule-1", "j", "job-18446744073709551615", "\x00"},
-	"path": {"", "/", "/a", "/a/b", "/f", "/f", "/g", "/g", "/f/x", "/.fallow/jobs/1", strings.Repeat("/d", 512)},
-	"node": {"", "n9"}, // the real ones must stay in service
-	"name": {"", "default", "etl", "a b", "\x00"},
-	"file": {"", "j.yaml", "\x00"},
-	"spec": {"", "{", "name: j\nstages: [{name: s, run: 'true'}]", "name: j\nschedule: '@yearly'\nstages: [{name: s, run: 'true'}]"},
+	"":            {"", "/", "/a", "/a/b", "/f", "/g", "/.fallow", "/..", "a\x00", "n1", "n2", "default", "etl", strings.Repeat("/d", 512), strings.Repeat("x", 5000)},
+	"id":          {"", "job-1", "job-2", "schedule-1", "j", "job-18446744073709551615", "\x00"},
+	"path":        {"", "/", "/a", "/a/b", "/f", "/f", "/g", "/g", "/f/x", "/.fallow/jobs/1", strings.Repeat("/d", 512)},
+	"subcluster":  {"", "main", "east", "east", "east@1", "main@x", "\x00"},
+	"subclusters": {"main", "east", "east", ""},
+	"root_of":     {"", "", "", "east"},
+	"alias":       {"", "", "", "/a", "/", "a"},
+	"node":        {"", "n9"}, // the real ones must stay in service
+	"name":        {"", "default", "etl", "a b", "\x00"},
+	"file":        {"", "j.yaml", "\x00"},
+	"spec":        {"", "{", "name: j\nstages: [{name: s, run: 'true'}]", "name: j\nschedule: '@yearly'\nstages: [{name: s, run: 'true'}]"},
 }
 
 // FuzzRequests has an admin send absurd requests to a real cluster. A panic outside a
 // handler ends the process.
 func FuzzRequests(f *testing.F) {
-	must := func(err error) {
-		if err != nil {
-			f.Fatal(err)
-		}
+	fuzzRequests(f, startQuiet(f, daemon.ServerConfig{}).Admin(), "Files", "Jobs", "Cluster", "Access")
+}
+
+// FuzzRoutedRequests is the same through a router, with mounts and moves among them.
+func FuzzRoutedRequests(f *testing.F) {
+	cfg := daemon.RouterConfig{Dir: f.TempDir(), Listen: "127.0.0.1:0", Join: startQuiet(f, daemon.ServerConfig{}).JoinFile(), Log: slog.New(slog.DiscardHandler)}
+	startQuiet(f, daemon.ServerConfig{Join: cfg.Join, Subcluster: "east"})
+	_, stop, err := daemon.StartRouter(f.Context(), cfg)
+	if err != nil {
+		f.Fatal(err)
 	}
-	c, err := daemon.StartLocal(f.Context(), daemon.ServerConfig{Dir: f.TempDir(), Listen: "127.0.0.1:0", Log: slog.New(slog.DiscardHandler)})
-	must(err)
+	f.Cleanup(func() { _ = stop() }) // whatever state it has been left in
+	fuzzRequests(f, filepath.Join(cfg.Dir, daemon.AdminFile), "Files", "Mounts", "Jobs", "Cluster")
+}
+
+func startQuiet(f *testing.F, cfg daemon.ServerConfig) *daemon.Local {
+	cfg.Dir, cfg.Listen, cfg.Log = f.TempDir(), "127.0.0.1:0", slog.New(slog.DiscardHandler)
+	c, err := daemon.StartLocal(f.Context(), cfg)
 	f.Cleanup(func() { _ = c.Close() }) // whatever state it has been left in
-	for _, name := range []string{"n1", "n2", "n3"} {
-		must(c.AddNode(f.Context(), daemon.AgentConfig{Name: name}))
+	for i := 1; i <= 3 && err == nil; i++ {
+		err = c.AddNode(f.Context(), daemon.AgentConfig{Name: fmt.Sprint(cfg.Subcluster, "n", i)})
 	}
-	admin, err := auth.Load(c.Admin())
-	must(err)
-	conn, err := rpc.Dial(admin, admin.Servers()[0], auth.Server, "")
-	must(err)
+	if err != nil {
+		f.Fatal(err)
+	}
+	return c
+}
+
+func fuzzRequests(f *testing.F, credential string, services ...string) {
+	admin := sure(auth.Load(credential))
+	conn := sure(rpc.Dial(admin, admin.Servers()[0], auth.Server, ""))
 	f.Cleanup(func() { _ = conn.Close() })
-	files, methods := wire.NewFilesClient(conn), unaryMethods(f, "Files", "Jobs", "Cluster", "Access")
+	files, methods := wire.NewFilesClient(conn), unaryMethods(f, services...)
 
 	for seed := range uint64(4) {
 		f.Add(seed)
