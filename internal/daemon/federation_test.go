@@ -11,6 +11,7 @@ import (
 	"strings"
 	"sync"
 	"testing"
+	"time"
 
 	"github.com/fallow/fallow/internal/auth"
 	"github.com/fallow/fallow/internal/daemon"
@@ -187,6 +188,32 @@ func TestNodeGoesWhereItsRackHashesUnlessItHoldsBlocks(t *testing.T) {
 	cfg.Name, cfg.Dir, cfg.Disks = "other", t.TempDir(), nil
 	if sure(startAgent(t, cfg)); own().Identity.Subcluster != "east" {
 		t.Errorf("the node has joined %q", own().Identity.Subcluster)
+	}
+}
+
+// The time for which no server answers says nothing of whether a subcluster exists.
+func TestNodeWaitsForASubclusterThatStartsWithIt(t *testing.T) {
+	if !daemontest.Long() {
+		t.Skip("it has to outwait an agent")
+	}
+	t.Parallel()
+	main := daemontest.Start(t, 0, daemon.ServerConfig{})
+	join := filepath.Join(filepath.Dir(main.Admin()), auth.AgentJoinFile)
+	main.Must(main.StopServer())
+	start := func(subcluster string) <-chan error {
+		started, dir := make(chan error, 1), t.TempDir()
+		go func() {
+			started <- failure(startAgent(t, daemon.AgentConfig{Name: subcluster, Dir: dir, Join: join, Subcluster: subcluster}))
+		}()
+		return started
+	}
+	east, west := start("east"), start("west")
+	time.Sleep(7 * time.Second)
+	main.Must(main.StartServer(t.Context()))
+	time.Sleep(1500 * time.Millisecond) // in which both ask
+	daemontest.Start(t, 0, daemon.ServerConfig{Join: main.JoinFile(), Subcluster: "east"})
+	if east, west := <-east, <-west; east != nil || !errors.Is(west, fs.ErrNotExist) {
+		t.Errorf("east's node has started with %v, and that of a subcluster that never came with %v", east, west)
 	}
 }
 

@@ -30,6 +30,9 @@ const (
 	subclusterMark = "SUBCLUSTER"
 	// askTimeout is how long a node that has a subcluster waits for another.
 	askTimeout = 3 * time.Second
+	// foundingWait is how long a subcluster may be unknown, since it may be starting along with
+	// its nodes. Its server too can join only once another answers.
+	foundingWait = 6 * time.Second
 )
 
 // subclusterOf returns that of a node's credential, or of a join file.
@@ -131,17 +134,19 @@ func settle(ctx context.Context, cfg *AgentConfig, h holding, own, join *auth.Cr
 		return moved, nil
 	}
 
-	// A subcluster that is started along with its nodes is unknown at first.
+	var unknownSince time.Time
 	for wait, began, complaint := new(backoff.Backoff), time.Now(), ""; ; {
 		to, err := assign(ctx, &wire.AssignRequest{Rack: cfg.Rack, Subcluster: bound}, own, join)
 		var cred *auth.Credential
 		if err == nil {
 			cred, err = enrollOnce(ctx, cfg, join, to)
+		} else if errors.Is(err, fs.ErrNotExist) && unknownSince.IsZero() {
+			unknownSince = time.Now()
 		}
 		switch {
 		case err == nil:
 			return cred, nil
-		case errors.Is(err, fs.ErrNotExist) && time.Since(began) < askTimeout:
+		case errors.Is(err, fs.ErrNotExist) && time.Since(unknownSince) < foundingWait:
 		case errors.Is(err, fs.ErrNotExist) && h.subcluster != "":
 			return nil, fmt.Errorf("%s holds blocks of a subcluster that is gone, and must be erased: %w", h.dir, err)
 		case !errors.Is(err, fault.ErrUnavailable):
