@@ -104,13 +104,21 @@ func (s *Session) Reach(ctx context.Context, version uint64) (*mount.Table, erro
 
 // AwaitRouters returns once each router has acknowledged a version, or has lost its place.
 func (s *Session) AwaitRouters(ctx context.Context, version uint64) error {
-	behind := func(m *record.Member) bool { return m.Subcluster == "" && m.Version < version }
 	for wait := new(backoff.Backoff); ; {
 		state, err := ask(ctx, s, storeTimeout, (*Store).Read, wire.StoreClient.Read, &wire.ReadStoreRequest{Known: s.Table().Version})
-		if err == nil && !slices.ContainsFunc(state.Members, behind) {
+		if err == nil && acknowledged(state.Members, version) {
 			return nil
 		} else if !wait.Wait(ctx) {
 			return context.Cause(ctx)
 		}
 	}
+}
+
+// acknowledged passes over a router that is silent while another sends heartbeats from its
+// address: that is an earlier run, which has ended.
+func acknowledged(members []*record.Member, version uint64) bool {
+	return !slices.ContainsFunc(members, func(m *record.Member) bool {
+		replaces := func(o *record.Member) bool { return o.Addr == m.Addr && overdue(m, o) }
+		return m.Subcluster == "" && m.Version < version && !slices.ContainsFunc(members, replaces)
+	})
 }

@@ -94,8 +94,10 @@ func (s *Session) Check() error {
 
 // Silent reports whether a member's heartbeats are overdue, going by the others'.
 func (s *Session) Silent(m *record.Member) bool {
-	return slices.ContainsFunc(s.Members(), func(o *record.Member) bool { return o.Seen-m.Seen > m.Timeout/3 })
+	return slices.ContainsFunc(s.Members(), func(o *record.Member) bool { return overdue(m, o) })
 }
+
+func overdue(m, other *record.Member) bool { return other.Seen-m.Seen > m.Timeout/3 }
 
 // Self returns what its next heartbeat would say.
 func (s *Session) Self() *record.Member {

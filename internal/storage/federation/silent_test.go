@@ -16,3 +16,17 @@ func TestAMemberIsSilentByItsOwnTimeout(t *testing.T) {
 		}
 	}
 }
+
+func TestARoutersEarlierRunIsNotWaitedFor(t *testing.T) {
+	behind := &record.Member{Addr: "a", Version: 1, Timeout: int64(9 * time.Second)}
+	for _, c := range []struct {
+		addr  string
+		later time.Duration
+		want  bool
+	}{{"a", 4 * time.Second, true}, {"a", time.Second, false}, {"b", 4 * time.Second, false}} {
+		members := []*record.Member{behind, {Addr: c.addr, Version: 2, Seen: int64(c.later)}}
+		if got := acknowledged(members, 2); got != c.want {
+			t.Errorf("with a heartbeat from %s after %v, acknowledged is %v", c.addr, c.later, got)
+		}
+	}
+}

@@ -129,7 +129,12 @@ func (s *Store) Beat(ctx context.Context, req *wire.BeatRequest) (*wire.StoreSta
 		value, _ := proto.Marshal(req.Member) // it has been unmarshalled, or holds names
 		op = clientv3.OpPut(key, string(value), clientv3.WithLease(lease))
 	}
-	state, _, err := s.read(ctx, req.Member.GetVersion(), op)
+	// A newcomer wakes those who wait for a table. Or else a router that died within a beat
+	// would leave its clients a credential file without the one that has just started.
+	wake := clientv3.OpTxn([]clientv3.Cmp{
+		clientv3.Compare(clientv3.CreateRevision(key), "=", 0), clientv3.Compare(clientv3.CreateRevision(s.version), ">", 0),
+	}, []clientv3.Op{clientv3.OpPut(s.version, "", clientv3.WithIgnoreValue())}, nil)
+	state, _, err := s.read(ctx, req.Member.GetVersion(), wake, op)
 	if err == nil {
 		state.Lease = int64(lease)
 	}
