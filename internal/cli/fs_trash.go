@@ -12,6 +12,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/fallow/fallow/internal/fault"
+	"github.com/fallow/fallow/internal/record"
 	"github.com/fallow/fallow/internal/wire"
 )
 
@@ -28,7 +29,7 @@ func (a *app) trashCommand() *cobra.Command {
 	var everyone bool
 	ls := command("ls", "List what you have removed, the oldest first", "fallow fs trash ls --json",
 		a.withFiles(func(ctx context.Context, files wire.FilesClient, _ []string) error {
-			rows, on, err := listTrash(ctx, files, everyone)
+			rows, on, err := a.listTrash(ctx, files, everyone)
 			if err != nil {
 				return err
 			}
@@ -66,8 +67,10 @@ func (a *app) trashCommand() *cobra.Command {
 	return group("trash", "See and bring back what rm has removed", a.listing(ls), restore, empty, on, off)
 }
 
-func listTrash(ctx context.Context, files wire.FilesClient, everyone bool) (rows []trashRow, on bool, err error) {
-	for req := (&wire.ListTrashRequest{Everyone: everyone}); ; {
+// listTrash returns the oldest first, and warns of the subclusters that are down.
+func (a *app) listTrash(ctx context.Context, files wire.FilesClient, everyone bool) (rows []trashRow, on bool, err error) {
+	absent := absences{}
+	for req, more := (&wire.ListTrashRequest{Everyone: everyone}), true; more; {
 		page, err := files.ListTrash(ctx, req)
 		if err != nil {
 			return nil, false, err
@@ -76,17 +79,22 @@ func listTrash(ctx context.Context, files wire.FilesClient, everyone bool) (rows
 			removed := time.Unix(0, i.Removed)
 			rows, req.After = append(rows, trashRow{i.Id, i.Path, i.Dir, i.User, removed, removed.Add(time.Duration(page.Keep))}), i.Id
 		}
-		if !page.More {
-			return rows, page.On, nil
-		}
+		absent.note(page.Absent...)
+		more, on = page.More, on || page.On
 	}
+	a.warnOfAbsences(absent)
+	// Ids give the order only within a subcluster.
+	if len(rows) > 0 && record.Issuer(rows[0].ID) != record.Issuer(rows[len(rows)-1].ID) {
+		slices.SortStableFunc(rows, func(a, b trashRow) int { return a.Removed.Compare(b.Removed) })
+	}
+	return rows, on, nil
 }
 
 func (a *app) restoreCommand(everyone *bool) *cobra.Command {
 	return command("restore ITEM [TARGET]", "Bring back an item, by its ID or as the last that was removed from a path",
 		"fallow fs trash restore /logs/today\nfallow fs trash restore 17 /logs/older",
 		a.withFiles(func(ctx context.Context, files wire.FilesClient, args []string) error {
-			rows, _, err := listTrash(ctx, files, *everyone)
+			rows, _, err := a.listTrash(ctx, files, *everyone)
 			if err != nil {
 				return err
 			}

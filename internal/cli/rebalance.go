@@ -14,6 +14,7 @@ import (
 	"github.com/fallow/fallow/internal/record"
 	"github.com/fallow/fallow/internal/size"
 	"github.com/fallow/fallow/internal/storage/mount"
+	"github.com/fallow/fallow/internal/storage/mover"
 	"github.com/fallow/fallow/internal/wire"
 )
 
@@ -63,12 +64,14 @@ func rebalanceReportOf(plan *wire.Rebalancing, dryRun bool) rebalanceReport {
 	return r
 }
 
+func exactPercent(fraction float64) string { return fmt.Sprintf("%.4g%%", 100*fraction) }
+
 func (r rebalanceReport) print(w io.Writer) {
 	table(w, r.Subclusters, "SUBCLUSTER CAPACITY USED AFTER CALLS/S AFTER", func(s rebalanceBalance) []any {
 		share := func(used int64) string { return percent(float64(used) / float64(max(s.Capacity, 1))) }
 		return []any{s.Name, size.Format(s.Capacity), share(s.Used), share(s.UsedAfter), fmt.Sprintf("%.1f", s.Load), fmt.Sprintf("%.1f", s.LoadAfter)}
 	})
-	fmt.Fprintf(w, "The watermarks are %s of the space and %g calls a second.\n", percent(r.SpaceWatermark), r.LoadWatermark)
+	fmt.Fprintf(w, "The watermarks are %s of the space and %g calls a second.\n", exactPercent(r.SpaceWatermark), r.LoadWatermark)
 	if len(r.Moves) == 0 {
 		fmt.Fprintln(w, "There is nothing to move.")
 		return
@@ -92,6 +95,14 @@ func planFlags(cmd *cobra.Command) (apply func(*record.Balancing)) {
 	f.Var((*sizeFlag)(&given.PruneBytes), "prune-size", "leave with its parent a folder that is smaller than this, and quieter than --prune-load (default a thousandth of the watermark)")
 	f.Float64Var(&given.PruneLoad, "prune-load", 0, "see --prune-size")
 	f.DurationVar((*time.Duration)(&given.TimeLimit), "time-limit", rebalance.DefaultTimeLimit, "how long to search for the best plan")
+	// The server would take 0 for the default.
+	cmd.PreRunE = func(*cobra.Command, []string) error {
+		if given.Load == 0 || given.Space == 0 {
+			return usagef("a watermark must be over 0")
+		}
+		_, err := mover.SettingsOf(&given)
+		return err
+	}
 	return func(b *record.Balancing) {
 		setIf(f.Changed("load"), &b.Load, given.Load)
 		setIf(f.Changed("space"), &b.Space, given.Space)
@@ -190,7 +201,7 @@ func (a *app) showBalancingCommand() *cobra.Command {
 		setIf(b.Weights == nil, &row.Weights, []float64{1, 1, 1, 1})
 		return a.print(row, func() {
 			fields(a.stdout, "Schedule", row.Schedule, "Next", clock(row.Next), "Load watermark", fmt.Sprintf("%g calls a second, over %v", row.Load, window),
-				"Space watermark", percent(row.Space), "Weights", strings.Trim(fmt.Sprint(row.Weights), "[]"),
+				"Space watermark", exactPercent(row.Space), "Weights", strings.Trim(fmt.Sprint(row.Weights), "[]"),
 				"Prune size", (*sizeFlag)(&row.PruneSize).String(), "Prune load", strings.TrimPrefix(fmt.Sprint(row.PruneLoad, " "), "0 "), "Time limit", limit)
 		})
 	})))

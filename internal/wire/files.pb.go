@@ -1354,6 +1354,7 @@ type ListTrashResponse struct {
 	More          bool                   `protobuf:"varint,2,opt,name=more,proto3" json:"more,omitempty"`
 	On            bool                   `protobuf:"varint,3,opt,name=on,proto3" json:"on,omitempty"`
 	Keep          int64                  `protobuf:"varint,4,opt,name=keep,proto3" json:"keep,omitempty"`
+	Absent        []*Absence             `protobuf:"bytes,5,rep,name=absent,proto3" json:"absent,omitempty"` // subclusters whose trash this page has passed over
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1414,6 +1415,13 @@ func (x *ListTrashResponse) GetKeep() int64 {
 		return x.Keep
 	}
 	return 0
+}
+
+func (x *ListTrashResponse) GetAbsent() []*Absence {
+	if x != nil {
+		return x.Absent
+	}
+	return nil
 }
 
 type Trashed struct {
@@ -2454,12 +2462,13 @@ const file_internal_wire_files_proto_rawDesc = "" +
 	"_max_space\"D\n" +
 	"\x10ListTrashRequest\x12\x1a\n" +
 	"\beveryone\x18\x01 \x01(\bR\beveryone\x12\x14\n" +
-	"\x05after\x18\x02 \x01(\x04R\x05after\"u\n" +
+	"\x05after\x18\x02 \x01(\x04R\x05after\"\xa1\x01\n" +
 	"\x11ListTrashResponse\x12(\n" +
 	"\x05items\x18\x01 \x03(\v2\x12.fallow.v1.TrashedR\x05items\x12\x12\n" +
 	"\x04more\x18\x02 \x01(\bR\x04more\x12\x0e\n" +
 	"\x02on\x18\x03 \x01(\bR\x02on\x12\x12\n" +
-	"\x04keep\x18\x04 \x01(\x03R\x04keep\"m\n" +
+	"\x04keep\x18\x04 \x01(\x03R\x04keep\x12*\n" +
+	"\x06absent\x18\x05 \x03(\v2\x12.fallow.v1.AbsenceR\x06absent\"m\n" +
 	"\aTrashed\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x04R\x02id\x12\x12\n" +
 	"\x04user\x18\x02 \x01(\tR\x04user\x12\x12\n" +
@@ -2606,7 +2615,8 @@ var file_internal_wire_files_proto_goTypes = []any{
 	(*RenewResponse)(nil),        // 33: fallow.v1.RenewResponse
 	(*Coding)(nil),               // 34: fallow.v1.Coding
 	(*Peer)(nil),                 // 35: fallow.v1.Peer
-	(*Empty)(nil),                // 36: fallow.v1.Empty
+	(*Absence)(nil),              // 36: fallow.v1.Absence
+	(*Empty)(nil),                // 37: fallow.v1.Empty
 }
 var file_internal_wire_files_proto_depIdxs = []int32{
 	34, // 0: fallow.v1.FileInfo.coding:type_name -> fallow.v1.Coding
@@ -2619,66 +2629,67 @@ var file_internal_wire_files_proto_depIdxs = []int32{
 	0,  // 7: fallow.v1.Copy.state:type_name -> fallow.v1.Copy.State
 	34, // 8: fallow.v1.SetAttributesRequest.coding:type_name -> fallow.v1.Coding
 	20, // 9: fallow.v1.ListTrashResponse.items:type_name -> fallow.v1.Trashed
-	34, // 10: fallow.v1.CreateRequest.coding:type_name -> fallow.v1.Coding
-	26, // 11: fallow.v1.Opened.lease:type_name -> fallow.v1.Lease
-	34, // 12: fallow.v1.Opened.coding:type_name -> fallow.v1.Coding
-	26, // 13: fallow.v1.AllocateRequest.lease:type_name -> fallow.v1.Lease
-	35, // 14: fallow.v1.Allocation.pipeline:type_name -> fallow.v1.Peer
-	34, // 15: fallow.v1.Allocation.coding:type_name -> fallow.v1.Coding
-	30, // 16: fallow.v1.Allocation.shards:type_name -> fallow.v1.ShardTarget
-	35, // 17: fallow.v1.ShardTarget.peer:type_name -> fallow.v1.Peer
-	26, // 18: fallow.v1.CommitRequest.lease:type_name -> fallow.v1.Lease
-	26, // 19: fallow.v1.RenewRequest.leases:type_name -> fallow.v1.Lease
-	26, // 20: fallow.v1.RenewResponse.unknown:type_name -> fallow.v1.Lease
-	1,  // 21: fallow.v1.Files.Stat:input_type -> fallow.v1.PathRequest
-	3,  // 22: fallow.v1.Files.List:input_type -> fallow.v1.ListRequest
-	1,  // 23: fallow.v1.Files.Summarize:input_type -> fallow.v1.PathRequest
-	6,  // 24: fallow.v1.Files.Locate:input_type -> fallow.v1.LocateRequest
-	10, // 25: fallow.v1.Files.Check:input_type -> fallow.v1.CheckRequest
-	12, // 26: fallow.v1.Files.Mkdir:input_type -> fallow.v1.MkdirRequest
-	13, // 27: fallow.v1.Files.Rename:input_type -> fallow.v1.RenameRequest
-	14, // 28: fallow.v1.Files.Remove:input_type -> fallow.v1.RemoveRequest
-	15, // 29: fallow.v1.Files.SetAttributes:input_type -> fallow.v1.SetAttributesRequest
-	1,  // 30: fallow.v1.Files.GetQuota:input_type -> fallow.v1.PathRequest
-	17, // 31: fallow.v1.Files.SetQuota:input_type -> fallow.v1.SetQuotaRequest
-	18, // 32: fallow.v1.Files.ListTrash:input_type -> fallow.v1.ListTrashRequest
-	21, // 33: fallow.v1.Files.Restore:input_type -> fallow.v1.RestoreRequest
-	22, // 34: fallow.v1.Files.EmptyTrash:input_type -> fallow.v1.EmptyTrashRequest
-	23, // 35: fallow.v1.Files.SetTrash:input_type -> fallow.v1.SetTrashRequest
-	28, // 36: fallow.v1.Files.Reclaim:input_type -> fallow.v1.AllocateRequest
-	24, // 37: fallow.v1.Files.Create:input_type -> fallow.v1.CreateRequest
-	25, // 38: fallow.v1.Files.Append:input_type -> fallow.v1.AppendRequest
-	28, // 39: fallow.v1.Files.Allocate:input_type -> fallow.v1.AllocateRequest
-	31, // 40: fallow.v1.Files.Commit:input_type -> fallow.v1.CommitRequest
-	26, // 41: fallow.v1.Files.Abort:input_type -> fallow.v1.Lease
-	32, // 42: fallow.v1.Files.Renew:input_type -> fallow.v1.RenewRequest
-	2,  // 43: fallow.v1.Files.Stat:output_type -> fallow.v1.FileInfo
-	4,  // 44: fallow.v1.Files.List:output_type -> fallow.v1.ListResponse
-	5,  // 45: fallow.v1.Files.Summarize:output_type -> fallow.v1.Summary
-	7,  // 46: fallow.v1.Files.Locate:output_type -> fallow.v1.LocateResponse
-	11, // 47: fallow.v1.Files.Check:output_type -> fallow.v1.CheckResponse
-	36, // 48: fallow.v1.Files.Mkdir:output_type -> fallow.v1.Empty
-	36, // 49: fallow.v1.Files.Rename:output_type -> fallow.v1.Empty
-	36, // 50: fallow.v1.Files.Remove:output_type -> fallow.v1.Empty
-	36, // 51: fallow.v1.Files.SetAttributes:output_type -> fallow.v1.Empty
-	16, // 52: fallow.v1.Files.GetQuota:output_type -> fallow.v1.Quota
-	36, // 53: fallow.v1.Files.SetQuota:output_type -> fallow.v1.Empty
-	19, // 54: fallow.v1.Files.ListTrash:output_type -> fallow.v1.ListTrashResponse
-	36, // 55: fallow.v1.Files.Restore:output_type -> fallow.v1.Empty
-	36, // 56: fallow.v1.Files.EmptyTrash:output_type -> fallow.v1.Empty
-	36, // 57: fallow.v1.Files.SetTrash:output_type -> fallow.v1.Empty
-	29, // 58: fallow.v1.Files.Reclaim:output_type -> fallow.v1.Allocation
-	27, // 59: fallow.v1.Files.Create:output_type -> fallow.v1.Opened
-	27, // 60: fallow.v1.Files.Append:output_type -> fallow.v1.Opened
-	29, // 61: fallow.v1.Files.Allocate:output_type -> fallow.v1.Allocation
-	36, // 62: fallow.v1.Files.Commit:output_type -> fallow.v1.Empty
-	36, // 63: fallow.v1.Files.Abort:output_type -> fallow.v1.Empty
-	33, // 64: fallow.v1.Files.Renew:output_type -> fallow.v1.RenewResponse
-	43, // [43:65] is the sub-list for method output_type
-	21, // [21:43] is the sub-list for method input_type
-	21, // [21:21] is the sub-list for extension type_name
-	21, // [21:21] is the sub-list for extension extendee
-	0,  // [0:21] is the sub-list for field type_name
+	36, // 10: fallow.v1.ListTrashResponse.absent:type_name -> fallow.v1.Absence
+	34, // 11: fallow.v1.CreateRequest.coding:type_name -> fallow.v1.Coding
+	26, // 12: fallow.v1.Opened.lease:type_name -> fallow.v1.Lease
+	34, // 13: fallow.v1.Opened.coding:type_name -> fallow.v1.Coding
+	26, // 14: fallow.v1.AllocateRequest.lease:type_name -> fallow.v1.Lease
+	35, // 15: fallow.v1.Allocation.pipeline:type_name -> fallow.v1.Peer
+	34, // 16: fallow.v1.Allocation.coding:type_name -> fallow.v1.Coding
+	30, // 17: fallow.v1.Allocation.shards:type_name -> fallow.v1.ShardTarget
+	35, // 18: fallow.v1.ShardTarget.peer:type_name -> fallow.v1.Peer
+	26, // 19: fallow.v1.CommitRequest.lease:type_name -> fallow.v1.Lease
+	26, // 20: fallow.v1.RenewRequest.leases:type_name -> fallow.v1.Lease
+	26, // 21: fallow.v1.RenewResponse.unknown:type_name -> fallow.v1.Lease
+	1,  // 22: fallow.v1.Files.Stat:input_type -> fallow.v1.PathRequest
+	3,  // 23: fallow.v1.Files.List:input_type -> fallow.v1.ListRequest
+	1,  // 24: fallow.v1.Files.Summarize:input_type -> fallow.v1.PathRequest
+	6,  // 25: fallow.v1.Files.Locate:input_type -> fallow.v1.LocateRequest
+	10, // 26: fallow.v1.Files.Check:input_type -> fallow.v1.CheckRequest
+	12, // 27: fallow.v1.Files.Mkdir:input_type -> fallow.v1.MkdirRequest
+	13, // 28: fallow.v1.Files.Rename:input_type -> fallow.v1.RenameRequest
+	14, // 29: fallow.v1.Files.Remove:input_type -> fallow.v1.RemoveRequest
+	15, // 30: fallow.v1.Files.SetAttributes:input_type -> fallow.v1.SetAttributesRequest
+	1,  // 31: fallow.v1.Files.GetQuota:input_type -> fallow.v1.PathRequest
+	17, // 32: fallow.v1.Files.SetQuota:input_type -> fallow.v1.SetQuotaRequest
+	18, // 33: fallow.v1.Files.ListTrash:input_type -> fallow.v1.ListTrashRequest
+	21, // 34: fallow.v1.Files.Restore:input_type -> fallow.v1.RestoreRequest
+	22, // 35: fallow.v1.Files.EmptyTrash:input_type -> fallow.v1.EmptyTrashRequest
+	23, // 36: fallow.v1.Files.SetTrash:input_type -> fallow.v1.SetTrashRequest
+	28, // 37: fallow.v1.Files.Reclaim:input_type -> fallow.v1.AllocateRequest
+	24, // 38: fallow.v1.Files.Create:input_type -> fallow.v1.CreateRequest
+	25, // 39: fallow.v1.Files.Append:input_type -> fallow.v1.AppendRequest
+	28, // 40: fallow.v1.Files.Allocate:input_type -> fallow.v1.AllocateRequest
+	31, // 41: fallow.v1.Files.Commit:input_type -> fallow.v1.CommitRequest
+	26, // 42: fallow.v1.Files.Abort:input_type -> fallow.v1.Lease
+	32, // 43: fallow.v1.Files.Renew:input_type -> fallow.v1.RenewRequest
+	2,  // 44: fallow.v1.Files.Stat:output_type -> fallow.v1.FileInfo
+	4,  // 45: fallow.v1.Files.List:output_type -> fallow.v1.ListResponse
+	5,  // 46: fallow.v1.Files.Summarize:output_type -> fallow.v1.Summary
+	7,  // 47: fallow.v1.Files.Locate:output_type -> fallow.v1.LocateResponse
+	11, // 48: fallow.v1.Files.Check:output_type -> fallow.v1.CheckResponse
+	37, // 49: fallow.v1.Files.Mkdir:output_type -> fallow.v1.Empty
+	37, // 50: fallow.v1.Files.Rename:output_type -> fallow.v1.Empty
+	37, // 51: fallow.v1.Files.Remove:output_type -> fallow.v1.Empty
+	37, // 52: fallow.v1.Files.SetAttributes:output_type -> fallow.v1.Empty
+	16, // 53: fallow.v1.Files.GetQuota:output_type -> fallow.v1.Quota
+	37, // 54: fallow.v1.Files.SetQuota:output_type -> fallow.v1.Empty
+	19, // 55: fallow.v1.Files.ListTrash:output_type -> fallow.v1.ListTrashResponse
+	37, // 56: fallow.v1.Files.Restore:output_type -> fallow.v1.Empty
+	37, // 57: fallow.v1.Files.EmptyTrash:output_type -> fallow.v1.Empty
+	37, // 58: fallow.v1.Files.SetTrash:output_type -> fallow.v1.Empty
+	29, // 59: fallow.v1.Files.Reclaim:output_type -> fallow.v1.Allocation
+	27, // 60: fallow.v1.Files.Create:output_type -> fallow.v1.Opened
+	27, // 61: fallow.v1.Files.Append:output_type -> fallow.v1.Opened
+	29, // 62: fallow.v1.Files.Allocate:output_type -> fallow.v1.Allocation
+	37, // 63: fallow.v1.Files.Commit:output_type -> fallow.v1.Empty
+	37, // 64: fallow.v1.Files.Abort:output_type -> fallow.v1.Empty
+	33, // 65: fallow.v1.Files.Renew:output_type -> fallow.v1.RenewResponse
+	44, // [44:66] is the sub-list for method output_type
+	22, // [22:44] is the sub-list for method input_type
+	22, // [22:22] is the sub-list for extension type_name
+	22, // [22:22] is the sub-list for extension extendee
+	0,  // [0:22] is the sub-list for field type_name
 }
 
 func init() { file_internal_wire_files_proto_init() }

@@ -167,10 +167,13 @@ func (c conn) NewStream(ctx context.Context, desc *grpc.StreamDesc, method strin
 	return stream, c.explain(err)
 }
 
-// explain names the subcluster that is away.
+// explain names the subcluster that is away, unless err does: the one that was asked may be
+// up, and have needed another.
 func (c conn) explain(err error) error {
-	if errors.Is(err, fs.ErrClosed) || errors.Is(err, fault.ErrUnavailable) && !errors.Is(err, fault.ErrMoving) {
-		return fault.Newf(fault.ErrUnavailable, "the subcluster %s is unavailable: %v", c.subcluster, err)
+	const naming = "the subcluster "
+	away := errors.Is(err, fs.ErrClosed) || errors.Is(err, fault.ErrUnavailable) && !errors.Is(err, fault.ErrMoving)
+	if away && !strings.HasPrefix(err.Error(), naming) {
+		return fault.Newf(fault.ErrUnavailable, naming+"%s is unavailable: %v", c.subcluster, err)
 	}
 	return err
 }

@@ -95,7 +95,7 @@ func (t *Table) elsewhere(self, p string) error {
 	if t.Home(p) == "" {
 		where = "is reached through a mount"
 	}
-	return fault.Newf(fault.ErrElsewhere, "%s %s, and this is %s; use a credential file that points at the routers, as a router's %s does", p, where, self, auth.AdminFile)
+	return fault.Newf(fault.ErrElsewhere, "%s %s, and this is %s; use a credential file that points at the routers: see `fallow users point`", p, where, self)
 }
 
 // Write refuses to let who change p here, if it lies elsewhere or is frozen.

@@ -21,7 +21,8 @@ import (
 // maxPlanned leaves room in the log for renames. The next round does the rest of a longer plan.
 const maxPlanned = 128
 
-func settingsOf(b *record.Balancing) (s rebalance.Settings, err error) {
+// SettingsOf returns the rebalancer's, or says what is wrong with them.
+func SettingsOf(b *record.Balancing) (s rebalance.Settings, err error) {
 	s = rebalance.Settings{
 		LoadWatermark: b.GetLoad(), SpaceWatermark: b.GetSpace(), PruneBytes: b.GetPruneBytes(), PruneLoad: b.GetPruneLoad(), TimeLimit: time.Duration(b.GetTimeLimit()),
 	}
@@ -49,7 +50,7 @@ func (s *Service) Balancing(ctx context.Context, _ *wire.Empty) (*record.Balanci
 
 // SetBalancing implements wire.MountsServer.
 func (s *Service) SetBalancing(ctx context.Context, b *record.Balancing) (*wire.Empty, error) {
-	if _, err := settingsOf(b); err != nil {
+	if _, err := SettingsOf(b); err != nil {
 		return nil, err
 	} else if s.table(ctx).Version == 0 {
 		return nil, errNoRouter
@@ -69,7 +70,7 @@ func (s *Service) SetBalancing(ctx context.Context, b *record.Balancing) (*wire.
 
 // Rebalance implements wire.MountsServer.
 func (s *Service) Rebalance(ctx context.Context, req *wire.RebalanceRequest) (*wire.Rebalancing, error) {
-	settings, err := settingsOf(req.Settings)
+	settings, err := SettingsOf(req.Settings)
 	if err != nil {
 		return nil, err
 	}

@@ -37,11 +37,18 @@ func (s *Service) table(ctx context.Context) *mount.Table {
 
 func word(e fmt.Stringer) string { return strings.ToLower(e.String()) }
 
+// shown keeps renames to admins, since their paths may lie in anybody's private folder.
+func shown(ctx context.Context, m *record.Mount) bool {
+	return m.Origin != record.Mount_RENAME || auth.Caller(ctx).Admin
+}
+
 // List implements wire.MountsServer.
 func (s *Service) List(ctx context.Context, _ *wire.Empty) (*wire.MountList, error) {
 	list := &wire.MountList{Mounts: []*wire.Mount{{Path: "/", Subclusters: []string{mount.Main}, Origin: word(record.Mount_ADMIN)}}}
 	for _, m := range s.table(ctx).Mounts {
-		list.Mounts = append(list.Mounts, &wire.Mount{Path: m.Path, Subclusters: m.Subclusters, RootOf: m.RootOf, Alias: m.Alias, Origin: word(m.Origin)})
+		if shown(ctx, m) {
+			list.Mounts = append(list.Mounts, &wire.Mount{Path: m.Path, Subclusters: m.Subclusters, RootOf: m.RootOf, Alias: m.Alias, Origin: word(m.Origin)})
+		}
 	}
 	return list, nil
 }
@@ -160,7 +167,7 @@ func (s *Service) check(ctx context.Context, t *mount.Table, op *record.Operatio
 func (s *Service) Migrations(ctx context.Context, _ *wire.Empty) (*wire.MigrationList, error) {
 	t, list := s.table(ctx), new(wire.MigrationList)
 	for _, op := range slices.Concat(t.Past, t.Operations) {
-		if op.Kind == record.Operation_MOVE {
+		if op.Kind == record.Operation_MOVE && shown(ctx, op.Mount) {
 			list.Migrations = append(list.Migrations, s.describe(op))
 		}
 	}

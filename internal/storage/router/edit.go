@@ -3,6 +3,7 @@ package router
 import (
 	"cmp"
 	"context"
+	"errors"
 	"io/fs"
 
 	"github.com/fallow/fallow/internal/fault"
@@ -96,21 +97,45 @@ func everywhere(t *mount.Table) (places []mount.Place) {
 	return places
 }
 
-// ListTrash implements wire.FilesServer. It goes through one subcluster after another.
-func (r *Router) ListTrash(ctx context.Context, req *wire.ListTrashRequest) (list *wire.ListTrashResponse, err error) {
+// ListTrash implements wire.FilesServer. It goes through one subcluster after another, and
+// names those that are down.
+func (r *Router) ListTrash(ctx context.Context, req *wire.ListTrashRequest) (*wire.ListTrashResponse, error) {
 	t := r.session.Table()
+	var list *wire.ListTrashResponse
+	var absent []*wire.Absence
+	var down error
 	for i, s := range t.Subclusters {
 		if s.Number < record.Issuer(req.After) {
 			continue
 		}
-		if list, err = r.files(t, everywhere(t)[i]).ListTrash(ctx, req); err != nil {
+		page, err := r.trashOf(ctx, t, s.Name, req)
+		if errors.Is(err, fault.ErrUnavailable) {
+			absent, down = append(absent, &wire.Absence{Subcluster: s.Name, Reason: err.Error()}), err
+			continue
+		} else if err != nil {
 			return nil, err
-		} else if len(list.Items) > 0 {
+		}
+		if list = page; len(list.Items) > 0 {
 			list.More = list.More || i+1 < len(t.Subclusters)
 			break
 		}
 	}
-	return cmp.Or(list, new(wire.ListTrashResponse)), nil
+	if list == nil && down != nil && req.After == 0 {
+		return nil, down
+	}
+	list = cmp.Or(list, new(wire.ListTrashResponse))
+	list.Absent = absent
+	return list, nil
+}
+
+// trashOf does not wait long for a subcluster that sends no heartbeats.
+func (r *Router) trashOf(ctx context.Context, t *mount.Table, subcluster string, req *wire.ListTrashRequest) (*wire.ListTrashResponse, error) {
+	if r.session.Leader(subcluster) == nil {
+		var cancel context.CancelFunc
+		ctx, cancel = r.session.Bounded(ctx, subcluster)
+		defer cancel()
+	}
+	return r.files(t, mount.Place{Subcluster: subcluster, Own: true}).ListTrash(ctx, req)
 }
 
 // EmptyTrash implements wire.FilesServer.

@@ -81,6 +81,14 @@ func TestSourceThatIsDownHoldsUpNothing(t *testing.T) {
 	f.Must(c.Remove(ctx, "/west/file"))
 	refused(t, w.Close(), fs.ErrNotExist, "")
 
+	files := wire.NewFilesClient(f.Router.Conn())
+	must(files.SetTrash(ctx, &wire.SetTrashRequest{On: true}))
+	put(t, c, "/west/old", nil, nil)
+	f.Must(c.Trash(ctx, "/west/old", false))
+	if trash := must(files.ListTrash(ctx, &wire.ListTrashRequest{})); len(trash.Items) != 1 || len(trash.Absent) != 1 || trash.Absent[0].Subcluster != "east" {
+		t.Errorf("the trash is %v", trash)
+	}
+
 	f.Must(east.StartServer(ctx))
 	if m := f.AwaitMove(move.Id); m.Step != "done" || must(east.Client.Usage(ctx, "/")).Files != 0 {
 		t.Errorf("the move has ended as %v, and east has %+v", m, must(east.Client.Usage(ctx, "/")))
