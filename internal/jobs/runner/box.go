@@ -5,6 +5,7 @@ import (
 	"encoding/gob"
 	"errors"
 	"fmt"
+	"net"
 	"os"
 	"slices"
 	"sync"
@@ -62,10 +63,15 @@ func (s *shelf) newBox(spec container.Spec, analyst string) (*box, error) {
 	b.orderPipe, b.reportPipe, b.orders, b.reports = orders, reports, gob.NewEncoder(orders), gob.NewDecoder(reports)
 	var ctx context.Context
 	ctx, b.kill = context.WithCancel(context.Background())
+	// It is taken here, since an attempt that is cut short closes the hatch at any moment.
+	var socket *net.UnixConn
+	if analyst != "" {
+		socket, _ = b.hatch.Socket() // without one, the worker reads over the network
+	}
 	go func() {
 		defer close(b.exited)
 		if analyst != "" {
-			if socket, err := b.hatch.Socket(); err == nil {
+			if socket != nil {
 				defer socket.Close()    //nolint:errcheck // nothing is buffered
 				go s.lend.Serve(socket) // ends with that, unless a disk hangs
 			}
