@@ -80,7 +80,7 @@ func (m *move) runJob(ctx context.Context, op *record.Operation, tasks []*record
 	op = proto.CloneOf(op)
 	op.Job = job.Id
 	defer func() {
-		if err != nil && !errors.Is(err, fault.ErrUnavailable) || errors.Is(err, federation.ErrTaken) {
+		if err != nil && !errors.Is(err, fault.ErrUnavailable) || errors.Is(err, federation.ErrTaken) || errors.Is(context.Cause(ctx), federation.ErrTaken) {
 			m.cancelJob(context.WithoutCancel(ctx), op)
 		}
 	}()
