@@ -132,9 +132,11 @@ func (w *Writer) flush(then ending) {
 }
 
 // Sync returns once all that was written is visible to readers, and would
-// survive a loss of power on every machine at once.
+// survive a loss of power on every machine at once. It frees the Writer's buffers.
 func (w *Writer) Sync() error {
-	w.flush(publish)
+	if w.flush(publish); w.err == nil {
+		w.filling, w.spare = newSegment(w.filling.scheme), newSegment(w.filling.scheme)
+	}
 	return pathError("sync", w.name, w.err)
 }
 
