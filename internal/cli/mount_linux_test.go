@@ -359,6 +359,22 @@ func mountEnds(m *mounted) {
 	m.must(m.cmd.Wait())
 }
 
+func TestMountFederation(t *testing.T) {
+	t.Parallel()
+	needFUSE(t)
+	f := daemontest.Federate(t, 0, "east")
+	f.Mount("/east", "east")
+	f.Mount("/spread", "main", "east")
+	m := mounted{t: t, c: f.Client, config: f.Router.Admin(), root: "/"}.start()
+	m.sh(`fallow mounts alias /alias /east; fallow mounts add --root /whole east
+		mkdir $M/east/sub; touch $M/alias/sub/f $M/a $M/b
+		test $(stat -c %i $M/alias/sub) = $(stat -c %i $M/east/sub)
+		(cd $M/east/sub; ls $M/alias/sub; test $(env pwd -P) = $M/east/sub)
+		find $M -name f >found; test $(wc -l <found) = 3
+		mv $M/a $M/spread/a; mv $M/b $M/whole/b; test -e $M/spread/a -a -e $M/whole/b`)
+	m.fails(unix.Rmdir(m.at("alias")), unix.EBUSY)
+}
+
 func TestMountWithoutServer(t *testing.T) {
 	t.Parallel()
 	needFUSE(t)

@@ -32,6 +32,17 @@ var errnos = []struct {
 	{fs.ErrClosed, syscall.ENOTCONN, true},
 }
 
+// refinements tell apart errors of one kind, by a phrase, where programs act on the difference.
+var refinements = []struct {
+	from   syscall.Errno
+	phrase string
+	to     syscall.Errno
+}{
+	{syscall.ENOSPC, "the quota of ", syscall.EDQUOT},
+	{syscall.EINVAL, "nothing can be renamed ", syscall.EXDEV}, // on which mv copies
+	{syscall.EINVAL, " mount point", syscall.EBUSY},
+}
+
 // errno translates err, and logs it if that loses its cause.
 func (v *volume) errno(err error) syscall.Errno {
 	if err == nil {
@@ -47,9 +58,10 @@ func (v *volume) errno(err error) syscall.Errno {
 			break
 		}
 	}
-	// A full quota is of the same kind as a full cluster.
-	if errno == syscall.ENOSPC && strings.Contains(err.Error(), "the quota of ") {
-		errno = syscall.EDQUOT
+	for _, r := range refinements {
+		if errno == r.from && strings.Contains(err.Error(), r.phrase) {
+			errno = r.to
+		}
 	}
 	if !plain {
 		v.Log.Warn("a call has failed", "errno", errno.Error(), "cause", err)

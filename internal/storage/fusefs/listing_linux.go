@@ -55,7 +55,7 @@ func (l *listing) Readdirent(context.Context) (*fuse.DirEntry, syscall.Errno) {
 		return nil, 0
 	case l.next >= dots:
 		info := l.entries[l.next-dots]
-		e.Name, e.Mode, e.Ino = info.Name(), typeOf(info), info.ID()
+		e.Name, e.Mode, e.Ino = info.Name(), typeOf(info), l.n.numberOf(info)
 		if child := l.n.child(e.Name); child != nil {
 			if known, _ := child.state(); known.ID() == info.ID() {
 				e.Ino = child.StableAttr().Ino // which a truncation does not change

@@ -3,6 +3,8 @@ package fusefs
 import (
 	"context"
 	"errors"
+	"fmt"
+	"hash/fnv"
 	"io/fs"
 	"path"
 	"slices"
@@ -21,6 +23,7 @@ import (
 const (
 	maxName = 255
 	maxPath = 4096
+	rootID  = 1 // in every subcluster
 )
 
 // A node is a file or folder under one name. A folder that has two paths has two
@@ -102,9 +105,20 @@ func (n *node) child(name string) *node {
 	return nil
 }
 
+// numberOf returns the inode number for an entry of n. A federation can show the root of
+// a subcluster under its own, and find would take two folders of one number for a loop.
+func (n *node) numberOf(info *client.FileInfo) uint64 {
+	if info.ID() != rootID {
+		return info.ID()
+	}
+	hash := fnv.New64a()
+	fmt.Fprint(hash, n.StableAttr().Ino, "/", info.Name())
+	return 1<<63 | hash.Sum64()>>2
+}
+
 func (n *node) newChild(info *client.FileInfo) *node {
 	child := &node{v: n.v, info: info}
-	n.NewInode(n.v.ctx, child, gofs.StableAttr{Mode: typeOf(info), Ino: info.ID(), Gen: n.v.generations.Add(1)})
+	n.NewInode(n.v.ctx, child, gofs.StableAttr{Mode: typeOf(info), Ino: n.numberOf(info), Gen: n.v.generations.Add(1)})
 	return child
 }
 
