@@ -57,8 +57,8 @@ func mountFolder(t *testing.T, c *daemontest.Cluster, args ...string) *mounted {
 func (m mounted) start(args ...string) *mounted {
 	t := m.t
 	m.dir = t.TempDir()
-	m.cmd = m.fallow(append([]string{"mount", "--root", m.root, m.dir}, args...)...)
-	m.cmd.Stderr = t.Output()
+	m.cmd = exec.Command("fallow", append([]string{"mount", "--root", m.root, m.dir}, args...)...)
+	m.cmd.Env, m.cmd.Stderr = m.env(), t.Output()
 	// If the test's process dies, the mount goes with it.
 	m.cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGTERM}
 	out, err := m.cmd.StdoutPipe()
@@ -68,16 +68,17 @@ func (m mounted) start(args ...string) *mounted {
 		_ = m.cmd.Process.Kill()
 		_ = unix.Unmount(m.dir, unix.MNT_DETACH)
 		_ = m.cmd.Wait()
+		if m.cmd.ProcessState.ExitCode() > 0 {
+			t.Error("the mount has ended with", m.cmd.ProcessState)
+		}
 	})
 	_, err = bufio.NewReader(out).ReadString('\n')
 	m.must(err)
 	return &m
 }
 
-func (m *mounted) fallow(args ...string) *exec.Cmd {
-	cmd := exec.Command("fallow", args...)
-	cmd.Env = append(os.Environ(), "FALLOW_CONFIG="+m.config, "GORACE=atexit_sleep_ms=0 halt_on_error=1")
-	return cmd
+func (m *mounted) env() []string {
+	return append(os.Environ(), "FALLOW_CONFIG="+m.config, "M="+m.dir, "ROOT="+m.root, "GORACE=atexit_sleep_ms=0 halt_on_error=1")
 }
 
 func (m *mounted) at(name string) string { return filepath.Join(m.dir, name) }
@@ -100,7 +101,7 @@ func (m *mounted) fails(err error, want syscall.Errno) {
 func (m *mounted) sh(script string) {
 	m.t.Helper()
 	cmd := exec.Command("sh", "-euxc", script)
-	cmd.Dir, cmd.Env = m.t.TempDir(), append(m.fallow().Env, "M="+m.dir, "ROOT="+m.root)
+	cmd.Dir, cmd.Env = m.t.TempDir(), m.env()
 	if out, err := cmd.CombinedOutput(); err != nil {
 		m.t.Fatalf("%v:\n%s", err, out)
 	}
@@ -379,11 +380,11 @@ func TestMountWithoutServer(t *testing.T) {
 	t.Parallel()
 	needFUSE(t)
 	c := daemontest.Start(t, 0, daemon.ServerConfig{})
-	patient, hasty := mountFolder(t, c, "--patience", "5m"), mountFolder(t, c, "--patience", "500ms")
+	patient, hasty := mountFolder(t, c, "--patience", "5m"), mountFolder(t, c, "--patience", "1.5s")
 	c.Must(c.StopServer())
 
 	// The kernel holds even a killed program until its request is answered.
-	stuck := exec.Command("mkdir", patient.at("dir"))
+	stuck := exec.Command("touch", patient.dir)
 	c.Must(stuck.Start())
 	hasty.fails(os.Mkdir(hasty.at("dir"), 0o755), unix.ETIMEDOUT)
 	c.Must(stuck.Process.Kill())
