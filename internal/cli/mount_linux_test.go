@@ -361,6 +361,9 @@ func mountEnds(m *mounted) {
 }
 
 func TestMountFederation(t *testing.T) {
+	if !daemontest.Long() {
+		t.Skip("set FALLOW_LONG_TESTS=1 to run it")
+	}
 	t.Parallel()
 	needFUSE(t)
 	f := daemontest.Federate(t, 0, "east")
@@ -377,6 +380,9 @@ func TestMountFederation(t *testing.T) {
 }
 
 func TestMountWithoutServer(t *testing.T) {
+	if !daemontest.Long() {
+		t.Skip("set FALLOW_LONG_TESTS=1 to run it")
+	}
 	t.Parallel()
 	needFUSE(t)
 	c := daemontest.Start(t, 0, daemon.ServerConfig{})
