@@ -79,6 +79,12 @@ var rules = map[string]rule{
 	wire.Files_Abort_FullMethodName:         {users | tasks, quiet},
 	wire.Files_Renew_FullMethodName:         {users | tasks, quiet},
 
+	wire.Files_Truncate_FullMethodName:    {users | tasks, logged},
+	wire.Files_Concat_FullMethodName:      {users | tasks, logged},
+	wire.Files_GetXattrs_FullMethodName:   {users | tasks, quiet},
+	wire.Files_SetXattr_FullMethodName:    {users | tasks, logged},
+	wire.Files_CheckAccess_FullMethodName: {users | tasks, quiet},
+
 	wire.Jobs_Submit_FullMethodName:         {users, logged},
 	wire.Jobs_Query_FullMethodName:          {users, logged},
 	wire.Jobs_Get_FullMethodName:            {users, quiet},

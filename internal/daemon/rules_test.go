@@ -23,6 +23,7 @@ var decisions = []struct{ service, methods, callers string }{
 	{"Files", "Stat List Summarize Locate Check Mkdir Rename Remove SetAttributes GetQuota ListTrash Restore EmptyTrash", "admin user task"},
 	{"Files", "Create Append Allocate Reclaim Commit Abort Renew", "admin user task"},
 	{"Files", "SetQuota SetTrash", "admin user"},
+	{"Files", "Truncate Concat GetXattrs SetXattr CheckAccess", "admin user task"},
 	{"Jobs", "Submit Query Get List Attempts Log Cancel Why Answers DiscardAnswers", "admin user"},
 	{"Jobs", "ListSchedules GetSchedule PauseSchedule ResumeSchedule RemoveSchedule", "admin user"},
 	{"Cluster", "Status Nodes Tenants History Queues", "admin user"},

@@ -13,6 +13,7 @@ var (
 	ErrNotDir          = errors.New("not a folder")
 	ErrIsDir           = errors.New("is a folder")
 	ErrNotEmpty        = Newf(fs.ErrExist, "folder is not empty")
+	ErrNoAttribute     = errors.New("no such attribute")
 	ErrNoSpace         = errors.New("no space left")
 	ErrLeased          = errors.New("another writer has the file open")
 	ErrStale           = errors.New("overtaken by a newer writer")

@@ -45,6 +45,8 @@ var lanes = map[string]*lane{
 	wire.Files_List_FullMethodName:         lookups,
 	wire.Files_Locate_FullMethodName:       lookups,
 	wire.Files_ListTrash_FullMethodName:    lookups,
+	wire.Files_GetXattrs_FullMethodName:    lookups,
+	wire.Files_CheckAccess_FullMethodName:  lookups,
 	wire.Jobs_List_FullMethodName:          lookups,
 	wire.Jobs_Attempts_FullMethodName:      lookups,
 	wire.Jobs_Log_FullMethodName:           lookups,

@@ -44,6 +44,7 @@ const (
 	Fault_DEADLINE        Fault_Kind = 17
 	Fault_MOVING          Fault_Kind = 18
 	Fault_ELSEWHERE       Fault_Kind = 19
+	Fault_NO_ATTRIBUTE    Fault_Kind = 20
 )
 
 // Enum value maps for Fault_Kind.
@@ -69,6 +70,7 @@ var (
 		17: "DEADLINE",
 		18: "MOVING",
 		19: "ELSEWHERE",
+		20: "NO_ATTRIBUTE",
 	}
 	Fault_Kind_value = map[string]int32{
 		"OTHER":           0,
@@ -91,6 +93,7 @@ var (
 		"DEADLINE":        17,
 		"MOVING":          18,
 		"ELSEWHERE":       19,
+		"NO_ATTRIBUTE":    20,
 	}
 )
 
@@ -450,10 +453,10 @@ var File_internal_wire_common_proto protoreflect.FileDescriptor
 const file_internal_wire_common_proto_rawDesc = "" +
 	"\n" +
 	"\x1ainternal/wire/common.proto\x12\tfallow.v1\"\a\n" +
-	"\x05Empty\"\xe1\x02\n" +
+	"\x05Empty\"\xf3\x02\n" +
 	"\x05Fault\x12)\n" +
 	"\x04kind\x18\x01 \x01(\x0e2\x15.fallow.v1.Fault.KindR\x04kind\x12\x18\n" +
-	"\amessage\x18\x02 \x01(\tR\amessage\"\x92\x02\n" +
+	"\amessage\x18\x02 \x01(\tR\amessage\"\xa4\x02\n" +
 	"\x04Kind\x12\t\n" +
 	"\x05OTHER\x10\x00\x12\r\n" +
 	"\tNOT_EXIST\x10\x01\x12\t\n" +
@@ -479,7 +482,8 @@ const file_internal_wire_common_proto_rawDesc = "" +
 	"\bDEADLINE\x10\x11\x12\n" +
 	"\n" +
 	"\x06MOVING\x10\x12\x12\r\n" +
-	"\tELSEWHERE\x10\x13\"D\n" +
+	"\tELSEWHERE\x10\x13\x12\x10\n" +
+	"\fNO_ATTRIBUTE\x10\x14\"D\n" +
 	"\tResources\x12\x1f\n" +
 	"\vmilli_cores\x18\x01 \x01(\x03R\n" +
 	"milliCores\x12\x16\n" +

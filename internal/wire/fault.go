@@ -24,6 +24,7 @@ var kinds = []struct {
 	{Fault_NOT_DIR, fault.ErrNotDir},
 	{Fault_IS_DIR, fault.ErrIsDir},
 	{Fault_NO_SPACE, fault.ErrNoSpace},
+	{Fault_NO_ATTRIBUTE, fault.ErrNoAttribute},
 	{Fault_LEASED, fault.ErrLeased},
 	{Fault_STALE, fault.ErrStale},
 	{Fault_CORRUPT, fault.ErrCorrupt},

@@ -126,6 +126,7 @@ type FileInfo struct {
 	Owner         string                 `protobuf:"bytes,5,opt,name=owner,proto3" json:"owner,omitempty"`
 	Group         string                 `protobuf:"bytes,6,opt,name=group,proto3" json:"group,omitempty"`
 	Modified      int64                  `protobuf:"varint,7,opt,name=modified,proto3" json:"modified,omitempty"`
+	Accessed      int64                  `protobuf:"varint,14,opt,name=accessed,proto3" json:"accessed,omitempty"` // 0 unless it has been set; reading leaves it alone
 	Size          int64                  `protobuf:"varint,8,opt,name=size,proto3" json:"size,omitempty"`
 	Replicas      uint32                 `protobuf:"varint,9,opt,name=replicas,proto3" json:"replicas,omitempty"`
 	BlockSize     int64                  `protobuf:"varint,10,opt,name=block_size,json=blockSize,proto3" json:"block_size,omitempty"`
@@ -209,6 +210,13 @@ func (x *FileInfo) GetGroup() string {
 func (x *FileInfo) GetModified() int64 {
 	if x != nil {
 		return x.Modified
+	}
+	return 0
+}
+
+func (x *FileInfo) GetAccessed() int64 {
+	if x != nil {
+		return x.Accessed
 	}
 	return 0
 }
@@ -1069,6 +1077,7 @@ type SetAttributesRequest struct {
 	Replicas      *uint32                `protobuf:"varint,6,opt,name=replicas,proto3,oneof" json:"replicas,omitempty"`
 	Coding        *Coding                `protobuf:"bytes,7,opt,name=coding,proto3" json:"coding,omitempty"` // for new files under a folder
 	InheritCoding bool                   `protobuf:"varint,8,opt,name=inherit_coding,json=inheritCoding,proto3" json:"inherit_coding,omitempty"`
+	Accessed      *int64                 `protobuf:"varint,9,opt,name=accessed,proto3,oneof" json:"accessed,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1159,6 +1168,299 @@ func (x *SetAttributesRequest) GetInheritCoding() bool {
 	return false
 }
 
+func (x *SetAttributesRequest) GetAccessed() int64 {
+	if x != nil && x.Accessed != nil {
+		return *x.Accessed
+	}
+	return 0
+}
+
+type TruncateRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Path          string                 `protobuf:"bytes,1,opt,name=path,proto3" json:"path,omitempty"`
+	Size          int64                  `protobuf:"varint,2,opt,name=size,proto3" json:"size,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *TruncateRequest) Reset() {
+	*x = TruncateRequest{}
+	mi := &file_internal_wire_files_proto_msgTypes[15]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *TruncateRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*TruncateRequest) ProtoMessage() {}
+
+func (x *TruncateRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_files_proto_msgTypes[15]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use TruncateRequest.ProtoReflect.Descriptor instead.
+func (*TruncateRequest) Descriptor() ([]byte, []int) {
+	return file_internal_wire_files_proto_rawDescGZIP(), []int{15}
+}
+
+func (x *TruncateRequest) GetPath() string {
+	if x != nil {
+		return x.Path
+	}
+	return ""
+}
+
+func (x *TruncateRequest) GetSize() int64 {
+	if x != nil {
+		return x.Size
+	}
+	return 0
+}
+
+// ConcatRequest moves the blocks of the sources, in order, to the end of the target, and
+// removes the sources.
+type ConcatRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Target        string                 `protobuf:"bytes,1,opt,name=target,proto3" json:"target,omitempty"`
+	Sources       []string               `protobuf:"bytes,2,rep,name=sources,proto3" json:"sources,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ConcatRequest) Reset() {
+	*x = ConcatRequest{}
+	mi := &file_internal_wire_files_proto_msgTypes[16]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ConcatRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ConcatRequest) ProtoMessage() {}
+
+func (x *ConcatRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_files_proto_msgTypes[16]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ConcatRequest.ProtoReflect.Descriptor instead.
+func (*ConcatRequest) Descriptor() ([]byte, []int) {
+	return file_internal_wire_files_proto_rawDescGZIP(), []int{16}
+}
+
+func (x *ConcatRequest) GetTarget() string {
+	if x != nil {
+		return x.Target
+	}
+	return ""
+}
+
+func (x *ConcatRequest) GetSources() []string {
+	if x != nil {
+		return x.Sources
+	}
+	return nil
+}
+
+type Xattrs struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Values        map[string][]byte      `protobuf:"bytes,1,rep,name=values,proto3" json:"values,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"` // by whole name, such as "user.origin"
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Xattrs) Reset() {
+	*x = Xattrs{}
+	mi := &file_internal_wire_files_proto_msgTypes[17]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Xattrs) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Xattrs) ProtoMessage() {}
+
+func (x *Xattrs) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_files_proto_msgTypes[17]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Xattrs.ProtoReflect.Descriptor instead.
+func (*Xattrs) Descriptor() ([]byte, []int) {
+	return file_internal_wire_files_proto_rawDescGZIP(), []int{17}
+}
+
+func (x *Xattrs) GetValues() map[string][]byte {
+	if x != nil {
+		return x.Values
+	}
+	return nil
+}
+
+type SetXattrRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Path          string                 `protobuf:"bytes,1,opt,name=path,proto3" json:"path,omitempty"`
+	Name          string                 `protobuf:"bytes,2,opt,name=name,proto3" json:"name,omitempty"`
+	Value         []byte                 `protobuf:"bytes,3,opt,name=value,proto3" json:"value,omitempty"`
+	Create        bool                   `protobuf:"varint,4,opt,name=create,proto3" json:"create,omitempty"`   // it may be absent
+	Replace       bool                   `protobuf:"varint,5,opt,name=replace,proto3" json:"replace,omitempty"` // it may be present
+	Remove        bool                   `protobuf:"varint,6,opt,name=remove,proto3" json:"remove,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *SetXattrRequest) Reset() {
+	*x = SetXattrRequest{}
+	mi := &file_internal_wire_files_proto_msgTypes[18]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *SetXattrRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*SetXattrRequest) ProtoMessage() {}
+
+func (x *SetXattrRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_files_proto_msgTypes[18]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use SetXattrRequest.ProtoReflect.Descriptor instead.
+func (*SetXattrRequest) Descriptor() ([]byte, []int) {
+	return file_internal_wire_files_proto_rawDescGZIP(), []int{18}
+}
+
+func (x *SetXattrRequest) GetPath() string {
+	if x != nil {
+		return x.Path
+	}
+	return ""
+}
+
+func (x *SetXattrRequest) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *SetXattrRequest) GetValue() []byte {
+	if x != nil {
+		return x.Value
+	}
+	return nil
+}
+
+func (x *SetXattrRequest) GetCreate() bool {
+	if x != nil {
+		return x.Create
+	}
+	return false
+}
+
+func (x *SetXattrRequest) GetReplace() bool {
+	if x != nil {
+		return x.Replace
+	}
+	return false
+}
+
+func (x *SetXattrRequest) GetRemove() bool {
+	if x != nil {
+		return x.Remove
+	}
+	return false
+}
+
+type CheckAccessRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Path          string                 `protobuf:"bytes,1,opt,name=path,proto3" json:"path,omitempty"`
+	Access        uint32                 `protobuf:"varint,2,opt,name=access,proto3" json:"access,omitempty"` // 4 to read, 2 to write, 1 to search
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *CheckAccessRequest) Reset() {
+	*x = CheckAccessRequest{}
+	mi := &file_internal_wire_files_proto_msgTypes[19]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *CheckAccessRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*CheckAccessRequest) ProtoMessage() {}
+
+func (x *CheckAccessRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_files_proto_msgTypes[19]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use CheckAccessRequest.ProtoReflect.Descriptor instead.
+func (*CheckAccessRequest) Descriptor() ([]byte, []int) {
+	return file_internal_wire_files_proto_rawDescGZIP(), []int{19}
+}
+
+func (x *CheckAccessRequest) GetPath() string {
+	if x != nil {
+		return x.Path
+	}
+	return ""
+}
+
+func (x *CheckAccessRequest) GetAccess() uint32 {
+	if x != nil {
+		return x.Access
+	}
+	return 0
+}
+
 type Quota struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Names         int64                  `protobuf:"varint,1,opt,name=names,proto3" json:"names,omitempty"`
@@ -1172,7 +1474,7 @@ type Quota struct {
 
 func (x *Quota) Reset() {
 	*x = Quota{}
-	mi := &file_internal_wire_files_proto_msgTypes[15]
+	mi := &file_internal_wire_files_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1184,7 +1486,7 @@ func (x *Quota) String() string {
 func (*Quota) ProtoMessage() {}
 
 func (x *Quota) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_files_proto_msgTypes[15]
+	mi := &file_internal_wire_files_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1197,7 +1499,7 @@ func (x *Quota) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Quota.ProtoReflect.Descriptor instead.
 func (*Quota) Descriptor() ([]byte, []int) {
-	return file_internal_wire_files_proto_rawDescGZIP(), []int{15}
+	return file_internal_wire_files_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *Quota) GetNames() int64 {
@@ -1247,7 +1549,7 @@ type SetQuotaRequest struct {
 
 func (x *SetQuotaRequest) Reset() {
 	*x = SetQuotaRequest{}
-	mi := &file_internal_wire_files_proto_msgTypes[16]
+	mi := &file_internal_wire_files_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1259,7 +1561,7 @@ func (x *SetQuotaRequest) String() string {
 func (*SetQuotaRequest) ProtoMessage() {}
 
 func (x *SetQuotaRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_files_proto_msgTypes[16]
+	mi := &file_internal_wire_files_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1272,7 +1574,7 @@ func (x *SetQuotaRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SetQuotaRequest.ProtoReflect.Descriptor instead.
 func (*SetQuotaRequest) Descriptor() ([]byte, []int) {
-	return file_internal_wire_files_proto_rawDescGZIP(), []int{16}
+	return file_internal_wire_files_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *SetQuotaRequest) GetPath() string {
@@ -1306,7 +1608,7 @@ type ListTrashRequest struct {
 
 func (x *ListTrashRequest) Reset() {
 	*x = ListTrashRequest{}
-	mi := &file_internal_wire_files_proto_msgTypes[17]
+	mi := &file_internal_wire_files_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1318,7 +1620,7 @@ func (x *ListTrashRequest) String() string {
 func (*ListTrashRequest) ProtoMessage() {}
 
 func (x *ListTrashRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_files_proto_msgTypes[17]
+	mi := &file_internal_wire_files_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1331,7 +1633,7 @@ func (x *ListTrashRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListTrashRequest.ProtoReflect.Descriptor instead.
 func (*ListTrashRequest) Descriptor() ([]byte, []int) {
-	return file_internal_wire_files_proto_rawDescGZIP(), []int{17}
+	return file_internal_wire_files_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *ListTrashRequest) GetEveryone() bool {
@@ -1361,7 +1663,7 @@ type ListTrashResponse struct {
 
 func (x *ListTrashResponse) Reset() {
 	*x = ListTrashResponse{}
-	mi := &file_internal_wire_files_proto_msgTypes[18]
+	mi := &file_internal_wire_files_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1373,7 +1675,7 @@ func (x *ListTrashResponse) String() string {
 func (*ListTrashResponse) ProtoMessage() {}
 
 func (x *ListTrashResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_files_proto_msgTypes[18]
+	mi := &file_internal_wire_files_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1386,7 +1688,7 @@ func (x *ListTrashResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListTrashResponse.ProtoReflect.Descriptor instead.
 func (*ListTrashResponse) Descriptor() ([]byte, []int) {
-	return file_internal_wire_files_proto_rawDescGZIP(), []int{18}
+	return file_internal_wire_files_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *ListTrashResponse) GetItems() []*Trashed {
@@ -1437,7 +1739,7 @@ type Trashed struct {
 
 func (x *Trashed) Reset() {
 	*x = Trashed{}
-	mi := &file_internal_wire_files_proto_msgTypes[19]
+	mi := &file_internal_wire_files_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1449,7 +1751,7 @@ func (x *Trashed) String() string {
 func (*Trashed) ProtoMessage() {}
 
 func (x *Trashed) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_files_proto_msgTypes[19]
+	mi := &file_internal_wire_files_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1462,7 +1764,7 @@ func (x *Trashed) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Trashed.ProtoReflect.Descriptor instead.
 func (*Trashed) Descriptor() ([]byte, []int) {
-	return file_internal_wire_files_proto_rawDescGZIP(), []int{19}
+	return file_internal_wire_files_proto_rawDescGZIP(), []int{24}
 }
 
 func (x *Trashed) GetId() uint64 {
@@ -1510,7 +1812,7 @@ type RestoreRequest struct {
 
 func (x *RestoreRequest) Reset() {
 	*x = RestoreRequest{}
-	mi := &file_internal_wire_files_proto_msgTypes[20]
+	mi := &file_internal_wire_files_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1522,7 +1824,7 @@ func (x *RestoreRequest) String() string {
 func (*RestoreRequest) ProtoMessage() {}
 
 func (x *RestoreRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_files_proto_msgTypes[20]
+	mi := &file_internal_wire_files_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1535,7 +1837,7 @@ func (x *RestoreRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RestoreRequest.ProtoReflect.Descriptor instead.
 func (*RestoreRequest) Descriptor() ([]byte, []int) {
-	return file_internal_wire_files_proto_rawDescGZIP(), []int{20}
+	return file_internal_wire_files_proto_rawDescGZIP(), []int{25}
 }
 
 func (x *RestoreRequest) GetId() uint64 {
@@ -1561,7 +1863,7 @@ type EmptyTrashRequest struct {
 
 func (x *EmptyTrashRequest) Reset() {
 	*x = EmptyTrashRequest{}
-	mi := &file_internal_wire_files_proto_msgTypes[21]
+	mi := &file_internal_wire_files_proto_msgTypes[26]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1573,7 +1875,7 @@ func (x *EmptyTrashRequest) String() string {
 func (*EmptyTrashRequest) ProtoMessage() {}
 
 func (x *EmptyTrashRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_files_proto_msgTypes[21]
+	mi := &file_internal_wire_files_proto_msgTypes[26]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1586,7 +1888,7 @@ func (x *EmptyTrashRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use EmptyTrashRequest.ProtoReflect.Descriptor instead.
 func (*EmptyTrashRequest) Descriptor() ([]byte, []int) {
-	return file_internal_wire_files_proto_rawDescGZIP(), []int{21}
+	return file_internal_wire_files_proto_rawDescGZIP(), []int{26}
 }
 
 func (x *EmptyTrashRequest) GetEveryone() bool {
@@ -1606,7 +1908,7 @@ type SetTrashRequest struct {
 
 func (x *SetTrashRequest) Reset() {
 	*x = SetTrashRequest{}
-	mi := &file_internal_wire_files_proto_msgTypes[22]
+	mi := &file_internal_wire_files_proto_msgTypes[27]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1618,7 +1920,7 @@ func (x *SetTrashRequest) String() string {
 func (*SetTrashRequest) ProtoMessage() {}
 
 func (x *SetTrashRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_files_proto_msgTypes[22]
+	mi := &file_internal_wire_files_proto_msgTypes[27]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1631,7 +1933,7 @@ func (x *SetTrashRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SetTrashRequest.ProtoReflect.Descriptor instead.
 func (*SetTrashRequest) Descriptor() ([]byte, []int) {
-	return file_internal_wire_files_proto_rawDescGZIP(), []int{22}
+	return file_internal_wire_files_proto_rawDescGZIP(), []int{27}
 }
 
 func (x *SetTrashRequest) GetOn() bool {
@@ -1665,7 +1967,7 @@ type CreateRequest struct {
 
 func (x *CreateRequest) Reset() {
 	*x = CreateRequest{}
-	mi := &file_internal_wire_files_proto_msgTypes[23]
+	mi := &file_internal_wire_files_proto_msgTypes[28]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1677,7 +1979,7 @@ func (x *CreateRequest) String() string {
 func (*CreateRequest) ProtoMessage() {}
 
 func (x *CreateRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_files_proto_msgTypes[23]
+	mi := &file_internal_wire_files_proto_msgTypes[28]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1690,7 +1992,7 @@ func (x *CreateRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CreateRequest.ProtoReflect.Descriptor instead.
 func (*CreateRequest) Descriptor() ([]byte, []int) {
-	return file_internal_wire_files_proto_rawDescGZIP(), []int{23}
+	return file_internal_wire_files_proto_rawDescGZIP(), []int{28}
 }
 
 func (x *CreateRequest) GetPath() string {
@@ -1755,7 +2057,7 @@ type AppendRequest struct {
 
 func (x *AppendRequest) Reset() {
 	*x = AppendRequest{}
-	mi := &file_internal_wire_files_proto_msgTypes[24]
+	mi := &file_internal_wire_files_proto_msgTypes[29]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1767,7 +2069,7 @@ func (x *AppendRequest) String() string {
 func (*AppendRequest) ProtoMessage() {}
 
 func (x *AppendRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_files_proto_msgTypes[24]
+	mi := &file_internal_wire_files_proto_msgTypes[29]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1780,7 +2082,7 @@ func (x *AppendRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AppendRequest.ProtoReflect.Descriptor instead.
 func (*AppendRequest) Descriptor() ([]byte, []int) {
-	return file_internal_wire_files_proto_rawDescGZIP(), []int{24}
+	return file_internal_wire_files_proto_rawDescGZIP(), []int{29}
 }
 
 func (x *AppendRequest) GetPath() string {
@@ -1808,7 +2110,7 @@ type Lease struct {
 
 func (x *Lease) Reset() {
 	*x = Lease{}
-	mi := &file_internal_wire_files_proto_msgTypes[25]
+	mi := &file_internal_wire_files_proto_msgTypes[30]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1820,7 +2122,7 @@ func (x *Lease) String() string {
 func (*Lease) ProtoMessage() {}
 
 func (x *Lease) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_files_proto_msgTypes[25]
+	mi := &file_internal_wire_files_proto_msgTypes[30]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1833,7 +2135,7 @@ func (x *Lease) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Lease.ProtoReflect.Descriptor instead.
 func (*Lease) Descriptor() ([]byte, []int) {
-	return file_internal_wire_files_proto_rawDescGZIP(), []int{25}
+	return file_internal_wire_files_proto_rawDescGZIP(), []int{30}
 }
 
 func (x *Lease) GetFile() uint64 {
@@ -1870,7 +2172,7 @@ type Opened struct {
 
 func (x *Opened) Reset() {
 	*x = Opened{}
-	mi := &file_internal_wire_files_proto_msgTypes[26]
+	mi := &file_internal_wire_files_proto_msgTypes[31]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1882,7 +2184,7 @@ func (x *Opened) String() string {
 func (*Opened) ProtoMessage() {}
 
 func (x *Opened) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_files_proto_msgTypes[26]
+	mi := &file_internal_wire_files_proto_msgTypes[31]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1895,7 +2197,7 @@ func (x *Opened) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Opened.ProtoReflect.Descriptor instead.
 func (*Opened) Descriptor() ([]byte, []int) {
-	return file_internal_wire_files_proto_rawDescGZIP(), []int{26}
+	return file_internal_wire_files_proto_rawDescGZIP(), []int{31}
 }
 
 func (x *Opened) GetLease() *Lease {
@@ -1952,7 +2254,7 @@ type AllocateRequest struct {
 
 func (x *AllocateRequest) Reset() {
 	*x = AllocateRequest{}
-	mi := &file_internal_wire_files_proto_msgTypes[27]
+	mi := &file_internal_wire_files_proto_msgTypes[32]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1964,7 +2266,7 @@ func (x *AllocateRequest) String() string {
 func (*AllocateRequest) ProtoMessage() {}
 
 func (x *AllocateRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_files_proto_msgTypes[27]
+	mi := &file_internal_wire_files_proto_msgTypes[32]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1977,7 +2279,7 @@ func (x *AllocateRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AllocateRequest.ProtoReflect.Descriptor instead.
 func (*AllocateRequest) Descriptor() ([]byte, []int) {
-	return file_internal_wire_files_proto_rawDescGZIP(), []int{27}
+	return file_internal_wire_files_proto_rawDescGZIP(), []int{32}
 }
 
 func (x *AllocateRequest) GetLease() *Lease {
@@ -2057,7 +2359,7 @@ type Allocation struct {
 
 func (x *Allocation) Reset() {
 	*x = Allocation{}
-	mi := &file_internal_wire_files_proto_msgTypes[28]
+	mi := &file_internal_wire_files_proto_msgTypes[33]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2069,7 +2371,7 @@ func (x *Allocation) String() string {
 func (*Allocation) ProtoMessage() {}
 
 func (x *Allocation) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_files_proto_msgTypes[28]
+	mi := &file_internal_wire_files_proto_msgTypes[33]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2082,7 +2384,7 @@ func (x *Allocation) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Allocation.ProtoReflect.Descriptor instead.
 func (*Allocation) Descriptor() ([]byte, []int) {
-	return file_internal_wire_files_proto_rawDescGZIP(), []int{28}
+	return file_internal_wire_files_proto_rawDescGZIP(), []int{33}
 }
 
 func (x *Allocation) GetGen() uint64 {
@@ -2130,7 +2432,7 @@ type ShardTarget struct {
 
 func (x *ShardTarget) Reset() {
 	*x = ShardTarget{}
-	mi := &file_internal_wire_files_proto_msgTypes[29]
+	mi := &file_internal_wire_files_proto_msgTypes[34]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2142,7 +2444,7 @@ func (x *ShardTarget) String() string {
 func (*ShardTarget) ProtoMessage() {}
 
 func (x *ShardTarget) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_files_proto_msgTypes[29]
+	mi := &file_internal_wire_files_proto_msgTypes[34]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2155,7 +2457,7 @@ func (x *ShardTarget) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ShardTarget.ProtoReflect.Descriptor instead.
 func (*ShardTarget) Descriptor() ([]byte, []int) {
-	return file_internal_wire_files_proto_rawDescGZIP(), []int{29}
+	return file_internal_wire_files_proto_rawDescGZIP(), []int{34}
 }
 
 func (x *ShardTarget) GetPeer() *Peer {
@@ -2185,7 +2487,7 @@ type CommitRequest struct {
 
 func (x *CommitRequest) Reset() {
 	*x = CommitRequest{}
-	mi := &file_internal_wire_files_proto_msgTypes[30]
+	mi := &file_internal_wire_files_proto_msgTypes[35]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2197,7 +2499,7 @@ func (x *CommitRequest) String() string {
 func (*CommitRequest) ProtoMessage() {}
 
 func (x *CommitRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_files_proto_msgTypes[30]
+	mi := &file_internal_wire_files_proto_msgTypes[35]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2210,7 +2512,7 @@ func (x *CommitRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CommitRequest.ProtoReflect.Descriptor instead.
 func (*CommitRequest) Descriptor() ([]byte, []int) {
-	return file_internal_wire_files_proto_rawDescGZIP(), []int{30}
+	return file_internal_wire_files_proto_rawDescGZIP(), []int{35}
 }
 
 func (x *CommitRequest) GetLease() *Lease {
@@ -2257,7 +2559,7 @@ type RenewRequest struct {
 
 func (x *RenewRequest) Reset() {
 	*x = RenewRequest{}
-	mi := &file_internal_wire_files_proto_msgTypes[31]
+	mi := &file_internal_wire_files_proto_msgTypes[36]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2269,7 +2571,7 @@ func (x *RenewRequest) String() string {
 func (*RenewRequest) ProtoMessage() {}
 
 func (x *RenewRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_files_proto_msgTypes[31]
+	mi := &file_internal_wire_files_proto_msgTypes[36]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2282,7 +2584,7 @@ func (x *RenewRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RenewRequest.ProtoReflect.Descriptor instead.
 func (*RenewRequest) Descriptor() ([]byte, []int) {
-	return file_internal_wire_files_proto_rawDescGZIP(), []int{31}
+	return file_internal_wire_files_proto_rawDescGZIP(), []int{36}
 }
 
 func (x *RenewRequest) GetLeases() []*Lease {
@@ -2301,7 +2603,7 @@ type RenewResponse struct {
 
 func (x *RenewResponse) Reset() {
 	*x = RenewResponse{}
-	mi := &file_internal_wire_files_proto_msgTypes[32]
+	mi := &file_internal_wire_files_proto_msgTypes[37]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2313,7 +2615,7 @@ func (x *RenewResponse) String() string {
 func (*RenewResponse) ProtoMessage() {}
 
 func (x *RenewResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_files_proto_msgTypes[32]
+	mi := &file_internal_wire_files_proto_msgTypes[37]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2326,7 +2628,7 @@ func (x *RenewResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RenewResponse.ProtoReflect.Descriptor instead.
 func (*RenewResponse) Descriptor() ([]byte, []int) {
-	return file_internal_wire_files_proto_rawDescGZIP(), []int{32}
+	return file_internal_wire_files_proto_rawDescGZIP(), []int{37}
 }
 
 func (x *RenewResponse) GetUnknown() []*Lease {
@@ -2342,7 +2644,7 @@ const file_internal_wire_files_proto_rawDesc = "" +
 	"\n" +
 	"\x19internal/wire/files.proto\x12\tfallow.v1\x1a\x1ainternal/wire/common.proto\"!\n" +
 	"\vPathRequest\x12\x12\n" +
-	"\x04path\x18\x01 \x01(\tR\x04path\"\x96\x02\n" +
+	"\x04path\x18\x01 \x01(\tR\x04path\"\xb2\x02\n" +
 	"\bFileInfo\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x04R\x02id\x12\x12\n" +
 	"\x04name\x18\x02 \x01(\tR\x04name\x12\x10\n" +
@@ -2350,7 +2652,8 @@ const file_internal_wire_files_proto_rawDesc = "" +
 	"\x04mode\x18\x04 \x01(\rR\x04mode\x12\x14\n" +
 	"\x05owner\x18\x05 \x01(\tR\x05owner\x12\x14\n" +
 	"\x05group\x18\x06 \x01(\tR\x05group\x12\x1a\n" +
-	"\bmodified\x18\a \x01(\x03R\bmodified\x12\x12\n" +
+	"\bmodified\x18\a \x01(\x03R\bmodified\x12\x1a\n" +
+	"\baccessed\x18\x0e \x01(\x03R\baccessed\x12\x12\n" +
 	"\x04size\x18\b \x01(\x03R\x04size\x12\x1a\n" +
 	"\breplicas\x18\t \x01(\rR\breplicas\x12\x1d\n" +
 	"\n" +
@@ -2431,7 +2734,7 @@ const file_internal_wire_files_proto_rawDesc = "" +
 	"\rRemoveRequest\x12\x12\n" +
 	"\x04path\x18\x01 \x01(\tR\x04path\x12\x1c\n" +
 	"\trecursive\x18\x02 \x01(\bR\trecursive\x12\x14\n" +
-	"\x05trash\x18\x03 \x01(\bR\x05trash\"\xc4\x02\n" +
+	"\x05trash\x18\x03 \x01(\bR\x05trash\"\xf2\x02\n" +
 	"\x14SetAttributesRequest\x12\x12\n" +
 	"\x04path\x18\x01 \x01(\tR\x04path\x12\x17\n" +
 	"\x04mode\x18\x02 \x01(\rH\x00R\x04mode\x88\x01\x01\x12\x19\n" +
@@ -2440,12 +2743,35 @@ const file_internal_wire_files_proto_rawDesc = "" +
 	"\bmodified\x18\x05 \x01(\x03H\x03R\bmodified\x88\x01\x01\x12\x1f\n" +
 	"\breplicas\x18\x06 \x01(\rH\x04R\breplicas\x88\x01\x01\x12)\n" +
 	"\x06coding\x18\a \x01(\v2\x11.fallow.v1.CodingR\x06coding\x12%\n" +
-	"\x0einherit_coding\x18\b \x01(\bR\rinheritCodingB\a\n" +
+	"\x0einherit_coding\x18\b \x01(\bR\rinheritCoding\x12\x1f\n" +
+	"\baccessed\x18\t \x01(\x03H\x05R\baccessed\x88\x01\x01B\a\n" +
 	"\x05_modeB\b\n" +
 	"\x06_ownerB\b\n" +
 	"\x06_groupB\v\n" +
 	"\t_modifiedB\v\n" +
-	"\t_replicas\"\x87\x01\n" +
+	"\t_replicasB\v\n" +
+	"\t_accessed\"9\n" +
+	"\x0fTruncateRequest\x12\x12\n" +
+	"\x04path\x18\x01 \x01(\tR\x04path\x12\x12\n" +
+	"\x04size\x18\x02 \x01(\x03R\x04size\"A\n" +
+	"\rConcatRequest\x12\x16\n" +
+	"\x06target\x18\x01 \x01(\tR\x06target\x12\x18\n" +
+	"\asources\x18\x02 \x03(\tR\asources\"z\n" +
+	"\x06Xattrs\x125\n" +
+	"\x06values\x18\x01 \x03(\v2\x1d.fallow.v1.Xattrs.ValuesEntryR\x06values\x1a9\n" +
+	"\vValuesEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\fR\x05value:\x028\x01\"\x99\x01\n" +
+	"\x0fSetXattrRequest\x12\x12\n" +
+	"\x04path\x18\x01 \x01(\tR\x04path\x12\x12\n" +
+	"\x04name\x18\x02 \x01(\tR\x04name\x12\x14\n" +
+	"\x05value\x18\x03 \x01(\fR\x05value\x12\x16\n" +
+	"\x06create\x18\x04 \x01(\bR\x06create\x12\x18\n" +
+	"\areplace\x18\x05 \x01(\bR\areplace\x12\x16\n" +
+	"\x06remove\x18\x06 \x01(\bR\x06remove\"@\n" +
+	"\x12CheckAccessRequest\x12\x12\n" +
+	"\x04path\x18\x01 \x01(\tR\x04path\x12\x16\n" +
+	"\x06access\x18\x02 \x01(\rR\x06access\"\x87\x01\n" +
 	"\x05Quota\x12\x14\n" +
 	"\x05names\x18\x01 \x01(\x03R\x05names\x12\x14\n" +
 	"\x05space\x18\x02 \x01(\x03R\x05space\x12\x1b\n" +
@@ -2538,7 +2864,7 @@ const file_internal_wire_files_proto_rawDesc = "" +
 	"\fRenewRequest\x12(\n" +
 	"\x06leases\x18\x01 \x03(\v2\x10.fallow.v1.LeaseR\x06leases\";\n" +
 	"\rRenewResponse\x12*\n" +
-	"\aunknown\x18\x01 \x03(\v2\x10.fallow.v1.LeaseR\aunknown2\xff\t\n" +
+	"\aunknown\x18\x01 \x03(\v2\x10.fallow.v1.LeaseR\aunknown2\xa1\f\n" +
 	"\x05Files\x123\n" +
 	"\x04Stat\x12\x16.fallow.v1.PathRequest\x1a\x13.fallow.v1.FileInfo\x127\n" +
 	"\x04List\x12\x16.fallow.v1.ListRequest\x1a\x17.fallow.v1.ListResponse\x127\n" +
@@ -2548,7 +2874,12 @@ const file_internal_wire_files_proto_rawDesc = "" +
 	"\x05Mkdir\x12\x17.fallow.v1.MkdirRequest\x1a\x10.fallow.v1.Empty\x124\n" +
 	"\x06Rename\x12\x18.fallow.v1.RenameRequest\x1a\x10.fallow.v1.Empty\x124\n" +
 	"\x06Remove\x12\x18.fallow.v1.RemoveRequest\x1a\x10.fallow.v1.Empty\x12B\n" +
-	"\rSetAttributes\x12\x1f.fallow.v1.SetAttributesRequest\x1a\x10.fallow.v1.Empty\x124\n" +
+	"\rSetAttributes\x12\x1f.fallow.v1.SetAttributesRequest\x1a\x10.fallow.v1.Empty\x128\n" +
+	"\bTruncate\x12\x1a.fallow.v1.TruncateRequest\x1a\x10.fallow.v1.Empty\x124\n" +
+	"\x06Concat\x12\x18.fallow.v1.ConcatRequest\x1a\x10.fallow.v1.Empty\x126\n" +
+	"\tGetXattrs\x12\x16.fallow.v1.PathRequest\x1a\x11.fallow.v1.Xattrs\x128\n" +
+	"\bSetXattr\x12\x1a.fallow.v1.SetXattrRequest\x1a\x10.fallow.v1.Empty\x12>\n" +
+	"\vCheckAccess\x12\x1d.fallow.v1.CheckAccessRequest\x1a\x10.fallow.v1.Empty\x124\n" +
 	"\bGetQuota\x12\x16.fallow.v1.PathRequest\x1a\x10.fallow.v1.Quota\x128\n" +
 	"\bSetQuota\x12\x1a.fallow.v1.SetQuotaRequest\x1a\x10.fallow.v1.Empty\x12F\n" +
 	"\tListTrash\x12\x1b.fallow.v1.ListTrashRequest\x1a\x1c.fallow.v1.ListTrashResponse\x126\n" +
@@ -2577,7 +2908,7 @@ func file_internal_wire_files_proto_rawDescGZIP() []byte {
 }
 
 var file_internal_wire_files_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_internal_wire_files_proto_msgTypes = make([]protoimpl.MessageInfo, 33)
+var file_internal_wire_files_proto_msgTypes = make([]protoimpl.MessageInfo, 39)
 var file_internal_wire_files_proto_goTypes = []any{
 	(Copy_State)(0),              // 0: fallow.v1.Copy.State
 	(*PathRequest)(nil),          // 1: fallow.v1.PathRequest
@@ -2595,101 +2926,118 @@ var file_internal_wire_files_proto_goTypes = []any{
 	(*RenameRequest)(nil),        // 13: fallow.v1.RenameRequest
 	(*RemoveRequest)(nil),        // 14: fallow.v1.RemoveRequest
 	(*SetAttributesRequest)(nil), // 15: fallow.v1.SetAttributesRequest
-	(*Quota)(nil),                // 16: fallow.v1.Quota
-	(*SetQuotaRequest)(nil),      // 17: fallow.v1.SetQuotaRequest
-	(*ListTrashRequest)(nil),     // 18: fallow.v1.ListTrashRequest
-	(*ListTrashResponse)(nil),    // 19: fallow.v1.ListTrashResponse
-	(*Trashed)(nil),              // 20: fallow.v1.Trashed
-	(*RestoreRequest)(nil),       // 21: fallow.v1.RestoreRequest
-	(*EmptyTrashRequest)(nil),    // 22: fallow.v1.EmptyTrashRequest
-	(*SetTrashRequest)(nil),      // 23: fallow.v1.SetTrashRequest
-	(*CreateRequest)(nil),        // 24: fallow.v1.CreateRequest
-	(*AppendRequest)(nil),        // 25: fallow.v1.AppendRequest
-	(*Lease)(nil),                // 26: fallow.v1.Lease
-	(*Opened)(nil),               // 27: fallow.v1.Opened
-	(*AllocateRequest)(nil),      // 28: fallow.v1.AllocateRequest
-	(*Allocation)(nil),           // 29: fallow.v1.Allocation
-	(*ShardTarget)(nil),          // 30: fallow.v1.ShardTarget
-	(*CommitRequest)(nil),        // 31: fallow.v1.CommitRequest
-	(*RenewRequest)(nil),         // 32: fallow.v1.RenewRequest
-	(*RenewResponse)(nil),        // 33: fallow.v1.RenewResponse
-	(*Coding)(nil),               // 34: fallow.v1.Coding
-	(*Peer)(nil),                 // 35: fallow.v1.Peer
-	(*Absence)(nil),              // 36: fallow.v1.Absence
-	(*Empty)(nil),                // 37: fallow.v1.Empty
+	(*TruncateRequest)(nil),      // 16: fallow.v1.TruncateRequest
+	(*ConcatRequest)(nil),        // 17: fallow.v1.ConcatRequest
+	(*Xattrs)(nil),               // 18: fallow.v1.Xattrs
+	(*SetXattrRequest)(nil),      // 19: fallow.v1.SetXattrRequest
+	(*CheckAccessRequest)(nil),   // 20: fallow.v1.CheckAccessRequest
+	(*Quota)(nil),                // 21: fallow.v1.Quota
+	(*SetQuotaRequest)(nil),      // 22: fallow.v1.SetQuotaRequest
+	(*ListTrashRequest)(nil),     // 23: fallow.v1.ListTrashRequest
+	(*ListTrashResponse)(nil),    // 24: fallow.v1.ListTrashResponse
+	(*Trashed)(nil),              // 25: fallow.v1.Trashed
+	(*RestoreRequest)(nil),       // 26: fallow.v1.RestoreRequest
+	(*EmptyTrashRequest)(nil),    // 27: fallow.v1.EmptyTrashRequest
+	(*SetTrashRequest)(nil),      // 28: fallow.v1.SetTrashRequest
+	(*CreateRequest)(nil),        // 29: fallow.v1.CreateRequest
+	(*AppendRequest)(nil),        // 30: fallow.v1.AppendRequest
+	(*Lease)(nil),                // 31: fallow.v1.Lease
+	(*Opened)(nil),               // 32: fallow.v1.Opened
+	(*AllocateRequest)(nil),      // 33: fallow.v1.AllocateRequest
+	(*Allocation)(nil),           // 34: fallow.v1.Allocation
+	(*ShardTarget)(nil),          // 35: fallow.v1.ShardTarget
+	(*CommitRequest)(nil),        // 36: fallow.v1.CommitRequest
+	(*RenewRequest)(nil),         // 37: fallow.v1.RenewRequest
+	(*RenewResponse)(nil),        // 38: fallow.v1.RenewResponse
+	nil,                          // 39: fallow.v1.Xattrs.ValuesEntry
+	(*Coding)(nil),               // 40: fallow.v1.Coding
+	(*Peer)(nil),                 // 41: fallow.v1.Peer
+	(*Absence)(nil),              // 42: fallow.v1.Absence
+	(*Empty)(nil),                // 43: fallow.v1.Empty
 }
 var file_internal_wire_files_proto_depIdxs = []int32{
-	34, // 0: fallow.v1.FileInfo.coding:type_name -> fallow.v1.Coding
+	40, // 0: fallow.v1.FileInfo.coding:type_name -> fallow.v1.Coding
 	2,  // 1: fallow.v1.ListResponse.entries:type_name -> fallow.v1.FileInfo
 	2,  // 2: fallow.v1.LocateResponse.info:type_name -> fallow.v1.FileInfo
 	8,  // 3: fallow.v1.LocateResponse.blocks:type_name -> fallow.v1.Block
 	9,  // 4: fallow.v1.Block.copies:type_name -> fallow.v1.Copy
-	34, // 5: fallow.v1.Block.coding:type_name -> fallow.v1.Coding
-	35, // 6: fallow.v1.Copy.peer:type_name -> fallow.v1.Peer
+	40, // 5: fallow.v1.Block.coding:type_name -> fallow.v1.Coding
+	41, // 6: fallow.v1.Copy.peer:type_name -> fallow.v1.Peer
 	0,  // 7: fallow.v1.Copy.state:type_name -> fallow.v1.Copy.State
-	34, // 8: fallow.v1.SetAttributesRequest.coding:type_name -> fallow.v1.Coding
-	20, // 9: fallow.v1.ListTrashResponse.items:type_name -> fallow.v1.Trashed
-	36, // 10: fallow.v1.ListTrashResponse.absent:type_name -> fallow.v1.Absence
-	34, // 11: fallow.v1.CreateRequest.coding:type_name -> fallow.v1.Coding
-	26, // 12: fallow.v1.Opened.lease:type_name -> fallow.v1.Lease
-	34, // 13: fallow.v1.Opened.coding:type_name -> fallow.v1.Coding
-	26, // 14: fallow.v1.AllocateRequest.lease:type_name -> fallow.v1.Lease
-	35, // 15: fallow.v1.Allocation.pipeline:type_name -> fallow.v1.Peer
-	34, // 16: fallow.v1.Allocation.coding:type_name -> fallow.v1.Coding
-	30, // 17: fallow.v1.Allocation.shards:type_name -> fallow.v1.ShardTarget
-	35, // 18: fallow.v1.ShardTarget.peer:type_name -> fallow.v1.Peer
-	26, // 19: fallow.v1.CommitRequest.lease:type_name -> fallow.v1.Lease
-	26, // 20: fallow.v1.RenewRequest.leases:type_name -> fallow.v1.Lease
-	26, // 21: fallow.v1.RenewResponse.unknown:type_name -> fallow.v1.Lease
-	1,  // 22: fallow.v1.Files.Stat:input_type -> fallow.v1.PathRequest
-	3,  // 23: fallow.v1.Files.List:input_type -> fallow.v1.ListRequest
-	1,  // 24: fallow.v1.Files.Summarize:input_type -> fallow.v1.PathRequest
-	6,  // 25: fallow.v1.Files.Locate:input_type -> fallow.v1.LocateRequest
-	10, // 26: fallow.v1.Files.Check:input_type -> fallow.v1.CheckRequest
-	12, // 27: fallow.v1.Files.Mkdir:input_type -> fallow.v1.MkdirRequest
-	13, // 28: fallow.v1.Files.Rename:input_type -> fallow.v1.RenameRequest
-	14, // 29: fallow.v1.Files.Remove:input_type -> fallow.v1.RemoveRequest
-	15, // 30: fallow.v1.Files.SetAttributes:input_type -> fallow.v1.SetAttributesRequest
-	1,  // 31: fallow.v1.Files.GetQuota:input_type -> fallow.v1.PathRequest
-	17, // 32: fallow.v1.Files.SetQuota:input_type -> fallow.v1.SetQuotaRequest
-	18, // 33: fallow.v1.Files.ListTrash:input_type -> fallow.v1.ListTrashRequest
-	21, // 34: fallow.v1.Files.Restore:input_type -> fallow.v1.RestoreRequest
-	22, // 35: fallow.v1.Files.EmptyTrash:input_type -> fallow.v1.EmptyTrashRequest
-	23, // 36: fallow.v1.Files.SetTrash:input_type -> fallow.v1.SetTrashRequest
-	28, // 37: fallow.v1.Files.Reclaim:input_type -> fallow.v1.AllocateRequest
-	24, // 38: fallow.v1.Files.Create:input_type -> fallow.v1.CreateRequest
-	25, // 39: fallow.v1.Files.Append:input_type -> fallow.v1.AppendRequest
-	28, // 40: fallow.v1.Files.Allocate:input_type -> fallow.v1.AllocateRequest
-	31, // 41: fallow.v1.Files.Commit:input_type -> fallow.v1.CommitRequest
-	26, // 42: fallow.v1.Files.Abort:input_type -> fallow.v1.Lease
-	32, // 43: fallow.v1.Files.Renew:input_type -> fallow.v1.RenewRequest
-	2,  // 44: fallow.v1.Files.Stat:output_type -> fallow.v1.FileInfo
-	4,  // 45: fallow.v1.Files.List:output_type -> fallow.v1.ListResponse
-	5,  // 46: fallow.v1.Files.Summarize:output_type -> fallow.v1.Summary
-	7,  // 47: fallow.v1.Files.Locate:output_type -> fallow.v1.LocateResponse
-	11, // 48: fallow.v1.Files.Check:output_type -> fallow.v1.CheckResponse
-	37, // 49: fallow.v1.Files.Mkdir:output_type -> fallow.v1.Empty
-	37, // 50: fallow.v1.Files.Rename:output_type -> fallow.v1.Empty
-	37, // 51: fallow.v1.Files.Remove:output_type -> fallow.v1.Empty
-	37, // 52: fallow.v1.Files.SetAttributes:output_type -> fallow.v1.Empty
-	16, // 53: fallow.v1.Files.GetQuota:output_type -> fallow.v1.Quota
-	37, // 54: fallow.v1.Files.SetQuota:output_type -> fallow.v1.Empty
-	19, // 55: fallow.v1.Files.ListTrash:output_type -> fallow.v1.ListTrashResponse
-	37, // 56: fallow.v1.Files.Restore:output_type -> fallow.v1.Empty
-	37, // 57: fallow.v1.Files.EmptyTrash:output_type -> fallow.v1.Empty
-	37, // 58: fallow.v1.Files.SetTrash:output_type -> fallow.v1.Empty
-	29, // 59: fallow.v1.Files.Reclaim:output_type -> fallow.v1.Allocation
-	27, // 60: fallow.v1.Files.Create:output_type -> fallow.v1.Opened
-	27, // 61: fallow.v1.Files.Append:output_type -> fallow.v1.Opened
-	29, // 62: fallow.v1.Files.Allocate:output_type -> fallow.v1.Allocation
-	37, // 63: fallow.v1.Files.Commit:output_type -> fallow.v1.Empty
-	37, // 64: fallow.v1.Files.Abort:output_type -> fallow.v1.Empty
-	33, // 65: fallow.v1.Files.Renew:output_type -> fallow.v1.RenewResponse
-	44, // [44:66] is the sub-list for method output_type
-	22, // [22:44] is the sub-list for method input_type
-	22, // [22:22] is the sub-list for extension type_name
-	22, // [22:22] is the sub-list for extension extendee
-	0,  // [0:22] is the sub-list for field type_name
+	40, // 8: fallow.v1.SetAttributesRequest.coding:type_name -> fallow.v1.Coding
+	39, // 9: fallow.v1.Xattrs.values:type_name -> fallow.v1.Xattrs.ValuesEntry
+	25, // 10: fallow.v1.ListTrashResponse.items:type_name -> fallow.v1.Trashed
+	42, // 11: fallow.v1.ListTrashResponse.absent:type_name -> fallow.v1.Absence
+	40, // 12: fallow.v1.CreateRequest.coding:type_name -> fallow.v1.Coding
+	31, // 13: fallow.v1.Opened.lease:type_name -> fallow.v1.Lease
+	40, // 14: fallow.v1.Opened.coding:type_name -> fallow.v1.Coding
+	31, // 15: fallow.v1.AllocateRequest.lease:type_name -> fallow.v1.Lease
+	41, // 16: fallow.v1.Allocation.pipeline:type_name -> fallow.v1.Peer
+	40, // 17: fallow.v1.Allocation.coding:type_name -> fallow.v1.Coding
+	35, // 18: fallow.v1.Allocation.shards:type_name -> fallow.v1.ShardTarget
+	41, // 19: fallow.v1.ShardTarget.peer:type_name -> fallow.v1.Peer
+	31, // 20: fallow.v1.CommitRequest.lease:type_name -> fallow.v1.Lease
+	31, // 21: fallow.v1.RenewRequest.leases:type_name -> fallow.v1.Lease
+	31, // 22: fallow.v1.RenewResponse.unknown:type_name -> fallow.v1.Lease
+	1,  // 23: fallow.v1.Files.Stat:input_type -> fallow.v1.PathRequest
+	3,  // 24: fallow.v1.Files.List:input_type -> fallow.v1.ListRequest
+	1,  // 25: fallow.v1.Files.Summarize:input_type -> fallow.v1.PathRequest
+	6,  // 26: fallow.v1.Files.Locate:input_type -> fallow.v1.LocateRequest
+	10, // 27: fallow.v1.Files.Check:input_type -> fallow.v1.CheckRequest
+	12, // 28: fallow.v1.Files.Mkdir:input_type -> fallow.v1.MkdirRequest
+	13, // 29: fallow.v1.Files.Rename:input_type -> fallow.v1.RenameRequest
+	14, // 30: fallow.v1.Files.Remove:input_type -> fallow.v1.RemoveRequest
+	15, // 31: fallow.v1.Files.SetAttributes:input_type -> fallow.v1.SetAttributesRequest
+	16, // 32: fallow.v1.Files.Truncate:input_type -> fallow.v1.TruncateRequest
+	17, // 33: fallow.v1.Files.Concat:input_type -> fallow.v1.ConcatRequest
+	1,  // 34: fallow.v1.Files.GetXattrs:input_type -> fallow.v1.PathRequest
+	19, // 35: fallow.v1.Files.SetXattr:input_type -> fallow.v1.SetXattrRequest
+	20, // 36: fallow.v1.Files.CheckAccess:input_type -> fallow.v1.CheckAccessRequest
+	1,  // 37: fallow.v1.Files.GetQuota:input_type -> fallow.v1.PathRequest
+	22, // 38: fallow.v1.Files.SetQuota:input_type -> fallow.v1.SetQuotaRequest
+	23, // 39: fallow.v1.Files.ListTrash:input_type -> fallow.v1.ListTrashRequest
+	26, // 40: fallow.v1.Files.Restore:input_type -> fallow.v1.RestoreRequest
+	27, // 41: fallow.v1.Files.EmptyTrash:input_type -> fallow.v1.EmptyTrashRequest
+	28, // 42: fallow.v1.Files.SetTrash:input_type -> fallow.v1.SetTrashRequest
+	33, // 43: fallow.v1.Files.Reclaim:input_type -> fallow.v1.AllocateRequest
+	29, // 44: fallow.v1.Files.Create:input_type -> fallow.v1.CreateRequest
+	30, // 45: fallow.v1.Files.Append:input_type -> fallow.v1.AppendRequest
+	33, // 46: fallow.v1.Files.Allocate:input_type -> fallow.v1.AllocateRequest
+	36, // 47: fallow.v1.Files.Commit:input_type -> fallow.v1.CommitRequest
+	31, // 48: fallow.v1.Files.Abort:input_type -> fallow.v1.Lease
+	37, // 49: fallow.v1.Files.Renew:input_type -> fallow.v1.RenewRequest
+	2,  // 50: fallow.v1.Files.Stat:output_type -> fallow.v1.FileInfo
+	4,  // 51: fallow.v1.Files.List:output_type -> fallow.v1.ListResponse
+	5,  // 52: fallow.v1.Files.Summarize:output_type -> fallow.v1.Summary
+	7,  // 53: fallow.v1.Files.Locate:output_type -> fallow.v1.LocateResponse
+	11, // 54: fallow.v1.Files.Check:output_type -> fallow.v1.CheckResponse
+	43, // 55: fallow.v1.Files.Mkdir:output_type -> fallow.v1.Empty
+	43, // 56: fallow.v1.Files.Rename:output_type -> fallow.v1.Empty
+	43, // 57: fallow.v1.Files.Remove:output_type -> fallow.v1.Empty
+	43, // 58: fallow.v1.Files.SetAttributes:output_type -> fallow.v1.Empty
+	43, // 59: fallow.v1.Files.Truncate:output_type -> fallow.v1.Empty
+	43, // 60: fallow.v1.Files.Concat:output_type -> fallow.v1.Empty
+	18, // 61: fallow.v1.Files.GetXattrs:output_type -> fallow.v1.Xattrs
+	43, // 62: fallow.v1.Files.SetXattr:output_type -> fallow.v1.Empty
+	43, // 63: fallow.v1.Files.CheckAccess:output_type -> fallow.v1.Empty
+	21, // 64: fallow.v1.Files.GetQuota:output_type -> fallow.v1.Quota
+	43, // 65: fallow.v1.Files.SetQuota:output_type -> fallow.v1.Empty
+	24, // 66: fallow.v1.Files.ListTrash:output_type -> fallow.v1.ListTrashResponse
+	43, // 67: fallow.v1.Files.Restore:output_type -> fallow.v1.Empty
+	43, // 68: fallow.v1.Files.EmptyTrash:output_type -> fallow.v1.Empty
+	43, // 69: fallow.v1.Files.SetTrash:output_type -> fallow.v1.Empty
+	34, // 70: fallow.v1.Files.Reclaim:output_type -> fallow.v1.Allocation
+	32, // 71: fallow.v1.Files.Create:output_type -> fallow.v1.Opened
+	32, // 72: fallow.v1.Files.Append:output_type -> fallow.v1.Opened
+	34, // 73: fallow.v1.Files.Allocate:output_type -> fallow.v1.Allocation
+	43, // 74: fallow.v1.Files.Commit:output_type -> fallow.v1.Empty
+	43, // 75: fallow.v1.Files.Abort:output_type -> fallow.v1.Empty
+	38, // 76: fallow.v1.Files.Renew:output_type -> fallow.v1.RenewResponse
+	50, // [50:77] is the sub-list for method output_type
+	23, // [23:50] is the sub-list for method input_type
+	23, // [23:23] is the sub-list for extension type_name
+	23, // [23:23] is the sub-list for extension extendee
+	0,  // [0:23] is the sub-list for field type_name
 }
 
 func init() { file_internal_wire_files_proto_init() }
@@ -2699,15 +3047,15 @@ func file_internal_wire_files_proto_init() {
 	}
 	file_internal_wire_common_proto_init()
 	file_internal_wire_files_proto_msgTypes[14].OneofWrappers = []any{}
-	file_internal_wire_files_proto_msgTypes[16].OneofWrappers = []any{}
-	file_internal_wire_files_proto_msgTypes[22].OneofWrappers = []any{}
+	file_internal_wire_files_proto_msgTypes[21].OneofWrappers = []any{}
+	file_internal_wire_files_proto_msgTypes[27].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_wire_files_proto_rawDesc), len(file_internal_wire_files_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   33,
+			NumMessages:   39,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -28,6 +28,11 @@ const (
 	Files_Rename_FullMethodName        = "/fallow.v1.Files/Rename"
 	Files_Remove_FullMethodName        = "/fallow.v1.Files/Remove"
 	Files_SetAttributes_FullMethodName = "/fallow.v1.Files/SetAttributes"
+	Files_Truncate_FullMethodName      = "/fallow.v1.Files/Truncate"
+	Files_Concat_FullMethodName        = "/fallow.v1.Files/Concat"
+	Files_GetXattrs_FullMethodName     = "/fallow.v1.Files/GetXattrs"
+	Files_SetXattr_FullMethodName      = "/fallow.v1.Files/SetXattr"
+	Files_CheckAccess_FullMethodName   = "/fallow.v1.Files/CheckAccess"
 	Files_GetQuota_FullMethodName      = "/fallow.v1.Files/GetQuota"
 	Files_SetQuota_FullMethodName      = "/fallow.v1.Files/SetQuota"
 	Files_ListTrash_FullMethodName     = "/fallow.v1.Files/ListTrash"
@@ -58,6 +63,13 @@ type FilesClient interface {
 	Rename(ctx context.Context, in *RenameRequest, opts ...grpc.CallOption) (*Empty, error)
 	Remove(ctx context.Context, in *RemoveRequest, opts ...grpc.CallOption) (*Empty, error)
 	SetAttributes(ctx context.Context, in *SetAttributesRequest, opts ...grpc.CallOption) (*Empty, error)
+	// Truncate gives the file a new id, since the bytes under one id never change.
+	Truncate(ctx context.Context, in *TruncateRequest, opts ...grpc.CallOption) (*Empty, error)
+	Concat(ctx context.Context, in *ConcatRequest, opts ...grpc.CallOption) (*Empty, error)
+	// GetXattrs returns all the extended attributes that the caller may see.
+	GetXattrs(ctx context.Context, in *PathRequest, opts ...grpc.CallOption) (*Xattrs, error)
+	SetXattr(ctx context.Context, in *SetXattrRequest, opts ...grpc.CallOption) (*Empty, error)
+	CheckAccess(ctx context.Context, in *CheckAccessRequest, opts ...grpc.CallOption) (*Empty, error)
 	GetQuota(ctx context.Context, in *PathRequest, opts ...grpc.CallOption) (*Quota, error)
 	SetQuota(ctx context.Context, in *SetQuotaRequest, opts ...grpc.CallOption) (*Empty, error)
 	ListTrash(ctx context.Context, in *ListTrashRequest, opts ...grpc.CallOption) (*ListTrashResponse, error)
@@ -169,6 +181,56 @@ func (c *filesClient) SetAttributes(ctx context.Context, in *SetAttributesReques
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	out := new(Empty)
 	err := c.cc.Invoke(ctx, Files_SetAttributes_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *filesClient) Truncate(ctx context.Context, in *TruncateRequest, opts ...grpc.CallOption) (*Empty, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(Empty)
+	err := c.cc.Invoke(ctx, Files_Truncate_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *filesClient) Concat(ctx context.Context, in *ConcatRequest, opts ...grpc.CallOption) (*Empty, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(Empty)
+	err := c.cc.Invoke(ctx, Files_Concat_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *filesClient) GetXattrs(ctx context.Context, in *PathRequest, opts ...grpc.CallOption) (*Xattrs, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(Xattrs)
+	err := c.cc.Invoke(ctx, Files_GetXattrs_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *filesClient) SetXattr(ctx context.Context, in *SetXattrRequest, opts ...grpc.CallOption) (*Empty, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(Empty)
+	err := c.cc.Invoke(ctx, Files_SetXattr_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *filesClient) CheckAccess(ctx context.Context, in *CheckAccessRequest, opts ...grpc.CallOption) (*Empty, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(Empty)
+	err := c.cc.Invoke(ctx, Files_CheckAccess_FullMethodName, in, out, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -320,6 +382,13 @@ type FilesServer interface {
 	Rename(context.Context, *RenameRequest) (*Empty, error)
 	Remove(context.Context, *RemoveRequest) (*Empty, error)
 	SetAttributes(context.Context, *SetAttributesRequest) (*Empty, error)
+	// Truncate gives the file a new id, since the bytes under one id never change.
+	Truncate(context.Context, *TruncateRequest) (*Empty, error)
+	Concat(context.Context, *ConcatRequest) (*Empty, error)
+	// GetXattrs returns all the extended attributes that the caller may see.
+	GetXattrs(context.Context, *PathRequest) (*Xattrs, error)
+	SetXattr(context.Context, *SetXattrRequest) (*Empty, error)
+	CheckAccess(context.Context, *CheckAccessRequest) (*Empty, error)
 	GetQuota(context.Context, *PathRequest) (*Quota, error)
 	SetQuota(context.Context, *SetQuotaRequest) (*Empty, error)
 	ListTrash(context.Context, *ListTrashRequest) (*ListTrashResponse, error)
@@ -373,6 +442,21 @@ func (UnimplementedFilesServer) Remove(context.Context, *RemoveRequest) (*Empty,
 }
 func (UnimplementedFilesServer) SetAttributes(context.Context, *SetAttributesRequest) (*Empty, error) {
 	return nil, status.Error(codes.Unimplemented, "method SetAttributes not implemented")
+}
+func (UnimplementedFilesServer) Truncate(context.Context, *TruncateRequest) (*Empty, error) {
+	return nil, status.Error(codes.Unimplemented, "method Truncate not implemented")
+}
+func (UnimplementedFilesServer) Concat(context.Context, *ConcatRequest) (*Empty, error) {
+	return nil, status.Error(codes.Unimplemented, "method Concat not implemented")
+}
+func (UnimplementedFilesServer) GetXattrs(context.Context, *PathRequest) (*Xattrs, error) {
+	return nil, status.Error(codes.Unimplemented, "method GetXattrs not implemented")
+}
+func (UnimplementedFilesServer) SetXattr(context.Context, *SetXattrRequest) (*Empty, error) {
+	return nil, status.Error(codes.Unimplemented, "method SetXattr not implemented")
+}
+func (UnimplementedFilesServer) CheckAccess(context.Context, *CheckAccessRequest) (*Empty, error) {
+	return nil, status.Error(codes.Unimplemented, "method CheckAccess not implemented")
 }
 func (UnimplementedFilesServer) GetQuota(context.Context, *PathRequest) (*Quota, error) {
 	return nil, status.Error(codes.Unimplemented, "method GetQuota not implemented")
@@ -592,6 +676,96 @@ func _Files_SetAttributes_Handler(srv interface{}, ctx context.Context, dec func
 	}
 	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
 		return srv.(FilesServer).SetAttributes(ctx, req.(*SetAttributesRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _Files_Truncate_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(TruncateRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(FilesServer).Truncate(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Files_Truncate_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(FilesServer).Truncate(ctx, req.(*TruncateRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _Files_Concat_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(ConcatRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(FilesServer).Concat(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Files_Concat_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(FilesServer).Concat(ctx, req.(*ConcatRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _Files_GetXattrs_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(PathRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(FilesServer).GetXattrs(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Files_GetXattrs_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(FilesServer).GetXattrs(ctx, req.(*PathRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _Files_SetXattr_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(SetXattrRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(FilesServer).SetXattr(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Files_SetXattr_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(FilesServer).SetXattr(ctx, req.(*SetXattrRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _Files_CheckAccess_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(CheckAccessRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(FilesServer).CheckAccess(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Files_CheckAccess_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(FilesServer).CheckAccess(ctx, req.(*CheckAccessRequest))
 	}
 	return interceptor(ctx, in, info, handler)
 }
@@ -872,6 +1046,26 @@ var Files_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "SetAttributes",
 			Handler:    _Files_SetAttributes_Handler,
+		},
+		{
+			MethodName: "Truncate",
+			Handler:    _Files_Truncate_Handler,
+		},
+		{
+			MethodName: "Concat",
+			Handler:    _Files_Concat_Handler,
+		},
+		{
+			MethodName: "GetXattrs",
+			Handler:    _Files_GetXattrs_Handler,
+		},
+		{
+			MethodName: "SetXattr",
+			Handler:    _Files_SetXattr_Handler,
+		},
+		{
+			MethodName: "CheckAccess",
+			Handler:    _Files_CheckAccess_Handler,
 		},
 		{
 			MethodName: "GetQuota",
