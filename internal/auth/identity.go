@@ -31,6 +31,10 @@ const (
 	Job        Role = "job" // acts for a user, on files only, while one job runs
 )
 
+// Claimed is the role of a caller whose name a gateway has taken on trust. It is in no
+// certificate, and is good for files only.
+const Claimed Role = "claimed"
+
 // An Identity is who makes a call.
 type Identity struct {
 	Role Role

@@ -14,18 +14,21 @@ type callers uint
 const (
 	admins callers = 1 << iota
 	otherUsers
-	tasks // and planners: whatever has a job's credential
+	tasks   // and planners: whatever has a job's credential
+	claimed // by a gateway that trusts names
 	agents
 	agentJoiners
 	peers // the other servers, and routers
 	serverJoiners
 	relayed // limits the others to calls that a peer makes for them
 
-	users = admins | otherUsers
+	users  = admins | otherUsers
+	filers = users | tasks | claimed
 )
 
 var kinds = map[auth.Role]callers{
-	auth.User: otherUsers, auth.Job: tasks, auth.Agent: agents, auth.AgentJoin: agentJoiners, auth.Server: peers, auth.ServerJoin: serverJoiners,
+	auth.User: otherUsers, auth.Job: tasks, auth.Claimed: claimed,
+	auth.Agent: agents, auth.AgentJoin: agentJoiners, auth.Server: peers, auth.ServerJoin: serverJoiners,
 }
 
 func (c callers) include(id auth.Identity) bool {
@@ -56,34 +59,34 @@ func (r rule) admits(ctx context.Context, caller auth.Identity) bool {
 // rules say who may call what. Nobody may call a method that is not here, but for the
 // signpost's, which every certificate may. Files and jobs then check their own permissions.
 var rules = map[string]rule{
-	wire.Files_Stat_FullMethodName:          {users | tasks, quiet},
-	wire.Files_List_FullMethodName:          {users | tasks, logged},
-	wire.Files_Summarize_FullMethodName:     {users | tasks, quiet},
-	wire.Files_Locate_FullMethodName:        {users | tasks, logged},
-	wire.Files_Check_FullMethodName:         {users | tasks, logged},
-	wire.Files_Mkdir_FullMethodName:         {users | tasks, logged},
-	wire.Files_Rename_FullMethodName:        {users | tasks, logged},
-	wire.Files_Remove_FullMethodName:        {users | tasks, logged},
-	wire.Files_SetAttributes_FullMethodName: {users | tasks, logged},
-	wire.Files_GetQuota_FullMethodName:      {users | tasks, quiet},
-	wire.Files_SetQuota_FullMethodName:      {users, durable}, // it tells all but admins why not
-	wire.Files_ListTrash_FullMethodName:     {users | tasks, quiet},
-	wire.Files_Restore_FullMethodName:       {users | tasks, logged},
-	wire.Files_EmptyTrash_FullMethodName:    {users | tasks, logged},
+	wire.Files_Stat_FullMethodName:          {filers, quiet},
+	wire.Files_List_FullMethodName:          {filers, logged},
+	wire.Files_Summarize_FullMethodName:     {filers, quiet},
+	wire.Files_Locate_FullMethodName:        {filers, logged},
+	wire.Files_Check_FullMethodName:         {filers, logged},
+	wire.Files_Mkdir_FullMethodName:         {filers, logged},
+	wire.Files_Rename_FullMethodName:        {filers, logged},
+	wire.Files_Remove_FullMethodName:        {filers, logged},
+	wire.Files_SetAttributes_FullMethodName: {filers, logged},
+	wire.Files_GetQuota_FullMethodName:      {filers, quiet},
+	wire.Files_SetQuota_FullMethodName:      {users | claimed, durable}, // it tells all but admins why not
+	wire.Files_ListTrash_FullMethodName:     {filers, quiet},
+	wire.Files_Restore_FullMethodName:       {filers, logged},
+	wire.Files_EmptyTrash_FullMethodName:    {filers, logged},
 	wire.Files_SetTrash_FullMethodName:      {users, durable}, // likewise
-	wire.Files_Create_FullMethodName:        {users | tasks, logged},
-	wire.Files_Append_FullMethodName:        {users | tasks, logged},
-	wire.Files_Allocate_FullMethodName:      {users | tasks, quiet},
-	wire.Files_Reclaim_FullMethodName:       {users | tasks, quiet},
-	wire.Files_Commit_FullMethodName:        {users | tasks, quiet},
-	wire.Files_Abort_FullMethodName:         {users | tasks, quiet},
-	wire.Files_Renew_FullMethodName:         {users | tasks, quiet},
+	wire.Files_Create_FullMethodName:        {filers, logged},
+	wire.Files_Append_FullMethodName:        {filers, logged},
+	wire.Files_Allocate_FullMethodName:      {filers, quiet},
+	wire.Files_Reclaim_FullMethodName:       {filers, quiet},
+	wire.Files_Commit_FullMethodName:        {filers, quiet},
+	wire.Files_Abort_FullMethodName:         {filers, quiet},
+	wire.Files_Renew_FullMethodName:         {filers, quiet},
 
-	wire.Files_Truncate_FullMethodName:    {users | tasks, logged},
-	wire.Files_Concat_FullMethodName:      {users | tasks, logged},
-	wire.Files_GetXattrs_FullMethodName:   {users | tasks, quiet},
-	wire.Files_SetXattr_FullMethodName:    {users | tasks, logged},
-	wire.Files_CheckAccess_FullMethodName: {users | tasks, quiet},
+	wire.Files_Truncate_FullMethodName:    {filers, logged},
+	wire.Files_Concat_FullMethodName:      {filers, logged},
+	wire.Files_GetXattrs_FullMethodName:   {filers, quiet},
+	wire.Files_SetXattr_FullMethodName:    {filers, logged},
+	wire.Files_CheckAccess_FullMethodName: {filers, quiet},
 
 	wire.Jobs_Submit_FullMethodName:         {users, logged},
 	wire.Jobs_Query_FullMethodName:          {users, logged},
@@ -101,7 +104,7 @@ var rules = map[string]rule{
 	wire.Jobs_ResumeSchedule_FullMethodName: {users, logged},
 	wire.Jobs_RemoveSchedule_FullMethodName: {users, logged},
 
-	wire.Cluster_Status_FullMethodName:      {users, quiet},
+	wire.Cluster_Status_FullMethodName:      {users | claimed, quiet},
 	wire.Cluster_Nodes_FullMethodName:       {users, quiet},
 	wire.Cluster_Tenants_FullMethodName:     {users, quiet},
 	wire.Cluster_History_FullMethodName:     {users, quiet},

@@ -138,6 +138,9 @@ func identify(s source, id auth.Identity) (auth.Identity, error) {
 	if id.Role == auth.Agent {
 		return id, checkNode(s, id)
 	}
+	if id.Role == auth.Claimed {
+		return withRights(s.user(id.Name), id), nil
+	}
 	if id.Role != auth.User && id.Role != auth.Job {
 		return id, nil
 	}

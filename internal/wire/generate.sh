@@ -5,4 +5,4 @@ set -eu
 cd "$(dirname "$0")/../.."
 protoc --go_out=. --go_opt=paths=source_relative \
 	--go-grpc_out=. --go-grpc_opt=paths=source_relative \
-	internal/wire/*.proto internal/record/*.proto
+	internal/wire/*.proto internal/record/*.proto internal/storage/hdfs/*/*.proto
