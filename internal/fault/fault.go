@@ -22,6 +22,13 @@ var (
 	ErrUnauthenticated = errors.New("credential not accepted")
 	// ErrElsewhere refuses a call that has come to the wrong subcluster.
 	ErrElsewhere = Newf(fs.ErrInvalid, "in another subcluster")
+	// ErrSpaceQuota and ErrNameQuota refuse what a folder's quota has no room for.
+	ErrSpaceQuota = Newf(ErrNoSpace, "space quota exceeded")
+	ErrNameQuota  = Newf(ErrNoSpace, "name quota exceeded")
+	// ErrMountPoint refuses to rename, remove or replace a mount point, or a folder above one.
+	ErrMountPoint = Newf(fs.ErrInvalid, "is a mount point")
+	// ErrCrossMount refuses a rename in a federation, where a copy would do.
+	ErrCrossMount = Newf(fs.ErrInvalid, "cannot be renamed across mounts")
 
 	// These pass: the same call may succeed later.
 	ErrBusy        = errors.New("node is busy with its tenant")

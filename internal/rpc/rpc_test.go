@@ -109,6 +109,7 @@ func TestErrorsKeepTheirKindAndText(t *testing.T) {
 	kinds := []error{
 		fs.ErrNotExist, fs.ErrExist, fs.ErrPermission, fs.ErrInvalid, fault.ErrNotDir, fault.ErrIsDir, fault.ErrNotEmpty, fault.ErrNoSpace,
 		fault.ErrLeased, fault.ErrStale, fault.ErrCorrupt, fault.ErrLost, fault.ErrUnauthenticated, fault.ErrBusy,
+		fault.ErrSpaceQuota, fault.ErrNameQuota, fault.ErrMountPoint, fault.ErrCrossMount,
 	}
 	for _, kind := range kinds {
 		sent := fmt.Errorf("bad \xff byte: %w", kind)

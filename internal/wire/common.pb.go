@@ -45,6 +45,10 @@ const (
 	Fault_MOVING          Fault_Kind = 18
 	Fault_ELSEWHERE       Fault_Kind = 19
 	Fault_NO_ATTRIBUTE    Fault_Kind = 20
+	Fault_SPACE_QUOTA     Fault_Kind = 21
+	Fault_NAME_QUOTA      Fault_Kind = 22
+	Fault_MOUNT_POINT     Fault_Kind = 23
+	Fault_CROSS_MOUNT     Fault_Kind = 24
 )
 
 // Enum value maps for Fault_Kind.
@@ -71,6 +75,10 @@ var (
 		18: "MOVING",
 		19: "ELSEWHERE",
 		20: "NO_ATTRIBUTE",
+		21: "SPACE_QUOTA",
+		22: "NAME_QUOTA",
+		23: "MOUNT_POINT",
+		24: "CROSS_MOUNT",
 	}
 	Fault_Kind_value = map[string]int32{
 		"OTHER":           0,
@@ -94,6 +102,10 @@ var (
 		"MOVING":          18,
 		"ELSEWHERE":       19,
 		"NO_ATTRIBUTE":    20,
+		"SPACE_QUOTA":     21,
+		"NAME_QUOTA":      22,
+		"MOUNT_POINT":     23,
+		"CROSS_MOUNT":     24,
 	}
 )
 
@@ -453,10 +465,10 @@ var File_internal_wire_common_proto protoreflect.FileDescriptor
 const file_internal_wire_common_proto_rawDesc = "" +
 	"\n" +
 	"\x1ainternal/wire/common.proto\x12\tfallow.v1\"\a\n" +
-	"\x05Empty\"\xf3\x02\n" +
+	"\x05Empty\"\xb6\x03\n" +
 	"\x05Fault\x12)\n" +
 	"\x04kind\x18\x01 \x01(\x0e2\x15.fallow.v1.Fault.KindR\x04kind\x12\x18\n" +
-	"\amessage\x18\x02 \x01(\tR\amessage\"\xa4\x02\n" +
+	"\amessage\x18\x02 \x01(\tR\amessage\"\xe7\x02\n" +
 	"\x04Kind\x12\t\n" +
 	"\x05OTHER\x10\x00\x12\r\n" +
 	"\tNOT_EXIST\x10\x01\x12\t\n" +
@@ -483,7 +495,12 @@ const file_internal_wire_common_proto_rawDesc = "" +
 	"\n" +
 	"\x06MOVING\x10\x12\x12\r\n" +
 	"\tELSEWHERE\x10\x13\x12\x10\n" +
-	"\fNO_ATTRIBUTE\x10\x14\"D\n" +
+	"\fNO_ATTRIBUTE\x10\x14\x12\x0f\n" +
+	"\vSPACE_QUOTA\x10\x15\x12\x0e\n" +
+	"\n" +
+	"NAME_QUOTA\x10\x16\x12\x0f\n" +
+	"\vMOUNT_POINT\x10\x17\x12\x0f\n" +
+	"\vCROSS_MOUNT\x10\x18\"D\n" +
 	"\tResources\x12\x1f\n" +
 	"\vmilli_cores\x18\x01 \x01(\x03R\n" +
 	"milliCores\x12\x16\n" +

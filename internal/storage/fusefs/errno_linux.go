@@ -4,10 +4,10 @@ import (
 	"context"
 	"errors"
 	"io/fs"
-	"strings"
 	"syscall"
 
 	"github.com/fallow/fallow/client"
+	"github.com/fallow/fallow/internal/fault"
 )
 
 // errnos is in order: a kind comes before any that it also matches.
@@ -20,6 +20,10 @@ var errnos = []struct {
 	{client.ErrNotEmpty, syscall.ENOTEMPTY, true},
 	{client.ErrNotDir, syscall.ENOTDIR, true},
 	{client.ErrIsDir, syscall.EISDIR, true},
+	{fault.ErrCrossMount, syscall.EXDEV, true}, // on which mv copies
+	{fault.ErrMountPoint, syscall.EBUSY, false},
+	{fault.ErrSpaceQuota, syscall.EDQUOT, false},
+	{fault.ErrNameQuota, syscall.EDQUOT, false},
 	{client.ErrNoSpace, syscall.ENOSPC, false},
 	{client.ErrLeased, syscall.EBUSY, false},
 	{client.ErrLost, syscall.EIO, false},
@@ -30,17 +34,6 @@ var errnos = []struct {
 	{fs.ErrPermission, syscall.EACCES, true},
 	{fs.ErrInvalid, syscall.EINVAL, false},
 	{fs.ErrClosed, syscall.ENOTCONN, true},
-}
-
-// refinements tell apart errors of one kind, by a phrase, where programs act on the difference.
-var refinements = []struct {
-	from   syscall.Errno
-	phrase string
-	to     syscall.Errno
-}{
-	{syscall.ENOSPC, "the quota of ", syscall.EDQUOT},
-	{syscall.EINVAL, "nothing can be renamed ", syscall.EXDEV}, // on which mv copies
-	{syscall.EINVAL, " mount point", syscall.EBUSY},
 }
 
 // errno translates err, and logs it if that loses its cause.
@@ -56,11 +49,6 @@ func (v *volume) errno(err error) syscall.Errno {
 		if errors.Is(err, e.kind) {
 			errno, plain = e.errno, e.plain
 			break
-		}
-	}
-	for _, r := range refinements {
-		if errno == r.from && strings.Contains(err.Error(), r.phrase) {
-			errno = r.to
 		}
 	}
 	if !plain {

@@ -169,9 +169,9 @@ func (t *Table) CheckLoose(p, verb string) error {
 		switch {
 		case m.Origin == record.Mount_RENAME:
 		case m.Path == p:
-			return refuse("%s is a mount point, and cannot be %s; see `fallow mounts ls`", p, verb)
+			return fault.Newf(fault.ErrMountPoint, "%s is a mount point, and cannot be %s; see `fallow mounts ls`", p, verb)
 		default:
-			return refuse("%s holds the mount point %s, and cannot be %s; see `fallow mounts ls`", p, m.Path, verb)
+			return fault.Newf(fault.ErrMountPoint, "%s holds the mount point %s, and cannot be %s; see `fallow mounts ls`", p, m.Path, verb)
 		}
 	}
 	return nil
@@ -209,7 +209,7 @@ func (t *Table) checkDestination(p string, overwrite bool) error {
 // That would need a mount for nearly every name.
 func (t *Table) CheckUnhashed(p string) error {
 	if folder := path.Dir(p); t.Spread(folder) {
-		return refuse("%s is spread over several subclusters by name, so nothing can be renamed into it; copy it there instead", folder)
+		return fault.Newf(fault.ErrCrossMount, "%s is spread over several subclusters by name, so nothing can be renamed into it; copy it there instead", folder)
 	}
 	return nil
 }

@@ -129,7 +129,7 @@ func admit(v *journal.View, at place, u usage, from uint64) error {
 func checkGain(v *journal.View, dir uint64, t *record.Tally, gain usage) error {
 	const advice = "remove something, or have an admin raise it with `fallow fs quota set`"
 	if t.MaxNames > 0 && gain.names > 0 && t.Names+gain.names > t.MaxNames {
-		return fault.Newf(fault.ErrNoSpace, "the quota of %s is exceeded: it allows %d names, has %d, and this needs %d more; %s",
+		return fault.Newf(fault.ErrNameQuota, "the quota of %s is exceeded: it allows %d names, has %d, and this needs %d more; %s",
 			folderPath(v, dir), t.MaxNames, t.Names, gain.names, advice)
 	}
 	if t.MaxSpace == 0 || gain.space <= 0 {
@@ -144,7 +144,7 @@ func checkGain(v *journal.View, dir uint64, t *record.Tally, gain usage) error {
 	if claims > 0 {
 		use += fmt.Sprintf(" and %s being written", size.Format(claims))
 	}
-	return fault.Newf(fault.ErrNoSpace, "the quota of %s is exceeded: it allows %s of space with copies and parity, has %s, and this needs %s more; %s",
+	return fault.Newf(fault.ErrSpaceQuota, "the quota of %s is exceeded: it allows %s of space with copies and parity, has %s, and this needs %s more; %s",
 		p, size.Format(t.MaxSpace), use, size.Format(gain.space), advice)
 }
 

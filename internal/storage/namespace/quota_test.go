@@ -45,8 +45,8 @@ func (v *verdict) foresee(call func(next model)) model {
 	call(next)
 	for p, n := range v.model {
 		if before, after := v.use(p), next.use(p); next[p].limit == n.limit {
-			v.refuse(n.limit.names > 0 && after.names > max(before.names, n.limit.names), fault.ErrNoSpace)
-			v.refuse(n.limit.space > 0 && after.space > max(before.space, n.limit.space), fault.ErrNoSpace)
+			v.refuse(n.limit.names > 0 && after.names > max(before.names, n.limit.names), fault.ErrNameQuota)
+			v.refuse(n.limit.space > 0 && after.space > max(before.space, n.limit.space), fault.ErrSpaceQuota)
 		}
 	}
 	return next

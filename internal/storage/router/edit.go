@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"io/fs"
 
 	"github.com/fallow/fallow/internal/fault"
 	"github.com/fallow/fallow/internal/record"
@@ -73,7 +72,7 @@ func (r *Router) Rename(ctx context.Context, req *wire.RenameRequest) (*wire.Emp
 			from.Own = from.Own || to.Own
 			return r.files(t, from).Rename(ctx, &wire.RenameRequest{From: from.Path, To: to.Path, Overwrite: req.Overwrite})
 		case from.Own || to.Own:
-			return nil, fault.Newf(fs.ErrInvalid, "through a mount of a subcluster's root, nothing can be renamed to or from another subcluster or a mount; copy it instead")
+			return nil, fault.Newf(fault.ErrCrossMount, "through a mount of a subcluster's root, nothing can be renamed to or from another subcluster or a mount; copy it instead")
 		}
 		return &wire.Empty{}, r.session.Operate(ctx, &record.Operation{Kind: record.Operation_RENAME, Paths: []string{from.Path, to.Path}, Force: req.Overwrite})
 	})

@@ -34,7 +34,7 @@ func (e *edit) eachPart(dir string, fn func(dir string, folder namespace.Entry, 
 		case m.Origin == record.Mount_RENAME && !e.t.Ways[m.Path].GetDir():
 			return fault.Newf(fault.ErrMoving, "%s has yet to follow its rename to the subcluster %s", m.Path, e.t.Host(m.Path))
 		case !e.t.Ways[m.Path].GetDir():
-			return fault.Newf(fs.ErrInvalid, "the file %s is a mount point, and cannot be replaced; see `fallow mounts ls`", m.Path)
+			return fault.Newf(fault.ErrMountPoint, "the file %s is a mount point, and cannot be replaced; see `fallow mounts ls`", m.Path)
 		default:
 			dirs = append(dirs, slices.DeleteFunc(mount.Way(m.Path), func(p string) bool { return !mount.Within(p, dir) })...)
 		}
