@@ -75,6 +75,13 @@ func (a *Authority) TokenKey(node, disk string) []byte {
 	return mac.Sum(nil)
 }
 
+// DelegationKey returns the secret that signs the tokens of Hadoop's clients.
+func (a *Authority) DelegationKey() []byte {
+	mac := hmac.New(sha256.New, a.pem)
+	fmt.Fprint(mac, "delegation tokens")
+	return mac.Sum(nil)
+}
+
 // Sign certifies that the holder of a public key, in PKIX form, is id.
 func (a *Authority) Sign(id Identity, publicKey []byte, life Life) (string, error) {
 	public, err := x509.ParsePKIXPublicKey(publicKey)

@@ -1,0 +1,2 @@
+// Package ipcpb declares the messages that frame Hadoop's RPC.
+package ipcpb
