@@ -56,7 +56,7 @@ func (c *attributeCache) Invoke(ctx context.Context, method string, req, reply a
 	case wire.Files_Stat_FullMethodName:
 		return c.stat(ctx, req.(*wire.PathRequest), reply.(*wire.FileInfo), opts)
 	case wire.Files_List_FullMethodName, wire.Files_Locate_FullMethodName, wire.Files_Summarize_FullMethodName,
-		wire.Files_Check_FullMethodName, wire.Files_Allocate_FullMethodName:
+		wire.Files_Check_FullMethodName, wire.Files_Allocate_FullMethodName, wire.Files_GetXattrs_FullMethodName:
 	default:
 		defer c.forget()
 	}

@@ -51,7 +51,7 @@ func TestReadsGoAroundAFrozenNode(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	replicated, coded := &wire.Block{Length: int64(len(data))}, &wire.Block{Length: int64(len(data)), Coding: wire.NewCoding(scheme)}
+	replicated, coded := &wire.Block{Length: int64(len(data))}, &wire.Block{Length: int64(len(data)), Size: int64(len(data)), Coding: wire.NewCoding(scheme)}
 	for i, shard := range shards {
 		replicated.Copies = append(replicated.Copies, serveCopy(t, i, data, i == 0))
 		coded.Copies = append(coded.Copies, serveCopy(t, i, shard, i == 0))

@@ -83,7 +83,7 @@ type shardRead struct {
 
 func newGather(r *blockReader, b *wire.Block, s erasure.Scheme, start, end int64) *gather {
 	g := &gather{reader: r, block: b, scheme: s, shards: make([]shardRead, s.Shards()), memory: shardBuffers.Get().(*[]byte)}
-	for p := range s.Pieces(b.Length, start, end) {
+	for p := range s.Pieces(b.Size, start, end) {
 		piece := span{p.ShardOffset, p.ShardOffset + p.Length}
 		g.shards[p.Shard].wanted, g.whole = g.shards[p.Shard].wanted.union(piece), g.whole.union(piece)
 	}
@@ -260,7 +260,7 @@ func (g *gather) assemble(p []byte, offset int64) bool {
 			return false
 		}
 	}
-	for piece := range g.scheme.Pieces(g.block.Length, offset, offset+int64(len(p))) {
+	for piece := range g.scheme.Pieces(g.block.Size, offset, offset+int64(len(p))) {
 		copy(p[piece.Offset-offset:][:piece.Length], g.shards[piece.Shard].buf[piece.ShardOffset-g.whole.start:])
 	}
 	return true

@@ -47,7 +47,7 @@ var decisions = []struct{ service, methods, callers string }{
 	{"Fleet", "Enroll", "agent.join"},
 	{"Fleet", "Attend", "agent"},
 	// These are an agent's, which takes calls only from its leader.
-	{"Replicas", "Inventory Fetch Verify Delete", ""},
+	{"Replicas", "Inventory Fetch Verify Delete Trim", ""},
 	{"Tasks", "Run Stream", ""},
 }
 

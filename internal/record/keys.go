@@ -23,6 +23,7 @@ var (
 	Links   = table('i') // inode: Link
 	Leases  = table('l') // inode: Lease
 	Feeders = table('a') // inode, inode whose lease feeds it: Mark
+	Xattrs  = table('d') // inode, name: Text
 	Tallies = table('q') // folder's inode: Tally
 	Heights = table('h') // folder's inode: Number, at least the levels below it
 	Claims  = table('c') // path, inode of a file that is meant for it: Number, space

@@ -508,7 +508,10 @@ type Inode struct {
 	Owner     string                 `protobuf:"bytes,4,opt,name=owner,proto3" json:"owner,omitempty"`
 	Group     string                 `protobuf:"bytes,5,opt,name=group,proto3" json:"group,omitempty"`
 	Modified  int64                  `protobuf:"varint,6,opt,name=modified,proto3" json:"modified,omitempty"`
-	Size      int64                  `protobuf:"varint,7,opt,name=size,proto3" json:"size,omitempty"` // the visible length: every byte of it is durable
+	Accessed  int64                  `protobuf:"varint,13,opt,name=accessed,proto3" json:"accessed,omitempty"`   // only ever set on request
+	Annotated bool                   `protobuf:"varint,14,opt,name=annotated,proto3" json:"annotated,omitempty"` // it may have extended attributes
+	Size      int64                  `protobuf:"varint,7,opt,name=size,proto3" json:"size,omitempty"`            // the visible length: every byte of it is durable
+	Slack     int64                  `protobuf:"varint,15,opt,name=slack,proto3" json:"slack,omitempty"`         // bytes that have been cut off, but are still in its coded blocks
 	Replicas  uint32                 `protobuf:"varint,8,opt,name=replicas,proto3" json:"replicas,omitempty"`
 	BlockSize int64                  `protobuf:"varint,9,opt,name=block_size,json=blockSize,proto3" json:"block_size,omitempty"`
 	// A file's, if it is coded; replicas is then for blocks too small to code. A
@@ -591,9 +594,30 @@ func (x *Inode) GetModified() int64 {
 	return 0
 }
 
+func (x *Inode) GetAccessed() int64 {
+	if x != nil {
+		return x.Accessed
+	}
+	return 0
+}
+
+func (x *Inode) GetAnnotated() bool {
+	if x != nil {
+		return x.Annotated
+	}
+	return false
+}
+
 func (x *Inode) GetSize() int64 {
 	if x != nil {
 		return x.Size
+	}
+	return 0
+}
+
+func (x *Inode) GetSlack() int64 {
+	if x != nil {
+		return x.Slack
 	}
 	return 0
 }
@@ -1022,8 +1046,9 @@ func (x *Lease) GetFederated() bool {
 	return false
 }
 
-// An Extent is a file's use of a block: all of it, or a piece that records were
-// appended in. A block's pieces are in one file, and the first starts at 0.
+// An Extent is a file's use of a block: all of it, a piece that records were appended
+// in, or what a truncation has left. A block's pieces are in one file, and the first
+// starts at 0.
 type Extent struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Block         uint64                 `protobuf:"varint,1,opt,name=block,proto3" json:"block,omitempty"`
@@ -1095,6 +1120,7 @@ type Block struct {
 	Damaged       []uint64               `protobuf:"varint,5,rep,packed,name=damaged,proto3" json:"damaged,omitempty"` // these hold it with some bad chunks
 	Pending       *Pending               `protobuf:"bytes,6,opt,name=pending,proto3" json:"pending,omitempty"`
 	Shard         *Shard                 `protobuf:"bytes,7,opt,name=shard,proto3" json:"shard,omitempty"`
+	Cut           bool                   `protobuf:"varint,8,opt,name=cut,proto3" json:"cut,omitempty"` // it has been shortened, and will not grow again
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1176,6 +1202,13 @@ func (x *Block) GetShard() *Shard {
 		return x.Shard
 	}
 	return nil
+}
+
+func (x *Block) GetCut() bool {
+	if x != nil {
+		return x.Cut
+	}
+	return false
 }
 
 type Shard struct {
@@ -2945,15 +2978,18 @@ const file_internal_record_record_proto_rawDesc = "" +
 	"\fDELETE_RANGE\x10\x02\"\x1e\n" +
 	"\x06Number\x12\x14\n" +
 	"\x05value\x18\x01 \x01(\x04R\x05value\"\x06\n" +
-	"\x04Mark\"\x9d\x02\n" +
+	"\x04Mark\"\xed\x02\n" +
 	"\x05Inode\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x04R\x02id\x12\x10\n" +
 	"\x03dir\x18\x02 \x01(\bR\x03dir\x12\x12\n" +
 	"\x04mode\x18\x03 \x01(\rR\x04mode\x12\x14\n" +
 	"\x05owner\x18\x04 \x01(\tR\x05owner\x12\x14\n" +
 	"\x05group\x18\x05 \x01(\tR\x05group\x12\x1a\n" +
-	"\bmodified\x18\x06 \x01(\x03R\bmodified\x12\x12\n" +
-	"\x04size\x18\a \x01(\x03R\x04size\x12\x1a\n" +
+	"\bmodified\x18\x06 \x01(\x03R\bmodified\x12\x1a\n" +
+	"\baccessed\x18\r \x01(\x03R\baccessed\x12\x1c\n" +
+	"\tannotated\x18\x0e \x01(\bR\tannotated\x12\x12\n" +
+	"\x04size\x18\a \x01(\x03R\x04size\x12\x14\n" +
+	"\x05slack\x18\x0f \x01(\x03R\x05slack\x12\x1a\n" +
 	"\breplicas\x18\b \x01(\rR\breplicas\x12\x1d\n" +
 	"\n" +
 	"block_size\x18\t \x01(\x03R\tblockSize\x12-\n" +
@@ -2991,7 +3027,7 @@ const file_internal_record_record_proto_rawDesc = "" +
 	"\x06Extent\x12\x14\n" +
 	"\x05block\x18\x01 \x01(\x04R\x05block\x12\x14\n" +
 	"\x05start\x18\x02 \x01(\x03R\x05start\x12\x14\n" +
-	"\x05piece\x18\x03 \x01(\x03R\x05piece\"\xdb\x01\n" +
+	"\x05piece\x18\x03 \x01(\x03R\x05piece\"\xed\x01\n" +
 	"\x05Block\x12\x10\n" +
 	"\x03gen\x18\x01 \x01(\x04R\x03gen\x12\x16\n" +
 	"\x06length\x18\x02 \x01(\x03R\x06length\x12\x1a\n" +
@@ -2999,7 +3035,8 @@ const file_internal_record_record_proto_rawDesc = "" +
 	"\x05nodes\x18\x04 \x03(\x04R\x05nodes\x12\x18\n" +
 	"\adamaged\x18\x05 \x03(\x04R\adamaged\x120\n" +
 	"\apending\x18\x06 \x01(\v2\x16.fallow.record.PendingR\apending\x12*\n" +
-	"\x05shard\x18\a \x01(\v2\x14.fallow.record.ShardR\x05shard\"|\n" +
+	"\x05shard\x18\a \x01(\v2\x14.fallow.record.ShardR\x05shard\x12\x10\n" +
+	"\x03cut\x18\b \x01(\bR\x03cut\"|\n" +
 	"\x05Shard\x12-\n" +
 	"\x06coding\x18\x01 \x01(\v2\x15.fallow.record.CodingR\x06coding\x12\x14\n" +
 	"\x05index\x18\x02 \x01(\rR\x05index\x12\x12\n" +

@@ -76,6 +76,7 @@ var lanes = map[string]*lane{
 	wire.Jobs_Get_FullMethodName:    polls,
 	wire.Jobs_Cancel_FullMethodName: polls,
 
+	wire.Files_Concat_FullMethodName:      submissions,
 	wire.Jobs_Submit_FullMethodName:       submissions,
 	wire.Jobs_Query_FullMethodName:        submissions,
 	wire.Workspace_Prepare_FullMethodName: submissions,

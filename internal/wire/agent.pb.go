@@ -2695,12 +2695,13 @@ const file_internal_wire_agent_proto_rawDesc = "" +
 	"\x06Assign\x12\x18.fallow.v1.AssignRequest\x1a\x15.fallow.v1.Assignment\x122\n" +
 	"\x04Seek\x12\x14.fallow.v1.NodeNames\x1a\x14.fallow.v1.Sightings\x12=\n" +
 	"\x06Enroll\x12\x18.fallow.v1.EnrollRequest\x1a\x19.fallow.v1.EnrollResponse\x126\n" +
-	"\x06Attend\x12\x14.fallow.v1.Heartbeat\x1a\x12.fallow.v1.Welcome(\x010\x012\xe1\x01\n" +
+	"\x06Attend\x12\x14.fallow.v1.Heartbeat\x1a\x12.fallow.v1.Welcome(\x010\x012\x93\x02\n" +
 	"\bReplicas\x127\n" +
 	"\tInventory\x12\x10.fallow.v1.Empty\x1a\x16.fallow.v1.ReplicaList0\x01\x122\n" +
 	"\x05Fetch\x12\x17.fallow.v1.FetchRequest\x1a\x10.fallow.v1.Empty\x12.\n" +
 	"\x06Verify\x12\x12.fallow.v1.Replica\x1a\x10.fallow.v1.Empty\x128\n" +
-	"\x06Delete\x12\x16.fallow.v1.ReplicaList\x1a\x16.fallow.v1.ReplicaList2t\n" +
+	"\x06Delete\x12\x16.fallow.v1.ReplicaList\x1a\x16.fallow.v1.ReplicaList\x120\n" +
+	"\x04Trim\x12\x16.fallow.v1.ReplicaList\x1a\x10.fallow.v1.Empty2t\n" +
 	"\x05Tasks\x12.\n" +
 	"\x03Run\x12\x0f.fallow.v1.Task\x1a\x14.fallow.v1.TaskEvent0\x01\x12;\n" +
 	"\x06Stream\x12\x16.fallow.v1.StreamOrder\x1a\x15.fallow.v1.StreamNews(\x010\x01B/Z-github.com/fallow/fallow/internal/wireb\x06proto3"
@@ -2803,20 +2804,22 @@ var file_internal_wire_agent_proto_depIdxs = []int32{
 	14, // 37: fallow.v1.Replicas.Fetch:input_type -> fallow.v1.FetchRequest
 	12, // 38: fallow.v1.Replicas.Verify:input_type -> fallow.v1.Replica
 	13, // 39: fallow.v1.Replicas.Delete:input_type -> fallow.v1.ReplicaList
-	16, // 40: fallow.v1.Tasks.Run:input_type -> fallow.v1.Task
-	26, // 41: fallow.v1.Tasks.Stream:input_type -> fallow.v1.StreamOrder
-	2,  // 42: fallow.v1.Fleet.Assign:output_type -> fallow.v1.Assignment
-	4,  // 43: fallow.v1.Fleet.Seek:output_type -> fallow.v1.Sightings
-	7,  // 44: fallow.v1.Fleet.Enroll:output_type -> fallow.v1.EnrollResponse
-	11, // 45: fallow.v1.Fleet.Attend:output_type -> fallow.v1.Welcome
-	13, // 46: fallow.v1.Replicas.Inventory:output_type -> fallow.v1.ReplicaList
-	40, // 47: fallow.v1.Replicas.Fetch:output_type -> fallow.v1.Empty
-	40, // 48: fallow.v1.Replicas.Verify:output_type -> fallow.v1.Empty
-	13, // 49: fallow.v1.Replicas.Delete:output_type -> fallow.v1.ReplicaList
-	23, // 50: fallow.v1.Tasks.Run:output_type -> fallow.v1.TaskEvent
-	31, // 51: fallow.v1.Tasks.Stream:output_type -> fallow.v1.StreamNews
-	42, // [42:52] is the sub-list for method output_type
-	32, // [32:42] is the sub-list for method input_type
+	13, // 40: fallow.v1.Replicas.Trim:input_type -> fallow.v1.ReplicaList
+	16, // 41: fallow.v1.Tasks.Run:input_type -> fallow.v1.Task
+	26, // 42: fallow.v1.Tasks.Stream:input_type -> fallow.v1.StreamOrder
+	2,  // 43: fallow.v1.Fleet.Assign:output_type -> fallow.v1.Assignment
+	4,  // 44: fallow.v1.Fleet.Seek:output_type -> fallow.v1.Sightings
+	7,  // 45: fallow.v1.Fleet.Enroll:output_type -> fallow.v1.EnrollResponse
+	11, // 46: fallow.v1.Fleet.Attend:output_type -> fallow.v1.Welcome
+	13, // 47: fallow.v1.Replicas.Inventory:output_type -> fallow.v1.ReplicaList
+	40, // 48: fallow.v1.Replicas.Fetch:output_type -> fallow.v1.Empty
+	40, // 49: fallow.v1.Replicas.Verify:output_type -> fallow.v1.Empty
+	13, // 50: fallow.v1.Replicas.Delete:output_type -> fallow.v1.ReplicaList
+	40, // 51: fallow.v1.Replicas.Trim:output_type -> fallow.v1.Empty
+	23, // 52: fallow.v1.Tasks.Run:output_type -> fallow.v1.TaskEvent
+	31, // 53: fallow.v1.Tasks.Stream:output_type -> fallow.v1.StreamNews
+	43, // [43:54] is the sub-list for method output_type
+	32, // [32:43] is the sub-list for method input_type
 	32, // [32:32] is the sub-list for extension type_name
 	32, // [32:32] is the sub-list for extension extendee
 	0,  // [0:32] is the sub-list for field type_name

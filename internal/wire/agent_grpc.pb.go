@@ -248,6 +248,7 @@ const (
 	Replicas_Fetch_FullMethodName     = "/fallow.v1.Replicas/Fetch"
 	Replicas_Verify_FullMethodName    = "/fallow.v1.Replicas/Verify"
 	Replicas_Delete_FullMethodName    = "/fallow.v1.Replicas/Delete"
+	Replicas_Trim_FullMethodName      = "/fallow.v1.Replicas/Trim"
 )
 
 // ReplicasClient is the client API for Replicas service.
@@ -262,6 +263,8 @@ type ReplicasClient interface {
 	// Delete spares a replica whose generation is above the one given. It returns
 	// those that have to wait for a disk that does not answer.
 	Delete(ctx context.Context, in *ReplicaList, opts ...grpc.CallOption) (*ReplicaList, error)
+	// Trim cuts down the replicas that are longer than given.
+	Trim(ctx context.Context, in *ReplicaList, opts ...grpc.CallOption) (*Empty, error)
 }
 
 type replicasClient struct {
@@ -321,6 +324,16 @@ func (c *replicasClient) Delete(ctx context.Context, in *ReplicaList, opts ...gr
 	return out, nil
 }
 
+func (c *replicasClient) Trim(ctx context.Context, in *ReplicaList, opts ...grpc.CallOption) (*Empty, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(Empty)
+	err := c.cc.Invoke(ctx, Replicas_Trim_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 // ReplicasServer is the server API for Replicas service.
 // All implementations must embed UnimplementedReplicasServer
 // for forward compatibility.
@@ -333,6 +346,8 @@ type ReplicasServer interface {
 	// Delete spares a replica whose generation is above the one given. It returns
 	// those that have to wait for a disk that does not answer.
 	Delete(context.Context, *ReplicaList) (*ReplicaList, error)
+	// Trim cuts down the replicas that are longer than given.
+	Trim(context.Context, *ReplicaList) (*Empty, error)
 	mustEmbedUnimplementedReplicasServer()
 }
 
@@ -354,6 +369,9 @@ func (UnimplementedReplicasServer) Verify(context.Context, *Replica) (*Empty, er
 }
 func (UnimplementedReplicasServer) Delete(context.Context, *ReplicaList) (*ReplicaList, error) {
 	return nil, status.Error(codes.Unimplemented, "method Delete not implemented")
+}
+func (UnimplementedReplicasServer) Trim(context.Context, *ReplicaList) (*Empty, error) {
+	return nil, status.Error(codes.Unimplemented, "method Trim not implemented")
 }
 func (UnimplementedReplicasServer) mustEmbedUnimplementedReplicasServer() {}
 func (UnimplementedReplicasServer) testEmbeddedByValue()                  {}
@@ -441,6 +459,24 @@ func _Replicas_Delete_Handler(srv interface{}, ctx context.Context, dec func(int
 	return interceptor(ctx, in, info, handler)
 }
 
+func _Replicas_Trim_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(ReplicaList)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(ReplicasServer).Trim(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Replicas_Trim_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(ReplicasServer).Trim(ctx, req.(*ReplicaList))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 // Replicas_ServiceDesc is the grpc.ServiceDesc for Replicas service.
 // It's only intended for direct use with grpc.RegisterService,
 // and not to be introspected or modified (even as a copy)
@@ -459,6 +495,10 @@ var Replicas_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "Delete",
 			Handler:    _Replicas_Delete_Handler,
+		},
+		{
+			MethodName: "Trim",
+			Handler:    _Replicas_Trim_Handler,
 		},
 	},
 	Streams: []grpc.StreamDesc{

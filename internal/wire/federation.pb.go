@@ -713,6 +713,7 @@ type Item struct {
 	Lease         *record.Lease          `protobuf:"bytes,5,opt,name=lease,proto3" json:"lease,omitempty"`        // if it is open
 	Pieces        []string               `protobuf:"bytes,6,rep,name=pieces,proto3" json:"pieces,omitempty"`      // the copies that make up its bytes
 	Degraded      bool                   `protobuf:"varint,7,opt,name=degraded,proto3" json:"degraded,omitempty"` // a copy has yet to be stored as often as it is meant to be
+	Xattrs        map[string][]byte      `protobuf:"bytes,8,rep,name=xattrs,proto3" json:"xattrs,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -794,6 +795,13 @@ func (x *Item) GetDegraded() bool {
 		return x.Degraded
 	}
 	return false
+}
+
+func (x *Item) GetXattrs() map[string][]byte {
+	if x != nil {
+		return x.Xattrs
+	}
+	return nil
 }
 
 type CopyRequest struct {
@@ -1041,7 +1049,7 @@ const file_internal_wire_federation_proto_rawDesc = "" +
 	"\x02id\x18\x01 \x01(\x04R\x02id\x12\x18\n" +
 	"\aversion\x18\x02 \x01(\x04R\aversion\".\n" +
 	"\x05Items\x12%\n" +
-	"\x05items\x18\x01 \x03(\v2\x0f.fallow.v1.ItemR\x05items\"\xea\x01\n" +
+	"\x05items\x18\x01 \x03(\v2\x0f.fallow.v1.ItemR\x05items\"\xda\x02\n" +
 	"\x04Item\x12\x16\n" +
 	"\x06parent\x18\x01 \x01(\x04R\x06parent\x12\x12\n" +
 	"\x04name\x18\x02 \x01(\tR\x04name\x12*\n" +
@@ -1049,7 +1057,11 @@ const file_internal_wire_federation_proto_rawDesc = "" +
 	"\x05quota\x18\x04 \x01(\v2\x14.fallow.record.TallyR\x05quota\x12*\n" +
 	"\x05lease\x18\x05 \x01(\v2\x14.fallow.record.LeaseR\x05lease\x12\x16\n" +
 	"\x06pieces\x18\x06 \x03(\tR\x06pieces\x12\x1a\n" +
-	"\bdegraded\x18\a \x01(\bR\bdegraded\"s\n" +
+	"\bdegraded\x18\a \x01(\bR\bdegraded\x123\n" +
+	"\x06xattrs\x18\b \x03(\v2\x1b.fallow.v1.Item.XattrsEntryR\x06xattrs\x1a9\n" +
+	"\vXattrsEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\fR\x05value:\x028\x01\"s\n" +
 	"\vCopyRequest\x12&\n" +
 	"\x04move\x18\x01 \x01(\v2\x12.fallow.v1.MoveRefR\x04move\x12*\n" +
 	"\x05tasks\x18\x02 \x03(\v2\x14.fallow.record.SplitR\x05tasks\x12\x10\n" +
@@ -1086,7 +1098,7 @@ func file_internal_wire_federation_proto_rawDescGZIP() []byte {
 	return file_internal_wire_federation_proto_rawDescData
 }
 
-var file_internal_wire_federation_proto_msgTypes = make([]protoimpl.MessageInfo, 16)
+var file_internal_wire_federation_proto_msgTypes = make([]protoimpl.MessageInfo, 17)
 var file_internal_wire_federation_proto_goTypes = []any{
 	(*Relay)(nil),             // 0: fallow.v1.Relay
 	(*StoreState)(nil),        // 1: fallow.v1.StoreState
@@ -1104,64 +1116,66 @@ var file_internal_wire_federation_proto_goTypes = []any{
 	(*AssembleRequest)(nil),   // 13: fallow.v1.AssembleRequest
 	nil,                       // 14: fallow.v1.Rehearsal.WaysEntry
 	(*Census_Folder)(nil),     // 15: fallow.v1.Census.Folder
-	(*record.Federation)(nil), // 16: fallow.record.Federation
-	(*record.Member)(nil),     // 17: fallow.record.Member
-	(*record.Operation)(nil),  // 18: fallow.record.Operation
-	(*record.Inode)(nil),      // 19: fallow.record.Inode
-	(*record.Tally)(nil),      // 20: fallow.record.Tally
-	(*record.Lease)(nil),      // 21: fallow.record.Lease
-	(*record.Split)(nil),      // 22: fallow.record.Split
-	(*Empty)(nil),             // 23: fallow.v1.Empty
-	(*JobRef)(nil),            // 24: fallow.v1.JobRef
+	nil,                       // 16: fallow.v1.Item.XattrsEntry
+	(*record.Federation)(nil), // 17: fallow.record.Federation
+	(*record.Member)(nil),     // 18: fallow.record.Member
+	(*record.Operation)(nil),  // 19: fallow.record.Operation
+	(*record.Inode)(nil),      // 20: fallow.record.Inode
+	(*record.Tally)(nil),      // 21: fallow.record.Tally
+	(*record.Lease)(nil),      // 22: fallow.record.Lease
+	(*record.Split)(nil),      // 23: fallow.record.Split
+	(*Empty)(nil),             // 24: fallow.v1.Empty
+	(*JobRef)(nil),            // 25: fallow.v1.JobRef
 }
 var file_internal_wire_federation_proto_depIdxs = []int32{
-	16, // 0: fallow.v1.StoreState.table:type_name -> fallow.record.Federation
-	17, // 1: fallow.v1.StoreState.members:type_name -> fallow.record.Member
-	17, // 2: fallow.v1.BeatRequest.member:type_name -> fallow.record.Member
-	16, // 3: fallow.v1.SwapRequest.table:type_name -> fallow.record.Federation
-	18, // 4: fallow.v1.Rehearsal.operation:type_name -> fallow.record.Operation
+	17, // 0: fallow.v1.StoreState.table:type_name -> fallow.record.Federation
+	18, // 1: fallow.v1.StoreState.members:type_name -> fallow.record.Member
+	18, // 2: fallow.v1.BeatRequest.member:type_name -> fallow.record.Member
+	17, // 3: fallow.v1.SwapRequest.table:type_name -> fallow.record.Federation
+	19, // 4: fallow.v1.Rehearsal.operation:type_name -> fallow.record.Operation
 	14, // 5: fallow.v1.Rehearsal.ways:type_name -> fallow.v1.Rehearsal.WaysEntry
 	15, // 6: fallow.v1.Census.folders:type_name -> fallow.v1.Census.Folder
 	11, // 7: fallow.v1.Items.items:type_name -> fallow.v1.Item
-	19, // 8: fallow.v1.Item.inode:type_name -> fallow.record.Inode
-	20, // 9: fallow.v1.Item.quota:type_name -> fallow.record.Tally
-	21, // 10: fallow.v1.Item.lease:type_name -> fallow.record.Lease
-	9,  // 11: fallow.v1.CopyRequest.move:type_name -> fallow.v1.MoveRef
-	22, // 12: fallow.v1.CopyRequest.tasks:type_name -> fallow.record.Split
-	9,  // 13: fallow.v1.AssembleRequest.move:type_name -> fallow.v1.MoveRef
-	11, // 14: fallow.v1.AssembleRequest.items:type_name -> fallow.v1.Item
-	19, // 15: fallow.v1.Rehearsal.WaysEntry.value:type_name -> fallow.record.Inode
-	2,  // 16: fallow.v1.Store.Read:input_type -> fallow.v1.ReadStoreRequest
-	3,  // 17: fallow.v1.Store.Beat:input_type -> fallow.v1.BeatRequest
-	4,  // 18: fallow.v1.Store.Swap:input_type -> fallow.v1.SwapRequest
-	5,  // 19: fallow.v1.Subcluster.Await:input_type -> fallow.v1.TableVersion
-	23, // 20: fallow.v1.Subcluster.Table:input_type -> fallow.v1.Empty
-	6,  // 21: fallow.v1.Subcluster.Rehearse:input_type -> fallow.v1.Rehearsal
-	23, // 22: fallow.v1.Subcluster.Recall:input_type -> fallow.v1.Empty
-	5,  // 23: fallow.v1.Subcluster.Survey:input_type -> fallow.v1.TableVersion
-	9,  // 24: fallow.v1.Subcluster.Export:input_type -> fallow.v1.MoveRef
-	12, // 25: fallow.v1.Subcluster.Copy:input_type -> fallow.v1.CopyRequest
-	9,  // 26: fallow.v1.Subcluster.Staged:input_type -> fallow.v1.MoveRef
-	13, // 27: fallow.v1.Subcluster.Assemble:input_type -> fallow.v1.AssembleRequest
-	13, // 28: fallow.v1.Subcluster.Deliver:input_type -> fallow.v1.AssembleRequest
-	1,  // 29: fallow.v1.Store.Read:output_type -> fallow.v1.StoreState
-	1,  // 30: fallow.v1.Store.Beat:output_type -> fallow.v1.StoreState
-	1,  // 31: fallow.v1.Store.Swap:output_type -> fallow.v1.StoreState
-	23, // 32: fallow.v1.Subcluster.Await:output_type -> fallow.v1.Empty
-	1,  // 33: fallow.v1.Subcluster.Table:output_type -> fallow.v1.StoreState
-	6,  // 34: fallow.v1.Subcluster.Rehearse:output_type -> fallow.v1.Rehearsal
-	7,  // 35: fallow.v1.Subcluster.Recall:output_type -> fallow.v1.Recollection
-	8,  // 36: fallow.v1.Subcluster.Survey:output_type -> fallow.v1.Census
-	10, // 37: fallow.v1.Subcluster.Export:output_type -> fallow.v1.Items
-	24, // 38: fallow.v1.Subcluster.Copy:output_type -> fallow.v1.JobRef
-	10, // 39: fallow.v1.Subcluster.Staged:output_type -> fallow.v1.Items
-	23, // 40: fallow.v1.Subcluster.Assemble:output_type -> fallow.v1.Empty
-	23, // 41: fallow.v1.Subcluster.Deliver:output_type -> fallow.v1.Empty
-	29, // [29:42] is the sub-list for method output_type
-	16, // [16:29] is the sub-list for method input_type
-	16, // [16:16] is the sub-list for extension type_name
-	16, // [16:16] is the sub-list for extension extendee
-	0,  // [0:16] is the sub-list for field type_name
+	20, // 8: fallow.v1.Item.inode:type_name -> fallow.record.Inode
+	21, // 9: fallow.v1.Item.quota:type_name -> fallow.record.Tally
+	22, // 10: fallow.v1.Item.lease:type_name -> fallow.record.Lease
+	16, // 11: fallow.v1.Item.xattrs:type_name -> fallow.v1.Item.XattrsEntry
+	9,  // 12: fallow.v1.CopyRequest.move:type_name -> fallow.v1.MoveRef
+	23, // 13: fallow.v1.CopyRequest.tasks:type_name -> fallow.record.Split
+	9,  // 14: fallow.v1.AssembleRequest.move:type_name -> fallow.v1.MoveRef
+	11, // 15: fallow.v1.AssembleRequest.items:type_name -> fallow.v1.Item
+	20, // 16: fallow.v1.Rehearsal.WaysEntry.value:type_name -> fallow.record.Inode
+	2,  // 17: fallow.v1.Store.Read:input_type -> fallow.v1.ReadStoreRequest
+	3,  // 18: fallow.v1.Store.Beat:input_type -> fallow.v1.BeatRequest
+	4,  // 19: fallow.v1.Store.Swap:input_type -> fallow.v1.SwapRequest
+	5,  // 20: fallow.v1.Subcluster.Await:input_type -> fallow.v1.TableVersion
+	24, // 21: fallow.v1.Subcluster.Table:input_type -> fallow.v1.Empty
+	6,  // 22: fallow.v1.Subcluster.Rehearse:input_type -> fallow.v1.Rehearsal
+	24, // 23: fallow.v1.Subcluster.Recall:input_type -> fallow.v1.Empty
+	5,  // 24: fallow.v1.Subcluster.Survey:input_type -> fallow.v1.TableVersion
+	9,  // 25: fallow.v1.Subcluster.Export:input_type -> fallow.v1.MoveRef
+	12, // 26: fallow.v1.Subcluster.Copy:input_type -> fallow.v1.CopyRequest
+	9,  // 27: fallow.v1.Subcluster.Staged:input_type -> fallow.v1.MoveRef
+	13, // 28: fallow.v1.Subcluster.Assemble:input_type -> fallow.v1.AssembleRequest
+	13, // 29: fallow.v1.Subcluster.Deliver:input_type -> fallow.v1.AssembleRequest
+	1,  // 30: fallow.v1.Store.Read:output_type -> fallow.v1.StoreState
+	1,  // 31: fallow.v1.Store.Beat:output_type -> fallow.v1.StoreState
+	1,  // 32: fallow.v1.Store.Swap:output_type -> fallow.v1.StoreState
+	24, // 33: fallow.v1.Subcluster.Await:output_type -> fallow.v1.Empty
+	1,  // 34: fallow.v1.Subcluster.Table:output_type -> fallow.v1.StoreState
+	6,  // 35: fallow.v1.Subcluster.Rehearse:output_type -> fallow.v1.Rehearsal
+	7,  // 36: fallow.v1.Subcluster.Recall:output_type -> fallow.v1.Recollection
+	8,  // 37: fallow.v1.Subcluster.Survey:output_type -> fallow.v1.Census
+	10, // 38: fallow.v1.Subcluster.Export:output_type -> fallow.v1.Items
+	25, // 39: fallow.v1.Subcluster.Copy:output_type -> fallow.v1.JobRef
+	10, // 40: fallow.v1.Subcluster.Staged:output_type -> fallow.v1.Items
+	24, // 41: fallow.v1.Subcluster.Assemble:output_type -> fallow.v1.Empty
+	24, // 42: fallow.v1.Subcluster.Deliver:output_type -> fallow.v1.Empty
+	30, // [30:43] is the sub-list for method output_type
+	17, // [17:30] is the sub-list for method input_type
+	17, // [17:17] is the sub-list for extension type_name
+	17, // [17:17] is the sub-list for extension extendee
+	0,  // [0:17] is the sub-list for field type_name
 }
 
 func init() { file_internal_wire_federation_proto_init() }
@@ -1178,7 +1192,7 @@ func file_internal_wire_federation_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_wire_federation_proto_rawDesc), len(file_internal_wire_federation_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   16,
+			NumMessages:   17,
 			NumExtensions: 0,
 			NumServices:   2,
 		},

@@ -558,6 +558,7 @@ type Block struct {
 	Copies        []*Copy                `protobuf:"bytes,4,rep,name=copies,proto3" json:"copies,omitempty"`
 	Coding        *Coding                `protobuf:"bytes,5,opt,name=coding,proto3" json:"coding,omitempty"` // if the copies are shards
 	Start         int64                  `protobuf:"varint,6,opt,name=start,proto3" json:"start,omitempty"`  // where in the block the file's byte at offset lies
+	Size          int64                  `protobuf:"varint,7,opt,name=size,proto3" json:"size,omitempty"`    // of the whole block, on which the layout of shards depends
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -630,6 +631,13 @@ func (x *Block) GetCoding() *Coding {
 func (x *Block) GetStart() int64 {
 	if x != nil {
 		return x.Start
+	}
+	return 0
+}
+
+func (x *Block) GetSize() int64 {
+	if x != nil {
+		return x.Size
 	}
 	return 0
 }
@@ -2683,14 +2691,15 @@ const file_internal_wire_files_proto_rawDesc = "" +
 	"\x06blocks\x18\x02 \x03(\v2\x10.fallow.v1.BlockR\x06blocks\x12\x1e\n" +
 	"\n" +
 	"subcluster\x18\x03 \x01(\tR\n" +
-	"subcluster\"\xb1\x01\n" +
+	"subcluster\"\xc5\x01\n" +
 	"\x05Block\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x04R\x02id\x12\x16\n" +
 	"\x06offset\x18\x02 \x01(\x03R\x06offset\x12\x16\n" +
 	"\x06length\x18\x03 \x01(\x03R\x06length\x12'\n" +
 	"\x06copies\x18\x04 \x03(\v2\x0f.fallow.v1.CopyR\x06copies\x12)\n" +
 	"\x06coding\x18\x05 \x01(\v2\x11.fallow.v1.CodingR\x06coding\x12\x14\n" +
-	"\x05start\x18\x06 \x01(\x03R\x05start\"\xe3\x01\n" +
+	"\x05start\x18\x06 \x01(\x03R\x05start\x12\x12\n" +
+	"\x04size\x18\a \x01(\x03R\x04size\"\xe3\x01\n" +
 	"\x04Copy\x12#\n" +
 	"\x04peer\x18\x01 \x01(\v2\x0f.fallow.v1.PeerR\x04peer\x12+\n" +
 	"\x05state\x18\x02 \x01(\x0e2\x15.fallow.v1.Copy.StateR\x05state\x12\x16\n" +

@@ -81,6 +81,23 @@ func Hand(tx *journal.Tx, from, to uint64, offset int64) {
 	}
 }
 
+// Keep gives the first extents of a file, of which the last may have been made a shorter piece,
+// to an empty one. Replicated blocks are cut down to what is left of them. A coded one stays
+// whole, since the checksums of its shards cover it all.
+func Keep(tx *journal.Tx, w Watcher, extents []Extent, to uint64) {
+	seen := map[uint64]bool{}
+	for _, e := range slices.Backward(extents) {
+		tx.Delete(e.key())
+		e.File = to
+		e.save(tx)
+		if end := e.Start + e.Size(); !seen[e.ID] && e.Shard == nil && end < e.Length {
+			e.Length, e.Cut = end, true
+			Put(tx, w, e.ID, e.Block)
+		}
+		seen[e.ID] = true
+	}
+}
+
 // Remove deletes e, and its block if it owns that.
 func Remove(tx *journal.Tx, w Watcher, e Extent) {
 	tx.Delete(e.key())

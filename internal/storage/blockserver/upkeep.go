@@ -1,6 +1,7 @@
 package blockserver
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"io"
@@ -36,6 +37,14 @@ func (s *Server) Verify(ctx context.Context, r *wire.Replica) (*wire.Empty, erro
 		return nil, fault.ErrBusy
 	}
 	return &wire.Empty{}, s.store.Read(pacedWriter{ctx, s, io.Discard}, r.Block, r.Gen, 0, r.Length)
+}
+
+// Trim implements wire.ReplicasServer. It goes on past a replica that it cannot cut.
+func (s *Server) Trim(ctx context.Context, list *wire.ReplicaList) (_ *wire.Empty, err error) {
+	for _, r := range list.Replicas {
+		err = cmp.Or(err, s.store.Trim(ctx, r.Block, r.Length))
+	}
+	return &wire.Empty{}, err
 }
 
 // Fetch implements wire.ReplicasServer. It returns once the new replica has

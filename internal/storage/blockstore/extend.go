@@ -12,38 +12,42 @@ import (
 	"github.com/fallow/fallow/internal/chunk"
 )
 
-// extend writes a segment into the replica's file.
-func (h *handle) extend(ctx context.Context, seg Segment, r io.Reader) error {
-	f, old, epoch, err := h.openForWrite()
+// Trim cuts a replica down to length bytes, if there is a longer one. It takes no space, and
+// what lies below the length survives any error or crash.
+func (s *Store) Trim(ctx context.Context, id uint64, length int64) error {
+	return s.write(ctx, Segment{ID: id, Offset: length}, func(h *handle) error {
+		e, _, ok := h.lookup()
+		if !ok || e.length <= length {
+			return nil
+		}
+		return h.disk(e).judge(h.shorten(length))
+	})
+}
+
+func (h *handle) shorten(length int64) error {
+	f, old, base, err := h.openAt(length)
 	if err != nil {
 		return err
 	}
 	defer closeQuietly(f)
-	base, err := prefix(f, h.id, old, seg.Offset)
+	return h.cut(f, old, base)
+}
+
+// extend writes a segment into the replica's file.
+func (h *handle) extend(ctx context.Context, seg Segment, r io.Reader) error {
+	f, old, base, err := h.openAt(seg.Offset)
 	if err != nil {
-		if err = h.blame(epoch, err); errors.Is(err, errChanged) {
-			return errAbsent // under its writer, a replica can only be deleted or lost
-		}
 		return err
 	}
+	defer closeQuietly(f)
 	kept := footprint(base.length)
 	growth, freed := footprint(seg.Offset+seg.Length)-kept, footprint(old.length)-kept
 	if err := h.reserve(growth, freed, h.disk(old)); err != nil {
 		return err
 	}
-
-	// The old name's CRCs cover the tail, and with it committed bytes in the
-	// same chunk. That name must be gone for good before the tail is touched.
-	if base.length < old.length {
-		if err := h.rename(base); err != nil {
-			return err
-		}
-		if err := h.unsettleOn(h.folder(old).sync()); err != nil {
-			return err
-		}
+	if err := h.cut(f, old, base); err != nil {
+		return err
 	}
-	trim(f, base.length)
-
 	e, err := appendChunks(ctx, f, h.id, base, seg.Length, r)
 	if err != nil {
 		trim(f, base.length)
@@ -55,6 +59,37 @@ func (h *handle) extend(ctx context.Context, seg Segment, r io.Reader) error {
 	}
 	h.unreserve()
 	return h.unsettleOn(h.folder(old).sync())
+}
+
+// openAt opens the replica's file, and returns its entry and that of its first length bytes.
+func (h *handle) openAt(length int64) (f vfs.File, old, base entry, err error) {
+	f, old, epoch, err := h.openForWrite()
+	if err != nil {
+		return nil, old, base, err
+	}
+	if base, err = prefix(f, h.id, old, length); err != nil {
+		closeQuietly(f)
+		if err = h.blame(epoch, err); errors.Is(err, errChanged) {
+			err = errAbsent // under its writer, a replica can only be deleted or lost
+		}
+	}
+	return f, old, base, err
+}
+
+// cut drops what the replica's file holds beyond base.
+func (h *handle) cut(f vfs.File, old, base entry) error {
+	// The old name's CRCs cover the tail, and with it committed bytes in the
+	// same chunk. That name must be gone for good before the tail is touched.
+	if base.length < old.length {
+		if err := h.rename(base); err != nil {
+			return err
+		}
+		if err := h.unsettleOn(h.folder(old).sync()); err != nil {
+			return err
+		}
+	}
+	trim(f, base.length)
+	return nil
 }
 
 // prefix returns the entry for a replica's first length bytes, having verified

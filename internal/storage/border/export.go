@@ -6,6 +6,7 @@ import (
 	"io/fs"
 
 	"google.golang.org/grpc"
+	"google.golang.org/protobuf/proto"
 
 	"github.com/fallow/fallow/internal/auth"
 	"github.com/fallow/fallow/internal/journal"
@@ -16,17 +17,21 @@ import (
 	"github.com/fallow/fallow/internal/wire"
 )
 
-// itemsPage keeps a page of the longest names well within a message.
-const itemsPage = 1000
+// These keep a page of the longest names and attributes well within a message.
+const (
+	itemsPage = 1000
+	pageBytes = 4 << 20
+)
 
 // A pager sends items a page at a time.
 type pager struct {
 	stream grpc.ServerStreamingServer[wire.Items]
 	page   []*wire.Item
+	bytes  int
 }
 
 func (p *pager) add(item *wire.Item) error {
-	if p.page = append(p.page, item); len(p.page) < itemsPage {
+	if p.page, p.bytes = append(p.page, item), p.bytes+proto.Size(item); len(p.page) < itemsPage && p.bytes < pageBytes {
 		return nil
 	}
 	return p.flush()
@@ -34,7 +39,7 @@ func (p *pager) add(item *wire.Item) error {
 
 func (p *pager) flush() error {
 	page := p.page
-	p.page = nil
+	p.page, p.bytes = nil, 0
 	return p.stream.Send(&wire.Items{Items: page})
 }
 
@@ -57,7 +62,7 @@ func (b *Border) Export(ref *wire.MoveRef, stream wire.Subcluster_ExportServer) 
 	return b.viewMove(stream.Context(), ref, func(v *journal.View, op *record.Operation) error {
 		t, top, out := b.Mounts.At(v), op.Paths[0], &pager{stream: stream}
 		err := namespace.Walk(v, auth.Admin, top, func(p string, e namespace.Entry) error {
-			item := &wire.Item{Parent: e.Parent, Name: e.Name, Inode: e.Inode}
+			item := &wire.Item{Parent: e.Parent, Name: e.Name, Inode: e.Inode, Xattrs: e.Xattrs(v)}
 			if p == top {
 				item.Parent, item.Name = 0, treeName
 			} else if t.At(p) != nil {

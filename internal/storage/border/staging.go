@@ -152,6 +152,7 @@ func assemble(tx *journal.Tx, op *record.Operation, assembly namespace.Entry, it
 	if err := fill(tx, op, e, item); err != nil {
 		return err
 	}
+	e.AdoptXattrs(tx, item.Xattrs)
 	if namespace.Adopt(tx, e, item.Quota); item.Lease != nil {
 		tx.Put(record.Arrivals.Num(op.Id).Num(op.Frozen).Num(e.Id), item.Lease)
 	}
@@ -162,7 +163,7 @@ func assemble(tx *journal.Tx, op *record.Operation, assembly namespace.Entry, it
 func fill(tx *journal.Tx, op *record.Operation, e namespace.Entry, item *wire.Item) error {
 	// A writer of records has given the shared file all that it has fed.
 	offset := item.Lease.GetFed()
-	e.Uncoded = 0
+	e.Uncoded, e.Slack = 0, 0
 	for _, name := range item.Pieces {
 		piece, err := namespace.Lookup(tx.View, auth.Admin, copiesOf(op)+"/"+name)
 		if err != nil {

@@ -61,7 +61,7 @@ func (m *Manager) Check(ctx context.Context, req *wire.CheckRequest) (*wire.Chec
 }
 
 // verify counts a block once its copies have been read. That may be long after
-// parts were, so a copy that is missing may only have been moved, or removed with
+// parts were, so a copy that is missing may only have been moved, or cut or removed with
 // its file. Then the block is judged as it is now.
 func (m *Manager) verify(ctx context.Context, c *checker, path string, id uint64, parts []*record.Block) error {
 	for tries := 1; ; tries++ {
@@ -76,7 +76,7 @@ func (m *Manager) verify(ctx context.Context, c *checker, path string, id uint64
 				return err
 			}
 		}
-		if tries == verifyTries || slices.EqualFunc(parts, now, func(a, b *record.Block) bool { return slices.Equal(a.Nodes, b.Nodes) }) {
+		if tries == verifyTries || slices.EqualFunc(parts, now, func(a, b *record.Block) bool { return a.Length == b.Length && slices.Equal(a.Nodes, b.Nodes) }) {
 			c.count(path, parts, found)
 			return nil
 		}

@@ -113,6 +113,7 @@ func finishRecoding(tx *journal.Tx, cluster *topology.Map, copied namespace.Entr
 	}
 	blockmap.Swap(tx, id, copied.Id)
 	original.Coding, original.Replicas, original.BlockSize, original.Uncoded = copied.Coding, copied.Replicas, copied.BlockSize, copied.Uncoded
+	original.Slack = 0
 	return original.Resize(tx)
 }
 

@@ -159,7 +159,7 @@ func (m *Manager) SetAttributes(ctx context.Context, req *wire.SetAttributesRequ
 				return err
 			}
 		}
-		a := namespace.Attributes{Mode: req.Mode, Owner: req.Owner, Group: req.Group, Modified: req.Modified}
+		a := namespace.Attributes{Mode: req.Mode, Owner: req.Owner, Group: req.Group, Modified: req.Modified, Accessed: req.Accessed}
 		if req.Coding != nil || req.InheritCoding {
 			coding, err := m.folderCoding(req.Coding)
 			if err != nil {

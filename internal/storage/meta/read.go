@@ -23,7 +23,7 @@ const (
 func infoOf(e namespace.Entry) *wire.FileInfo {
 	return &wire.FileInfo{
 		Id: e.Id, Name: e.Name, Dir: e.Dir, Mode: e.Mode, Owner: e.Owner, Group: e.Group,
-		Modified: e.Modified, Size: e.Size, Replicas: e.Replicas, BlockSize: e.BlockSize, Coding: codingOf(e),
+		Modified: e.Modified, Accessed: e.Accessed, Size: e.Size, Replicas: e.Replicas, BlockSize: e.BlockSize, Coding: codingOf(e),
 	}
 }
 
@@ -130,7 +130,7 @@ func (m *Manager) Locate(ctx context.Context, req *wire.LocateRequest) (*wire.Lo
 				break
 			}
 			resp.Blocks = append(resp.Blocks, &wire.Block{
-				Id: e.ID, Offset: e.Offset, Start: e.Start, Length: e.Size(), Coding: wire.NewCoding(e.Scheme()),
+				Id: e.ID, Offset: e.Offset, Start: e.Start, Length: e.Size(), Size: e.Block.Size(), Coding: wire.NewCoding(e.Scheme()),
 				Copies: cluster.Copies(e.ID, blockmap.Parts(v, e.ID, e.Block)...),
 			})
 		}

@@ -7,17 +7,20 @@ import (
 	"io/fs"
 
 	"google.golang.org/grpc"
+	"google.golang.org/protobuf/proto"
 
 	"github.com/fallow/fallow/internal/fault"
 	"github.com/fallow/fallow/internal/record"
 	"github.com/fallow/fallow/internal/shipping"
+	"github.com/fallow/fallow/internal/size"
 	"github.com/fallow/fallow/internal/storage/mount"
 	"github.com/fallow/fallow/internal/wire"
 )
 
 const (
-	// maxItems bounds a router's memory, at some 500 bytes for each.
-	maxItems = 2_000_000
+	// These bound a router's memory. An item takes some 500 bytes, besides its extended attributes.
+	maxItems     = 2_000_000
+	maxItemBytes = 1 << 30
 	// pieceSize is about how much of a file one task copies.
 	pieceSize = 1 << 30
 )
@@ -49,11 +52,14 @@ func (m *move) compare(ctx context.Context, op *record.Operation) (*comparison, 
 }
 
 func collect(stream grpc.ServerStreamingClient[wire.Items], err error) (items []*wire.Item, _ error) {
-	for err == nil {
+	for bytes := 0; err == nil; {
 		var page *wire.Items
 		page, err = stream.Recv()
 		if items = append(items, page.GetItems()...); len(items) > maxItems {
 			return nil, fault.Newf(fs.ErrInvalid, "it has over %d files and folders, too many for one move; move those in it one by one", maxItems)
+		}
+		if bytes += proto.Size(page); bytes > maxItemBytes {
+			return nil, fault.Newf(fs.ErrInvalid, "its names and attributes take over %s, too much for one move; move the folders in it one by one", size.Format(maxItemBytes))
 		}
 	}
 	if errors.Is(err, io.EOF) {

@@ -8,6 +8,8 @@ import (
 	"sync"
 	"time"
 
+	"google.golang.org/protobuf/proto"
+
 	"github.com/fallow/fallow/internal/backoff"
 	"github.com/fallow/fallow/internal/fault"
 	"github.com/fallow/fallow/internal/record"
@@ -227,11 +229,12 @@ func (m *move) assemble(ctx context.Context, op *record.Operation, items []*wire
 	return nil
 }
 
-// pageOf returns how many of the items one transaction takes. The blocks that it hands over
-// are bounded too.
+// pageOf returns how many of the items one transaction takes. Its size and the blocks that it
+// hands over are bounded too.
 func pageOf(items []*wire.Item) (n int) {
-	const pageItems, pageBlocks = 500, 20_000
-	for blocks := int64(0); n < min(len(items), pageItems) && blocks < pageBlocks; n++ {
+	const pageItems, pageBlocks, pageBytes = 500, 20_000, 4 << 20
+	for blocks, bytes := int64(0), 0; n < min(len(items), pageItems) && blocks < pageBlocks && bytes < pageBytes; n++ {
+		bytes += proto.Size(items[n])
 		blocks += items[n].Inode.Size / max(items[n].Inode.BlockSize, 1)
 	}
 	return n

@@ -26,7 +26,10 @@ const (
 	modeBits = sticky | 0o777
 )
 
-var verbs = map[Access]string{Read: "read", Write: "write to", search: "enter", list: "list"}
+var verbs = map[Access]string{
+	Read: "read", Write: "write to", search: "enter", list: "list",
+	Read | Write: "read and write", Write | search: "enter and write to", list | Write: "list and write to",
+}
 
 // Allow checks that who has the given access to e, whose path is p.
 func Allow(who auth.Identity, e Entry, p string, need Access) error {
@@ -82,9 +85,9 @@ func allowEmptying(v *journal.View, who auth.Identity, dir Entry, p string) erro
 
 // Attributes are changes to an inode. Nil fields are left alone.
 type Attributes struct {
-	Mode         *uint32
-	Owner, Group *string
-	Modified     *int64
+	Mode               *uint32
+	Owner, Group       *string
+	Modified, Accessed *int64
 	// Coding is for new files under a folder. A pointer to nil is to inherit it.
 	Coding **record.Coding
 }
@@ -124,6 +127,9 @@ func SetAttributes(tx *journal.Tx, who auth.Identity, p string, a Attributes) er
 	}
 	if a.Modified != nil {
 		e.Modified = *a.Modified
+	}
+	if a.Accessed != nil {
+		e.Accessed = *a.Accessed
 	}
 	if a.Coding != nil {
 		if !e.Dir {

@@ -270,6 +270,10 @@ func reap(tx *journal.Tx, dir uint64, budget int, release func(uint64, int) int)
 		}
 		tx.Delete(e.key())
 		tx.Delete(record.Links.Num(e.Id))
+		for name := range e.Xattrs(tx.View) {
+			tx.Delete(e.xattrKey(name))
+			budget--
+		}
 		if e.Dir {
 			tx.Delete(record.Tallies.Num(e.Id))
 			tx.Delete(record.Heights.Num(e.Id))

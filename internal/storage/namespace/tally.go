@@ -21,8 +21,8 @@ func usageOf(t *record.Tally) usage { return usage{t.Names, t.Space} }
 
 // Space returns about how much a file is meant to take, with its copies or parity.
 func Space(file *record.Inode) int64 {
-	if s := file.Coding.Scheme(); s.Worthwhile(file.Size - file.Uncoded) {
-		return s.ShardLength(file.Size-file.Uncoded)*int64(s.Shards()) + file.Uncoded*int64(file.Replicas)
+	if s, coded := file.Coding.Scheme(), file.Size-file.Uncoded+file.Slack; s.Worthwhile(coded) {
+		return s.ShardLength(coded)*int64(s.Shards()) + file.Uncoded*int64(file.Replicas)
 	}
 	return file.Size * int64(file.Replicas)
 }

@@ -69,6 +69,9 @@ func (s *steward) audit(ctx context.Context) error {
 			if was := recorded(b, s.session.ID); was != actual(b, listed[id]) {
 				findings = append(findings, finding{id, listed[id], b.GetGen(), was})
 			}
+			if b.GetCut() && listed[id].GetLength() > b.Length && !listed[id].Damaged {
+				s.shorten(id, b.Length)
+			}
 			delete(listed, id)
 		}
 		for id, r := range listed {

@@ -92,6 +92,9 @@ func (r *Repairer) observe(e inventory.Event) {
 
 // Changed implements blockmap.Watcher.
 func (r *Repairer) Changed(id uint64, b *record.Block) {
+	if b.Cut {
+		r.trimCopies(id, b)
+	}
 	if b.Shard == nil {
 		r.consider(r.cluster(), id, b)
 		return

@@ -38,6 +38,7 @@ type steward struct {
 	unknown  bool            // what the node holds, or is yet to delete: copy nothing to it
 	released map[uint64]bool // blocks to delete
 	claimed  map[uint64]bool // blocks being copied to the node, or deleted from it
+	overlong []*wire.Replica // to trim
 }
 
 func newSteward(r *Repairer, session *inventory.Session) *steward {
@@ -98,6 +99,7 @@ func (s *steward) run(ctx context.Context) {
 			s.doubt()
 			sleep(ctx, retryInterval)
 		}
+		s.trim(ctx)
 		var later <-chan time.Time
 		if len(s.postponed) > 0 {
 			later = time.After(retryInterval)
