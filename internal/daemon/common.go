@@ -28,7 +28,7 @@ import (
 // commonMethods change what all subclusters have in common, and so are the first one's.
 var commonMethods = []string{
 	wire.Cluster_AddUser_FullMethodName, wire.Access_SetUser_FullMethodName, wire.Access_RemoveUser_FullMethodName, wire.Access_RevokeUser_FullMethodName,
-	wire.Access_RevokeNode_FullMethodName, wire.Access_ReadmitNode_FullMethodName, wire.Access_Rotate_FullMethodName,
+	wire.Access_RevokeNode_FullMethodName, wire.Access_ReadmitNode_FullMethodName, wire.Access_Rotate_FullMethodName, wire.Access_GrantToken_FullMethodName,
 	wire.Cluster_SetQueue_FullMethodName, wire.Cluster_RemoveQueue_FullMethodName, wire.Files_SetTrash_FullMethodName,
 }
 

@@ -116,7 +116,9 @@ var rules = map[string]rule{
 	wire.Cluster_RemoveQueue_FullMethodName: {admins, durable},
 
 	wire.Access_Renew_FullMethodName:         {users | agents, logged},
-	wire.Access_GetUser_FullMethodName:       {users, quiet}, // only admins see others
+	wire.Access_GetUser_FullMethodName:       {users, quiet},  // only admins see others
+	wire.Access_OwnToken_FullMethodName:      {users, logged}, // or any user could push the durable events out
+	wire.Access_GrantToken_FullMethodName:    {admins, durable},
 	wire.Access_ListUsers_FullMethodName:     {admins, quiet},
 	wire.Access_SetUser_FullMethodName:       {admins, durable},
 	wire.Access_RemoveUser_FullMethodName:    {admins, durable},

@@ -16,18 +16,26 @@ import (
 type Signpost struct {
 	mu      sync.Mutex
 	says    *wire.Whereabouts
+	offers  *wire.Whereabouts
 	changed chan struct{}
 }
 
-// Say changes all but the term, which is withheld while there is trouble.
-func (s *Signpost) Say(says *wire.Whereabouts) {
+// Say changes all but the offer and the term, which is withheld while there is trouble.
+func (s *Signpost) Say(says *wire.Whereabouts) { s.change(&s.says, says) }
+
+// Offer says where and how Hadoop's clients are served.
+func (s *Signpost) Offer(addr string, simple bool) {
+	s.change(&s.offers, &wire.Whereabouts{Hdfs: addr, HdfsSimple: simple})
+}
+
+func (s *Signpost) change(part **wire.Whereabouts, says *wire.Whereabouts) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if !proto.Equal(says, s.says) && s.changed != nil {
+	if !proto.Equal(says, *part) && s.changed != nil {
 		close(s.changed)
 		s.changed = nil
 	}
-	s.says = says
+	*part = says
 }
 
 func (s *Signpost) read(term int64) (says *wire.Whereabouts, changed <-chan struct{}) {
@@ -37,6 +45,7 @@ func (s *Signpost) read(term int64) (says *wire.Whereabouts, changed <-chan stru
 		s.changed = make(chan struct{})
 	}
 	says = new(wire.Whereabouts)
+	proto.Merge(says, s.offers)
 	if proto.Merge(says, s.says); says.Trouble == "" {
 		says.Term = term
 	}
@@ -56,6 +65,20 @@ func (s *Signpost) Standby(cred *auth.Credential) *Server {
 	return s.Leader(cred, 0, func(context.Context, auth.Identity, string) (context.Context, error) {
 		return nil, fault.Newf(fault.ErrUnavailable, "this server does not lead the cluster")
 	})
+}
+
+// ReadSignpost returns what the server or router at addr says now.
+func ReadSignpost(ctx context.Context, cred *auth.Credential, addr string) (*wire.Whereabouts, error) {
+	conn, err := Dial(cred, addr, auth.Server, "")
+	if err != nil {
+		return nil, err
+	}
+	defer func() { _ = conn.Close() }()
+	stream, err := wire.NewSignpostClient(conn).Watch(ctx, &wire.Empty{})
+	if err != nil {
+		return nil, err
+	}
+	return stream.Recv()
 }
 
 type sign struct {

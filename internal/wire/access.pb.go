@@ -373,6 +373,134 @@ func (x *RevokeUserRequest) GetSerial() uint64 {
 	return 0
 }
 
+type TokenRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Name          string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`        // only for GrantToken
+	Seconds       int64                  `protobuf:"varint,2,opt,name=seconds,proto3" json:"seconds,omitempty"` // of life, at most
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *TokenRequest) Reset() {
+	*x = TokenRequest{}
+	mi := &file_internal_wire_access_proto_msgTypes[6]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *TokenRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*TokenRequest) ProtoMessage() {}
+
+func (x *TokenRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_access_proto_msgTypes[6]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use TokenRequest.ProtoReflect.Descriptor instead.
+func (*TokenRequest) Descriptor() ([]byte, []int) {
+	return file_internal_wire_access_proto_rawDescGZIP(), []int{6}
+}
+
+func (x *TokenRequest) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *TokenRequest) GetSeconds() int64 {
+	if x != nil {
+		return x.Seconds
+	}
+	return 0
+}
+
+type DelegationToken struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Identifier    []byte                 `protobuf:"bytes,1,opt,name=identifier,proto3" json:"identifier,omitempty"`
+	Password      []byte                 `protobuf:"bytes,2,opt,name=password,proto3" json:"password,omitempty"`
+	Serial        uint64                 `protobuf:"varint,3,opt,name=serial,proto3" json:"serial,omitempty"`       // of the credential that it stands for
+	Expires       int64                  `protobuf:"varint,4,opt,name=expires,proto3" json:"expires,omitempty"`     // Unix seconds
+	Shortened     bool                   `protobuf:"varint,5,opt,name=shortened,proto3" json:"shortened,omitempty"` // since that credential expires then
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *DelegationToken) Reset() {
+	*x = DelegationToken{}
+	mi := &file_internal_wire_access_proto_msgTypes[7]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *DelegationToken) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*DelegationToken) ProtoMessage() {}
+
+func (x *DelegationToken) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_access_proto_msgTypes[7]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use DelegationToken.ProtoReflect.Descriptor instead.
+func (*DelegationToken) Descriptor() ([]byte, []int) {
+	return file_internal_wire_access_proto_rawDescGZIP(), []int{7}
+}
+
+func (x *DelegationToken) GetIdentifier() []byte {
+	if x != nil {
+		return x.Identifier
+	}
+	return nil
+}
+
+func (x *DelegationToken) GetPassword() []byte {
+	if x != nil {
+		return x.Password
+	}
+	return nil
+}
+
+func (x *DelegationToken) GetSerial() uint64 {
+	if x != nil {
+		return x.Serial
+	}
+	return 0
+}
+
+func (x *DelegationToken) GetExpires() int64 {
+	if x != nil {
+		return x.Expires
+	}
+	return 0
+}
+
+func (x *DelegationToken) GetShortened() bool {
+	if x != nil {
+		return x.Shortened
+	}
+	return false
+}
+
 type NodeRef struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Name          string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
@@ -382,7 +510,7 @@ type NodeRef struct {
 
 func (x *NodeRef) Reset() {
 	*x = NodeRef{}
-	mi := &file_internal_wire_access_proto_msgTypes[6]
+	mi := &file_internal_wire_access_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -394,7 +522,7 @@ func (x *NodeRef) String() string {
 func (*NodeRef) ProtoMessage() {}
 
 func (x *NodeRef) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_access_proto_msgTypes[6]
+	mi := &file_internal_wire_access_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -407,7 +535,7 @@ func (x *NodeRef) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use NodeRef.ProtoReflect.Descriptor instead.
 func (*NodeRef) Descriptor() ([]byte, []int) {
-	return file_internal_wire_access_proto_rawDescGZIP(), []int{6}
+	return file_internal_wire_access_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *NodeRef) GetName() string {
@@ -426,7 +554,7 @@ type RotateRequest struct {
 
 func (x *RotateRequest) Reset() {
 	*x = RotateRequest{}
-	mi := &file_internal_wire_access_proto_msgTypes[7]
+	mi := &file_internal_wire_access_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -438,7 +566,7 @@ func (x *RotateRequest) String() string {
 func (*RotateRequest) ProtoMessage() {}
 
 func (x *RotateRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_access_proto_msgTypes[7]
+	mi := &file_internal_wire_access_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -451,7 +579,7 @@ func (x *RotateRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RotateRequest.ProtoReflect.Descriptor instead.
 func (*RotateRequest) Descriptor() ([]byte, []int) {
-	return file_internal_wire_access_proto_rawDescGZIP(), []int{7}
+	return file_internal_wire_access_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *RotateRequest) GetFile() string {
@@ -473,7 +601,7 @@ type Editions struct {
 
 func (x *Editions) Reset() {
 	*x = Editions{}
-	mi := &file_internal_wire_access_proto_msgTypes[8]
+	mi := &file_internal_wire_access_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -485,7 +613,7 @@ func (x *Editions) String() string {
 func (*Editions) ProtoMessage() {}
 
 func (x *Editions) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_access_proto_msgTypes[8]
+	mi := &file_internal_wire_access_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -498,7 +626,7 @@ func (x *Editions) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Editions.ProtoReflect.Descriptor instead.
 func (*Editions) Descriptor() ([]byte, []int) {
-	return file_internal_wire_access_proto_rawDescGZIP(), []int{8}
+	return file_internal_wire_access_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *Editions) GetFiles() map[string]uint64 {
@@ -531,7 +659,7 @@ type Addresses struct {
 
 func (x *Addresses) Reset() {
 	*x = Addresses{}
-	mi := &file_internal_wire_access_proto_msgTypes[9]
+	mi := &file_internal_wire_access_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -543,7 +671,7 @@ func (x *Addresses) String() string {
 func (*Addresses) ProtoMessage() {}
 
 func (x *Addresses) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_access_proto_msgTypes[9]
+	mi := &file_internal_wire_access_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -556,7 +684,7 @@ func (x *Addresses) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Addresses.ProtoReflect.Descriptor instead.
 func (*Addresses) Descriptor() ([]byte, []int) {
-	return file_internal_wire_access_proto_rawDescGZIP(), []int{9}
+	return file_internal_wire_access_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *Addresses) GetServers() []string {
@@ -577,7 +705,7 @@ type Bookmark struct {
 
 func (x *Bookmark) Reset() {
 	*x = Bookmark{}
-	mi := &file_internal_wire_access_proto_msgTypes[10]
+	mi := &file_internal_wire_access_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -589,7 +717,7 @@ func (x *Bookmark) String() string {
 func (*Bookmark) ProtoMessage() {}
 
 func (x *Bookmark) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_access_proto_msgTypes[10]
+	mi := &file_internal_wire_access_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -602,7 +730,7 @@ func (x *Bookmark) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Bookmark.ProtoReflect.Descriptor instead.
 func (*Bookmark) Descriptor() ([]byte, []int) {
-	return file_internal_wire_access_proto_rawDescGZIP(), []int{10}
+	return file_internal_wire_access_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *Bookmark) GetTerm() uint64 {
@@ -631,7 +759,7 @@ type FollowRequest struct {
 
 func (x *FollowRequest) Reset() {
 	*x = FollowRequest{}
-	mi := &file_internal_wire_access_proto_msgTypes[11]
+	mi := &file_internal_wire_access_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -643,7 +771,7 @@ func (x *FollowRequest) String() string {
 func (*FollowRequest) ProtoMessage() {}
 
 func (x *FollowRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_access_proto_msgTypes[11]
+	mi := &file_internal_wire_access_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -656,7 +784,7 @@ func (x *FollowRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use FollowRequest.ProtoReflect.Descriptor instead.
 func (*FollowRequest) Descriptor() ([]byte, []int) {
-	return file_internal_wire_access_proto_rawDescGZIP(), []int{11}
+	return file_internal_wire_access_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *FollowRequest) GetSubcluster() string {
@@ -702,7 +830,7 @@ type Bulletin struct {
 
 func (x *Bulletin) Reset() {
 	*x = Bulletin{}
-	mi := &file_internal_wire_access_proto_msgTypes[12]
+	mi := &file_internal_wire_access_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -714,7 +842,7 @@ func (x *Bulletin) String() string {
 func (*Bulletin) ProtoMessage() {}
 
 func (x *Bulletin) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_access_proto_msgTypes[12]
+	mi := &file_internal_wire_access_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -727,7 +855,7 @@ func (x *Bulletin) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Bulletin.ProtoReflect.Descriptor instead.
 func (*Bulletin) Descriptor() ([]byte, []int) {
-	return file_internal_wire_access_proto_rawDescGZIP(), []int{12}
+	return file_internal_wire_access_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *Bulletin) GetBookmark() *Bookmark {
@@ -775,7 +903,7 @@ type Posting struct {
 
 func (x *Posting) Reset() {
 	*x = Posting{}
-	mi := &file_internal_wire_access_proto_msgTypes[13]
+	mi := &file_internal_wire_access_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -787,7 +915,7 @@ func (x *Posting) String() string {
 func (*Posting) ProtoMessage() {}
 
 func (x *Posting) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_access_proto_msgTypes[13]
+	mi := &file_internal_wire_access_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -800,7 +928,7 @@ func (x *Posting) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Posting.ProtoReflect.Descriptor instead.
 func (*Posting) Descriptor() ([]byte, []int) {
-	return file_internal_wire_access_proto_rawDescGZIP(), []int{13}
+	return file_internal_wire_access_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *Posting) GetKey() []byte {
@@ -834,7 +962,7 @@ type AuditRequest struct {
 
 func (x *AuditRequest) Reset() {
 	*x = AuditRequest{}
-	mi := &file_internal_wire_access_proto_msgTypes[14]
+	mi := &file_internal_wire_access_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -846,7 +974,7 @@ func (x *AuditRequest) String() string {
 func (*AuditRequest) ProtoMessage() {}
 
 func (x *AuditRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_access_proto_msgTypes[14]
+	mi := &file_internal_wire_access_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -859,7 +987,7 @@ func (x *AuditRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AuditRequest.ProtoReflect.Descriptor instead.
 func (*AuditRequest) Descriptor() ([]byte, []int) {
-	return file_internal_wire_access_proto_rawDescGZIP(), []int{14}
+	return file_internal_wire_access_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *AuditRequest) GetUser() string {
@@ -928,7 +1056,7 @@ type AuditEvent struct {
 
 func (x *AuditEvent) Reset() {
 	*x = AuditEvent{}
-	mi := &file_internal_wire_access_proto_msgTypes[15]
+	mi := &file_internal_wire_access_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -940,7 +1068,7 @@ func (x *AuditEvent) String() string {
 func (*AuditEvent) ProtoMessage() {}
 
 func (x *AuditEvent) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_access_proto_msgTypes[15]
+	mi := &file_internal_wire_access_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -953,7 +1081,7 @@ func (x *AuditEvent) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AuditEvent.ProtoReflect.Descriptor instead.
 func (*AuditEvent) Descriptor() ([]byte, []int) {
-	return file_internal_wire_access_proto_rawDescGZIP(), []int{15}
+	return file_internal_wire_access_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *AuditEvent) GetJson() []byte {
@@ -999,7 +1127,18 @@ const file_internal_wire_access_proto_rawDesc = "" +
 	"\x11RevokeUserRequest\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x1b\n" +
 	"\x06serial\x18\x02 \x01(\x04H\x00R\x06serial\x88\x01\x01B\t\n" +
-	"\a_serial\"\x1d\n" +
+	"\a_serial\"<\n" +
+	"\fTokenRequest\x12\x12\n" +
+	"\x04name\x18\x01 \x01(\tR\x04name\x12\x18\n" +
+	"\aseconds\x18\x02 \x01(\x03R\aseconds\"\x9d\x01\n" +
+	"\x0fDelegationToken\x12\x1e\n" +
+	"\n" +
+	"identifier\x18\x01 \x01(\fR\n" +
+	"identifier\x12\x1a\n" +
+	"\bpassword\x18\x02 \x01(\fR\bpassword\x12\x16\n" +
+	"\x06serial\x18\x03 \x01(\x04R\x06serial\x12\x18\n" +
+	"\aexpires\x18\x04 \x01(\x03R\aexpires\x12\x1c\n" +
+	"\tshortened\x18\x05 \x01(\bR\tshortened\"\x1d\n" +
 	"\aNodeRef\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\"#\n" +
 	"\rRotateRequest\x12\x12\n" +
@@ -1049,7 +1188,7 @@ const file_internal_wire_access_proto_rawDesc = "" +
 	"\n" +
 	"AuditEvent\x12\x12\n" +
 	"\x04json\x18\x01 \x01(\fR\x04json\x12*\n" +
-	"\x06absent\x18\x02 \x01(\v2\x12.fallow.v1.AbsenceR\x06absent2\xce\x05\n" +
+	"\x06absent\x18\x02 \x01(\v2\x12.fallow.v1.AbsenceR\x06absent2\xd2\x06\n" +
 	"\x06Access\x124\n" +
 	"\x05Renew\x12\x10.fallow.v1.Empty\x1a\x19.fallow.v1.EnrollResponse\x124\n" +
 	"\tListUsers\x12\x12.fallow.v1.UserRef\x1a\x13.fallow.v1.UserList\x12.\n" +
@@ -1058,7 +1197,10 @@ const file_internal_wire_access_proto_rawDesc = "" +
 	"\n" +
 	"RemoveUser\x12\x12.fallow.v1.UserRef\x1a\x10.fallow.v1.Empty\x12<\n" +
 	"\n" +
-	"RevokeUser\x12\x1c.fallow.v1.RevokeUserRequest\x1a\x10.fallow.v1.Empty\x122\n" +
+	"RevokeUser\x12\x1c.fallow.v1.RevokeUserRequest\x1a\x10.fallow.v1.Empty\x12?\n" +
+	"\bOwnToken\x12\x17.fallow.v1.TokenRequest\x1a\x1a.fallow.v1.DelegationToken\x12A\n" +
+	"\n" +
+	"GrantToken\x12\x17.fallow.v1.TokenRequest\x1a\x1a.fallow.v1.DelegationToken\x122\n" +
 	"\n" +
 	"RevokeNode\x12\x12.fallow.v1.NodeRef\x1a\x10.fallow.v1.Empty\x123\n" +
 	"\vReadmitNode\x12\x12.fallow.v1.NodeRef\x1a\x10.fallow.v1.Empty\x124\n" +
@@ -1080,7 +1222,7 @@ func file_internal_wire_access_proto_rawDescGZIP() []byte {
 	return file_internal_wire_access_proto_rawDescData
 }
 
-var file_internal_wire_access_proto_msgTypes = make([]protoimpl.MessageInfo, 18)
+var file_internal_wire_access_proto_msgTypes = make([]protoimpl.MessageInfo, 20)
 var file_internal_wire_access_proto_goTypes = []any{
 	(*UserRef)(nil),           // 0: fallow.v1.UserRef
 	(*UserList)(nil),          // 1: fallow.v1.UserList
@@ -1088,60 +1230,66 @@ var file_internal_wire_access_proto_goTypes = []any{
 	(*UserCredential)(nil),    // 3: fallow.v1.UserCredential
 	(*SetUserRequest)(nil),    // 4: fallow.v1.SetUserRequest
 	(*RevokeUserRequest)(nil), // 5: fallow.v1.RevokeUserRequest
-	(*NodeRef)(nil),           // 6: fallow.v1.NodeRef
-	(*RotateRequest)(nil),     // 7: fallow.v1.RotateRequest
-	(*Editions)(nil),          // 8: fallow.v1.Editions
-	(*Addresses)(nil),         // 9: fallow.v1.Addresses
-	(*Bookmark)(nil),          // 10: fallow.v1.Bookmark
-	(*FollowRequest)(nil),     // 11: fallow.v1.FollowRequest
-	(*Bulletin)(nil),          // 12: fallow.v1.Bulletin
-	(*Posting)(nil),           // 13: fallow.v1.Posting
-	(*AuditRequest)(nil),      // 14: fallow.v1.AuditRequest
-	(*AuditEvent)(nil),        // 15: fallow.v1.AuditEvent
-	nil,                       // 16: fallow.v1.Editions.FilesEntry
-	nil,                       // 17: fallow.v1.Editions.OthersEntry
-	(*Absence)(nil),           // 18: fallow.v1.Absence
-	(*Empty)(nil),             // 19: fallow.v1.Empty
-	(*EnrollResponse)(nil),    // 20: fallow.v1.EnrollResponse
+	(*TokenRequest)(nil),      // 6: fallow.v1.TokenRequest
+	(*DelegationToken)(nil),   // 7: fallow.v1.DelegationToken
+	(*NodeRef)(nil),           // 8: fallow.v1.NodeRef
+	(*RotateRequest)(nil),     // 9: fallow.v1.RotateRequest
+	(*Editions)(nil),          // 10: fallow.v1.Editions
+	(*Addresses)(nil),         // 11: fallow.v1.Addresses
+	(*Bookmark)(nil),          // 12: fallow.v1.Bookmark
+	(*FollowRequest)(nil),     // 13: fallow.v1.FollowRequest
+	(*Bulletin)(nil),          // 14: fallow.v1.Bulletin
+	(*Posting)(nil),           // 15: fallow.v1.Posting
+	(*AuditRequest)(nil),      // 16: fallow.v1.AuditRequest
+	(*AuditEvent)(nil),        // 17: fallow.v1.AuditEvent
+	nil,                       // 18: fallow.v1.Editions.FilesEntry
+	nil,                       // 19: fallow.v1.Editions.OthersEntry
+	(*Absence)(nil),           // 20: fallow.v1.Absence
+	(*Empty)(nil),             // 21: fallow.v1.Empty
+	(*EnrollResponse)(nil),    // 22: fallow.v1.EnrollResponse
 }
 var file_internal_wire_access_proto_depIdxs = []int32{
 	2,  // 0: fallow.v1.UserList.users:type_name -> fallow.v1.User
 	3,  // 1: fallow.v1.User.credentials:type_name -> fallow.v1.UserCredential
-	16, // 2: fallow.v1.Editions.files:type_name -> fallow.v1.Editions.FilesEntry
-	17, // 3: fallow.v1.Editions.others:type_name -> fallow.v1.Editions.OthersEntry
-	10, // 4: fallow.v1.FollowRequest.applied:type_name -> fallow.v1.Bookmark
-	10, // 5: fallow.v1.Bulletin.bookmark:type_name -> fallow.v1.Bookmark
-	13, // 6: fallow.v1.Bulletin.postings:type_name -> fallow.v1.Posting
-	18, // 7: fallow.v1.AuditEvent.absent:type_name -> fallow.v1.Absence
-	9,  // 8: fallow.v1.Editions.OthersEntry.value:type_name -> fallow.v1.Addresses
-	19, // 9: fallow.v1.Access.Renew:input_type -> fallow.v1.Empty
+	18, // 2: fallow.v1.Editions.files:type_name -> fallow.v1.Editions.FilesEntry
+	19, // 3: fallow.v1.Editions.others:type_name -> fallow.v1.Editions.OthersEntry
+	12, // 4: fallow.v1.FollowRequest.applied:type_name -> fallow.v1.Bookmark
+	12, // 5: fallow.v1.Bulletin.bookmark:type_name -> fallow.v1.Bookmark
+	15, // 6: fallow.v1.Bulletin.postings:type_name -> fallow.v1.Posting
+	20, // 7: fallow.v1.AuditEvent.absent:type_name -> fallow.v1.Absence
+	11, // 8: fallow.v1.Editions.OthersEntry.value:type_name -> fallow.v1.Addresses
+	21, // 9: fallow.v1.Access.Renew:input_type -> fallow.v1.Empty
 	0,  // 10: fallow.v1.Access.ListUsers:input_type -> fallow.v1.UserRef
 	0,  // 11: fallow.v1.Access.GetUser:input_type -> fallow.v1.UserRef
 	4,  // 12: fallow.v1.Access.SetUser:input_type -> fallow.v1.SetUserRequest
 	0,  // 13: fallow.v1.Access.RemoveUser:input_type -> fallow.v1.UserRef
 	5,  // 14: fallow.v1.Access.RevokeUser:input_type -> fallow.v1.RevokeUserRequest
-	6,  // 15: fallow.v1.Access.RevokeNode:input_type -> fallow.v1.NodeRef
-	6,  // 16: fallow.v1.Access.ReadmitNode:input_type -> fallow.v1.NodeRef
-	7,  // 17: fallow.v1.Access.Rotate:input_type -> fallow.v1.RotateRequest
-	8,  // 18: fallow.v1.Access.AwaitEditions:input_type -> fallow.v1.Editions
-	11, // 19: fallow.v1.Access.Follow:input_type -> fallow.v1.FollowRequest
-	0,  // 20: fallow.v1.Access.MakeHome:input_type -> fallow.v1.UserRef
-	14, // 21: fallow.v1.Access.Audit:input_type -> fallow.v1.AuditRequest
-	20, // 22: fallow.v1.Access.Renew:output_type -> fallow.v1.EnrollResponse
-	1,  // 23: fallow.v1.Access.ListUsers:output_type -> fallow.v1.UserList
-	2,  // 24: fallow.v1.Access.GetUser:output_type -> fallow.v1.User
-	19, // 25: fallow.v1.Access.SetUser:output_type -> fallow.v1.Empty
-	19, // 26: fallow.v1.Access.RemoveUser:output_type -> fallow.v1.Empty
-	19, // 27: fallow.v1.Access.RevokeUser:output_type -> fallow.v1.Empty
-	19, // 28: fallow.v1.Access.RevokeNode:output_type -> fallow.v1.Empty
-	19, // 29: fallow.v1.Access.ReadmitNode:output_type -> fallow.v1.Empty
-	19, // 30: fallow.v1.Access.Rotate:output_type -> fallow.v1.Empty
-	8,  // 31: fallow.v1.Access.AwaitEditions:output_type -> fallow.v1.Editions
-	12, // 32: fallow.v1.Access.Follow:output_type -> fallow.v1.Bulletin
-	19, // 33: fallow.v1.Access.MakeHome:output_type -> fallow.v1.Empty
-	15, // 34: fallow.v1.Access.Audit:output_type -> fallow.v1.AuditEvent
-	22, // [22:35] is the sub-list for method output_type
-	9,  // [9:22] is the sub-list for method input_type
+	6,  // 15: fallow.v1.Access.OwnToken:input_type -> fallow.v1.TokenRequest
+	6,  // 16: fallow.v1.Access.GrantToken:input_type -> fallow.v1.TokenRequest
+	8,  // 17: fallow.v1.Access.RevokeNode:input_type -> fallow.v1.NodeRef
+	8,  // 18: fallow.v1.Access.ReadmitNode:input_type -> fallow.v1.NodeRef
+	9,  // 19: fallow.v1.Access.Rotate:input_type -> fallow.v1.RotateRequest
+	10, // 20: fallow.v1.Access.AwaitEditions:input_type -> fallow.v1.Editions
+	13, // 21: fallow.v1.Access.Follow:input_type -> fallow.v1.FollowRequest
+	0,  // 22: fallow.v1.Access.MakeHome:input_type -> fallow.v1.UserRef
+	16, // 23: fallow.v1.Access.Audit:input_type -> fallow.v1.AuditRequest
+	22, // 24: fallow.v1.Access.Renew:output_type -> fallow.v1.EnrollResponse
+	1,  // 25: fallow.v1.Access.ListUsers:output_type -> fallow.v1.UserList
+	2,  // 26: fallow.v1.Access.GetUser:output_type -> fallow.v1.User
+	21, // 27: fallow.v1.Access.SetUser:output_type -> fallow.v1.Empty
+	21, // 28: fallow.v1.Access.RemoveUser:output_type -> fallow.v1.Empty
+	21, // 29: fallow.v1.Access.RevokeUser:output_type -> fallow.v1.Empty
+	7,  // 30: fallow.v1.Access.OwnToken:output_type -> fallow.v1.DelegationToken
+	7,  // 31: fallow.v1.Access.GrantToken:output_type -> fallow.v1.DelegationToken
+	21, // 32: fallow.v1.Access.RevokeNode:output_type -> fallow.v1.Empty
+	21, // 33: fallow.v1.Access.ReadmitNode:output_type -> fallow.v1.Empty
+	21, // 34: fallow.v1.Access.Rotate:output_type -> fallow.v1.Empty
+	10, // 35: fallow.v1.Access.AwaitEditions:output_type -> fallow.v1.Editions
+	14, // 36: fallow.v1.Access.Follow:output_type -> fallow.v1.Bulletin
+	21, // 37: fallow.v1.Access.MakeHome:output_type -> fallow.v1.Empty
+	17, // 38: fallow.v1.Access.Audit:output_type -> fallow.v1.AuditEvent
+	24, // [24:39] is the sub-list for method output_type
+	9,  // [9:24] is the sub-list for method input_type
 	9,  // [9:9] is the sub-list for extension type_name
 	9,  // [9:9] is the sub-list for extension extendee
 	0,  // [0:9] is the sub-list for field type_name
@@ -1156,14 +1304,14 @@ func file_internal_wire_access_proto_init() {
 	file_internal_wire_common_proto_init()
 	file_internal_wire_access_proto_msgTypes[4].OneofWrappers = []any{}
 	file_internal_wire_access_proto_msgTypes[5].OneofWrappers = []any{}
-	file_internal_wire_access_proto_msgTypes[13].OneofWrappers = []any{}
+	file_internal_wire_access_proto_msgTypes[15].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_wire_access_proto_rawDesc), len(file_internal_wire_access_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   18,
+			NumMessages:   20,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -25,6 +25,8 @@ const (
 	Access_SetUser_FullMethodName       = "/fallow.v1.Access/SetUser"
 	Access_RemoveUser_FullMethodName    = "/fallow.v1.Access/RemoveUser"
 	Access_RevokeUser_FullMethodName    = "/fallow.v1.Access/RevokeUser"
+	Access_OwnToken_FullMethodName      = "/fallow.v1.Access/OwnToken"
+	Access_GrantToken_FullMethodName    = "/fallow.v1.Access/GrantToken"
 	Access_RevokeNode_FullMethodName    = "/fallow.v1.Access/RevokeNode"
 	Access_ReadmitNode_FullMethodName   = "/fallow.v1.Access/ReadmitNode"
 	Access_Rotate_FullMethodName        = "/fallow.v1.Access/Rotate"
@@ -47,6 +49,10 @@ type AccessClient interface {
 	SetUser(ctx context.Context, in *SetUserRequest, opts ...grpc.CallOption) (*Empty, error)
 	RemoveUser(ctx context.Context, in *UserRef, opts ...grpc.CallOption) (*Empty, error)
 	RevokeUser(ctx context.Context, in *RevokeUserRequest, opts ...grpc.CallOption) (*Empty, error)
+	// OwnToken returns a token for Hadoop's clients that stands for the caller's credential.
+	OwnToken(ctx context.Context, in *TokenRequest, opts ...grpc.CallOption) (*DelegationToken, error)
+	// GrantToken returns one that is a new credential of the user who is named.
+	GrantToken(ctx context.Context, in *TokenRequest, opts ...grpc.CallOption) (*DelegationToken, error)
 	RevokeNode(ctx context.Context, in *NodeRef, opts ...grpc.CallOption) (*Empty, error)
 	ReadmitNode(ctx context.Context, in *NodeRef, opts ...grpc.CallOption) (*Empty, error)
 	// Rotate revokes all copies of a credential file of the servers' folders.
@@ -122,6 +128,26 @@ func (c *accessClient) RevokeUser(ctx context.Context, in *RevokeUserRequest, op
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	out := new(Empty)
 	err := c.cc.Invoke(ctx, Access_RevokeUser_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *accessClient) OwnToken(ctx context.Context, in *TokenRequest, opts ...grpc.CallOption) (*DelegationToken, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(DelegationToken)
+	err := c.cc.Invoke(ctx, Access_OwnToken_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *accessClient) GrantToken(ctx context.Context, in *TokenRequest, opts ...grpc.CallOption) (*DelegationToken, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(DelegationToken)
+	err := c.cc.Invoke(ctx, Access_GrantToken_FullMethodName, in, out, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -220,6 +246,10 @@ type AccessServer interface {
 	SetUser(context.Context, *SetUserRequest) (*Empty, error)
 	RemoveUser(context.Context, *UserRef) (*Empty, error)
 	RevokeUser(context.Context, *RevokeUserRequest) (*Empty, error)
+	// OwnToken returns a token for Hadoop's clients that stands for the caller's credential.
+	OwnToken(context.Context, *TokenRequest) (*DelegationToken, error)
+	// GrantToken returns one that is a new credential of the user who is named.
+	GrantToken(context.Context, *TokenRequest) (*DelegationToken, error)
 	RevokeNode(context.Context, *NodeRef) (*Empty, error)
 	ReadmitNode(context.Context, *NodeRef) (*Empty, error)
 	// Rotate revokes all copies of a credential file of the servers' folders.
@@ -258,6 +288,12 @@ func (UnimplementedAccessServer) RemoveUser(context.Context, *UserRef) (*Empty, 
 }
 func (UnimplementedAccessServer) RevokeUser(context.Context, *RevokeUserRequest) (*Empty, error) {
 	return nil, status.Error(codes.Unimplemented, "method RevokeUser not implemented")
+}
+func (UnimplementedAccessServer) OwnToken(context.Context, *TokenRequest) (*DelegationToken, error) {
+	return nil, status.Error(codes.Unimplemented, "method OwnToken not implemented")
+}
+func (UnimplementedAccessServer) GrantToken(context.Context, *TokenRequest) (*DelegationToken, error) {
+	return nil, status.Error(codes.Unimplemented, "method GrantToken not implemented")
 }
 func (UnimplementedAccessServer) RevokeNode(context.Context, *NodeRef) (*Empty, error) {
 	return nil, status.Error(codes.Unimplemented, "method RevokeNode not implemented")
@@ -405,6 +441,42 @@ func _Access_RevokeUser_Handler(srv interface{}, ctx context.Context, dec func(i
 	}
 	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
 		return srv.(AccessServer).RevokeUser(ctx, req.(*RevokeUserRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _Access_OwnToken_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(TokenRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(AccessServer).OwnToken(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Access_OwnToken_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(AccessServer).OwnToken(ctx, req.(*TokenRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _Access_GrantToken_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(TokenRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(AccessServer).GrantToken(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Access_GrantToken_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(AccessServer).GrantToken(ctx, req.(*TokenRequest))
 	}
 	return interceptor(ctx, in, info, handler)
 }
@@ -558,6 +630,14 @@ var Access_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "RevokeUser",
 			Handler:    _Access_RevokeUser_Handler,
+		},
+		{
+			MethodName: "OwnToken",
+			Handler:    _Access_OwnToken_Handler,
+		},
+		{
+			MethodName: "GrantToken",
+			Handler:    _Access_GrantToken_Handler,
 		},
 		{
 			MethodName: "RevokeNode",

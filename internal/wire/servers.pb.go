@@ -27,9 +27,11 @@ type Whereabouts struct {
 	Term    int64    `protobuf:"varint,1,opt,name=term,proto3" json:"term,omitempty"`
 	Servers []string `protobuf:"bytes,2,rep,name=servers,proto3" json:"servers,omitempty"` // addresses
 	// Routers all have one term while they serve. Those are from a router:
-	Trouble       string   `protobuf:"bytes,3,opt,name=trouble,proto3" json:"trouble,omitempty"`       // why it does not
-	Silent        []string `protobuf:"bytes,4,rep,name=silent,proto3" json:"silent,omitempty"`         // others, that its clients had better leave
-	Subcluster    string   `protobuf:"bytes,5,opt,name=subcluster,proto3" json:"subcluster,omitempty"` // from a server
+	Trouble       string   `protobuf:"bytes,3,opt,name=trouble,proto3" json:"trouble,omitempty"`                          // why it does not
+	Silent        []string `protobuf:"bytes,4,rep,name=silent,proto3" json:"silent,omitempty"`                            // others, that its clients had better leave
+	Subcluster    string   `protobuf:"bytes,5,opt,name=subcluster,proto3" json:"subcluster,omitempty"`                    // from a server
+	Hdfs          string   `protobuf:"bytes,6,opt,name=hdfs,proto3" json:"hdfs,omitempty"`                                // the address at which it serves Hadoop's clients, if it does
+	HdfsSimple    bool     `protobuf:"varint,7,opt,name=hdfs_simple,json=hdfsSimple,proto3" json:"hdfs_simple,omitempty"` // and whether it takes their word for who they are
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -97,6 +99,20 @@ func (x *Whereabouts) GetSubcluster() string {
 		return x.Subcluster
 	}
 	return ""
+}
+
+func (x *Whereabouts) GetHdfs() string {
+	if x != nil {
+		return x.Hdfs
+	}
+	return ""
+}
+
+func (x *Whereabouts) GetHdfsSimple() bool {
+	if x != nil {
+		return x.HdfsSimple
+	}
+	return false
 }
 
 type ServerList struct {
@@ -489,7 +505,7 @@ var File_internal_wire_servers_proto protoreflect.FileDescriptor
 
 const file_internal_wire_servers_proto_rawDesc = "" +
 	"\n" +
-	"\x1binternal/wire/servers.proto\x12\tfallow.v1\x1a\x1ainternal/wire/common.proto\"\x8d\x01\n" +
+	"\x1binternal/wire/servers.proto\x12\tfallow.v1\x1a\x1ainternal/wire/common.proto\"\xc2\x01\n" +
 	"\vWhereabouts\x12\x12\n" +
 	"\x04term\x18\x01 \x01(\x03R\x04term\x12\x18\n" +
 	"\aservers\x18\x02 \x03(\tR\aservers\x12\x18\n" +
@@ -497,7 +513,10 @@ const file_internal_wire_servers_proto_rawDesc = "" +
 	"\x06silent\x18\x04 \x03(\tR\x06silent\x12\x1e\n" +
 	"\n" +
 	"subcluster\x18\x05 \x01(\tR\n" +
-	"subcluster\"i\n" +
+	"subcluster\x12\x12\n" +
+	"\x04hdfs\x18\x06 \x01(\tR\x04hdfs\x12\x1f\n" +
+	"\vhdfs_simple\x18\a \x01(\bR\n" +
+	"hdfsSimple\"i\n" +
 	"\n" +
 	"ServerList\x12/\n" +
 	"\aservers\x18\x01 \x03(\v2\x15.fallow.v1.ServerInfoR\aservers\x12*\n" +
