@@ -83,7 +83,7 @@ func usagef(format string, args ...any) error { return usageError{fmt.Errorf(for
 func (a *app) rootCommand() *cobra.Command {
 	root := group("fallow", "A batch cluster in the idle CPU and disk of servers that run services",
 		a.demoCommand(), a.devCommand(), a.serverCommand(), a.agentCommand(), a.routerCommand(), a.statusCommand(),
-		a.fsCommand(), a.mountCommand(), a.jobCommand(), a.sqlCommand(), a.queuesCommand(), a.tenantsCommand(), a.nodesCommand(), a.usersCommand(), a.auditCommand(),
+		a.fsCommand(), a.mountCommand(), a.hdfsCommand(), a.jobCommand(), a.sqlCommand(), a.queuesCommand(), a.tenantsCommand(), a.nodesCommand(), a.usersCommand(), a.auditCommand(),
 		a.serversCommand(), a.mountsCommand(), a.rebalanceCommand(), a.subclustersCommand(), a.routersCommand(),
 		a.backupCommand(), a.restoreBackupCommand(), a.simCommand(), a.benchCommand())
 	root.SilenceErrors, root.SilenceUsage = true, true

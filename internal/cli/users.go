@@ -77,7 +77,7 @@ func (a *app) usersCommand() *cobra.Command {
 			return err
 		}))
 	return group("users", "Let people and programs in, and shut them out",
-		a.addUserCommand(), a.listing(ls), a.listing(show), a.setUserCommand(), rm, a.revokeUserCommand(), renew, rotate, a.pointCommand())
+		a.addUserCommand(), a.listing(ls), a.listing(show), a.setUserCommand(), rm, a.revokeUserCommand(), renew, rotate, a.pointCommand(), a.tokenCommand())
 }
 
 func (a *app) printCredential(cred *auth.Credential, err error) error {
