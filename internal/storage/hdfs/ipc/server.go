@@ -76,14 +76,10 @@ type Server struct {
 // ServeConn serves conn from its first byte, until it or ctx ends. When it returns, conn is
 // closed and its calls have ended.
 func (s *Server) ServeConn(ctx context.Context, conn net.Conn) {
-	s.once.Do(func() {
-		s.conns = ration.NewPool(min(maxConns, lobby.Descriptors()/4))
-		s.calls, s.pages = ration.NewPool(maxCalls), ration.NewPool(maxPages)
-	})
 	ctx, hangUp := context.WithCancel(ctx)
 	defer hangUp()
 	context.AfterFunc(ctx, func() { _ = conn.Close() })
-	c := &connection{server: s, conn: conn, in: bufio.NewReader(conn), hangUp: hangUp, slots: make(chan struct{}, maxConnCalls)}
+	c := s.connect(conn, hangUp)
 
 	err := fault.Contain(func() error { return c.serve(ctx) })
 	if f, ok := errors.AsType[*fatal](err); ok {
@@ -96,4 +92,12 @@ func (s *Server) ServeConn(ctx context.Context, conn net.Conn) {
 	hangUp()
 	_ = conn.Close() // all that could be said has been
 	c.calls.Wait()
+}
+
+func (s *Server) connect(conn net.Conn, hangUp func()) *connection {
+	s.once.Do(func() {
+		s.conns = ration.NewPool(min(maxConns, lobby.Descriptors()/4))
+		s.calls, s.pages = ration.NewPool(maxCalls), ration.NewPool(maxPages)
+	})
+	return &connection{server: s, conn: conn, in: bufio.NewReader(conn), hangUp: hangUp, slots: make(chan struct{}, maxConnCalls)}
 }
