@@ -82,14 +82,19 @@ func (c *Client) openWriter(ctx context.Context, op, name string, open func(abs 
 		if err != nil {
 			return err
 		}
-		ctx, cancel := context.WithCancel(ctx)
+		w = c.newWriter(ctx, name, opened)
 		c.leases.add(opened.Lease)
-		context.AfterFunc(ctx, func() { c.leases.remove(opened.Lease) })
-		w = &Writer{name: name, cancel: cancel, sender: newSender(ctx, c, opened), original: opened.Original}
-		w.filling, w.spare = newSegment(opened.Coding.Scheme()), newSegment(opened.Coding.Scheme())
+		context.AfterFunc(w.sender.ctx, func() { c.leases.remove(opened.Lease) })
 		return nil
 	})
 	return w, err
+}
+
+func (c *Client) newWriter(ctx context.Context, name string, opened *wire.Opened) *Writer {
+	ctx, cancel := context.WithCancel(ctx)
+	w := &Writer{name: name, cancel: cancel, sender: newSender(ctx, c, opened), original: opened.Original}
+	w.filling, w.spare = newSegment(opened.Coding.Scheme()), newSegment(opened.Coding.Scheme())
+	return w
 }
 
 // Write implements io.Writer.

@@ -35,6 +35,7 @@ func (a *app) routerCommand() *cobra.Command {
 	f.StringVar(&cfg.Listen, "listen", "127.0.0.1:7700", "`HOST[:PORT]` to listen on")
 	f.StringVar(&cfg.Advertise, "advertise", "", "`HOST[:PORT]` at which others reach it (default that of --listen)")
 	f.DurationVar(&cfg.Timeout, "timeout", federation.DefaultTimeout, "refuse requests when out of touch with etcd for this long; after twice that, others take over its locks")
+	hdfsFlags(cmd, &cfg.HDFS)
 	return cmd
 }
 

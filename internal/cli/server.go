@@ -44,6 +44,7 @@ func serverFlags(cmd *cobra.Command, cfg *daemon.ServerConfig) {
 	cmd.Flags().Var((*policyFlag)(&cfg.Policy), "policy", "scheduling policy: forecast, classes, recent-peak, most-free or current")
 	cmd.Flags().Var((*encryptionFlag)(&cfg.Encryption), "encrypt-blocks", "encrypt block traffic: always, never, or auto, which spares only nodes on loopback")
 	accessFlags(cmd, &cfg.Access)
+	hdfsFlags(cmd, &cfg.HDFS)
 }
 
 func (a *app) serverCommand() *cobra.Command {

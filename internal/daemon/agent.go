@@ -18,6 +18,7 @@ import (
 	"github.com/fallow/fallow/internal/jobs/stream"
 	"github.com/fallow/fallow/internal/rpc"
 	"github.com/fallow/fallow/internal/storage/blockserver"
+	"github.com/fallow/fallow/internal/storage/hdfs/datanode"
 	"github.com/fallow/fallow/internal/tenancy"
 	"github.com/fallow/fallow/internal/tenancy/container"
 	"github.com/fallow/fallow/internal/tenancy/inventory"
@@ -99,7 +100,7 @@ func runAgent(ctx context.Context, cfg AgentConfig) (err error) {
 		return err
 	}
 	defer func() { err = errors.Join(err, dir.close()) }()
-	l, err := listen(ctx, cfg.Listen, agentPort)
+	l, err := listen(ctx, "--listen", cfg.Listen, agentPort)
 	if err != nil {
 		return err
 	}
@@ -143,6 +144,13 @@ func runAgent(ctx context.Context, cfg AgentConfig) (err error) {
 			return f, terms, err
 		},
 	})
+	leader := &uplink{cred: cred}
+	if err := leader.dial(); err != nil {
+		return err
+	}
+	defer leader.close()
+	hadoop := datanode.New(datanode.Config{Credential: cred, Leader: wire.NewFilesClient(leader), Blocks: blocks.Handle, Busy: blocks.Busy, Log: cfg.Log})
+	defer hadoop.Close()
 	orders := new(allegiance)
 	calls := rpc.NewServer(cred, orders.gate)
 	wire.RegisterReplicasServer(calls, blocks)
@@ -167,12 +175,12 @@ func runAgent(ctx context.Context, cfg AgentConfig) (err error) {
 		parts.Go(func() error { runScrubber(ctx, cfg, dir.path("scrub.json"), w); return nil })
 	}
 	parts.Go(func() error { return w.run(ctx) })
-	parts.Go(func() error { return attend(ctx, cfg, cred, self, orders, w, blocks) })
+	parts.Go(func() error { return attend(ctx, cfg, leader, self, orders, w, blocks) })
 	parts.Go(func() error { return calls.Serve(control) })
 	parts.Go(func() error {
 		defer context.AfterFunc(ctx, func() { _ = control.Close() })()
 		defer calls.Stop()
-		accept(ctx, l, func(conn net.Conn) { route(ctx, conn, cred, control, blocks) })
+		accept(ctx, l, func(conn net.Conn) { route(ctx, conn, cred, control, blocks, hadoop) })
 		return nil
 	})
 	return parts.Wait()

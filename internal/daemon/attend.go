@@ -5,7 +5,10 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"sync/atomic"
 	"time"
+
+	"google.golang.org/grpc"
 
 	"github.com/fallow/fallow/internal/auth"
 	"github.com/fallow/fallow/internal/backoff"
@@ -25,17 +28,39 @@ const (
 	refusedPause = 5 * time.Second
 )
 
-// attend keeps the node connected to the leader until ctx ends, and enrolls it again if
-// its credential is refused. It gives up only if the node is refused from the start for
-// something that its operator must mend.
-func attend(ctx context.Context, cfg AgentConfig, cred *auth.Credential, self inventory.Description, orders *allegiance, w *watch, blocks *blockserver.Server) error {
-	leader, err := rpc.DialSubcluster(cred, subclusterOf(cred), attendPatience)
+// An uplink is a node's connection to its leader.
+type uplink struct {
+	cred *auth.Credential
+	conn atomic.Pointer[rpc.Leader]
+}
+
+// dial makes the connection, or replaces it.
+func (u *uplink) dial() error {
+	fresh, err := rpc.DialSubcluster(u.cred, subclusterOf(u.cred), attendPatience)
 	if err != nil {
 		return err
 	}
-	defer func() { _ = leader.Close() }()
+	if old := u.conn.Swap(fresh); old != nil {
+		_ = old.Close() // fails only if closed
+	}
+	return nil
+}
 
-	began, welcomed, complaint := time.Now(), false, ""
+func (u *uplink) close() { _ = u.conn.Load().Close() } // likewise
+
+func (u *uplink) Invoke(ctx context.Context, method string, req, reply any, opts ...grpc.CallOption) error {
+	return u.conn.Load().Invoke(ctx, method, req, reply, opts...)
+}
+
+func (u *uplink) NewStream(ctx context.Context, desc *grpc.StreamDesc, method string, opts ...grpc.CallOption) (grpc.ClientStream, error) {
+	return u.conn.Load().NewStream(ctx, desc, method, opts...)
+}
+
+// attend keeps the node connected to the leader until ctx ends, and enrolls it again if
+// its credential is refused. It gives up only if the node is refused from the start for
+// something that its operator must mend.
+func attend(ctx context.Context, cfg AgentConfig, leader *uplink, self inventory.Description, orders *allegiance, w *watch, blocks *blockserver.Server) error {
+	cred, began, welcomed, complaint := leader.cred, time.Now(), false, ""
 	for wait := new(backoff.Backoff); ; {
 		err := beat(ctx, wire.NewFleetClient(leader), self, orders, w, func(welcome *wire.Welcome) {
 			blocks.SetTokenKey(welcome.TokenKey)
@@ -51,11 +76,9 @@ func attend(ctx context.Context, cfg AgentConfig, cred *auth.Credential, self in
 			if err = reenroll(ctx, &cfg, cred); err == nil {
 				cfg.Log.Warn("the node has enrolled again", "cause", cause)
 				// The old connections would go on proving the old key.
-				fresh, err := rpc.DialSubcluster(cred, subclusterOf(cred), attendPatience)
-				if err != nil {
+				if err := leader.dial(); err != nil {
 					return err
 				}
-				_, leader = leader.Close(), fresh
 				wait.Wait(ctx)
 				continue
 			}

@@ -132,7 +132,7 @@ func (f ownFiles) SetAttributes(ctx context.Context, req *wire.SetAttributesRequ
 	return resp, f.border.Spread(ctx, req.Path)
 }
 
-// filesService has the leader be the router of its own tasks. Their calls about its own files
+// filesService has the leader be the router of its own tasks and nodes. Their calls about its own files
 // then take no detour, and need neither a router nor etcd's mount table to be within reach.
 func (t *term) filesService() *grpc.ServiceDesc {
 	desc := wire.Files_ServiceDesc
@@ -142,7 +142,7 @@ func (t *term) filesService() *grpc.ServiceDesc {
 			if auth.Caller(ctx).Federated && rpc.Relayed(ctx) == nil {
 				own = t.router
 			}
-			return m.Handler(own, ctx, decode, intercept)
+			return m.Handler(own, ctx, withinTicket(ctx, decode), intercept)
 		}
 	}
 	return &desc

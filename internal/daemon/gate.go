@@ -30,6 +30,9 @@ func (t *term) gate(ctx context.Context, caller auth.Identity, method string) (c
 		return nil, err
 	}
 	caller, err := t.identify(ctx, caller)
+	if err == nil {
+		ctx, caller, err = t.redeem(ctx, caller, method)
+	}
 	if err == nil && !rules[method].admits(ctx, caller) {
 		err = rpc.Refuse(caller, method)
 	}

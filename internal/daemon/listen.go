@@ -26,7 +26,7 @@ const (
 const portWait = 2 * time.Second
 
 // listen opens HOST[:PORT]. The default host is loopback.
-func listen(ctx context.Context, addr, defaultPort string) (net.Listener, error) {
+func listen(ctx context.Context, flag, addr, defaultPort string) (net.Listener, error) {
 	host, port, err := net.SplitHostPort(addr)
 	if err != nil {
 		host, port = strings.Trim(addr, "[]"), defaultPort
@@ -37,7 +37,7 @@ func listen(ctx context.Context, addr, defaultPort string) (net.Listener, error)
 			return l, nil
 		}
 		if !errors.Is(err, syscall.EADDRINUSE) || !wait.Wait(ctx) {
-			return nil, fmt.Errorf("%w; choose another address with --listen", err)
+			return nil, fmt.Errorf("%w; choose another address with %s", err, flag)
 		}
 	}
 }

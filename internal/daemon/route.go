@@ -10,11 +10,12 @@ import (
 	"github.com/fallow/fallow/internal/auth"
 	"github.com/fallow/fallow/internal/rpc"
 	"github.com/fallow/fallow/internal/storage/blockserver"
+	"github.com/fallow/fallow/internal/storage/hdfs/datanode"
 	"github.com/fallow/fallow/internal/transfer"
 )
 
-// route tells data connections from control connections, which share a port.
-func route(ctx context.Context, conn net.Conn, own *auth.Credential, control *rpc.Listener, blocks *blockserver.Server) {
+// route tells apart the protocols that share an agent's port.
+func route(ctx context.Context, conn net.Conn, own *auth.Credential, control *rpc.Listener, blocks *blockserver.Server, hadoop *datanode.Node) {
 	stop := context.AfterFunc(ctx, func() { _ = conn.Close() })
 	start := make([]byte, len(transfer.Preamble))
 	err := conn.SetReadDeadline(time.Now().Add(helloTimeout))
@@ -28,6 +29,8 @@ func route(ctx context.Context, conn net.Conn, own *auth.Credential, control *rp
 		blocks.ServeConn(ctx, conn)
 	case string(start) == transfer.SealedPreamble:
 		blocks.ServeConn(ctx, transfer.Unseal(conn, own))
+	case bytes.HasPrefix(start, []byte(datanode.Preamble)):
+		hadoop.ServeConn(ctx, conn, start)
 	default:
 		control.Hand(rewound{conn, io.MultiReader(bytes.NewReader(start), conn)})
 	}

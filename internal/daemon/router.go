@@ -29,6 +29,7 @@ type RouterConfig struct {
 	Join        string        // a server.join file, needed for the first start
 	Timeout     time.Duration // see federation.Config
 	Access      AccessConfig
+	HDFS        HDFSConfig
 	Log         *slog.Logger
 	// Ready, if set, is called with the router's address once it serves.
 	Ready func(addr string)
@@ -54,7 +55,7 @@ func RunRouter(ctx context.Context, cfg RouterConfig) (err error) {
 		return err
 	}
 	defer func() { err = errors.Join(err, r.dir.close()) }()
-	l, err := listen(ctx, cfg.Listen, serverPort)
+	l, err := listen(ctx, "--listen", cfg.Listen, serverPort)
 	if err != nil {
 		return err
 	}
@@ -87,6 +88,9 @@ func RunRouter(ctx context.Context, cfg RouterConfig) (err error) {
 	parts.Go(func() error { return r.keepCredentials(running) })
 	parts.Go(func() error { return (&mover.Mover{Session: r.session, Stepped: cfg.Stepped}).Run(running) })
 	parts.Go(func() error { return mountsService(r.session).KeepSchedule(running) })
+	if cfg.HDFS.Listen != "" {
+		parts.Go(func() error { return r.serveHDFS(running) })
+	}
 	parts.Go(func() error {
 		defer leave()
 		defer calls.Stop()
@@ -100,10 +104,17 @@ func RunRouter(ctx context.Context, cfg RouterConfig) (err error) {
 func (r *routing) gate(ctx context.Context, caller auth.Identity, method string) (context.Context, error) {
 	if caller.Role != auth.User || rpc.Relayed(ctx) != nil {
 		return nil, rpc.Refuse(caller, method)
-	} else if err := r.session.Check(); err != nil {
-		return nil, fault.Newf(fault.ErrUnavailable, "the router at %s %v", r.Advertise, err)
+	} else if err := r.inTouch(); err != nil {
+		return nil, err
 	}
 	return ctx, r.renewals.check(ctx, caller)
+}
+
+func (r *routing) inTouch() error {
+	if err := r.session.Check(); err != nil {
+		return fault.Newf(fault.ErrUnavailable, "the router at %s %v", r.Advertise, err)
+	}
+	return nil
 }
 
 // routers returns the addresses of all, and of the others that have fallen silent.

@@ -81,6 +81,9 @@ var rules = map[string]rule{
 	wire.Files_Commit_FullMethodName:        {filers, quiet},
 	wire.Files_Abort_FullMethodName:         {filers, quiet},
 	wire.Files_Renew_FullMethodName:         {filers, quiet},
+	wire.Files_Handover_FullMethodName:      {filers, quiet},
+	wire.Files_Entrances_FullMethodName:     {filers, quiet},
+	wire.Files_Recover_FullMethodName:       {filers, logged},
 
 	wire.Files_Truncate_FullMethodName:    {filers, logged},
 	wire.Files_Concat_FullMethodName:      {filers, logged},
@@ -105,7 +108,7 @@ var rules = map[string]rule{
 	wire.Jobs_RemoveSchedule_FullMethodName: {users, logged},
 
 	wire.Cluster_Status_FullMethodName:      {users | claimed, quiet},
-	wire.Cluster_Nodes_FullMethodName:       {users, quiet},
+	wire.Cluster_Nodes_FullMethodName:       {users | claimed, quiet},
 	wire.Cluster_Tenants_FullMethodName:     {users, quiet},
 	wire.Cluster_History_FullMethodName:     {users, quiet},
 	wire.Cluster_Queues_FullMethodName:      {users, quiet},

@@ -21,7 +21,7 @@ import (
 var decisions = []struct{ service, methods, callers string }{
 	{"Signpost", "Watch", "admin user task agent agent.join server server.join revoked"},
 	{"Files", "Stat List Summarize Locate Check Mkdir Rename Remove SetAttributes GetQuota ListTrash Restore EmptyTrash", "admin user task"},
-	{"Files", "Create Append Allocate Reclaim Commit Abort Renew", "admin user task"},
+	{"Files", "Create Append Allocate Reclaim Commit Abort Renew Handover Entrances Recover", "admin user task"},
 	{"Files", "SetQuota SetTrash", "admin user"},
 	{"Files", "Truncate Concat GetXattrs SetXattr CheckAccess", "admin user task"},
 	{"Jobs", "Submit Query Get List Attempts Log Cancel Why Answers DiscardAnswers", "admin user"},

@@ -43,6 +43,7 @@ type ServerConfig struct {
 	DeadAfter  time.Duration
 	Policy     scheduler.Policy
 	Access     AccessConfig
+	HDFS       HDFSConfig
 	Timeout    time.Duration // see federation.Config
 	Log        *slog.Logger
 	// Ready, if set, is called with the server's address whenever it begins to lead.
@@ -57,18 +58,22 @@ type server struct {
 	credential *auth.Credential
 	signpost   rpc.Signpost
 	halt       context.CancelCauseFunc // has RunServer fail
+	leading    atomic.Bool
 	// door takes clients' connections, for the leader's calls or a standby's.
 	door atomic.Pointer[rpc.Listener]
 }
 
 // RunServer runs a server until ctx ends.
 func RunServer(ctx context.Context, cfg ServerConfig) (err error) {
+	if cfg.HDFS.Listen != "" && cfg.Encryption == transfer.Always {
+		return errSealedOnly
+	}
 	s := &server{ServerConfig: cfg, issuer: issuer{life: cfg.Access.life(), log: cfg.Log}}
 	if s.dir, err = openFolder(cfg.Dir, "server"); err != nil {
 		return err
 	}
 	defer func() { err = errors.Join(err, s.dir.close()) }()
-	l, err := listen(ctx, cfg.Listen, serverPort)
+	l, err := listen(ctx, "--listen", cfg.Listen, serverPort)
 	if err != nil {
 		return err
 	}
@@ -100,6 +105,9 @@ func RunServer(ctx context.Context, cfg ServerConfig) (err error) {
 	parts.Go(func() error { return s.announce(serving) })
 	parts.Go(func() error { return s.keepCredentials(serving) })
 	parts.Go(func() error { return s.serve(serving) })
+	if cfg.HDFS.Listen != "" {
+		parts.Go(func() error { return s.serveHDFS(serving) })
+	}
 	err = parts.Wait()
 	return unlessEnded(ctx, cmp.Or(context.Cause(running), err))
 }
@@ -115,6 +123,8 @@ func (s *server) serve(ctx context.Context) error {
 		}
 		began := time.Now()
 		err = leadership.Run(ctx, func(ctx context.Context) error {
+			s.leading.Store(true)
+			defer s.leading.Store(false)
 			t := &term{server: s, leadership: leadership, journal: leadership.Journal}
 			return t.lead(ctx, stopStandby)
 		})

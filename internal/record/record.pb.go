@@ -516,10 +516,11 @@ type Inode struct {
 	BlockSize int64                  `protobuf:"varint,9,opt,name=block_size,json=blockSize,proto3" json:"block_size,omitempty"`
 	// A file's, if it is coded; replicas is then for blocks too small to code. A
 	// folder's is for new files under it: unset to inherit, zero for replicas.
-	Coding        *Coding `protobuf:"bytes,10,opt,name=coding,proto3" json:"coding,omitempty"`
-	Uncoded       int64   `protobuf:"varint,11,opt,name=uncoded,proto3" json:"uncoded,omitempty"` // of a coded file's bytes, those that are kept as replicas
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	Coding         *Coding `protobuf:"bytes,10,opt,name=coding,proto3" json:"coding,omitempty"`
+	Uncoded        int64   `protobuf:"varint,11,opt,name=uncoded,proto3" json:"uncoded,omitempty"`                                       // of a coded file's bytes, those that are kept as replicas
+	AskedBlockSize int64   `protobuf:"varint,12,opt,name=asked_block_size,json=askedBlockSize,proto3" json:"asked_block_size,omitempty"` // what its maker asked for, if block_size is not that
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
 }
 
 func (x *Inode) Reset() {
@@ -646,6 +647,13 @@ func (x *Inode) GetCoding() *Coding {
 func (x *Inode) GetUncoded() int64 {
 	if x != nil {
 		return x.Uncoded
+	}
+	return 0
+}
+
+func (x *Inode) GetAskedBlockSize() int64 {
+	if x != nil {
+		return x.AskedBlockSize
 	}
 	return 0
 }
@@ -956,6 +964,8 @@ type Lease struct {
 	Feeds         uint64                 `protobuf:"varint,6,opt,name=feeds,proto3" json:"feeds,omitempty"`         // the file to which this one's bytes are appended as records
 	Fed           int64                  `protobuf:"varint,7,opt,name=fed,proto3" json:"fed,omitempty"`             // how many of them have been
 	Federated     bool                   `protobuf:"varint,8,opt,name=federated,proto3" json:"federated,omitempty"` // its paths are the federation's, not the subcluster's own
+	Holder        string                 `protobuf:"bytes,9,opt,name=holder,proto3" json:"holder,omitempty"`        // the name that its writer goes by, if any
+	Plain         bool                   `protobuf:"varint,10,opt,name=plain,proto3" json:"plain,omitempty"`        // its writer stores replicas, even if the file is coded
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1042,6 +1052,20 @@ func (x *Lease) GetFed() int64 {
 func (x *Lease) GetFederated() bool {
 	if x != nil {
 		return x.Federated
+	}
+	return false
+}
+
+func (x *Lease) GetHolder() string {
+	if x != nil {
+		return x.Holder
+	}
+	return ""
+}
+
+func (x *Lease) GetPlain() bool {
+	if x != nil {
+		return x.Plain
 	}
 	return false
 }
@@ -2978,7 +3002,7 @@ const file_internal_record_record_proto_rawDesc = "" +
 	"\fDELETE_RANGE\x10\x02\"\x1e\n" +
 	"\x06Number\x12\x14\n" +
 	"\x05value\x18\x01 \x01(\x04R\x05value\"\x06\n" +
-	"\x04Mark\"\xed\x02\n" +
+	"\x04Mark\"\x97\x03\n" +
 	"\x05Inode\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x04R\x02id\x12\x10\n" +
 	"\x03dir\x18\x02 \x01(\bR\x03dir\x12\x12\n" +
@@ -2995,7 +3019,8 @@ const file_internal_record_record_proto_rawDesc = "" +
 	"block_size\x18\t \x01(\x03R\tblockSize\x12-\n" +
 	"\x06coding\x18\n" +
 	" \x01(\v2\x15.fallow.record.CodingR\x06coding\x12\x18\n" +
-	"\auncoded\x18\v \x01(\x03R\auncoded\"H\n" +
+	"\auncoded\x18\v \x01(\x03R\auncoded\x12(\n" +
+	"\x10asked_block_size\x18\f \x01(\x03R\x0easkedBlockSize\"H\n" +
 	"\x06Coding\x12\x12\n" +
 	"\x04data\x18\x01 \x01(\rR\x04data\x12\x16\n" +
 	"\x06parity\x18\x02 \x01(\rR\x06parity\x12\x12\n" +
@@ -3014,7 +3039,7 @@ const file_internal_record_record_proto_rawDesc = "" +
 	"\x04keep\x18\x02 \x01(\x03R\x04keep\"2\n" +
 	"\x04Link\x12\x16\n" +
 	"\x06parent\x18\x01 \x01(\x04R\x06parent\x12\x12\n" +
-	"\x04name\x18\x02 \x01(\tR\x04name\"\xcb\x01\n" +
+	"\x04name\x18\x02 \x01(\tR\x04name\"\xf9\x01\n" +
 	"\x05Lease\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x04R\x02id\x12\x12\n" +
 	"\x04user\x18\x02 \x01(\tR\x04user\x12 \n" +
@@ -3023,7 +3048,10 @@ const file_internal_record_record_proto_rawDesc = "" +
 	"\arecodes\x18\x05 \x01(\x04R\arecodes\x12\x14\n" +
 	"\x05feeds\x18\x06 \x01(\x04R\x05feeds\x12\x10\n" +
 	"\x03fed\x18\a \x01(\x03R\x03fed\x12\x1c\n" +
-	"\tfederated\x18\b \x01(\bR\tfederated\"J\n" +
+	"\tfederated\x18\b \x01(\bR\tfederated\x12\x16\n" +
+	"\x06holder\x18\t \x01(\tR\x06holder\x12\x14\n" +
+	"\x05plain\x18\n" +
+	" \x01(\bR\x05plain\"J\n" +
 	"\x06Extent\x12\x14\n" +
 	"\x05block\x18\x01 \x01(\x04R\x05block\x12\x14\n" +
 	"\x05start\x18\x02 \x01(\x03R\x05start\x12\x14\n" +

@@ -44,6 +44,7 @@ var lanes = map[string]*lane{
 	wire.Files_Stat_FullMethodName:         lookups,
 	wire.Files_List_FullMethodName:         lookups,
 	wire.Files_Locate_FullMethodName:       lookups,
+	wire.Files_Entrances_FullMethodName:    lookups,
 	wire.Files_ListTrash_FullMethodName:    lookups,
 	wire.Files_GetXattrs_FullMethodName:    lookups,
 	wire.Files_CheckAccess_FullMethodName:  lookups,

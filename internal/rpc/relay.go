@@ -3,6 +3,7 @@ package rpc
 import (
 	"context"
 	"io/fs"
+	"net"
 
 	"google.golang.org/grpc/metadata"
 	"google.golang.org/grpc/peer"
@@ -37,6 +38,22 @@ func Relay(ctx context.Context, r *wire.Relay) context.Context {
 		ctx = metadata.AppendToOutgoingContext(ctx, doubtHeader, "yes")
 	}
 	return wrap(ctx, r)
+}
+
+// Arrive returns ctx for a call that has come by another protocol, so that Relay can pass it
+// on. All tries of the call have the same id. It is doubted if one may have taken effect.
+func Arrive(ctx context.Context, caller auth.Identity, from net.Addr, id string, doubted bool) context.Context {
+	ctx = metadata.NewIncomingContext(peer.NewContext(auth.NewContext(ctx, caller), &peer.Peer{Addr: from}), metadata.Pairs(callHeader, id))
+	if doubted {
+		return Doubt(ctx)
+	}
+	return ctx
+}
+
+// Doubt returns ctx for another try of its call, after one that may have taken effect.
+func Doubt(ctx context.Context) context.Context {
+	headers, _ := metadata.FromIncomingContext(ctx)
+	return metadata.NewIncomingContext(ctx, metadata.Join(headers, metadata.Pairs(doubtHeader, "yes")))
 }
 
 func wrap(ctx context.Context, r *wire.Relay) context.Context {

@@ -118,21 +118,22 @@ func (x *PathRequest) GetPath() string {
 }
 
 type FileInfo struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Id            uint64                 `protobuf:"varint,1,opt,name=id,proto3" json:"id,omitempty"`
-	Name          string                 `protobuf:"bytes,2,opt,name=name,proto3" json:"name,omitempty"`
-	Dir           bool                   `protobuf:"varint,3,opt,name=dir,proto3" json:"dir,omitempty"`
-	Mode          uint32                 `protobuf:"varint,4,opt,name=mode,proto3" json:"mode,omitempty"` // Unix permission bits and the sticky bit
-	Owner         string                 `protobuf:"bytes,5,opt,name=owner,proto3" json:"owner,omitempty"`
-	Group         string                 `protobuf:"bytes,6,opt,name=group,proto3" json:"group,omitempty"`
-	Modified      int64                  `protobuf:"varint,7,opt,name=modified,proto3" json:"modified,omitempty"`
-	Accessed      int64                  `protobuf:"varint,14,opt,name=accessed,proto3" json:"accessed,omitempty"` // 0 unless it has been set; reading leaves it alone
-	Size          int64                  `protobuf:"varint,8,opt,name=size,proto3" json:"size,omitempty"`
-	Replicas      uint32                 `protobuf:"varint,9,opt,name=replicas,proto3" json:"replicas,omitempty"`
-	BlockSize     int64                  `protobuf:"varint,10,opt,name=block_size,json=blockSize,proto3" json:"block_size,omitempty"`
-	Coding        *Coding                `protobuf:"bytes,11,opt,name=coding,proto3" json:"coding,omitempty"` // a file's, or one that a folder sets
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	state          protoimpl.MessageState `protogen:"open.v1"`
+	Id             uint64                 `protobuf:"varint,1,opt,name=id,proto3" json:"id,omitempty"`
+	Name           string                 `protobuf:"bytes,2,opt,name=name,proto3" json:"name,omitempty"`
+	Dir            bool                   `protobuf:"varint,3,opt,name=dir,proto3" json:"dir,omitempty"`
+	Mode           uint32                 `protobuf:"varint,4,opt,name=mode,proto3" json:"mode,omitempty"` // Unix permission bits and the sticky bit
+	Owner          string                 `protobuf:"bytes,5,opt,name=owner,proto3" json:"owner,omitempty"`
+	Group          string                 `protobuf:"bytes,6,opt,name=group,proto3" json:"group,omitempty"`
+	Modified       int64                  `protobuf:"varint,7,opt,name=modified,proto3" json:"modified,omitempty"`
+	Accessed       int64                  `protobuf:"varint,14,opt,name=accessed,proto3" json:"accessed,omitempty"` // 0 unless it has been set; reading leaves it alone
+	Size           int64                  `protobuf:"varint,8,opt,name=size,proto3" json:"size,omitempty"`
+	Replicas       uint32                 `protobuf:"varint,9,opt,name=replicas,proto3" json:"replicas,omitempty"`
+	BlockSize      int64                  `protobuf:"varint,10,opt,name=block_size,json=blockSize,proto3" json:"block_size,omitempty"`
+	Coding         *Coding                `protobuf:"bytes,11,opt,name=coding,proto3" json:"coding,omitempty"`                                          // a file's, or one that a folder sets
+	AskedBlockSize int64                  `protobuf:"varint,12,opt,name=asked_block_size,json=askedBlockSize,proto3" json:"asked_block_size,omitempty"` // what the file's maker asked for, if block_size is not that
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
 }
 
 func (x *FileInfo) Reset() {
@@ -247,6 +248,13 @@ func (x *FileInfo) GetCoding() *Coding {
 		return x.Coding
 	}
 	return nil
+}
+
+func (x *FileInfo) GetAskedBlockSize() int64 {
+	if x != nil {
+		return x.AskedBlockSize
+	}
+	return 0
 }
 
 type ListRequest struct {
@@ -495,6 +503,7 @@ type LocateResponse struct {
 	Info          *FileInfo              `protobuf:"bytes,1,opt,name=info,proto3" json:"info,omitempty"`
 	Blocks        []*Block               `protobuf:"bytes,2,rep,name=blocks,proto3" json:"blocks,omitempty"`
 	Subcluster    string                 `protobuf:"bytes,3,opt,name=subcluster,proto3" json:"subcluster,omitempty"` // from a router: where it has found the file, in a form of its own
+	Open          bool                   `protobuf:"varint,4,opt,name=open,proto3" json:"open,omitempty"`            // a writer has the file to itself
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -548,6 +557,13 @@ func (x *LocateResponse) GetSubcluster() string {
 		return x.Subcluster
 	}
 	return ""
+}
+
+func (x *LocateResponse) GetOpen() bool {
+	if x != nil {
+		return x.Open
+	}
+	return false
 }
 
 type Block struct {
@@ -1968,7 +1984,12 @@ type CreateRequest struct {
 	Coding    *Coding                `protobuf:"bytes,6,opt,name=coding,proto3" json:"coding,omitempty"` // unset: the folder's, unless replicas is given
 	// The new file never takes the name. Closing it, as long as the file that has,
 	// gives that one its blocks.
-	Recode        bool `protobuf:"varint,7,opt,name=recode,proto3" json:"recode,omitempty"`
+	Recode bool   `protobuf:"varint,7,opt,name=recode,proto3" json:"recode,omitempty"`
+	Holder string `protobuf:"bytes,8,opt,name=holder,proto3" json:"holder,omitempty"` // see Lease
+	// The file is plain: it takes its name at once, and its segments may be of any size. So it
+	// is written as replicas, even if its folder then has it coded. Any block size will do.
+	Plain         bool `protobuf:"varint,9,opt,name=plain,proto3" json:"plain,omitempty"`
+	NoParents     bool `protobuf:"varint,10,opt,name=no_parents,json=noParents,proto3" json:"no_parents,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -2052,13 +2073,36 @@ func (x *CreateRequest) GetRecode() bool {
 	return false
 }
 
+func (x *CreateRequest) GetHolder() string {
+	if x != nil {
+		return x.Holder
+	}
+	return ""
+}
+
+func (x *CreateRequest) GetPlain() bool {
+	if x != nil {
+		return x.Plain
+	}
+	return false
+}
+
+func (x *CreateRequest) GetNoParents() bool {
+	if x != nil {
+		return x.NoParents
+	}
+	return false
+}
+
 type AppendRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Path  string                 `protobuf:"bytes,1,opt,name=path,proto3" json:"path,omitempty"`
 	// Share the file with other writers, and make it if need be. The lease is then
 	// on an empty file without a name, whose new bytes are appended to this one as
 	// a whole by each commit that publishes.
-	Shared        bool `protobuf:"varint,2,opt,name=shared,proto3" json:"shared,omitempty"`
+	Shared        bool   `protobuf:"varint,2,opt,name=shared,proto3" json:"shared,omitempty"`
+	Holder        string `protobuf:"bytes,3,opt,name=holder,proto3" json:"holder,omitempty"` // see Lease
+	Plain         bool   `protobuf:"varint,4,opt,name=plain,proto3" json:"plain,omitempty"`  // as in CreateRequest
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -2107,11 +2151,29 @@ func (x *AppendRequest) GetShared() bool {
 	return false
 }
 
+func (x *AppendRequest) GetHolder() string {
+	if x != nil {
+		return x.Holder
+	}
+	return ""
+}
+
+func (x *AppendRequest) GetPlain() bool {
+	if x != nil {
+		return x.Plain
+	}
+	return false
+}
+
 type Lease struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	File          uint64                 `protobuf:"varint,1,opt,name=file,proto3" json:"file,omitempty"`
-	Id            uint64                 `protobuf:"varint,2,opt,name=id,proto3" json:"id,omitempty"`
-	Subcluster    string                 `protobuf:"bytes,3,opt,name=subcluster,proto3" json:"subcluster,omitempty"` // as in LocateResponse
+	state      protoimpl.MessageState `protogen:"open.v1"`
+	File       uint64                 `protobuf:"varint,1,opt,name=file,proto3" json:"file,omitempty"`
+	Id         uint64                 `protobuf:"varint,2,opt,name=id,proto3" json:"id,omitempty"`
+	Subcluster string                 `protobuf:"bytes,3,opt,name=subcluster,proto3" json:"subcluster,omitempty"` // as in LocateResponse
+	// A writer that gave itself a name may use that in place of the id, and renew all its
+	// leases by it. It is allowed longer silences.
+	Holder        string `protobuf:"bytes,4,opt,name=holder,proto3" json:"holder,omitempty"`
+	Path          string `protobuf:"bytes,5,opt,name=path,proto3" json:"path,omitempty"` // in place of subcluster: where the file may be
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -2167,6 +2229,20 @@ func (x *Lease) GetSubcluster() string {
 	return ""
 }
 
+func (x *Lease) GetHolder() string {
+	if x != nil {
+		return x.Holder
+	}
+	return ""
+}
+
+func (x *Lease) GetPath() string {
+	if x != nil {
+		return x.Path
+	}
+	return ""
+}
+
 type Opened struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Lease         *Lease                 `protobuf:"bytes,1,opt,name=lease,proto3" json:"lease,omitempty"`
@@ -2174,6 +2250,7 @@ type Opened struct {
 	BlockSize     int64                  `protobuf:"varint,3,opt,name=block_size,json=blockSize,proto3" json:"block_size,omitempty"`
 	Coding        *Coding                `protobuf:"bytes,4,opt,name=coding,proto3" json:"coding,omitempty"`      // every segment but the last should be whole stripes
 	Original      uint64                 `protobuf:"varint,5,opt,name=original,proto3" json:"original,omitempty"` // the file that is being recoded
+	Info          *FileInfo              `protobuf:"bytes,6,opt,name=info,proto3" json:"info,omitempty"`          // for a holder
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -2243,6 +2320,261 @@ func (x *Opened) GetOriginal() uint64 {
 	return 0
 }
 
+func (x *Opened) GetInfo() *FileInfo {
+	if x != nil {
+		return x.Info
+	}
+	return nil
+}
+
+type EntrancesRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Path          string                 `protobuf:"bytes,1,opt,name=path,proto3" json:"path,omitempty"`   // which need not exist
+	Host          string                 `protobuf:"bytes,2,opt,name=host,proto3" json:"host,omitempty"`   // the client's IP address
+	Avoid         []string               `protobuf:"bytes,3,rep,name=avoid,proto3" json:"avoid,omitempty"` // nodes
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *EntrancesRequest) Reset() {
+	*x = EntrancesRequest{}
+	mi := &file_internal_wire_files_proto_msgTypes[32]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *EntrancesRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*EntrancesRequest) ProtoMessage() {}
+
+func (x *EntrancesRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_files_proto_msgTypes[32]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use EntrancesRequest.ProtoReflect.Descriptor instead.
+func (*EntrancesRequest) Descriptor() ([]byte, []int) {
+	return file_internal_wire_files_proto_rawDescGZIP(), []int{32}
+}
+
+func (x *EntrancesRequest) GetPath() string {
+	if x != nil {
+		return x.Path
+	}
+	return ""
+}
+
+func (x *EntrancesRequest) GetHost() string {
+	if x != nil {
+		return x.Host
+	}
+	return ""
+}
+
+func (x *EntrancesRequest) GetAvoid() []string {
+	if x != nil {
+		return x.Avoid
+	}
+	return nil
+}
+
+type EntrancesResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Nodes         []*Copy                `protobuf:"bytes,1,rep,name=nodes,proto3" json:"nodes,omitempty"` // the best first, without tokens
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *EntrancesResponse) Reset() {
+	*x = EntrancesResponse{}
+	mi := &file_internal_wire_files_proto_msgTypes[33]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *EntrancesResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*EntrancesResponse) ProtoMessage() {}
+
+func (x *EntrancesResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_files_proto_msgTypes[33]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use EntrancesResponse.ProtoReflect.Descriptor instead.
+func (*EntrancesResponse) Descriptor() ([]byte, []int) {
+	return file_internal_wire_files_proto_rawDescGZIP(), []int{33}
+}
+
+func (x *EntrancesResponse) GetNodes() []*Copy {
+	if x != nil {
+		return x.Nodes
+	}
+	return nil
+}
+
+// A Ticket lets a node act for a user, in one of three ways.
+type Ticket struct {
+	state     protoimpl.MessageState `protogen:"open.v1"`
+	Format    uint32                 `protobuf:"varint,1,opt,name=format,proto3" json:"format,omitempty"`
+	Expires   int64                  `protobuf:"varint,2,opt,name=expires,proto3" json:"expires,omitempty"` // Unix seconds
+	Role      string                 `protobuf:"bytes,3,opt,name=role,proto3" json:"role,omitempty"`
+	Name      string                 `protobuf:"bytes,4,opt,name=name,proto3" json:"name,omitempty"`
+	Serial    uint64                 `protobuf:"varint,5,opt,name=serial,proto3" json:"serial,omitempty"`
+	Edition   uint64                 `protobuf:"varint,6,opt,name=edition,proto3" json:"edition,omitempty"`
+	Federated bool                   `protobuf:"varint,7,opt,name=federated,proto3" json:"federated,omitempty"`
+	// To read one file.
+	File       uint64 `protobuf:"varint,8,opt,name=file,proto3" json:"file,omitempty"`
+	Subcluster string `protobuf:"bytes,9,opt,name=subcluster,proto3" json:"subcluster,omitempty"`
+	// To add to an open file that has so many bytes.
+	Lease *Lease `protobuf:"bytes,10,opt,name=lease,proto3" json:"lease,omitempty"`
+	Size  int64  `protobuf:"varint,11,opt,name=size,proto3" json:"size,omitempty"`
+	// To create or append to the file at one path, as one holder.
+	Path          string `protobuf:"bytes,12,opt,name=path,proto3" json:"path,omitempty"`
+	Holder        string `protobuf:"bytes,13,opt,name=holder,proto3" json:"holder,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Ticket) Reset() {
+	*x = Ticket{}
+	mi := &file_internal_wire_files_proto_msgTypes[34]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Ticket) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Ticket) ProtoMessage() {}
+
+func (x *Ticket) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_files_proto_msgTypes[34]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Ticket.ProtoReflect.Descriptor instead.
+func (*Ticket) Descriptor() ([]byte, []int) {
+	return file_internal_wire_files_proto_rawDescGZIP(), []int{34}
+}
+
+func (x *Ticket) GetFormat() uint32 {
+	if x != nil {
+		return x.Format
+	}
+	return 0
+}
+
+func (x *Ticket) GetExpires() int64 {
+	if x != nil {
+		return x.Expires
+	}
+	return 0
+}
+
+func (x *Ticket) GetRole() string {
+	if x != nil {
+		return x.Role
+	}
+	return ""
+}
+
+func (x *Ticket) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *Ticket) GetSerial() uint64 {
+	if x != nil {
+		return x.Serial
+	}
+	return 0
+}
+
+func (x *Ticket) GetEdition() uint64 {
+	if x != nil {
+		return x.Edition
+	}
+	return 0
+}
+
+func (x *Ticket) GetFederated() bool {
+	if x != nil {
+		return x.Federated
+	}
+	return false
+}
+
+func (x *Ticket) GetFile() uint64 {
+	if x != nil {
+		return x.File
+	}
+	return 0
+}
+
+func (x *Ticket) GetSubcluster() string {
+	if x != nil {
+		return x.Subcluster
+	}
+	return ""
+}
+
+func (x *Ticket) GetLease() *Lease {
+	if x != nil {
+		return x.Lease
+	}
+	return nil
+}
+
+func (x *Ticket) GetSize() int64 {
+	if x != nil {
+		return x.Size
+	}
+	return 0
+}
+
+func (x *Ticket) GetPath() string {
+	if x != nil {
+		return x.Path
+	}
+	return ""
+}
+
+func (x *Ticket) GetHolder() string {
+	if x != nil {
+		return x.Holder
+	}
+	return ""
+}
+
 type AllocateRequest struct {
 	state  protoimpl.MessageState `protogen:"open.v1"`
 	Lease  *Lease                 `protobuf:"bytes,1,opt,name=lease,proto3" json:"lease,omitempty"`
@@ -2262,7 +2594,7 @@ type AllocateRequest struct {
 
 func (x *AllocateRequest) Reset() {
 	*x = AllocateRequest{}
-	mi := &file_internal_wire_files_proto_msgTypes[32]
+	mi := &file_internal_wire_files_proto_msgTypes[35]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2274,7 +2606,7 @@ func (x *AllocateRequest) String() string {
 func (*AllocateRequest) ProtoMessage() {}
 
 func (x *AllocateRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_files_proto_msgTypes[32]
+	mi := &file_internal_wire_files_proto_msgTypes[35]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2287,7 +2619,7 @@ func (x *AllocateRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AllocateRequest.ProtoReflect.Descriptor instead.
 func (*AllocateRequest) Descriptor() ([]byte, []int) {
-	return file_internal_wire_files_proto_rawDescGZIP(), []int{32}
+	return file_internal_wire_files_proto_rawDescGZIP(), []int{35}
 }
 
 func (x *AllocateRequest) GetLease() *Lease {
@@ -2367,7 +2699,7 @@ type Allocation struct {
 
 func (x *Allocation) Reset() {
 	*x = Allocation{}
-	mi := &file_internal_wire_files_proto_msgTypes[33]
+	mi := &file_internal_wire_files_proto_msgTypes[36]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2379,7 +2711,7 @@ func (x *Allocation) String() string {
 func (*Allocation) ProtoMessage() {}
 
 func (x *Allocation) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_files_proto_msgTypes[33]
+	mi := &file_internal_wire_files_proto_msgTypes[36]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2392,7 +2724,7 @@ func (x *Allocation) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Allocation.ProtoReflect.Descriptor instead.
 func (*Allocation) Descriptor() ([]byte, []int) {
-	return file_internal_wire_files_proto_rawDescGZIP(), []int{33}
+	return file_internal_wire_files_proto_rawDescGZIP(), []int{36}
 }
 
 func (x *Allocation) GetGen() uint64 {
@@ -2440,7 +2772,7 @@ type ShardTarget struct {
 
 func (x *ShardTarget) Reset() {
 	*x = ShardTarget{}
-	mi := &file_internal_wire_files_proto_msgTypes[34]
+	mi := &file_internal_wire_files_proto_msgTypes[37]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2452,7 +2784,7 @@ func (x *ShardTarget) String() string {
 func (*ShardTarget) ProtoMessage() {}
 
 func (x *ShardTarget) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_files_proto_msgTypes[34]
+	mi := &file_internal_wire_files_proto_msgTypes[37]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2465,7 +2797,7 @@ func (x *ShardTarget) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ShardTarget.ProtoReflect.Descriptor instead.
 func (*ShardTarget) Descriptor() ([]byte, []int) {
-	return file_internal_wire_files_proto_rawDescGZIP(), []int{34}
+	return file_internal_wire_files_proto_rawDescGZIP(), []int{37}
 }
 
 func (x *ShardTarget) GetPeer() *Peer {
@@ -2495,7 +2827,7 @@ type CommitRequest struct {
 
 func (x *CommitRequest) Reset() {
 	*x = CommitRequest{}
-	mi := &file_internal_wire_files_proto_msgTypes[35]
+	mi := &file_internal_wire_files_proto_msgTypes[38]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2507,7 +2839,7 @@ func (x *CommitRequest) String() string {
 func (*CommitRequest) ProtoMessage() {}
 
 func (x *CommitRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_files_proto_msgTypes[35]
+	mi := &file_internal_wire_files_proto_msgTypes[38]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2520,7 +2852,7 @@ func (x *CommitRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CommitRequest.ProtoReflect.Descriptor instead.
 func (*CommitRequest) Descriptor() ([]byte, []int) {
-	return file_internal_wire_files_proto_rawDescGZIP(), []int{35}
+	return file_internal_wire_files_proto_rawDescGZIP(), []int{38}
 }
 
 func (x *CommitRequest) GetLease() *Lease {
@@ -2561,13 +2893,14 @@ func (x *CommitRequest) GetChecksums() []uint32 {
 type RenewRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Leases        []*Lease               `protobuf:"bytes,1,rep,name=leases,proto3" json:"leases,omitempty"`
+	Holder        string                 `protobuf:"bytes,2,opt,name=holder,proto3" json:"holder,omitempty"` // and all of this one's
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *RenewRequest) Reset() {
 	*x = RenewRequest{}
-	mi := &file_internal_wire_files_proto_msgTypes[36]
+	mi := &file_internal_wire_files_proto_msgTypes[39]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2579,7 +2912,7 @@ func (x *RenewRequest) String() string {
 func (*RenewRequest) ProtoMessage() {}
 
 func (x *RenewRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_files_proto_msgTypes[36]
+	mi := &file_internal_wire_files_proto_msgTypes[39]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2592,7 +2925,7 @@ func (x *RenewRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RenewRequest.ProtoReflect.Descriptor instead.
 func (*RenewRequest) Descriptor() ([]byte, []int) {
-	return file_internal_wire_files_proto_rawDescGZIP(), []int{36}
+	return file_internal_wire_files_proto_rawDescGZIP(), []int{39}
 }
 
 func (x *RenewRequest) GetLeases() []*Lease {
@@ -2600,6 +2933,13 @@ func (x *RenewRequest) GetLeases() []*Lease {
 		return x.Leases
 	}
 	return nil
+}
+
+func (x *RenewRequest) GetHolder() string {
+	if x != nil {
+		return x.Holder
+	}
+	return ""
 }
 
 type RenewResponse struct {
@@ -2611,7 +2951,7 @@ type RenewResponse struct {
 
 func (x *RenewResponse) Reset() {
 	*x = RenewResponse{}
-	mi := &file_internal_wire_files_proto_msgTypes[37]
+	mi := &file_internal_wire_files_proto_msgTypes[40]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2623,7 +2963,7 @@ func (x *RenewResponse) String() string {
 func (*RenewResponse) ProtoMessage() {}
 
 func (x *RenewResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_files_proto_msgTypes[37]
+	mi := &file_internal_wire_files_proto_msgTypes[40]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2636,7 +2976,7 @@ func (x *RenewResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RenewResponse.ProtoReflect.Descriptor instead.
 func (*RenewResponse) Descriptor() ([]byte, []int) {
-	return file_internal_wire_files_proto_rawDescGZIP(), []int{37}
+	return file_internal_wire_files_proto_rawDescGZIP(), []int{40}
 }
 
 func (x *RenewResponse) GetUnknown() []*Lease {
@@ -2652,7 +2992,7 @@ const file_internal_wire_files_proto_rawDesc = "" +
 	"\n" +
 	"\x19internal/wire/files.proto\x12\tfallow.v1\x1a\x1ainternal/wire/common.proto\"!\n" +
 	"\vPathRequest\x12\x12\n" +
-	"\x04path\x18\x01 \x01(\tR\x04path\"\xb2\x02\n" +
+	"\x04path\x18\x01 \x01(\tR\x04path\"\xdc\x02\n" +
 	"\bFileInfo\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x04R\x02id\x12\x12\n" +
 	"\x04name\x18\x02 \x01(\tR\x04name\x12\x10\n" +
@@ -2667,7 +3007,8 @@ const file_internal_wire_files_proto_rawDesc = "" +
 	"\n" +
 	"block_size\x18\n" +
 	" \x01(\x03R\tblockSize\x12)\n" +
-	"\x06coding\x18\v \x01(\v2\x11.fallow.v1.CodingR\x06coding\"7\n" +
+	"\x06coding\x18\v \x01(\v2\x11.fallow.v1.CodingR\x06coding\x12(\n" +
+	"\x10asked_block_size\x18\f \x01(\x03R\x0easkedBlockSize\"7\n" +
 	"\vListRequest\x12\x12\n" +
 	"\x04path\x18\x01 \x01(\tR\x04path\x12\x14\n" +
 	"\x05after\x18\x02 \x01(\tR\x05after\"Q\n" +
@@ -2685,13 +3026,14 @@ const file_internal_wire_files_proto_rawDesc = "" +
 	"\x06offset\x18\x03 \x01(\x03R\x06offset\x12\x1e\n" +
 	"\n" +
 	"subcluster\x18\x04 \x01(\tR\n" +
-	"subcluster\"\x83\x01\n" +
+	"subcluster\"\x97\x01\n" +
 	"\x0eLocateResponse\x12'\n" +
 	"\x04info\x18\x01 \x01(\v2\x13.fallow.v1.FileInfoR\x04info\x12(\n" +
 	"\x06blocks\x18\x02 \x03(\v2\x10.fallow.v1.BlockR\x06blocks\x12\x1e\n" +
 	"\n" +
 	"subcluster\x18\x03 \x01(\tR\n" +
-	"subcluster\"\xc5\x01\n" +
+	"subcluster\x12\x12\n" +
+	"\x04open\x18\x04 \x01(\bR\x04open\"\xc5\x01\n" +
 	"\x05Block\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x04R\x02id\x12\x16\n" +
 	"\x06offset\x18\x02 \x01(\x03R\x06offset\x12\x16\n" +
@@ -2818,7 +3160,7 @@ const file_internal_wire_files_proto_rawDesc = "" +
 	"\x0fSetTrashRequest\x12\x0e\n" +
 	"\x02on\x18\x01 \x01(\bR\x02on\x12\x17\n" +
 	"\x04keep\x18\x02 \x01(\x03H\x00R\x04keep\x88\x01\x01B\a\n" +
-	"\x05_keep\"\xd3\x01\n" +
+	"\x05_keep\"\xa0\x02\n" +
 	"\rCreateRequest\x12\x12\n" +
 	"\x04path\x18\x01 \x01(\tR\x04path\x12\x12\n" +
 	"\x04mode\x18\x02 \x01(\rR\x04mode\x12\x1a\n" +
@@ -2827,23 +3169,56 @@ const file_internal_wire_files_proto_rawDesc = "" +
 	"block_size\x18\x04 \x01(\x03R\tblockSize\x12\x1c\n" +
 	"\toverwrite\x18\x05 \x01(\bR\toverwrite\x12)\n" +
 	"\x06coding\x18\x06 \x01(\v2\x11.fallow.v1.CodingR\x06coding\x12\x16\n" +
-	"\x06recode\x18\a \x01(\bR\x06recode\";\n" +
+	"\x06recode\x18\a \x01(\bR\x06recode\x12\x16\n" +
+	"\x06holder\x18\b \x01(\tR\x06holder\x12\x14\n" +
+	"\x05plain\x18\t \x01(\bR\x05plain\x12\x1d\n" +
+	"\n" +
+	"no_parents\x18\n" +
+	" \x01(\bR\tnoParents\"i\n" +
 	"\rAppendRequest\x12\x12\n" +
 	"\x04path\x18\x01 \x01(\tR\x04path\x12\x16\n" +
-	"\x06shared\x18\x02 \x01(\bR\x06shared\"K\n" +
+	"\x06shared\x18\x02 \x01(\bR\x06shared\x12\x16\n" +
+	"\x06holder\x18\x03 \x01(\tR\x06holder\x12\x14\n" +
+	"\x05plain\x18\x04 \x01(\bR\x05plain\"w\n" +
 	"\x05Lease\x12\x12\n" +
 	"\x04file\x18\x01 \x01(\x04R\x04file\x12\x0e\n" +
 	"\x02id\x18\x02 \x01(\x04R\x02id\x12\x1e\n" +
 	"\n" +
 	"subcluster\x18\x03 \x01(\tR\n" +
-	"subcluster\"\xaa\x01\n" +
+	"subcluster\x12\x16\n" +
+	"\x06holder\x18\x04 \x01(\tR\x06holder\x12\x12\n" +
+	"\x04path\x18\x05 \x01(\tR\x04path\"\xd3\x01\n" +
 	"\x06Opened\x12&\n" +
 	"\x05lease\x18\x01 \x01(\v2\x10.fallow.v1.LeaseR\x05lease\x12\x12\n" +
 	"\x04size\x18\x02 \x01(\x03R\x04size\x12\x1d\n" +
 	"\n" +
 	"block_size\x18\x03 \x01(\x03R\tblockSize\x12)\n" +
 	"\x06coding\x18\x04 \x01(\v2\x11.fallow.v1.CodingR\x06coding\x12\x1a\n" +
-	"\boriginal\x18\x05 \x01(\x04R\boriginal\"\xef\x01\n" +
+	"\boriginal\x18\x05 \x01(\x04R\boriginal\x12'\n" +
+	"\x04info\x18\x06 \x01(\v2\x13.fallow.v1.FileInfoR\x04info\"P\n" +
+	"\x10EntrancesRequest\x12\x12\n" +
+	"\x04path\x18\x01 \x01(\tR\x04path\x12\x12\n" +
+	"\x04host\x18\x02 \x01(\tR\x04host\x12\x14\n" +
+	"\x05avoid\x18\x03 \x03(\tR\x05avoid\":\n" +
+	"\x11EntrancesResponse\x12%\n" +
+	"\x05nodes\x18\x01 \x03(\v2\x0f.fallow.v1.CopyR\x05nodes\"\xce\x02\n" +
+	"\x06Ticket\x12\x16\n" +
+	"\x06format\x18\x01 \x01(\rR\x06format\x12\x18\n" +
+	"\aexpires\x18\x02 \x01(\x03R\aexpires\x12\x12\n" +
+	"\x04role\x18\x03 \x01(\tR\x04role\x12\x12\n" +
+	"\x04name\x18\x04 \x01(\tR\x04name\x12\x16\n" +
+	"\x06serial\x18\x05 \x01(\x04R\x06serial\x12\x18\n" +
+	"\aedition\x18\x06 \x01(\x04R\aedition\x12\x1c\n" +
+	"\tfederated\x18\a \x01(\bR\tfederated\x12\x12\n" +
+	"\x04file\x18\b \x01(\x04R\x04file\x12\x1e\n" +
+	"\n" +
+	"subcluster\x18\t \x01(\tR\n" +
+	"subcluster\x12&\n" +
+	"\x05lease\x18\n" +
+	" \x01(\v2\x10.fallow.v1.LeaseR\x05lease\x12\x12\n" +
+	"\x04size\x18\v \x01(\x03R\x04size\x12\x12\n" +
+	"\x04path\x18\f \x01(\tR\x04path\x12\x16\n" +
+	"\x06holder\x18\r \x01(\tR\x06holder\"\xef\x01\n" +
 	"\x0fAllocateRequest\x12&\n" +
 	"\x05lease\x18\x01 \x01(\v2\x10.fallow.v1.LeaseR\x05lease\x12\x16\n" +
 	"\x06offset\x18\x02 \x01(\x03R\x06offset\x12\x16\n" +
@@ -2869,11 +3244,12 @@ const file_internal_wire_files_proto_rawDesc = "" +
 	"\x03gen\x18\x02 \x01(\x04R\x03gen\x12\x18\n" +
 	"\apublish\x18\x03 \x01(\bR\apublish\x12\x14\n" +
 	"\x05close\x18\x04 \x01(\bR\x05close\x12\x1c\n" +
-	"\tchecksums\x18\x05 \x03(\rR\tchecksums\"8\n" +
+	"\tchecksums\x18\x05 \x03(\rR\tchecksums\"P\n" +
 	"\fRenewRequest\x12(\n" +
-	"\x06leases\x18\x01 \x03(\v2\x10.fallow.v1.LeaseR\x06leases\";\n" +
+	"\x06leases\x18\x01 \x03(\v2\x10.fallow.v1.LeaseR\x06leases\x12\x16\n" +
+	"\x06holder\x18\x02 \x01(\tR\x06holder\";\n" +
 	"\rRenewResponse\x12*\n" +
-	"\aunknown\x18\x01 \x03(\v2\x10.fallow.v1.LeaseR\aunknown2\xa1\f\n" +
+	"\aunknown\x18\x01 \x03(\v2\x10.fallow.v1.LeaseR\aunknown2\xcf\r\n" +
 	"\x05Files\x123\n" +
 	"\x04Stat\x12\x16.fallow.v1.PathRequest\x1a\x13.fallow.v1.FileInfo\x127\n" +
 	"\x04List\x12\x16.fallow.v1.ListRequest\x1a\x17.fallow.v1.ListResponse\x127\n" +
@@ -2902,7 +3278,10 @@ const file_internal_wire_files_proto_rawDesc = "" +
 	"\bAllocate\x12\x1a.fallow.v1.AllocateRequest\x1a\x15.fallow.v1.Allocation\x124\n" +
 	"\x06Commit\x12\x18.fallow.v1.CommitRequest\x1a\x10.fallow.v1.Empty\x12+\n" +
 	"\x05Abort\x12\x10.fallow.v1.Lease\x1a\x10.fallow.v1.Empty\x12:\n" +
-	"\x05Renew\x12\x17.fallow.v1.RenewRequest\x1a\x18.fallow.v1.RenewResponseB/Z-github.com/fallow/fallow/internal/wireb\x06proto3"
+	"\x05Renew\x12\x17.fallow.v1.RenewRequest\x1a\x18.fallow.v1.RenewResponse\x12/\n" +
+	"\bHandover\x12\x10.fallow.v1.Lease\x1a\x11.fallow.v1.Opened\x12F\n" +
+	"\tEntrances\x12\x1b.fallow.v1.EntrancesRequest\x1a\x1c.fallow.v1.EntrancesResponse\x123\n" +
+	"\aRecover\x12\x16.fallow.v1.PathRequest\x1a\x10.fallow.v1.EmptyB/Z-github.com/fallow/fallow/internal/wireb\x06proto3"
 
 var (
 	file_internal_wire_files_proto_rawDescOnce sync.Once
@@ -2917,7 +3296,7 @@ func file_internal_wire_files_proto_rawDescGZIP() []byte {
 }
 
 var file_internal_wire_files_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_internal_wire_files_proto_msgTypes = make([]protoimpl.MessageInfo, 39)
+var file_internal_wire_files_proto_msgTypes = make([]protoimpl.MessageInfo, 42)
 var file_internal_wire_files_proto_goTypes = []any{
 	(Copy_State)(0),              // 0: fallow.v1.Copy.State
 	(*PathRequest)(nil),          // 1: fallow.v1.PathRequest
@@ -2952,101 +3331,113 @@ var file_internal_wire_files_proto_goTypes = []any{
 	(*AppendRequest)(nil),        // 30: fallow.v1.AppendRequest
 	(*Lease)(nil),                // 31: fallow.v1.Lease
 	(*Opened)(nil),               // 32: fallow.v1.Opened
-	(*AllocateRequest)(nil),      // 33: fallow.v1.AllocateRequest
-	(*Allocation)(nil),           // 34: fallow.v1.Allocation
-	(*ShardTarget)(nil),          // 35: fallow.v1.ShardTarget
-	(*CommitRequest)(nil),        // 36: fallow.v1.CommitRequest
-	(*RenewRequest)(nil),         // 37: fallow.v1.RenewRequest
-	(*RenewResponse)(nil),        // 38: fallow.v1.RenewResponse
-	nil,                          // 39: fallow.v1.Xattrs.ValuesEntry
-	(*Coding)(nil),               // 40: fallow.v1.Coding
-	(*Peer)(nil),                 // 41: fallow.v1.Peer
-	(*Absence)(nil),              // 42: fallow.v1.Absence
-	(*Empty)(nil),                // 43: fallow.v1.Empty
+	(*EntrancesRequest)(nil),     // 33: fallow.v1.EntrancesRequest
+	(*EntrancesResponse)(nil),    // 34: fallow.v1.EntrancesResponse
+	(*Ticket)(nil),               // 35: fallow.v1.Ticket
+	(*AllocateRequest)(nil),      // 36: fallow.v1.AllocateRequest
+	(*Allocation)(nil),           // 37: fallow.v1.Allocation
+	(*ShardTarget)(nil),          // 38: fallow.v1.ShardTarget
+	(*CommitRequest)(nil),        // 39: fallow.v1.CommitRequest
+	(*RenewRequest)(nil),         // 40: fallow.v1.RenewRequest
+	(*RenewResponse)(nil),        // 41: fallow.v1.RenewResponse
+	nil,                          // 42: fallow.v1.Xattrs.ValuesEntry
+	(*Coding)(nil),               // 43: fallow.v1.Coding
+	(*Peer)(nil),                 // 44: fallow.v1.Peer
+	(*Absence)(nil),              // 45: fallow.v1.Absence
+	(*Empty)(nil),                // 46: fallow.v1.Empty
 }
 var file_internal_wire_files_proto_depIdxs = []int32{
-	40, // 0: fallow.v1.FileInfo.coding:type_name -> fallow.v1.Coding
+	43, // 0: fallow.v1.FileInfo.coding:type_name -> fallow.v1.Coding
 	2,  // 1: fallow.v1.ListResponse.entries:type_name -> fallow.v1.FileInfo
 	2,  // 2: fallow.v1.LocateResponse.info:type_name -> fallow.v1.FileInfo
 	8,  // 3: fallow.v1.LocateResponse.blocks:type_name -> fallow.v1.Block
 	9,  // 4: fallow.v1.Block.copies:type_name -> fallow.v1.Copy
-	40, // 5: fallow.v1.Block.coding:type_name -> fallow.v1.Coding
-	41, // 6: fallow.v1.Copy.peer:type_name -> fallow.v1.Peer
+	43, // 5: fallow.v1.Block.coding:type_name -> fallow.v1.Coding
+	44, // 6: fallow.v1.Copy.peer:type_name -> fallow.v1.Peer
 	0,  // 7: fallow.v1.Copy.state:type_name -> fallow.v1.Copy.State
-	40, // 8: fallow.v1.SetAttributesRequest.coding:type_name -> fallow.v1.Coding
-	39, // 9: fallow.v1.Xattrs.values:type_name -> fallow.v1.Xattrs.ValuesEntry
+	43, // 8: fallow.v1.SetAttributesRequest.coding:type_name -> fallow.v1.Coding
+	42, // 9: fallow.v1.Xattrs.values:type_name -> fallow.v1.Xattrs.ValuesEntry
 	25, // 10: fallow.v1.ListTrashResponse.items:type_name -> fallow.v1.Trashed
-	42, // 11: fallow.v1.ListTrashResponse.absent:type_name -> fallow.v1.Absence
-	40, // 12: fallow.v1.CreateRequest.coding:type_name -> fallow.v1.Coding
+	45, // 11: fallow.v1.ListTrashResponse.absent:type_name -> fallow.v1.Absence
+	43, // 12: fallow.v1.CreateRequest.coding:type_name -> fallow.v1.Coding
 	31, // 13: fallow.v1.Opened.lease:type_name -> fallow.v1.Lease
-	40, // 14: fallow.v1.Opened.coding:type_name -> fallow.v1.Coding
-	31, // 15: fallow.v1.AllocateRequest.lease:type_name -> fallow.v1.Lease
-	41, // 16: fallow.v1.Allocation.pipeline:type_name -> fallow.v1.Peer
-	40, // 17: fallow.v1.Allocation.coding:type_name -> fallow.v1.Coding
-	35, // 18: fallow.v1.Allocation.shards:type_name -> fallow.v1.ShardTarget
-	41, // 19: fallow.v1.ShardTarget.peer:type_name -> fallow.v1.Peer
-	31, // 20: fallow.v1.CommitRequest.lease:type_name -> fallow.v1.Lease
-	31, // 21: fallow.v1.RenewRequest.leases:type_name -> fallow.v1.Lease
-	31, // 22: fallow.v1.RenewResponse.unknown:type_name -> fallow.v1.Lease
-	1,  // 23: fallow.v1.Files.Stat:input_type -> fallow.v1.PathRequest
-	3,  // 24: fallow.v1.Files.List:input_type -> fallow.v1.ListRequest
-	1,  // 25: fallow.v1.Files.Summarize:input_type -> fallow.v1.PathRequest
-	6,  // 26: fallow.v1.Files.Locate:input_type -> fallow.v1.LocateRequest
-	10, // 27: fallow.v1.Files.Check:input_type -> fallow.v1.CheckRequest
-	12, // 28: fallow.v1.Files.Mkdir:input_type -> fallow.v1.MkdirRequest
-	13, // 29: fallow.v1.Files.Rename:input_type -> fallow.v1.RenameRequest
-	14, // 30: fallow.v1.Files.Remove:input_type -> fallow.v1.RemoveRequest
-	15, // 31: fallow.v1.Files.SetAttributes:input_type -> fallow.v1.SetAttributesRequest
-	16, // 32: fallow.v1.Files.Truncate:input_type -> fallow.v1.TruncateRequest
-	17, // 33: fallow.v1.Files.Concat:input_type -> fallow.v1.ConcatRequest
-	1,  // 34: fallow.v1.Files.GetXattrs:input_type -> fallow.v1.PathRequest
-	19, // 35: fallow.v1.Files.SetXattr:input_type -> fallow.v1.SetXattrRequest
-	20, // 36: fallow.v1.Files.CheckAccess:input_type -> fallow.v1.CheckAccessRequest
-	1,  // 37: fallow.v1.Files.GetQuota:input_type -> fallow.v1.PathRequest
-	22, // 38: fallow.v1.Files.SetQuota:input_type -> fallow.v1.SetQuotaRequest
-	23, // 39: fallow.v1.Files.ListTrash:input_type -> fallow.v1.ListTrashRequest
-	26, // 40: fallow.v1.Files.Restore:input_type -> fallow.v1.RestoreRequest
-	27, // 41: fallow.v1.Files.EmptyTrash:input_type -> fallow.v1.EmptyTrashRequest
-	28, // 42: fallow.v1.Files.SetTrash:input_type -> fallow.v1.SetTrashRequest
-	33, // 43: fallow.v1.Files.Reclaim:input_type -> fallow.v1.AllocateRequest
-	29, // 44: fallow.v1.Files.Create:input_type -> fallow.v1.CreateRequest
-	30, // 45: fallow.v1.Files.Append:input_type -> fallow.v1.AppendRequest
-	33, // 46: fallow.v1.Files.Allocate:input_type -> fallow.v1.AllocateRequest
-	36, // 47: fallow.v1.Files.Commit:input_type -> fallow.v1.CommitRequest
-	31, // 48: fallow.v1.Files.Abort:input_type -> fallow.v1.Lease
-	37, // 49: fallow.v1.Files.Renew:input_type -> fallow.v1.RenewRequest
-	2,  // 50: fallow.v1.Files.Stat:output_type -> fallow.v1.FileInfo
-	4,  // 51: fallow.v1.Files.List:output_type -> fallow.v1.ListResponse
-	5,  // 52: fallow.v1.Files.Summarize:output_type -> fallow.v1.Summary
-	7,  // 53: fallow.v1.Files.Locate:output_type -> fallow.v1.LocateResponse
-	11, // 54: fallow.v1.Files.Check:output_type -> fallow.v1.CheckResponse
-	43, // 55: fallow.v1.Files.Mkdir:output_type -> fallow.v1.Empty
-	43, // 56: fallow.v1.Files.Rename:output_type -> fallow.v1.Empty
-	43, // 57: fallow.v1.Files.Remove:output_type -> fallow.v1.Empty
-	43, // 58: fallow.v1.Files.SetAttributes:output_type -> fallow.v1.Empty
-	43, // 59: fallow.v1.Files.Truncate:output_type -> fallow.v1.Empty
-	43, // 60: fallow.v1.Files.Concat:output_type -> fallow.v1.Empty
-	18, // 61: fallow.v1.Files.GetXattrs:output_type -> fallow.v1.Xattrs
-	43, // 62: fallow.v1.Files.SetXattr:output_type -> fallow.v1.Empty
-	43, // 63: fallow.v1.Files.CheckAccess:output_type -> fallow.v1.Empty
-	21, // 64: fallow.v1.Files.GetQuota:output_type -> fallow.v1.Quota
-	43, // 65: fallow.v1.Files.SetQuota:output_type -> fallow.v1.Empty
-	24, // 66: fallow.v1.Files.ListTrash:output_type -> fallow.v1.ListTrashResponse
-	43, // 67: fallow.v1.Files.Restore:output_type -> fallow.v1.Empty
-	43, // 68: fallow.v1.Files.EmptyTrash:output_type -> fallow.v1.Empty
-	43, // 69: fallow.v1.Files.SetTrash:output_type -> fallow.v1.Empty
-	34, // 70: fallow.v1.Files.Reclaim:output_type -> fallow.v1.Allocation
-	32, // 71: fallow.v1.Files.Create:output_type -> fallow.v1.Opened
-	32, // 72: fallow.v1.Files.Append:output_type -> fallow.v1.Opened
-	34, // 73: fallow.v1.Files.Allocate:output_type -> fallow.v1.Allocation
-	43, // 74: fallow.v1.Files.Commit:output_type -> fallow.v1.Empty
-	43, // 75: fallow.v1.Files.Abort:output_type -> fallow.v1.Empty
-	38, // 76: fallow.v1.Files.Renew:output_type -> fallow.v1.RenewResponse
-	50, // [50:77] is the sub-list for method output_type
-	23, // [23:50] is the sub-list for method input_type
-	23, // [23:23] is the sub-list for extension type_name
-	23, // [23:23] is the sub-list for extension extendee
-	0,  // [0:23] is the sub-list for field type_name
+	43, // 14: fallow.v1.Opened.coding:type_name -> fallow.v1.Coding
+	2,  // 15: fallow.v1.Opened.info:type_name -> fallow.v1.FileInfo
+	9,  // 16: fallow.v1.EntrancesResponse.nodes:type_name -> fallow.v1.Copy
+	31, // 17: fallow.v1.Ticket.lease:type_name -> fallow.v1.Lease
+	31, // 18: fallow.v1.AllocateRequest.lease:type_name -> fallow.v1.Lease
+	44, // 19: fallow.v1.Allocation.pipeline:type_name -> fallow.v1.Peer
+	43, // 20: fallow.v1.Allocation.coding:type_name -> fallow.v1.Coding
+	38, // 21: fallow.v1.Allocation.shards:type_name -> fallow.v1.ShardTarget
+	44, // 22: fallow.v1.ShardTarget.peer:type_name -> fallow.v1.Peer
+	31, // 23: fallow.v1.CommitRequest.lease:type_name -> fallow.v1.Lease
+	31, // 24: fallow.v1.RenewRequest.leases:type_name -> fallow.v1.Lease
+	31, // 25: fallow.v1.RenewResponse.unknown:type_name -> fallow.v1.Lease
+	1,  // 26: fallow.v1.Files.Stat:input_type -> fallow.v1.PathRequest
+	3,  // 27: fallow.v1.Files.List:input_type -> fallow.v1.ListRequest
+	1,  // 28: fallow.v1.Files.Summarize:input_type -> fallow.v1.PathRequest
+	6,  // 29: fallow.v1.Files.Locate:input_type -> fallow.v1.LocateRequest
+	10, // 30: fallow.v1.Files.Check:input_type -> fallow.v1.CheckRequest
+	12, // 31: fallow.v1.Files.Mkdir:input_type -> fallow.v1.MkdirRequest
+	13, // 32: fallow.v1.Files.Rename:input_type -> fallow.v1.RenameRequest
+	14, // 33: fallow.v1.Files.Remove:input_type -> fallow.v1.RemoveRequest
+	15, // 34: fallow.v1.Files.SetAttributes:input_type -> fallow.v1.SetAttributesRequest
+	16, // 35: fallow.v1.Files.Truncate:input_type -> fallow.v1.TruncateRequest
+	17, // 36: fallow.v1.Files.Concat:input_type -> fallow.v1.ConcatRequest
+	1,  // 37: fallow.v1.Files.GetXattrs:input_type -> fallow.v1.PathRequest
+	19, // 38: fallow.v1.Files.SetXattr:input_type -> fallow.v1.SetXattrRequest
+	20, // 39: fallow.v1.Files.CheckAccess:input_type -> fallow.v1.CheckAccessRequest
+	1,  // 40: fallow.v1.Files.GetQuota:input_type -> fallow.v1.PathRequest
+	22, // 41: fallow.v1.Files.SetQuota:input_type -> fallow.v1.SetQuotaRequest
+	23, // 42: fallow.v1.Files.ListTrash:input_type -> fallow.v1.ListTrashRequest
+	26, // 43: fallow.v1.Files.Restore:input_type -> fallow.v1.RestoreRequest
+	27, // 44: fallow.v1.Files.EmptyTrash:input_type -> fallow.v1.EmptyTrashRequest
+	28, // 45: fallow.v1.Files.SetTrash:input_type -> fallow.v1.SetTrashRequest
+	36, // 46: fallow.v1.Files.Reclaim:input_type -> fallow.v1.AllocateRequest
+	29, // 47: fallow.v1.Files.Create:input_type -> fallow.v1.CreateRequest
+	30, // 48: fallow.v1.Files.Append:input_type -> fallow.v1.AppendRequest
+	36, // 49: fallow.v1.Files.Allocate:input_type -> fallow.v1.AllocateRequest
+	39, // 50: fallow.v1.Files.Commit:input_type -> fallow.v1.CommitRequest
+	31, // 51: fallow.v1.Files.Abort:input_type -> fallow.v1.Lease
+	40, // 52: fallow.v1.Files.Renew:input_type -> fallow.v1.RenewRequest
+	31, // 53: fallow.v1.Files.Handover:input_type -> fallow.v1.Lease
+	33, // 54: fallow.v1.Files.Entrances:input_type -> fallow.v1.EntrancesRequest
+	1,  // 55: fallow.v1.Files.Recover:input_type -> fallow.v1.PathRequest
+	2,  // 56: fallow.v1.Files.Stat:output_type -> fallow.v1.FileInfo
+	4,  // 57: fallow.v1.Files.List:output_type -> fallow.v1.ListResponse
+	5,  // 58: fallow.v1.Files.Summarize:output_type -> fallow.v1.Summary
+	7,  // 59: fallow.v1.Files.Locate:output_type -> fallow.v1.LocateResponse
+	11, // 60: fallow.v1.Files.Check:output_type -> fallow.v1.CheckResponse
+	46, // 61: fallow.v1.Files.Mkdir:output_type -> fallow.v1.Empty
+	46, // 62: fallow.v1.Files.Rename:output_type -> fallow.v1.Empty
+	46, // 63: fallow.v1.Files.Remove:output_type -> fallow.v1.Empty
+	46, // 64: fallow.v1.Files.SetAttributes:output_type -> fallow.v1.Empty
+	46, // 65: fallow.v1.Files.Truncate:output_type -> fallow.v1.Empty
+	46, // 66: fallow.v1.Files.Concat:output_type -> fallow.v1.Empty
+	18, // 67: fallow.v1.Files.GetXattrs:output_type -> fallow.v1.Xattrs
+	46, // 68: fallow.v1.Files.SetXattr:output_type -> fallow.v1.Empty
+	46, // 69: fallow.v1.Files.CheckAccess:output_type -> fallow.v1.Empty
+	21, // 70: fallow.v1.Files.GetQuota:output_type -> fallow.v1.Quota
+	46, // 71: fallow.v1.Files.SetQuota:output_type -> fallow.v1.Empty
+	24, // 72: fallow.v1.Files.ListTrash:output_type -> fallow.v1.ListTrashResponse
+	46, // 73: fallow.v1.Files.Restore:output_type -> fallow.v1.Empty
+	46, // 74: fallow.v1.Files.EmptyTrash:output_type -> fallow.v1.Empty
+	46, // 75: fallow.v1.Files.SetTrash:output_type -> fallow.v1.Empty
+	37, // 76: fallow.v1.Files.Reclaim:output_type -> fallow.v1.Allocation
+	32, // 77: fallow.v1.Files.Create:output_type -> fallow.v1.Opened
+	32, // 78: fallow.v1.Files.Append:output_type -> fallow.v1.Opened
+	37, // 79: fallow.v1.Files.Allocate:output_type -> fallow.v1.Allocation
+	46, // 80: fallow.v1.Files.Commit:output_type -> fallow.v1.Empty
+	46, // 81: fallow.v1.Files.Abort:output_type -> fallow.v1.Empty
+	41, // 82: fallow.v1.Files.Renew:output_type -> fallow.v1.RenewResponse
+	32, // 83: fallow.v1.Files.Handover:output_type -> fallow.v1.Opened
+	34, // 84: fallow.v1.Files.Entrances:output_type -> fallow.v1.EntrancesResponse
+	46, // 85: fallow.v1.Files.Recover:output_type -> fallow.v1.Empty
+	56, // [56:86] is the sub-list for method output_type
+	26, // [26:56] is the sub-list for method input_type
+	26, // [26:26] is the sub-list for extension type_name
+	26, // [26:26] is the sub-list for extension extendee
+	0,  // [0:26] is the sub-list for field type_name
 }
 
 func init() { file_internal_wire_files_proto_init() }
@@ -3064,7 +3455,7 @@ func file_internal_wire_files_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_wire_files_proto_rawDesc), len(file_internal_wire_files_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   39,
+			NumMessages:   42,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -46,6 +46,9 @@ const (
 	Files_Commit_FullMethodName        = "/fallow.v1.Files/Commit"
 	Files_Abort_FullMethodName         = "/fallow.v1.Files/Abort"
 	Files_Renew_FullMethodName         = "/fallow.v1.Files/Renew"
+	Files_Handover_FullMethodName      = "/fallow.v1.Files/Handover"
+	Files_Entrances_FullMethodName     = "/fallow.v1.Files/Entrances"
+	Files_Recover_FullMethodName       = "/fallow.v1.Files/Recover"
 )
 
 // FilesClient is the client API for Files service.
@@ -87,6 +90,13 @@ type FilesClient interface {
 	Commit(ctx context.Context, in *CommitRequest, opts ...grpc.CallOption) (*Empty, error)
 	Abort(ctx context.Context, in *Lease, opts ...grpc.CallOption) (*Empty, error)
 	Renew(ctx context.Context, in *RenewRequest, opts ...grpc.CallOption) (*RenewResponse, error)
+	// A holder has nodes write for it, one after another. Handover gives its lease a new
+	// id for the next of them, which shuts out the last.
+	Handover(ctx context.Context, in *Lease, opts ...grpc.CallOption) (*Opened, error)
+	// Entrances picks nodes to read or write for a client that cannot do so itself.
+	Entrances(ctx context.Context, in *EntrancesRequest, opts ...grpc.CallOption) (*EntrancesResponse, error)
+	// Recover closes a file at its committed length, whoever is writing it.
+	Recover(ctx context.Context, in *PathRequest, opts ...grpc.CallOption) (*Empty, error)
 }
 
 type filesClient struct {
@@ -367,6 +377,36 @@ func (c *filesClient) Renew(ctx context.Context, in *RenewRequest, opts ...grpc.
 	return out, nil
 }
 
+func (c *filesClient) Handover(ctx context.Context, in *Lease, opts ...grpc.CallOption) (*Opened, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(Opened)
+	err := c.cc.Invoke(ctx, Files_Handover_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *filesClient) Entrances(ctx context.Context, in *EntrancesRequest, opts ...grpc.CallOption) (*EntrancesResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(EntrancesResponse)
+	err := c.cc.Invoke(ctx, Files_Entrances_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *filesClient) Recover(ctx context.Context, in *PathRequest, opts ...grpc.CallOption) (*Empty, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(Empty)
+	err := c.cc.Invoke(ctx, Files_Recover_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 // FilesServer is the server API for Files service.
 // All implementations must embed UnimplementedFilesServer
 // for forward compatibility.
@@ -406,6 +446,13 @@ type FilesServer interface {
 	Commit(context.Context, *CommitRequest) (*Empty, error)
 	Abort(context.Context, *Lease) (*Empty, error)
 	Renew(context.Context, *RenewRequest) (*RenewResponse, error)
+	// A holder has nodes write for it, one after another. Handover gives its lease a new
+	// id for the next of them, which shuts out the last.
+	Handover(context.Context, *Lease) (*Opened, error)
+	// Entrances picks nodes to read or write for a client that cannot do so itself.
+	Entrances(context.Context, *EntrancesRequest) (*EntrancesResponse, error)
+	// Recover closes a file at its committed length, whoever is writing it.
+	Recover(context.Context, *PathRequest) (*Empty, error)
 	mustEmbedUnimplementedFilesServer()
 }
 
@@ -496,6 +543,15 @@ func (UnimplementedFilesServer) Abort(context.Context, *Lease) (*Empty, error) {
 }
 func (UnimplementedFilesServer) Renew(context.Context, *RenewRequest) (*RenewResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method Renew not implemented")
+}
+func (UnimplementedFilesServer) Handover(context.Context, *Lease) (*Opened, error) {
+	return nil, status.Error(codes.Unimplemented, "method Handover not implemented")
+}
+func (UnimplementedFilesServer) Entrances(context.Context, *EntrancesRequest) (*EntrancesResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method Entrances not implemented")
+}
+func (UnimplementedFilesServer) Recover(context.Context, *PathRequest) (*Empty, error) {
+	return nil, status.Error(codes.Unimplemented, "method Recover not implemented")
 }
 func (UnimplementedFilesServer) mustEmbedUnimplementedFilesServer() {}
 func (UnimplementedFilesServer) testEmbeddedByValue()               {}
@@ -1004,6 +1060,60 @@ func _Files_Renew_Handler(srv interface{}, ctx context.Context, dec func(interfa
 	return interceptor(ctx, in, info, handler)
 }
 
+func _Files_Handover_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(Lease)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(FilesServer).Handover(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Files_Handover_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(FilesServer).Handover(ctx, req.(*Lease))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _Files_Entrances_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(EntrancesRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(FilesServer).Entrances(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Files_Entrances_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(FilesServer).Entrances(ctx, req.(*EntrancesRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _Files_Recover_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(PathRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(FilesServer).Recover(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Files_Recover_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(FilesServer).Recover(ctx, req.(*PathRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 // Files_ServiceDesc is the grpc.ServiceDesc for Files service.
 // It's only intended for direct use with grpc.RegisterService,
 // and not to be introspected or modified (even as a copy)
@@ -1118,6 +1228,18 @@ var Files_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "Renew",
 			Handler:    _Files_Renew_Handler,
+		},
+		{
+			MethodName: "Handover",
+			Handler:    _Files_Handover_Handler,
+		},
+		{
+			MethodName: "Entrances",
+			Handler:    _Files_Entrances_Handler,
+		},
+		{
+			MethodName: "Recover",
+			Handler:    _Files_Recover_Handler,
 		},
 	},
 	Streams:  []grpc.StreamDesc{},

@@ -61,6 +61,9 @@ func (s *Server) SetTokenKey(key []byte) { s.tokenKey.Store(&key) }
 // transfers under way are broken off.
 func (s *Server) SetBusy(busy bool) { s.busy.Store(busy) }
 
+// Busy reports what SetBusy last set.
+func (s *Server) Busy() bool { return s.busy.Load() }
+
 // Close closes the server's connections to other nodes.
 func (s *Server) Close() { s.peers.Close() }
 

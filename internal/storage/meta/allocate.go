@@ -30,11 +30,11 @@ func (m *Manager) Allocate(ctx context.Context, req *wire.AllocateRequest) (*wir
 		return nil, fault.Newf(fs.ErrInvalid, "a segment has 1 to %d bytes, not %d", wire.MaxSegment, req.Length)
 	}
 	cluster := m.cluster()
-	rng := rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64()))
+	rng := newRand()
 	var a *wire.Allocation
 	err := m.journal.Update(ctx, func(tx *journal.Tx) error {
 		who := auth.Caller(ctx)
-		file, _, err := m.leased(tx.View, who, req.Lease)
+		file, lease, err := m.leased(tx.View, who, req.Lease)
 		if err != nil {
 			return err
 		}
@@ -49,7 +49,7 @@ func (m *Manager) Allocate(ctx context.Context, req *wire.AllocateRequest) (*wir
 		if last.Size() == 0 || last.Piece > 0 || req.Anew {
 			last = blockmap.Extent{}
 		}
-		if file.Coding != nil {
+		if file.Coding != nil && !lease.Plain {
 			a, err = m.allocateShards(tx, cluster, file, last, req, rng)
 		}
 		if a == nil && err == nil {

@@ -5,6 +5,8 @@ import (
 	"io/fs"
 	"slices"
 
+	"google.golang.org/protobuf/proto"
+
 	"github.com/fallow/fallow/internal/auth"
 	"github.com/fallow/fallow/internal/erasure"
 	"github.com/fallow/fallow/internal/fault"
@@ -24,6 +26,22 @@ const maxRecoded = 200_000
 // newInode settles how a new file is kept: as asked, else as its folder says,
 // else by default.
 func newInode(v *journal.View, cluster *topology.Map, req *wire.CreateRequest) (*record.Inode, error) {
+	asked := cmp.Or(req.BlockSize, namespace.DefaultBlockSize)
+	if req.Plain && asked > 0 {
+		req = proto.CloneOf(req)
+		req.BlockSize = min(max(asked, minBlockSize), maxBlockSize)
+		if req.Coding == nil && namespace.CodingFor(v, req.Path).Scheme().Coded() {
+			req.Replicas = 0
+		}
+	}
+	inode, err := layOut(v, cluster, req)
+	if err == nil && inode.BlockSize != asked {
+		inode.AskedBlockSize = asked
+	}
+	return inode, err
+}
+
+func layOut(v *journal.View, cluster *topology.Map, req *wire.CreateRequest) (*record.Inode, error) {
 	inode := &record.Inode{Mode: req.Mode, Replicas: cmp.Or(req.Replicas, namespace.DefaultReplicas), BlockSize: cmp.Or(req.BlockSize, namespace.DefaultBlockSize)}
 	if err := checkReplicas(inode.Replicas); err != nil {
 		return nil, err
@@ -112,6 +130,7 @@ func finishRecoding(tx *journal.Tx, cluster *topology.Map, copied namespace.Entr
 		return err
 	}
 	blockmap.Swap(tx, id, copied.Id)
+	original.AskedBlockSize = cmp.Or(original.AskedBlockSize, original.BlockSize) // on which Hadoop's checksum of it depends
 	original.Coding, original.Replicas, original.BlockSize, original.Uncoded = copied.Coding, copied.Replicas, copied.BlockSize, copied.Uncoded
 	original.Slack = 0
 	return original.Resize(tx)

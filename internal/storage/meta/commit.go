@@ -48,7 +48,8 @@ func (m *Manager) Commit(ctx context.Context, req *wire.CommitRequest) (*wire.Em
 			if err := namespace.Publish(tx, who, file, lease.Destination, policyOf(lease)); err != nil {
 				return nil, err
 			}
-			tx.Put(record.Leases.Num(file.Id), &record.Lease{Id: lease.Id, User: lease.User, Federated: lease.Federated})
+			lease.Destination, lease.Overwrite = "", false
+			tx.Put(record.Leases.Num(file.Id), lease)
 		} else if lease.Destination != "" {
 			if err := namespace.Claim(tx, file, lease.Destination); err != nil {
 				return nil, err

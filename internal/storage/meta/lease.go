@@ -5,8 +5,6 @@ import (
 	"context"
 	"errors"
 	"io/fs"
-	"sync"
-	"time"
 
 	"github.com/fallow/fallow/internal/auth"
 	"github.com/fallow/fallow/internal/fault"
@@ -17,15 +15,11 @@ import (
 	"github.com/fallow/fallow/internal/wire"
 )
 
-// A lease ends after leaseTicks ticks without a renewal. Counting ticks rather
-// than time means that a server that was frozen blames no writer for it.
 const (
-	leaseTick  = 5 * time.Second
-	leaseTicks = 6
+	// maxOpen bounds the leases of a user and the user's jobs.
+	maxOpen   = 100_000
+	maxHolder = 512 // bytes
 )
-
-// maxOpen bounds the leases of a user and the user's jobs.
-const maxOpen = 100_000
 
 // Create implements wire.FilesServer.
 func (m *Manager) Create(ctx context.Context, req *wire.CreateRequest) (*wire.Opened, error) {
@@ -44,8 +38,14 @@ func (m *Manager) Create(ctx context.Context, req *wire.CreateRequest) (*wire.Op
 		if req.Recode {
 			return beginRecoding(tx, who, req.Path, inode)
 		}
-		lease := &record.Lease{Destination: req.Path, Overwrite: req.Overwrite}
-		file, err := namespace.Create(tx, who, req.Path, inode, policyOf(lease))
+		lease := &record.Lease{Destination: req.Path, Overwrite: req.Overwrite, Holder: req.Holder, Plain: req.Plain}
+		policy := policyOf(lease)
+		policy.Parents = policy.Parents && !req.NoParents
+		file, err := namespace.Create(tx, who, req.Path, inode, policy)
+		if err == nil && req.Plain {
+			lease.Destination, lease.Overwrite = "", false
+			err = namespace.Publish(tx, who, file, req.Path, policy)
+		}
 		if err != nil {
 			return nil, err
 		}
@@ -70,24 +70,37 @@ func (m *Manager) Append(ctx context.Context, req *wire.AppendRequest) (*wire.Op
 			return nil, err
 		}
 		if req.Shared {
-			return beginFeeding(tx, who, m.cluster(), req.Path)
+			return m.beginFeeding(tx, who, m.cluster(), req.Path)
 		}
 		file, err := openToWrite(tx.View, who, req.Path)
 		if err != nil {
 			return nil, err
 		}
-		if err := cmp.Or(checkNoWriter(tx.View, file.Id), checkNoFeeders(tx.View, file.Id)); err != nil {
+		if err := m.claim(tx, file.Id); err != nil {
 			return nil, err
 		}
-		return grantLease(tx, who, file, new(record.Lease))
+		return grantLease(tx, who, file, &record.Lease{Holder: req.Holder, Plain: req.Plain})
 	})
+}
+
+// claim reports why a file is not free for a writer of its own, if so.
+func (m *Manager) claim(tx *journal.Tx, file uint64) error {
+	m.oust(tx, file)
+	return cmp.Or(checkNoWriter(tx.View, file), checkNoFeeders(tx.View, file))
+}
+
+// oust ends the file's lease if its holder is past the soft limit.
+func (m *Manager) oust(tx *journal.Tx, file uint64) {
+	if held := new(record.Lease); tx.Get(record.Leases.Num(file), held) && m.leases.yields(refOf(file, held)) {
+		m.endLease(tx, file)
+	}
 }
 
 // checkNoWriter reports the writer that has a file to itself, if there is one.
 func checkNoWriter(v *journal.View, file uint64) error {
 	if held := new(record.Lease); v.Get(record.Leases.Num(file), held) {
 		return fault.Newf(fault.ErrLeased, "a writer of %s's has the file open; if that one has died, the file is free within %v",
-			held.User, (leaseTicks+1)*leaseTick)
+			held.User, softLimit(held.Holder)+leaseTick)
 	}
 	return nil
 }
@@ -96,10 +109,24 @@ func grantLease(tx *journal.Tx, who auth.Identity, file namespace.Entry, lease *
 	if open := tx.Number(openFiles(who.Name)); open >= maxOpen {
 		return nil, fault.Newf(fault.ErrBusy, "%s has %d files open for writing, which is the limit; close some", who.Name, open)
 	}
+	if len(lease.Holder) > maxHolder {
+		return nil, fault.Newf(fs.ErrInvalid, "the writer's name has %d bytes, over the limit of %d", len(lease.Holder), maxHolder)
+	}
 	// Not even an old copy of the state gives out a generation stamp twice.
 	lease.Id, lease.User, lease.Federated = blockmap.NextGen(tx), who.Name, who.Federated
 	putLease(tx, file.Id, lease)
-	return &wire.Opened{Lease: &wire.Lease{File: file.Id, Id: lease.Id}, Size: file.Size, BlockSize: file.BlockSize, Coding: codingOf(file), Original: lease.Recodes}, nil
+	return openedOf(file, lease), nil
+}
+
+func openedOf(file namespace.Entry, lease *record.Lease) *wire.Opened {
+	o := &wire.Opened{Lease: &wire.Lease{File: file.Id, Id: lease.Id, Holder: lease.Holder}, Size: file.Size, BlockSize: file.BlockSize, Original: lease.Recodes}
+	if !lease.Plain {
+		o.Coding = codingOf(file)
+	}
+	if lease.Holder != "" {
+		o.Info = infoOf(file)
+	}
+	return o
 }
 
 func putLease(tx *journal.Tx, file uint64, lease *record.Lease) {
@@ -121,9 +148,9 @@ func openFiles(user string) record.Key { return record.Counters.Str("open files"
 // error is fault.ErrMoving.
 func (m *Manager) leased(v *journal.View, who auth.Identity, l *wire.Lease) (namespace.Entry, *record.Lease, error) {
 	lease := new(record.Lease)
-	if !v.Get(record.Leases.Num(l.GetFile()), lease) || lease.Id != l.GetId() || lease.User != who.Name {
+	if !v.Get(record.Leases.Num(l.GetFile()), lease) || !names(l, lease) || lease.User != who.Name {
 		return namespace.Entry{}, nil, fault.Newf(fs.ErrNotExist,
-			"the file is no longer open: it was removed, or its writer was out of touch for %v", leaseTicks*leaseTick)
+			"the file is no longer open: it was removed or taken from its writer, or that was out of touch for %v", softLimit(l.GetHolder()))
 	}
 	file, p, err := namespace.Find(v, l.File)
 	if who.Federated = lease.Federated; err == nil {
@@ -132,6 +159,14 @@ func (m *Manager) leased(v *journal.View, who auth.Identity, l *wire.Lease) (nam
 		}
 	}
 	return file, lease, err
+}
+
+// names reports whether l stands for the lease: by its id, its holder or both.
+func names(l *wire.Lease, lease *record.Lease) bool {
+	if l.GetHolder() == "" {
+		return l.GetId() == lease.Id
+	}
+	return l.Holder == lease.Holder && (l.Id == 0 || l.Id == lease.Id)
 }
 
 // Abort implements wire.FilesServer.
@@ -167,79 +202,4 @@ func (m *Manager) endLease(tx *journal.Tx, id uint64) {
 	default:
 		m.dropPending(tx, file)
 	}
-}
-
-// Renew implements wire.FilesServer.
-func (m *Manager) Renew(ctx context.Context, req *wire.RenewRequest) (*wire.RenewResponse, error) {
-	who, resp := auth.Caller(ctx), new(wire.RenewResponse)
-	for _, l := range req.Leases {
-		m.leases.renew(leaseRef{l.File, l.Id, who.Name})
-	}
-	if !who.Federated {
-		return resp, nil
-	}
-	return resp, m.journal.View(func(v *journal.View) error {
-		for _, l := range req.Leases {
-			if _, _, err := m.leased(v, who, l); err != nil && !errors.Is(err, fault.ErrMoving) {
-				resp.Unknown = append(resp.Unknown, l)
-			}
-		}
-		return nil
-	})
-}
-
-func (m *Manager) expireLeases(ctx context.Context) error {
-	var held []leaseRef
-	err := m.journal.View(func(v *journal.View) error {
-		for key, l := range journal.Scan[record.Lease](v, record.Leases) {
-			held = append(held, leaseRef{key.NumAfter(record.Leases), l.Id, l.User})
-		}
-		return nil
-	})
-	if err != nil {
-		return err
-	}
-	expired := m.leases.tick(held)
-	if len(expired) == 0 {
-		return nil
-	}
-	return m.journal.Update(ctx, func(tx *journal.Tx) error {
-		for _, ref := range expired[:min(len(expired), 10*reapBudget)] {
-			if l := new(record.Lease); tx.Get(record.Leases.Num(ref.file), l) && l.Id == ref.id {
-				m.endLease(tx, ref.file)
-			}
-		}
-		return nil
-	})
-}
-
-type leaseRef struct {
-	file, id uint64
-	user     string
-}
-
-// leaseTimers counts ticks since each lease's renewal. It is not journaled: a
-// new leader gives every writer its full time.
-type leaseTimers struct {
-	mu   sync.Mutex
-	idle map[leaseRef]int
-}
-
-func (t *leaseTimers) renew(ref leaseRef) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	delete(t.idle, ref)
-}
-
-func (t *leaseTimers) tick(held []leaseRef) (expired []leaseRef) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	idle := make(map[leaseRef]int, len(held))
-	for _, ref := range held {
-		if idle[ref] = t.idle[ref] + 1; idle[ref] > leaseTicks {
-			expired = append(expired, ref)
-		}
-	}
-	t.idle = idle
-	return expired
 }

@@ -8,6 +8,7 @@ import (
 	"github.com/fallow/fallow/internal/auth"
 	"github.com/fallow/fallow/internal/fault"
 	"github.com/fallow/fallow/internal/journal"
+	"github.com/fallow/fallow/internal/record"
 	"github.com/fallow/fallow/internal/storage/blockmap"
 	"github.com/fallow/fallow/internal/storage/mount"
 	"github.com/fallow/fallow/internal/storage/namespace"
@@ -23,7 +24,8 @@ const (
 func infoOf(e namespace.Entry) *wire.FileInfo {
 	return &wire.FileInfo{
 		Id: e.Id, Name: e.Name, Dir: e.Dir, Mode: e.Mode, Owner: e.Owner, Group: e.Group,
-		Modified: e.Modified, Accessed: e.Accessed, Size: e.Size, Replicas: e.Replicas, BlockSize: e.BlockSize, Coding: codingOf(e),
+		Modified: e.Modified, Accessed: e.Accessed, Size: e.Size, Replicas: e.Replicas, Coding: codingOf(e),
+		BlockSize: e.BlockSize, AskedBlockSize: e.AskedBlockSize,
 	}
 }
 
@@ -116,7 +118,7 @@ func (m *Manager) Locate(ctx context.Context, req *wire.LocateRequest) (*wire.Lo
 		if audit.Touch(ctx, path); err != nil {
 			return err
 		}
-		resp.Info = infoOf(file)
+		resp.Info, resp.Open = infoOf(file), v.Has(record.Leases.Num(file.Id))
 		if req.Offset < 0 || req.Offset >= file.Size {
 			return nil
 		}

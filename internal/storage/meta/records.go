@@ -22,7 +22,7 @@ import (
 // the file needs no padding, framing or removal of duplicates.
 
 // beginFeeding opens a feeder for the file at path.
-func beginFeeding(tx *journal.Tx, who auth.Identity, cluster *topology.Map, path string) (*wire.Opened, error) {
+func (m *Manager) beginFeeding(tx *journal.Tx, who auth.Identity, cluster *topology.Map, path string) (*wire.Opened, error) {
 	file, err := openToWrite(tx.View, who, path)
 	if errors.Is(err, fs.ErrNotExist) {
 		file, err = createEmpty(tx, who, cluster, path)
@@ -30,6 +30,7 @@ func beginFeeding(tx *journal.Tx, who auth.Identity, cluster *topology.Map, path
 	if err != nil {
 		return nil, err
 	}
+	m.oust(tx, file.Id)
 	if err := checkNoWriter(tx.View, file.Id); err != nil {
 		return nil, err
 	}

@@ -29,9 +29,9 @@ func hint(t *mount.Table, subcluster string) string {
 // heed returns the subcluster of a hint, and whether no file has left that since.
 func heed(t *mount.Table, hint string) (subcluster string, sure bool) {
 	subcluster, digits, _ := strings.Cut(hint, "@")
-	layout, _ := strconv.ParseUint(digits, 10, 64) // without one, any departure counts
+	layout, guess := strconv.ParseUint(digits, 10, 64)
 	s, err := t.Subcluster(subcluster)
-	return subcluster, err == nil && s.Departure <= layout
+	return subcluster, err == nil && guess == nil && s.Departure <= layout
 }
 
 const maxHints = 10_000
@@ -114,9 +114,17 @@ func seek[T any](ctx context.Context, r *Router, file uint64, told string, call 
 
 // leased makes a call about the file under a lease.
 func leased[Req, Reply any](ctx context.Context, r *Router, lease *wire.Lease, call method[Req, Reply], req Req) (Reply, error) {
-	return seek(ctx, r, lease.GetFile(), lease.GetSubcluster(), func(ctx context.Context, t *mount.Table, at mount.Place) (Reply, error) {
+	return seek(ctx, r, lease.GetFile(), r.guess(lease), func(ctx context.Context, t *mount.Table, at mount.Place) (Reply, error) {
 		return call(r.files(t, at), ctx, req)
 	})
+}
+
+// guess returns a hint for a lease. One that comes of a path is never sure.
+func (r *Router) guess(lease *wire.Lease) string {
+	if lease.GetSubcluster() == "" && lease.GetPath() != "" {
+		return r.place(r.session.Table(), lease.Path).Subcluster
+	}
+	return lease.GetSubcluster()
 }
 
 // opening is forward for a call that grants a lease.
@@ -158,6 +166,29 @@ func (r *Router) Commit(ctx context.Context, req *wire.CommitRequest) (*wire.Emp
 	})
 }
 
+// Handover implements wire.FilesServer.
+func (r *Router) Handover(ctx context.Context, lease *wire.Lease) (*wire.Opened, error) {
+	return change(ctx, r, func(*mount.Table) (*wire.Opened, error) {
+		return seek(ctx, r, lease.File, r.guess(lease), func(ctx context.Context, t *mount.Table, at mount.Place) (*wire.Opened, error) {
+			opened, err := r.files(t, at).Handover(ctx, lease)
+			if err == nil {
+				opened.Lease.Subcluster = hint(t, at.Subcluster)
+			}
+			return opened, err
+		})
+	})
+}
+
+// Entrances implements wire.FilesServer.
+func (r *Router) Entrances(ctx context.Context, req *wire.EntrancesRequest) (*wire.EntrancesResponse, error) {
+	return Route(ctx, r.session, forward(ctx, r, wire.FilesClient.Entrances, req, &req.Path))
+}
+
+// Recover implements wire.FilesServer.
+func (r *Router) Recover(ctx context.Context, req *wire.PathRequest) (*wire.Empty, error) {
+	return change(ctx, r, forward(ctx, r, wire.FilesClient.Recover, req, &req.Path))
+}
+
 // Abort implements wire.FilesServer.
 func (r *Router) Abort(ctx context.Context, lease *wire.Lease) (*wire.Empty, error) {
 	if _, err := leased(ctx, r, lease, wire.FilesClient.Abort, lease); !errors.Is(err, fs.ErrNotExist) {
@@ -172,29 +203,36 @@ const renewTimeout = 2 * time.Second
 // Renew implements wire.FilesServer. It never fails, since the client would spend its patience
 // on one subcluster while its leases in the others ran out.
 func (r *Router) Renew(ctx context.Context, req *wire.RenewRequest) (*wire.RenewResponse, error) {
+	if req.Holder != "" {
+		_, _ = federation.Each(r.session.Table().Names(), func(name string) ([]*wire.Lease, error) {
+			return r.renew(ctx, name, &wire.RenewRequest{Holder: req.Holder}), nil
+		})
+	}
 	byHome := map[string][]*wire.Lease{}
 	for _, l := range req.Leases {
 		home, _ := heed(r.session.Table(), r.hints.get(l.File, l.Subcluster))
 		byHome[home] = append(byHome[home], l)
 	}
 	unknown, _ := federation.Each(slices.Collect(maps.Keys(byHome)), func(home string) ([]*wire.Lease, error) {
-		return r.renew(ctx, home, byHome[home]), nil
+		return r.renew(ctx, home, &wire.RenewRequest{Leases: byHome[home]}), nil
 	})
 	if strays := slices.Concat(unknown...); len(strays) > 0 {
-		_, _ = federation.Each(r.session.Table().Names(), func(name string) ([]*wire.Lease, error) { return r.renew(ctx, name, strays), nil })
+		_, _ = federation.Each(r.session.Table().Names(), func(name string) ([]*wire.Lease, error) {
+			return r.renew(ctx, name, &wire.RenewRequest{Leases: strays}), nil
+		})
 	}
 	return new(wire.RenewResponse), nil
 }
 
 // renew returns the leases that a subcluster has not renewed.
-func (r *Router) renew(ctx context.Context, subcluster string, leases []*wire.Lease) []*wire.Lease {
+func (r *Router) renew(ctx context.Context, subcluster string, req *wire.RenewRequest) []*wire.Lease {
 	ctx, cancel := context.WithTimeout(ctx, renewTimeout)
 	defer cancel()
 	resp, err := Route(ctx, r.session, func(t *mount.Table) (*wire.RenewResponse, error) {
-		return r.files(t, mount.Place{Subcluster: subcluster}).Renew(ctx, &wire.RenewRequest{Leases: leases})
+		return r.files(t, mount.Place{Subcluster: subcluster}).Renew(ctx, req)
 	})
 	if err != nil {
-		return leases
+		return req.Leases
 	}
 	return resp.Unknown
 }

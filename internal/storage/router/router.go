@@ -111,6 +111,9 @@ func forward[Req, Reply any](ctx context.Context, r *Router, call method[Req, Re
 	}
 }
 
+// Conn returns a connection on which calls about files come straight to r.
+func (r *Router) Conn() grpc.ClientConnInterface { return localConn{r, true} }
+
 // A localConn calls a leader's own files without the network.
 type localConn struct {
 	files     wire.FilesServer

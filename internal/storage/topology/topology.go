@@ -5,6 +5,7 @@ package topology
 import (
 	"cmp"
 	"math/rand/v2"
+	"net"
 	"slices"
 	"sync"
 	"time"
@@ -70,19 +71,21 @@ type Map struct {
 	lenders    int
 	byID       map[uint64]*inventory.Node
 	byName     map[string]*inventory.Node
+	byHost     map[string][]string
 	tokenKey   func(node, disk string) []byte
 }
 
 // NewMap returns the map of the given nodes. Dead ones are not on it.
 func NewMap(nodes []inventory.Node, tenants *catalog.Edition, tokenKey func(node, disk string) []byte) *Map {
-	m := &Map{byID: map[uint64]*inventory.Node{}, byName: map[string]*inventory.Node{}, tokenKey: tokenKey}
+	m := &Map{byID: map[uint64]*inventory.Node{}, byName: map[string]*inventory.Node{}, byHost: map[string][]string{}, tokenKey: tokenKey}
 	var sites []placement.Node
 	for i := range nodes {
 		n := &nodes[i]
 		if n.State == inventory.Dead {
 			continue
 		}
-		m.byID[n.ID], m.byName[n.Name] = n, n
+		host, _, _ := net.SplitHostPort(n.Addr)
+		m.byID[n.ID], m.byName[n.Name], m.byHost[host] = n, n, append(m.byHost[host], n.Name)
 		if n.State == inventory.Silent {
 			m.Silent++
 		}
@@ -113,6 +116,9 @@ func (m *Map) Node(id uint64) *inventory.Node { return m.byID[id] }
 
 // Named returns the node with the given name, or nil if it is dead.
 func (m *Map) Named(name string) *inventory.Node { return m.byName[name] }
+
+// On returns the names of the nodes at an IP address.
+func (m *Map) On(host string) []string { return m.byHost[host] }
 
 // Names returns the names of those nodes that are on the map.
 func (m *Map) Names(ids []uint64) []string {

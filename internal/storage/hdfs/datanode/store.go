@@ -1,0 +1,86 @@
+package datanode
+
+import (
+	"context"
+	"io"
+	"sync"
+	"time"
+
+	"github.com/fallow/fallow/internal/fault"
+	"github.com/fallow/fallow/internal/ticket"
+	"github.com/fallow/fallow/internal/wire"
+)
+
+const (
+	// writerMemory is about what a porter.Writer holds, unless it codes.
+	writerMemory  = 32 << 20
+	renewInterval = 15 * time.Second
+)
+
+// Store writes all of body to the path that a ticket is for. It creates the file as create says,
+// which need name no path, or else appends. A new file appears whole or not at all. size is that
+// of body, or negative if unknown.
+func (n *Node) Store(ctx context.Context, signed []byte, create *wire.CreateRequest, body io.Reader, size int64) error {
+	t, err := ticket.Check(n.cfg.Credential, signed)
+	if err != nil {
+		return err
+	} else if t.Holder == "" {
+		return fault.Newf(fault.ErrUnauthenticated, "the ticket is not for writing")
+	}
+	memory := int64(writerMemory)
+	if size >= 0 {
+		memory = min(memory, size)
+	}
+	if err := n.memory.Acquire(ctx, memory); err != nil {
+		return err
+	}
+	defer n.memory.Release(memory)
+
+	var renewing sync.WaitGroup
+	defer renewing.Wait()
+	ctx, cancel := context.WithCancel(ticket.Show(ctx, signed))
+	defer cancel()
+	var opened *wire.Opened
+	if create == nil {
+		opened, err = n.cfg.Leader.Append(ctx, &wire.AppendRequest{Path: t.Path, Holder: t.Holder})
+	} else {
+		create.Path, create.Holder = t.Path, t.Holder
+		opened, err = n.cfg.Leader.Create(ctx, create)
+	}
+	if err != nil {
+		return err
+	}
+	renewing.Go(func() { n.renew(ctx, opened.Lease) })
+	w := n.porter.Writer(ctx, opened)
+	defer w.Abort()
+	if _, err := io.Copy(w, deferring{ctx, n, body}); err != nil {
+		return err
+	}
+	return w.Close()
+}
+
+func (n *Node) renew(ctx context.Context, lease *wire.Lease) {
+	for {
+		select {
+		case <-time.After(renewInterval):
+			// A writer whose lease has lapsed finds out at its next commit.
+			_, _ = n.cfg.Leader.Renew(ctx, &wire.RenewRequest{Leases: []*wire.Lease{lease}})
+		case <-ctx.Done():
+			return
+		}
+	}
+}
+
+// deferring reads only while the tenant can spare the node.
+type deferring struct {
+	ctx  context.Context
+	node *Node
+	from io.Reader
+}
+
+func (d deferring) Read(p []byte) (int, error) {
+	if err := d.node.awaitIdle(d.ctx); err != nil {
+		return 0, err
+	}
+	return d.from.Read(p)
+}
