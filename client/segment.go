@@ -2,6 +2,7 @@ package client
 
 import (
 	"slices"
+	"sync"
 
 	"github.com/fallow/fallow/internal/erasure"
 )
@@ -41,6 +42,16 @@ func (g *segment) reset() {
 	}
 }
 
+// free empties g, and gives up its buffers.
+func (g *segment) free() {
+	recycle(g.plain, g.batch)
+	g.size, g.plain = 0, nil
+	for i, shard := range g.shards {
+		recycle(shard, g.limit/g.scheme.Data)
+		g.shards[i] = nil
+	}
+}
+
 // add takes some of p, and says how much.
 func (g *segment) add(p []byte) (n int, err error) {
 	n = min(len(p), g.limit-g.size, g.batch-len(g.plain))
@@ -75,9 +86,28 @@ func grow(buf []byte, n, limit int) []byte {
 	}
 	size := 4 * (len(buf) + n)
 	if size > limit/8 {
-		size = limit
+		return append(*poolOf(limit).Get().(*[]byte), buf...)
 	}
 	return append(make([]byte, 0, size), buf...)
+}
+
+// pools has a *sync.Pool for each size of full buffer. So a Writer that is idle
+// holds none, and one that syncs often does not allocate each time.
+var pools sync.Map
+
+func poolOf(size int) *sync.Pool {
+	pool, ok := pools.Load(size)
+	if !ok {
+		pool, _ = pools.LoadOrStore(size, &sync.Pool{New: func() any { return new(make([]byte, 0, size)) }})
+	}
+	return pool.(*sync.Pool)
+}
+
+// recycle takes back what grow has returned for the same limit.
+func recycle(buf []byte, limit int) {
+	if cap(buf) == limit {
+		poolOf(limit).Put(new(buf[:0]))
+	}
 }
 
 // bytes returns the segment's bytes from start up to end, once code has been called.

@@ -19,9 +19,9 @@ func TestSegmentIsCodedAsIfAtOnce(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		s := erasure.Scheme{Data: rapid.IntRange(1, 7).Draw(t, "k"), Parity: rapid.IntRange(0, 3).Draw(t, "m"), Cell: rapid.Int64Range(1<<10, 64<<10).Draw(t, "cell")}
 		g := newSegment(s)
-		for range 2 { // the second time in used memory
+		for _, empty := range []func(){g.reset, g.reset, g.free} { // then in used memory, and in recycled
 			data := noise[len(noise)-rapid.IntRange(1, len(noise)).Draw(t, "size"):]
-			g.reset()
+			empty()
 			for rest, step := data, rapid.IntRange(1000, len(noise)).Draw(t, "step"); len(rest) > 0; {
 				n, err := g.add(rest[:min(step, len(rest))])
 				if rest = rest[n:]; err != nil {
@@ -39,6 +39,36 @@ func TestSegmentIsCodedAsIfAtOnce(t *testing.T) {
 			}
 		}
 	})
+}
+
+func TestFreedSegmentsShareTheirBuffers(t *testing.T) {
+	data := make([]byte, 4<<20)
+	for _, s := range []erasure.Scheme{{}, {Data: 6, Parity: 3, Cell: erasure.DefaultCell}} {
+		// The race detector has a pool drop a quarter of what it gets, and a collection may empty it.
+		const rounds = 16
+		seen, reused := map[*byte]bool{}, 0
+		for range rounds {
+			g := newSegment(s)
+			for rest := data; len(rest) > 0; {
+				n, err := g.add(rest)
+				if rest = rest[n:]; err != nil {
+					t.Fatal(err)
+				}
+			}
+			for _, buf := range append([][]byte{g.plain}, g.shards...) {
+				if seen[&buf[:1][0]] {
+					reused++
+				}
+				seen[&buf[:1][0]] = true
+			}
+			if g.free(); cap(g.plain) > 0 || slices.ContainsFunc(g.shards, func(b []byte) bool { return cap(b) > 0 }) {
+				t.Fatalf("a segment coded %v keeps a buffer", s)
+			}
+		}
+		if reused == 0 || s.Coded() && reused <= rounds {
+			t.Errorf("segments coded %v have used %d buffers, and only %d again", s, len(seen), reused)
+		}
+	}
 }
 
 func TestSegmentIsBoundedForAnyCoding(t *testing.T) {

@@ -132,16 +132,16 @@ func (w *Writer) finishSending() {
 func (w *Writer) flush(then ending) {
 	if w.finishSending(); w.err == nil {
 		w.err = w.sender.send(w.filling, then)
-		w.filling.reset()
+		w.filling.free()
+		w.spare.free()
 	}
 }
 
 // Sync returns once all that was written is visible to readers, and would
-// survive a loss of power on every machine at once. It frees the Writer's buffers.
+// survive a loss of power on every machine at once. Until the next Write, the Writer
+// then holds no buffers.
 func (w *Writer) Sync() error {
-	if w.flush(publish); w.err == nil {
-		w.filling, w.spare = newSegment(w.filling.scheme), newSegment(w.filling.scheme)
-	}
+	w.flush(publish)
 	return pathError("sync", w.name, w.err)
 }
 
