@@ -4,8 +4,10 @@ import (
 	"context"
 	"fmt"
 	"log/slog"
+	"os/signal"
 	"path"
 	"sync/atomic"
+	"syscall"
 
 	"github.com/spf13/cobra"
 
@@ -33,10 +35,22 @@ func (a *app) mountCommand() *cobra.Command {
 				return err
 			}
 			defer func() { _ = leader.Close() }()
-			opts.Root, opts.User, opts.Admin = path.Join("/", opts.Root), cred.Identity.Name, cred.Identity.Admin
-			opts.Quota, opts.Log = quotaOf(wire.NewFilesClient(leader), opts.Root), a.logger(slog.LevelInfo)
+			files := wire.NewFilesClient(leader)
+			opts.Root, opts.User = path.Join("/", opts.Root), cred.Identity.Name
+			opts.Quota, opts.Log = quotaOf(files, opts.Root), a.logger(slog.LevelInfo)
+			opts.CheckAccess = func(ctx context.Context, p string, rights uint32) error {
+				_, err := files.CheckAccess(ctx, &wire.CheckAccessRequest{Path: p, Access: rights})
+				return err
+			}
 			opts.Ready = func() {
 				fmt.Fprintf(a.stdout, "%s is mounted at %s; interrupt this command to unmount it\n", opts.Root, args[0])
+			}
+			// A terminal or a pipe that closes must not leave a dead mount, and lose what is not synced.
+			defer survivePipe()()
+			if !signal.Ignored(syscall.SIGHUP) { // as it is under nohup
+				var stop context.CancelFunc
+				ctx, stop = signal.NotifyContext(ctx, syscall.SIGHUP)
+				defer stop()
 			}
 			return fusefs.Serve(ctx, c, args[0], opts)
 		}))

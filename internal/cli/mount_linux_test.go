@@ -10,7 +10,9 @@ import (
 	"math/rand/v2"
 	"os"
 	"os/exec"
+	"os/signal"
 	"path/filepath"
+	"runtime"
 	"strings"
 	"syscall"
 	"testing"
@@ -55,15 +57,29 @@ func mountFolder(t *testing.T, c *daemontest.Cluster, args ...string) *mounted {
 }
 
 func (m mounted) start(args ...string) *mounted {
+	m.dir = m.t.TempDir()
+	return m.restart(args...)
+}
+
+// restart mounts at the same folder.
+func (m mounted) restart(args ...string) *mounted {
 	t := m.t
-	m.dir = t.TempDir()
 	m.cmd = exec.Command("fallow", append([]string{"mount", "--root", m.root, m.dir}, args...)...)
 	m.cmd.Env, m.cmd.Stderr = m.env(), t.Output()
 	// If the test's process dies, the mount goes with it.
 	m.cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGTERM}
 	out, err := m.cmd.StdoutPipe()
 	m.must(err)
-	m.must(m.cmd.Start())
+	// That signal comes when the starting thread ends, and other tests end threads.
+	started, ended := make(chan error), make(chan struct{})
+	go func() {
+		runtime.LockOSThread()
+		defer runtime.UnlockOSThread()
+		started <- m.cmd.Start()
+		<-ended
+	}()
+	t.Cleanup(func() { close(ended) })
+	m.must(<-started)
 	t.Cleanup(func() {
 		_ = m.cmd.Process.Kill()
 		_ = unix.Unmount(m.dir, unix.MNT_DETACH)
@@ -146,7 +162,8 @@ func TestMount(t *testing.T) {
 	c := daemontest.Start(t, 1, daemon.ServerConfig{})
 	for name, test := range map[string]func(*mounted){
 		"tools": mountTools, "rsync": mountRsync, "writes": mountWrites, "reads": mountReads, "names": mountNames,
-		"user": mountAsUser, "memory": mountManyWriters, "ends": mountEnds,
+		"user": mountAsUser, "memory": mountManyWriters, "ends": mountEnds, "holes": mountHoles, "folders": mountFolders, "place": mountPlace,
+		"cuts": mountCuts, "xattrs": mountXattrs,
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
@@ -193,12 +210,10 @@ func mountWrites(m *mounted) {
 	m.sh(`test $(stat -c %s $M/new) = 3; chmod 600 $M/new; mv $M/new $M/f; test $(ls $M) = f; test $(cat $M/f) = one`)
 
 	// What is refused does the file no harm.
-	for _, offset := range []int64{0, 2, 4} {
+	for _, offset := range []int64{0, 2} {
 		_, err = f.WriteAt([]byte("x"), offset)
 		m.fails(err, unix.EOPNOTSUPP)
 	}
-	m.fails(f.Truncate(1), unix.EOPNOTSUPP)
-	m.fails(f.Truncate(4), unix.EOPNOTSUPP)
 	m.must(f.Truncate(3))
 	_, err = unix.Mmap(int(f.Fd()), 0, 3, unix.PROT_WRITE, unix.MAP_SHARED)
 	m.fails(err, unix.ENODEV)
@@ -213,6 +228,11 @@ func mountWrites(m *mounted) {
 	m.stored("f", "one two three")
 	m.write(m.open("f", os.O_WRONLY|os.O_APPEND|os.O_SYNC), " four")
 	m.stored("f", "one two three four")
+	once := m.open("f", os.O_WRONLY|os.O_APPEND)
+	_, err = unix.FcntlInt(once.Fd(), unix.F_SETFL, 0)
+	m.must(err)
+	_, err = unix.Pwrite(int(once.Fd()), []byte("x"), 0)
+	m.fails(err, unix.EOPNOTSUPP)
 
 	m.must(m.c.SetReplicas(m.t.Context(), m.root+"/f", 2))
 	m.sh(`was=$(stat -c '%i %a' $M/f); echo anew >$M/f; echo more >>$M/f; test "$(stat -c '%i %a' $M/f)" = "$was"`)
@@ -237,6 +257,103 @@ func mountWrites(m *mounted) {
 	_, err = there.WriteString("x")
 	m.must(err)
 	m.fails(there.Close(), unix.ESTALE)
+}
+
+func mountCuts(m *mounted) {
+	f := m.open("f", os.O_CREATE|os.O_RDWR|os.O_APPEND)
+	m.write(f, "one two")
+	reader := m.open("f", os.O_RDONLY)
+	reads := func(want string) {
+		m.t.Helper()
+		if got, err := io.ReadAll(io.NewSectionReader(reader, 0, 100)); err != nil || string(got) != want {
+			m.t.Errorf("an open file has %q, %v; want %q", got, err, want)
+		}
+	}
+	reads("one two")
+	m.write(f, " unsynced")
+	m.must(f.Truncate(10))
+	m.stored("f", "one two un")
+	m.must(os.Truncate(m.at("f"), 4))
+	m.write(f, "six")
+	reads("one six")
+
+	// What is refused does the writer no harm.
+	m.must(m.c.Rename(m.t.Context(), m.root+"/f", m.root+"/g"))
+	m.fails(f.Truncate(0), unix.ESTALE)
+	m.write(f, " ten")
+	m.must(f.Close())
+	m.stored("g", "one six ten")
+}
+
+func mountXattrs(m *mounted) {
+	file, buf := m.at("f"), make([]byte, 100)
+	m.must(os.WriteFile(file, []byte("old"), 0o644))
+	m.must(m.c.SetXattr(m.t.Context(), m.root+"/f", "trusted.hidden", nil))
+	m.fails(unix.Setxattr(file, "user.a", nil, unix.XATTR_REPLACE), unix.ENODATA)
+	m.must(unix.Setxattr(file, "user.a", []byte("one"), unix.XATTR_CREATE))
+	m.fails(unix.Setxattr(file, "user.a", nil, unix.XATTR_CREATE), unix.EEXIST)
+	m.fails(unix.Setxattr(file, "trusted.a", nil, 0), unix.EOPNOTSUPP)
+	m.must(unix.Setxattr(file, "user.empty", nil, 0))
+	m.sh(`echo new >$M/f; cp --preserve=xattr $M/f $M/copy`)
+
+	file = m.at("copy")
+	if n, err := unix.Listxattr(file, buf); err != nil || string(buf[:n]) != "user.a\x00user.empty\x00" {
+		m.t.Errorf("the attributes are %q, %v", buf, err)
+	}
+	if values, err := m.c.Xattrs(m.t.Context(), m.root+"/copy"); err != nil || string(values["user.a"]) != "one" {
+		m.t.Errorf("another client sees the attributes %q, %v", values, err)
+	}
+	_, err := unix.Getxattr(file, "user.a", buf[:2])
+	m.fails(err, unix.ERANGE)
+	m.must(unix.Removexattr(file, "user.a"))
+	m.fails(unix.Removexattr(file, "user.a"), unix.ENODATA)
+	_, err = unix.Getxattr(file, "user.a", buf)
+	m.fails(err, unix.ENODATA)
+}
+
+func mountHoles(m *mounted) {
+	m.sh(`echo middle | dd of=sparse bs=1k seek=1100; truncate -s 1300k sparse; chmod 444 sparse
+		cp --sparse=always sparse $M/cp; cmp sparse $M/cp
+		tar -cS sparse | tar -C $M -x; cmp sparse $M/sparse`)
+	f := m.open("gap", os.O_CREATE|os.O_WRONLY)
+	_, err := f.WriteAt([]byte("x"), 2)
+	m.must(err)
+	_, err = f.WriteAt([]byte("y"), 0)
+	m.fails(err, unix.EOPNOTSUPP)
+	m.must(f.Close())
+	m.must(os.Truncate(m.at("gap"), 4))
+	m.stored("gap", "\x00\x00x\x00")
+}
+
+func mountFolders(m *mounted) {
+	m.must(os.Mkdir(m.at("dir"), 0o755))
+	early, late := m.open("dir", os.O_RDONLY), m.open("dir", os.O_RDONLY)
+	const odd = "-é \\*?[a]{b,c}%20:\n\t"
+	m.must(os.WriteFile(m.at("dir/"+odd), nil, 0o644))
+	if names, err := early.Readdirnames(0); err != nil || len(names) != 1 || names[0] != odd {
+		m.t.Errorf("a file that was made after its folder was opened is listed as %q, %v", names, err)
+	}
+
+	// A folder that has gone neither seems empty nor comes back.
+	m.must(m.c.Rename(m.t.Context(), m.root+"/dir", m.root+"/moved"))
+	_, err := late.Readdirnames(0)
+	m.fails(err, unix.ESTALE)
+	_, err = unix.Openat(int(late.Fd()), "new", unix.O_CREAT|unix.O_CLOEXEC, 0o644)
+	m.fails(err, unix.ENOENT)
+}
+
+// mountPlace has two mounts meet at one folder.
+func mountPlace(old *mounted) {
+	old.sh(`! timeout 20 fallow mount $M 2>err || exit 1; grep 'mounted already' err`)
+	old.write(old.open("open", os.O_CREATE|os.O_WRONLY), "unsynced")
+	old.must(unix.Unmount(old.dir, unix.MNT_DETACH))
+	m := old.restart()
+	if signal.Ignored(syscall.SIGHUP) {
+		m.t.Skip("SIGHUP is ignored, and the mount inherits that")
+	}
+	m.must(old.cmd.Process.Signal(syscall.SIGHUP))
+	m.must(old.cmd.Wait())
+	m.sh(`test $(cat $M/open) = unsynced`)
 }
 
 func mountReads(m *mounted) {
@@ -286,7 +403,6 @@ func mountNames(m *mounted) {
 	m.fails(os.Symlink("c", m.at("link")), unix.EPERM)
 	m.fails(os.Link(file, m.at("link")), unix.EPERM)
 	m.fails(unix.Mkfifo(m.at("pipe"), 0o600), unix.EPERM)
-	m.fails(unix.Setxattr(file, "user.a", []byte("b"), 0), unix.EOPNOTSUPP)
 	m.fails(os.Chown(file, 54321, -1), unix.EINVAL)
 	m.fails(os.Mkdir(m.at(strings.Repeat("n", 256)), 0o755), unix.ENAMETOOLONG)
 	m.fails(os.Mkdir(m.at("\xff"), 0o755), unix.EILSEQ)
@@ -300,6 +416,8 @@ func mountNames(m *mounted) {
 func mountAsUser(m *mounted) {
 	config := filepath.Join(m.t.TempDir(), "etl.conf")
 	m.sh(`fallow users add etl >` + config + `; echo secret >$M/admins; chmod 600 $M/admins; fallow fs quota set --space 1MiB $ROOT`)
+	m.sh(`mkdir -m 700 $M/private; fallow fs chown etl $ROOT/private;
+		cd $M/private; ls; test -w .; test ! -x ../admins`)
 	m = m.start("--config", config)
 	_, err := os.ReadFile(m.at("admins"))
 	m.fails(err, unix.EACCES)
@@ -309,6 +427,10 @@ func mountAsUser(m *mounted) {
 	m.sh(`(umask 222; exec 3>$M/own; echo a >&3; echo b >&3); test $(stat -c %u $M/own) = $(id -u)
 		test $(($(stat -fc '%b * %S' $M))) = 1048576`)
 	m.stored("own", "a\nb\n")
+	// Writing over a file takes no right to its folder.
+	m.must(m.c.Mkdir(m.t.Context(), m.root+"/closed", 0o755))
+	m.sh(`echo old | fallow fs put - $ROOT/closed/f; fallow fs chmod 666 $ROOT/closed/f; echo new >$M/closed/f`)
+	m.stored("closed/f", "new\n")
 
 	f := m.open("large", os.O_CREATE|os.O_WRONLY)
 	m.write(f, strings.Repeat("x", 1<<20))
@@ -339,7 +461,7 @@ func mountManyWriters(m *mounted) {
 func mountEnds(m *mounted) {
 	m.write(m.open("open", os.O_CREATE|os.O_WRONLY), "unsynced")
 	m.sh(`mkdir dir
-		! fallow mount $M 2>err || exit 1; grep 'not empty' err
+		! fallow mount . 2>err || exit 1; grep 'not empty' err
 		! fallow mount missing 2>err || exit 1; grep 'make an empty local folder' err
 		! fallow mount --root $ROOT/open dir 2>err || exit 1; grep 'only a folder' err`)
 	m.write(m.open("open", os.O_APPEND|os.O_WRONLY), " too")
@@ -361,11 +483,7 @@ func mountEnds(m *mounted) {
 }
 
 func TestMountFederation(t *testing.T) {
-	if !daemontest.Long() {
-		t.Skip("set FALLOW_LONG_TESTS=1 to run it")
-	}
-	t.Parallel()
-	needFUSE(t)
+	longMountTest(t)
 	f := daemontest.Federate(t, 0, "east")
 	f.Mount("/east", "east")
 	f.Mount("/spread", "main", "east")
@@ -377,29 +495,4 @@ func TestMountFederation(t *testing.T) {
 		find $M -name f >found; test $(wc -l <found) = 3
 		mv $M/a $M/spread/a; mv $M/b $M/whole/b; test -e $M/spread/a -a -e $M/whole/b`)
 	m.fails(unix.Rmdir(m.at("alias")), unix.EBUSY)
-}
-
-func TestMountWithoutServer(t *testing.T) {
-	if !daemontest.Long() {
-		t.Skip("set FALLOW_LONG_TESTS=1 to run it")
-	}
-	t.Parallel()
-	needFUSE(t)
-	c := daemontest.Start(t, 0, daemon.ServerConfig{})
-	patient, hasty := mountFolder(t, c, "--patience", "5m"), mountFolder(t, c, "--patience", "1.5s")
-	c.Must(c.StopServer())
-
-	// The kernel holds even a killed program until its request is answered.
-	stuck := exec.Command("touch", patient.dir)
-	c.Must(stuck.Start())
-	hasty.fails(os.Mkdir(hasty.at("dir"), 0o755), unix.ETIMEDOUT)
-	c.Must(stuck.Process.Kill())
-	ended := make(chan error, 1)
-	go func() { ended <- stuck.Wait() }()
-	daemontest.Eventually(t, func() error {
-		if len(ended) == 0 {
-			return errors.New("a killed program waits for the server")
-		}
-		return nil
-	})
 }

@@ -53,37 +53,28 @@ func (n *node) describe(out *fuse.Attr) {
 	out.SetTimes(&modified, &modified, &modified)
 }
 
-// Access refuses only what is sure to be refused: the server alone knows who is in a group.
-func (n *node) Access(_ context.Context, mask uint32) syscall.Errno {
-	info, _ := n.state()
-	mode := uint32(info.Mode().Perm())
-	granted := mode>>3 | mode
-	switch {
-	case n.v.Admin && (info.IsDir() || mode&0o111 != 0):
-		return 0
-	case n.v.Admin:
-		granted = unix.R_OK | unix.W_OK
-	case info.Owner() == n.v.User:
-		granted = mode >> 6
+// Access asks the server, which alone knows who is an admin or in a group.
+func (n *node) Access(request context.Context, mask uint32) syscall.Errno {
+	if info, _ := n.state(); mask&unix.X_OK != 0 && !info.IsDir() && info.Mode()&0o111 == 0 {
+		return syscall.EACCES // even for an admin
 	}
-	if mask&^granted != 0 {
-		return syscall.EACCES
-	}
-	return 0
+	ctx, done := n.v.heed(request)
+	defer done()
+	return n.v.errno(n.at("", func(p string) error { return n.v.CheckAccess(ctx, p, mask) }))
 }
 
-func (n *node) Setattr(request context.Context, _ gofs.FileHandle, in *fuse.SetAttrIn, out *fuse.AttrOut) syscall.Errno {
-	ctx, done := n.v.changing(request)
+func (n *node) Setattr(request context.Context, f gofs.FileHandle, in *fuse.SetAttrIn, out *fuse.AttrOut) syscall.Errno {
+	ctx, done := n.v.heed(request)
 	defer done()
 	defer n.v.changes.Add(1)
 	if size, ok := in.GetSize(); ok {
-		if err := n.truncate(ctx, int64(size)); err != nil {
+		if err := n.resize(ctx, f, int64(size)); err != nil {
 			return n.v.errno(stale(err))
 		}
 	}
 	if _, ok := in.GetMTime(); ok {
 		// A later commit would set the time anew.
-		if err := n.sync(ctx); err != nil {
+		if err := n.sync(); err != nil {
 			return n.v.errno(err)
 		}
 	}
@@ -127,7 +118,7 @@ func (n *node) setAttributes(ctx context.Context, p string, in *fuse.SetAttrIn) 
 }
 
 func (n *node) Statfs(request context.Context, out *fuse.StatfsOut) syscall.Errno {
-	ctx, done := n.v.asking(request)
+	ctx, done := n.v.heed(request)
 	defer done()
 	q, err := n.v.Quota(ctx)
 	if err != nil && !errors.Is(err, fs.ErrPermission) {

@@ -20,6 +20,7 @@ var errnos = []struct {
 	{client.ErrNotEmpty, syscall.ENOTEMPTY, true},
 	{client.ErrNotDir, syscall.ENOTDIR, true},
 	{client.ErrIsDir, syscall.EISDIR, true},
+	{client.ErrNoAttribute, syscall.ENODATA, true},
 	{fault.ErrCrossMount, syscall.EXDEV, true}, // on which mv copies
 	{fault.ErrMountPoint, syscall.EBUSY, false},
 	{fault.ErrSpaceQuota, syscall.EDQUOT, false},

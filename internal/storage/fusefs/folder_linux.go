@@ -11,7 +11,7 @@ import (
 
 // Lookup runs with the tree's lock held.
 func (n *node) Lookup(request context.Context, name string, out *fuse.EntryOut) (*gofs.Inode, syscall.Errno) {
-	ctx, done := n.v.asking(request)
+	ctx, done := n.v.heed(request)
 	defer done()
 	p, err := n.path(name)
 	if err != nil {
@@ -25,7 +25,7 @@ func (n *node) Lookup(request context.Context, name string, out *fuse.EntryOut) 
 }
 
 func (n *node) Mkdir(request context.Context, name string, mode uint32, out *fuse.EntryOut) (made *gofs.Inode, _ syscall.Errno) {
-	ctx, done := n.v.changing(request)
+	ctx, done := n.v.heed(request)
 	defer done()
 	defer n.v.changes.Add(1)
 	err := n.at(name, func(p string) error {
@@ -47,7 +47,7 @@ func (n *node) Mkdir(request context.Context, name string, mode uint32, out *fus
 }
 
 func (n *node) Unlink(request context.Context, name string) syscall.Errno {
-	ctx, done := n.v.changing(request)
+	ctx, done := n.v.heed(request)
 	defer done()
 	return n.displace(name, func() error {
 		return n.at(name, func(p string) error { return n.v.c.Remove(ctx, p) })
@@ -66,7 +66,7 @@ func (n *node) Rename(request context.Context, name string, newParent gofs.Inode
 	} else if flags != 0 {
 		return syscall.EINVAL
 	}
-	ctx, done := n.v.changing(request)
+	ctx, done := n.v.heed(request)
 	defer done()
 	return target.displace(newName, func() error {
 		from, err := n.path(name)

@@ -4,6 +4,8 @@ import (
 	"context"
 	"errors"
 	"io/fs"
+	"math"
+	"path"
 	"syscall"
 
 	gofs "github.com/hanwen/go-fuse/v2/fs"
@@ -47,16 +49,14 @@ func (h *handle) caching() uint32 {
 func (n *node) Open(request context.Context, flags uint32) (gofs.FileHandle, uint32, syscall.Errno) {
 	h := n.newHandle(flags)
 	before, _ := n.state()
+	ctx, done := n.v.heed(request)
+	defer done()
 	var err error
 	if h.writes() {
-		ctx, done := n.v.changing(request)
-		defer done()
 		n.writing.Lock()
 		h.stream, err = n.join(ctx)
 		n.writing.Unlock()
 	} else {
-		ctx, done := n.v.asking(request)
-		defer done()
 		err = h.reader.open(ctx)
 	}
 	if err != nil {
@@ -71,13 +71,17 @@ func (n *node) Open(request context.Context, flags uint32) (gofs.FileHandle, uin
 
 // Create gives the file its name at once, so that every other call finds it.
 func (n *node) Create(request context.Context, name string, flags, mode uint32, out *fuse.EntryOut) (*gofs.Inode, gofs.FileHandle, uint32, syscall.Errno) {
-	ctx, done := n.v.changing(request)
+	ctx, done := n.v.heed(request)
 	defer done()
 	defer n.v.changes.Add(1)
 	var w writer
 	var info *client.FileInfo
 	err := n.at(name, func(p string) (err error) {
-		w, info, err = n.v.create(ctx, p, client.CreateOptions{Mode: fileMode(mode)})
+		// The server would bring back a folder that another client has removed or renamed.
+		if err := n.refresh(ctx, path.Dir(p)); err != nil {
+			return err
+		}
+		w, info, err = n.v.create(ctx, p, fileMode(mode))
 		return err
 	})
 	if errors.Is(err, fs.ErrExist) && flags&syscall.O_EXCL == 0 {
@@ -103,51 +107,56 @@ func (n *node) Create(request context.Context, name string, flags, mode uint32, 
 }
 
 func (h *handle) Read(request context.Context, p []byte, offset int64) (fuse.ReadResult, syscall.Errno) {
-	ctx, done := h.n.v.asking(request)
+	ctx, done := h.n.v.heed(request)
 	defer done()
 	n, err := h.reader.read(ctx, p, offset)
 	return fuse.ReadResultData(p[:n]), h.n.v.errno(stale(err))
 }
 
+// atEnd is the offset of a write with O_APPEND.
+const atEnd = math.MaxInt64
+
 func (h *handle) Write(request context.Context, p []byte, offset int64) (uint32, syscall.Errno) {
 	if h.stream == nil {
 		return 0, syscall.EBADF
 	}
-	ctx, done := h.n.v.changing(request)
-	defer done()
-	if err := h.write(ctx, p, offset); err != nil {
+	defer h.n.v.streams.relieve()
+	if _, size := h.n.state(); offset > size && offset != atEnd {
+		ctx, done := h.n.v.heed(request)
+		defer done()
+		if err := h.n.pad(ctx, h.stream, offset); err != nil {
+			return 0, h.n.v.errno(err)
+		}
+	}
+	if err := h.write(p, offset); err != nil {
 		return 0, h.n.v.errno(err)
 	}
-	h.n.v.streams.relieve()
 	return uint32(len(p)), 0
 }
 
-func (h *handle) write(ctx context.Context, p []byte, offset int64) error {
+func (h *handle) write(p []byte, offset int64) error {
 	h.n.writing.Lock()
 	defer h.n.writing.Unlock()
 	if err := h.stream.outcome(); err != nil {
 		return err
 	}
-	// With O_APPEND the offset is where the kernel believes the end to be.
-	if _, size := h.n.state(); offset != size && h.flags&syscall.O_APPEND == 0 {
+	if _, size := h.n.state(); offset != size && offset != atEnd {
 		return syscall.EOPNOTSUPP
 	}
-	if err := h.stream.write(ctx, p); err != nil || h.flags&syscall.O_DSYNC == 0 {
+	if err := h.stream.write(p); err != nil || h.flags&syscall.O_DSYNC == 0 {
 		return err
 	}
-	return h.stream.sync(ctx)
+	return h.stream.sync()
 }
 
 // Flush comes with each close of a descriptor, and more may be written after it.
-func (h *handle) Flush(request context.Context) syscall.Errno {
+func (h *handle) Flush(context.Context) syscall.Errno {
 	if h.stream == nil {
 		return 0
 	}
-	ctx, done := h.n.v.changing(request)
-	defer done()
 	h.n.writing.Lock()
 	defer h.n.writing.Unlock()
-	return h.n.v.errno(h.stream.sync(ctx))
+	return h.n.v.errno(h.stream.sync())
 }
 
 // Fsync has nothing to do for a folder, whose changes are durable at once.
@@ -155,9 +164,7 @@ func (n *node) Fsync(request context.Context, f gofs.FileHandle, _ uint32) sysca
 	if h, ok := f.(*handle); ok && h.stream != nil {
 		return h.Flush(request)
 	}
-	ctx, done := n.v.changing(request)
-	defer done()
-	return n.v.errno(n.sync(ctx))
+	return n.v.errno(n.sync())
 }
 
 // Release comes some time after the last close has returned.

@@ -12,24 +12,16 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 )
 
-// grace is how long a request goes on after a signal. The kernel tells of every
-// signal, even SIGCHLD, and few programs expect EINTR from a disk.
+// grace is how long a request goes on once its caller has been killed.
 const grace = time.Second
 
-// asking returns the context for a request that changes nothing. A signal ends it.
-func (v *volume) asking(request context.Context) (context.Context, context.CancelFunc) {
-	return v.heed(request, func() bool { return true })
-}
-
-// changing returns the context for a request that could not safely be made again.
-// Only a signal that kills the caller ends it.
-func (v *volume) changing(request context.Context) (context.Context, context.CancelFunc) {
-	caller, ok := fuse.FromContext(request)
-	return v.heed(request, func() bool { return ok && dying(caller.Pid) })
-}
-
-func (v *volume) heed(request context.Context, giveUp func() bool) (context.Context, context.CancelFunc) {
+// heed returns the context for a request. Only a signal that kills the caller ends it.
+// The kernel tells of every signal, even SIGCHLD, and would pass on EINTR in spite
+// of SA_RESTART, which no program expects of a disk.
+func (v *volume) heed(request context.Context) (context.Context, context.CancelFunc) {
 	ctx, cancel := context.WithCancel(v.ctx)
+	caller, _ := fuse.FromContext(request)
+	thread := caller.Pid
 	go func() {
 		select {
 		case <-ctx.Done():
@@ -41,7 +33,7 @@ func (v *volume) heed(request context.Context, giveUp func() bool) (context.Cont
 			case <-ctx.Done():
 				return
 			case <-time.After(grace):
-				if giveUp() {
+				if dying(thread) {
 					cancel()
 				}
 			}

@@ -7,6 +7,7 @@ import (
 
 	gofs "github.com/hanwen/go-fuse/v2/fs"
 	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
 
 	"github.com/fallow/fallow/client"
 )
@@ -14,14 +15,14 @@ import (
 // dots is how many entries come before a folder's own: "." and "..".
 const dots = 2
 
-// A listing is an open folder, with the entries that it had when it was opened or
-// rewound. go-fuse makes one call on it at a time.
+// A listing is an open folder, with the entries that it had when it was first read since
+// it was opened or rewound. go-fuse makes one call on it at a time.
 type listing struct {
 	n       *node
 	entries []*client.FileInfo
 	next    uint64
-	asked   time.Time
-	changes uint64 // the volume's, at that time
+	asked   time.Time // zero until there are entries
+	changes uint64    // the volume's, at that time
 }
 
 var _ interface {
@@ -30,25 +31,38 @@ var _ interface {
 	gofs.FileSeekdirer
 } = (*listing)(nil)
 
+// OpendirHandle lists nothing, since programs also open a folder just to sync it or to work in it.
 func (n *node) OpendirHandle(request context.Context, _ uint32) (gofs.FileHandle, uint32, syscall.Errno) {
-	l := &listing{n: n}
-	return l, 0, l.Seekdir(request, 0)
+	return &listing{n: n}, 0, n.Access(request, unix.R_OK)
 }
 
-func (l *listing) Seekdir(request context.Context, offset uint64) syscall.Errno {
-	if l.next = offset; offset > 0 {
-		return 0
+func (l *listing) Seekdir(_ context.Context, offset uint64) syscall.Errno {
+	if l.next = offset; offset == 0 {
+		l.entries, l.asked = nil, time.Time{}
 	}
-	ctx, done := l.n.v.asking(request)
-	defer done()
-	l.asked, l.changes = time.Now(), l.n.v.changes.Load()
-	return l.n.v.errno(l.n.at("", func(p string) (err error) {
-		l.entries, err = l.n.v.c.ReadDir(ctx, p)
-		return err
-	}))
+	return 0
 }
 
-func (l *listing) Readdirent(context.Context) (*fuse.DirEntry, syscall.Errno) {
+func (l *listing) fetch(request context.Context) error {
+	ctx, done := l.n.v.heed(request)
+	defer done()
+	asked, changes := time.Now(), l.n.v.changes.Load()
+	return l.n.at("", func(p string) error {
+		entries, err := l.n.v.c.ReadDir(ctx, p)
+		if err == nil {
+			l.entries, l.asked, l.changes = entries, asked, changes
+		}
+		return err
+	})
+}
+
+func (l *listing) Readdirent(request context.Context) (*fuse.DirEntry, syscall.Errno) {
+	if l.asked.IsZero() {
+		// The C library takes ENOENT for the end, so a folder that another client has renamed would seem empty.
+		if err := l.fetch(request); err != nil {
+			return nil, l.n.v.errno(stale(err))
+		}
+	}
 	e := &fuse.DirEntry{Name: ".", Mode: syscall.S_IFDIR, Ino: l.n.StableAttr().Ino, Off: l.next + 1}
 	switch {
 	case l.next >= dots+uint64(len(l.entries)):

@@ -42,8 +42,8 @@ type node struct {
 	info      *client.FileInfo // the latest
 	end       int64            // of what has been written here, durable or not
 	written   time.Time        // zero unless something is yet to be synced
-	replacing bool             // a new file is taking this one's place, to truncate it
-	former    uint64           // the ID of the last that was replaced so
+	replacing bool             // the file is being truncated, which gives it a new ID
+	former    uint64           // its ID before the last truncation
 }
 
 var _ interface {
@@ -51,15 +51,19 @@ var _ interface {
 	gofs.NodeCreater
 	gofs.NodeFsyncer
 	gofs.NodeGetattrer
+	gofs.NodeGetxattrer
 	gofs.NodeLinker
+	gofs.NodeListxattrer
 	gofs.NodeLookuper
 	gofs.NodeMkdirer
 	gofs.NodeMknoder
 	gofs.NodeOpendirHandler
 	gofs.NodeOpener
+	gofs.NodeRemovexattrer
 	gofs.NodeRenamer
 	gofs.NodeRmdirer
 	gofs.NodeSetattrer
+	gofs.NodeSetxattrer
 	gofs.NodeStatfser
 	gofs.NodeSymlinker
 	gofs.NodeUnlinker
@@ -168,7 +172,7 @@ func (n *node) state() (info *client.FileInfo, size int64) {
 func (n *node) outdate() { _ = n.NotifyContent(-1, 0) }
 
 func (n *node) Getattr(request context.Context, _ gofs.FileHandle, out *fuse.AttrOut) syscall.Errno {
-	ctx, done := n.v.asking(request)
+	ctx, done := n.v.heed(request)
 	defer done()
 	err := n.at("", func(p string) error { return n.refresh(ctx, p) })
 	n.describe(&out.Attr)

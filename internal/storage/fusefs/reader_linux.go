@@ -99,8 +99,7 @@ func (r *reader) behind(end int64) bool {
 // read fills p unless the file ends, which is how the kernel takes a short read.
 func (r *reader) read(ctx context.Context, p []byte, offset int64) (n int, err error) {
 	if r.behind(offset + int64(len(p))) {
-		// Not ctx: a reader's signal must not end another program's writing.
-		if err := r.n.sync(r.n.v.ctx); err != nil {
+		if err := r.n.sync(); err != nil {
 			return 0, err
 		}
 		if err := r.open(ctx); err != nil {

@@ -1,14 +1,11 @@
 package fusefs
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"fmt"
 	"log/slog"
 	"os"
-	"os/exec"
-	"path/filepath"
 	"sync"
 	"sync/atomic"
 	"syscall"
@@ -21,7 +18,6 @@ import (
 )
 
 const (
-	device = "/dev/fuse"
 	// cacheTime is how long the kernel trusts a name or its attributes.
 	cacheTime = time.Second
 	// requestSize is the most that the kernel reads or writes at a time.
@@ -75,11 +71,19 @@ func Serve(ctx context.Context, c *client.Client, dir string, opts Options) erro
 	if err := server.WaitMount(); err != nil {
 		return errors.Join(fmt.Errorf("mount at %s: %w", dir, err), detach(dir))
 	}
+	ours := deviceAt(dir)
+	var syncing sync.WaitGroup
+	defer syncing.Wait()
+	defer end()
+	syncing.Go(func() { v.streams.keepSynced(life) })
+
 	opts.Ready()
 	select {
 	case <-unmounted:
 	case <-ctx.Done():
-		err = detach(dir)
+		if deviceAt(dir) == ours { // or else it has been detached, and another may have its place
+			err = detach(dir)
+		}
 	}
 	return errors.Join(err, v.streams.closeAll())
 }
@@ -88,7 +92,7 @@ func (v *volume) mount(dir string, root *client.FileInfo) (*fuse.Server, error) 
 	asRoot := os.Geteuid() == 0
 	opts := &gofs.Options{
 		MountOptions: fuse.MountOptions{
-			Name: "fallow", FsName: "fallow", MaxWrite: requestSize, MaxBackground: 64, DisableXAttrs: true, DirectMountStrict: asRoot,
+			Name: "fallow", FsName: "fallow", MaxWrite: requestSize, MaxBackground: 64, DirectMountStrict: asRoot,
 			Logger: slog.NewLogLogger(v.Log.Handler(), slog.LevelWarn),
 		},
 		EntryTimeout: new(cacheTime), AttrTimeout: new(cacheTime), NullPermissions: true,
@@ -126,46 +130,11 @@ func (o ordered) Rename(cancel <-chan struct{}, in *fuse.RenameIn, from, to stri
 	return o.RawFileSystem.Rename(cancel, in, from, to)
 }
 
-// checkMountPoint returns dir as an absolute path.
-func checkMountPoint(dir string) (string, error) {
-	entries, err := os.ReadDir(dir)
-	switch {
-	case errors.Is(err, syscall.ENOTCONN):
-		return "", fmt.Errorf("%s has a mount whose process has died; remove that with `umount` or `fusermount3 -u`", dir)
-	case err != nil:
-		return "", fmt.Errorf("%w; make an empty local folder to mount at", err)
-	case len(entries) > 0:
-		return "", fmt.Errorf("%s is not empty, or is mounted already; choose an empty folder", dir)
+// Writev passes on O_APPEND, which fcntl may have changed since the file was opened. With it,
+// the offset is only where the kernel believes the end to be.
+func (o ordered) Writev(cancel <-chan struct{}, in *fuse.WriteIn, data [][]byte) (uint32, fuse.Status) {
+	if in.Flags&syscall.O_APPEND != 0 {
+		in.Offset = atEnd
 	}
-	return filepath.Abs(dir)
-}
-
-func checkDevice(name string) error {
-	f, err := os.OpenFile(name, os.O_RDWR, 0)
-	switch {
-	case errors.Is(err, os.ErrPermission):
-		return fmt.Errorf("%w; mount as root, or have this user given access to the device", err)
-	case err != nil:
-		return fmt.Errorf("%w; run `modprobe fuse`, or start the container with `--device %s`", err, device)
-	}
-	return f.Close()
-}
-
-// detach unmounts dir even if it is in use.
-func detach(dir string) error {
-	if os.Geteuid() == 0 {
-		// EINVAL: somebody has detached it already.
-		if err := syscall.Unmount(dir, syscall.MNT_DETACH); err != nil && !errors.Is(err, syscall.EINVAL) {
-			return fmt.Errorf("unmount %s: %w", dir, err)
-		}
-		return nil
-	}
-	helper := "fusermount3"
-	if _, err := exec.LookPath(helper); err != nil {
-		helper = "fusermount"
-	}
-	if out, err := exec.Command(helper, "-u", "-z", dir).CombinedOutput(); err != nil {
-		return fmt.Errorf("unmount %s: %w: %s", dir, err, bytes.TrimSpace(out))
-	}
-	return nil
+	return o.RawFileSystem.Writev(cancel, in, data)
 }

@@ -16,7 +16,11 @@ import (
 // maxBuffered bounds the buffers of all writers, but for the writes that are under way.
 const maxBuffered = 512 << 20
 
+// syncInterval is how long data waits for a program that neither syncs nor closes its file.
+const syncInterval = 30 * time.Second
+
 // A stream is the one writer that all handles on a file share. Its methods need n.writing.
+// No signal ends a call on it, for that would lose what programs were told is written.
 type stream struct {
 	n      *node
 	w      writer
@@ -34,10 +38,10 @@ func (s *stream) outcome() error {
 	return s.err
 }
 
-func (s *stream) write(ctx context.Context, p []byte) error {
+func (s *stream) write(p []byte) error {
 	n := s.n
 	if !s.closed {
-		s.do(ctx, func() error {
+		s.do(func() error {
 			_, err := s.w.Write(p)
 			return err
 		})
@@ -54,9 +58,9 @@ func (s *stream) write(ctx context.Context, p []byte) error {
 	return nil
 }
 
-func (s *stream) sync(ctx context.Context) error {
+func (s *stream) sync() error {
 	if n := s.n; n.v.streams.unsyncedOf(s) > 0 {
-		s.do(ctx, s.w.Sync)
+		s.do(s.w.Sync)
 		n.v.streams.note(s, 0)
 		n.v.changes.Add(1)
 		n.mu.Lock()
@@ -67,26 +71,18 @@ func (s *stream) sync(ctx context.Context) error {
 	return s.outcome()
 }
 
-// do makes a call on the writer. If that fails or ctx ends, so does the stream.
-func (s *stream) do(ctx context.Context, call func() error) {
-	defer context.AfterFunc(ctx, s.w.cancel)()
+// do makes a call on the writer. If that fails, the stream ends.
+func (s *stream) do(call func() error) {
 	err := call()
 	if err == nil {
 		return
 	}
 	n := s.n
 	gone := errors.Is(err, fs.ErrNotExist)
-	switch {
-	case gone:
-		s.err = syscall.ESTALE
-	case errors.Is(err, context.Canceled):
-		s.err = syscall.EIO // EINTR would invite a retry
-	default:
-		s.err = n.v.errno(err)
-	}
+	s.err = n.v.errno(stale(err))
 	s.end()
 	if !gone || !n.removed.Load() {
-		n.v.Log.Warn("a file lacks some of what was written to it", "cause", err)
+		n.v.Log.Warn("a file can be written no more, and lacks what was not synced", "cause", err)
 		n.mu.Lock()
 		n.end, n.written = 0, time.Time{}
 		n.mu.Unlock()
@@ -105,14 +101,15 @@ func (s *stream) close() error {
 	if s.closed {
 		return nil
 	}
-	if err := s.sync(s.n.v.ctx); err != nil || s.closed {
+	if err := s.sync(); err != nil || s.closed {
 		return err
 	}
 	defer s.end()
-	if err := s.w.Close(); !errors.Is(err, fs.ErrNotExist) { // it has been removed, with nothing left to write
-		return err
+	err := s.w.Close()
+	if err == nil || errors.Is(err, fs.ErrNotExist) { // it has been removed, with nothing left to write
+		return nil
 	}
-	return nil
+	return s.n.v.errno(err)
 }
 
 func (s *stream) end() {
@@ -195,8 +192,36 @@ func (t *streamSet) fullest() (fullest *stream) {
 func (t *streamSet) relieve() {
 	for s := t.fullest(); s != nil; s = t.fullest() {
 		s.n.writing.Lock()
-		_ = s.sync(s.n.v.ctx) // its own handles will hear of a failure
+		_ = s.sync() // its own handles will hear of a failure
 		s.n.writing.Unlock()
+	}
+}
+
+// each calls do for every stream, with its lock, and returns the first error.
+func (t *streamSet) each(do func(*stream) error) error {
+	t.mu.Lock()
+	streams := slices.Collect(maps.Keys(t.unsynced))
+	t.mu.Unlock()
+	var doing errgroup.Group
+	for _, s := range streams {
+		doing.Go(func() error {
+			s.n.writing.Lock()
+			defer s.n.writing.Unlock()
+			return do(s)
+		})
+	}
+	return doing.Wait()
+}
+
+// keepSynced syncs every stream now and then, until ctx ends.
+func (t *streamSet) keepSynced(ctx context.Context) {
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-time.After(syncInterval):
+			_ = t.each((*stream).sync) // their own handles will hear of a failure
+		}
 	}
 }
 
@@ -204,17 +229,8 @@ func (t *streamSet) relieve() {
 func (t *streamSet) closeAll() error {
 	t.mu.Lock()
 	t.closed = true
-	streams := slices.Collect(maps.Keys(t.unsynced))
 	t.mu.Unlock()
-	var closing errgroup.Group
-	for _, s := range streams {
-		closing.Go(func() error {
-			s.n.writing.Lock()
-			defer s.n.writing.Unlock()
-			return s.close()
-		})
-	}
-	if closing.Wait() != nil {
+	if t.each((*stream).close) != nil {
 		return errors.New("some files that were open for writing could not be closed; the log says which, and why")
 	}
 	return nil

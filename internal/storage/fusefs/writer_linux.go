@@ -3,8 +3,8 @@ package fusefs
 import (
 	"cmp"
 	"context"
+	"io/fs"
 	"syscall"
-	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -34,9 +34,8 @@ func (v *volume) openWriter(ctx context.Context, open func(life context.Context)
 }
 
 // create makes an empty file at p. A mode of 0 is meant as it is.
-func (v *volume) create(ctx context.Context, p string, opts client.CreateOptions) (w writer, info *client.FileInfo, err error) {
-	mode := opts.Mode
-	opts.Mode = cmp.Or(mode, 0o200)
+func (v *volume) create(ctx context.Context, p string, mode fs.FileMode) (w writer, info *client.FileInfo, err error) {
+	opts := client.CreateOptions{Mode: cmp.Or(mode, 0o200)}
 	if w, err = v.openWriter(ctx, func(life context.Context) (*client.Writer, error) { return v.c.Create(life, p, &opts) }); err != nil {
 		return w, nil, err
 	}
@@ -53,24 +52,31 @@ func (v *volume) create(ctx context.Context, p string, opts client.CreateOptions
 	return w, info, err
 }
 
+// append opens n, which is at p.
+func (n *node) append(ctx context.Context, p string) (writer, error) {
+	w, err := n.v.openWriter(ctx, func(life context.Context) (*client.Writer, error) { return n.v.c.Append(life, p) })
+	if err != nil {
+		return w, err
+	}
+	// Only now can the file's length not change.
+	if err = n.refresh(ctx, p); err != nil {
+		w.abort()
+	}
+	return w, err
+}
+
 // join returns the node's stream, which it opens if need be. It needs n.writing.
 func (n *node) join(ctx context.Context) (*stream, error) {
 	if s := n.stream; s != nil {
-		if errno := n.Access(ctx, unix.W_OK); errno != 0 {
-			return nil, errno
+		if err := n.at("", func(p string) error { return n.v.CheckAccess(ctx, p, unix.W_OK) }); err != nil {
+			return nil, err
 		}
 		s.users++
 		return s, nil
 	}
 	var w writer
 	err := n.at("", func(p string) (err error) {
-		if w, err = n.v.openWriter(ctx, func(life context.Context) (*client.Writer, error) { return n.v.c.Append(life, p) }); err != nil {
-			return err
-		}
-		// Only now can the file's length not change.
-		if err = n.refresh(ctx, p); err != nil {
-			w.abort()
-		}
+		w, err = n.append(ctx, p)
 		return err
 	})
 	if err != nil {
@@ -92,66 +98,11 @@ func (n *node) begin(w writer) (*stream, error) {
 }
 
 // sync makes durable all that has been written to n.
-func (n *node) sync(ctx context.Context) error {
+func (n *node) sync() error {
 	n.writing.Lock()
 	defer n.writing.Unlock()
 	if n.stream == nil {
 		return nil
 	}
-	return n.stream.sync(ctx)
-}
-
-// truncate empties a file by putting a new one like it in its place.
-func (n *node) truncate(ctx context.Context, size int64) (err error) {
-	n.writing.Lock()
-	defer n.writing.Unlock()
-	s := n.stream
-	if s == nil { // the right to write is checked, and others are kept out
-		if s, err = n.join(ctx); err != nil {
-			return err
-		}
-		defer func() { err = cmp.Or(err, s.leave()) }()
-	}
-	if _, current := n.state(); size == current {
-		return nil
-	} else if size != 0 {
-		return syscall.EOPNOTSUPP
-	}
-	return n.at("", func(p string) error { return n.replace(ctx, p, s) })
-}
-
-func (n *node) replace(ctx context.Context, p string, s *stream) error {
-	if err := n.refresh(ctx, p); err != nil {
-		return err
-	}
-	n.mu.Lock()
-	old := n.info
-	n.replacing = true
-	n.mu.Unlock()
-
-	opts := client.CreateOptions{Mode: old.Mode(), BlockSize: old.BlockSize(), Coding: old.Coding(), Overwrite: true}
-	if opts.Coding == nil {
-		opts.Replicas = old.Replicas()
-	}
-	w, info, err := n.v.create(ctx, p, opts)
-
-	n.mu.Lock()
-	if n.replacing = false; err == nil {
-		n.info, n.former, n.end, n.written = info, old.ID(), 0, time.Time{}
-	}
-	n.mu.Unlock()
-	if err != nil {
-		return err
-	}
-	s.w.abort()
-	s.w = w
-	n.v.streams.note(s, 0)
-	// These are kept as far as the user may, as by an editor that saves a file.
-	if info.Group() != old.Group() {
-		_ = n.v.c.Chown(ctx, p, "", old.Group())
-	}
-	if info.Owner() != old.Owner() {
-		_ = n.v.c.Chown(ctx, p, old.Owner(), "")
-	}
-	return nil
+	return n.stream.sync()
 }
