@@ -13,6 +13,7 @@ import (
 	"github.com/fallow/fallow/internal/storage/hdfs/delegation"
 	"github.com/fallow/fallow/internal/storage/hdfs/ipc"
 	"github.com/fallow/fallow/internal/storage/hdfs/namenode"
+	"github.com/fallow/fallow/internal/storage/hdfs/webhdfs"
 	"github.com/fallow/fallow/internal/storage/router"
 	"github.com/fallow/fallow/internal/wire"
 )
@@ -55,7 +56,14 @@ func (c HDFSConfig) serve(ctx context.Context, own string, signpost *rpc.Signpos
 
 	service := namenode.New(cfg)
 	calls := &ipc.Server{Tokens: delegation.NewKeeper(cfg.Authority), Simple: c.Simple, Handle: service.Handle, Log: log}
-	accept(ctx, l, func(conn net.Conn) { calls.ServeConn(ctx, conn) })
+	web := webhdfs.NewGateway(service, calls.Tokens, c.Simple)
+	accept(ctx, l, func(conn net.Conn) {
+		if start, whole := peek(ctx, conn); webhdfs.Begins(start) {
+			web.ServeConn(ctx, whole)
+		} else if whole != nil {
+			calls.ServeConn(ctx, whole)
+		}
+	})
 	return nil
 }
 
