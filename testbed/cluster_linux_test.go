@@ -40,6 +40,13 @@ type cluster struct {
 }
 
 func newCluster(t testing.TB, agents int, serverFlags ...string) *cluster {
+	c := emptyCluster(t)
+	c.launch(agents, serverFlags...)
+	return c
+}
+
+// emptyCluster has a folder and addresses, but no daemon yet.
+func emptyCluster(t testing.TB) *cluster {
 	c := &cluster{
 		TB: t, dir: t.TempDir(), subnet: fmt.Sprintf("127.%d.%d.", 1+rand.N(254), rand.N(255)),
 		args: map[string][]string{}, running: map[string]*exec.Cmd{},
@@ -51,6 +58,10 @@ func newCluster(t testing.TB, agents int, serverFlags ...string) *cluster {
 	if c.must(err); os.Link(self, c.path("fallow")) != nil {
 		c.must(exec.Command("cp", self, c.path("fallow")).Run())
 	}
+	return c
+}
+
+func (c *cluster) launch(agents int, serverFlags ...string) {
 	c.args["server"] = append([]string{"server", "--data", c.path("server"), "--listen", c.subnet + "1"}, serverFlags...)
 	c.start("server")
 	c.awaitNodes(0)
@@ -58,7 +69,6 @@ func newCluster(t testing.TB, agents int, serverFlags ...string) *cluster {
 		c.addAgent(i)
 	}
 	c.awaitNodes(agents)
-	return c
 }
 
 func (c *cluster) agentArgs(i int) []string {

@@ -22,13 +22,17 @@ type ensemble struct {
 }
 
 func newEnsemble(t testing.TB, servers, agents int, firstFlags ...string) *ensemble {
-	e := &ensemble{cluster: newCluster(t, agents, firstFlags...)}
-	e.names = map[string]string{e.subnet + "1:7700": "server"}
-	e.config = e.keep("admin.conf")
+	e := ensembleOf(newCluster(t, agents, firstFlags...))
 	for i := 2; i <= servers; i++ {
 		e.addServer(i)
 	}
 	e.awaitServers(servers)
+	return e
+}
+
+func ensembleOf(c *cluster) *ensemble {
+	e := &ensemble{cluster: c, names: map[string]string{c.subnet + "1:7700": "server"}}
+	e.config = e.keep("admin.conf")
 	return e
 }
 
@@ -39,10 +43,10 @@ func (e *ensemble) keep(name string) string {
 	return e.write(name, string(text))
 }
 
-func (e *ensemble) addServer(i int) {
+func (e *ensemble) addServer(i int, flags ...string) {
 	name, addr := fmt.Sprint("s", i), fmt.Sprint(e.subnet, 100+i, ":7700")
 	e.names[addr] = name
-	e.args[name] = []string{"server", "--data", e.path(name), "--listen", addr, "--join", e.keep("server.join")}
+	e.args[name] = append([]string{"server", "--data", e.path(name), "--listen", addr, "--join", e.keep("server.join")}, flags...)
 	e.start(name)
 }
 
