@@ -4,9 +4,12 @@ import (
 	"context"
 	"errors"
 	"io/fs"
+	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"google.golang.org/grpc"
 	"google.golang.org/protobuf/reflect/protoreflect"
@@ -14,6 +17,9 @@ import (
 
 	"github.com/fallow/fallow/internal/auth"
 	"github.com/fallow/fallow/internal/daemon"
+	"github.com/fallow/fallow/internal/fault"
+	"github.com/fallow/fallow/internal/rpc"
+	"github.com/fallow/fallow/internal/ticket"
 	"github.com/fallow/fallow/internal/wire"
 )
 
@@ -88,6 +94,42 @@ func TestEveryMethodIsForThoseWhoNeedIt(t *testing.T) {
 			refused := isUnauthenticated(err) || errors.Is(err, fs.ErrPermission) && strings.Contains(err.Error(), "may not call")
 			if want := slices.Contains(callers, name) || method == wire.Signpost_Watch_FullMethodName; refused == want {
 				t.Errorf("%s calling %s: let in should be %v, but the error is %v", name, method, want, err)
+			}
+		}
+	}
+}
+
+func TestATicketLetsANodeDoOneThing(t *testing.T) {
+	t.Parallel()
+	c := startSite(t, 0, daemon.ServerConfig{})
+	user := c.add("etl")
+	authority := sure(auth.ParseAuthority(sure(os.ReadFile(filepath.Join(filepath.Dir(c.Admin()), "authority.pem")))))
+	signed := sure(ticket.Issue(authority, user.Identity, time.Now().Add(time.Hour), &wire.Ticket{Path: "/user/etl/f", Holder: "h"}))
+	ctx, node := ticket.Show(t.Context(), signed), c.as(c.enroll("n1")).conn
+	create := func(conn grpc.ClientConnInterface, path string) error {
+		return failure(wire.NewFilesClient(conn).Create(ctx, &wire.CreateRequest{Path: path, Holder: "h"}))
+	}
+	if err := create(node, "/user/etl/f"); err != nil {
+		t.Fatal(err)
+	}
+	c.refused(create(node, "/user/etl/g"), fs.ErrPermission, "not for this")
+	c.refused(create(c.as(c.add("web")).conn, "/user/etl/f"), fs.ErrPermission, "may not call")
+	c.refused(callBare(ctx, node, wire.Jobs_Submit_FullMethodName), fs.ErrPermission, "may not call")
+	c.ok(c.admin.RevokeUser(t.Context(), &wire.RevokeUserRequest{Name: "etl"}))
+	c.refused(create(node, "/user/etl/f"), fault.ErrUnauthenticated, "revoked")
+}
+
+func TestAClaimedNameIsGoodOnlyForFiles(t *testing.T) {
+	t.Parallel()
+	c := startSite(t, 0, daemon.ServerConfig{})
+	gateway := c.as(c.issue(auth.Identity{Role: auth.Server, Name: "other"})).conn
+	ctx := rpc.Relay(auth.NewContext(t.Context(), auth.Identity{Role: auth.Claimed, Name: "admin"}), &wire.Relay{Subcluster: "main"})
+	for _, d := range decisions[1:] {
+		for method := range strings.FieldsSeq(d.methods) {
+			want := d.service == "Files" && method != "SetTrash" || d.service == "Cluster" && (method == "Status" || method == "Nodes")
+			err := callBare(ctx, gateway, "/fallow.v1."+d.service+"/"+method)
+			if refused := err != nil && strings.Contains(err.Error(), "may not call"); refused == want {
+				t.Errorf("%s.%s: let in should be %v, but the error is %v", d.service, method, want, err)
 			}
 		}
 	}

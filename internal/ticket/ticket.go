@@ -104,7 +104,7 @@ func Covers(t *wire.Ticket, req any) error {
 	case *wire.Lease:
 		ok = owns(req)
 	case *wire.RenewRequest:
-		ok = req.Holder == "" && !slices.ContainsFunc(req.Leases, func(l *wire.Lease) bool { return !owns(l) })
+		ok = req.Holder == "" && len(req.Leases) > 0 && !slices.ContainsFunc(req.Leases, func(l *wire.Lease) bool { return !owns(l) })
 	}
 	if !ok {
 		return fault.Newf(fs.ErrPermission, "permission denied: the block token is not for this")

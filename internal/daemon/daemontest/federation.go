@@ -60,10 +60,13 @@ type Router struct {
 }
 
 // AddRouter starts another router.
-func (f *Federation) AddRouter() *Router {
+func (f *Federation) AddRouter() *Router { return f.AddGateway(daemon.HDFSConfig{}) }
+
+// AddGateway starts another router, which also serves Hadoop's clients.
+func (f *Federation) AddGateway(hdfs daemon.HDFSConfig) *Router {
 	f.t.Helper()
 	r := &Router{f: f, cfg: daemon.RouterConfig{
-		Dir: f.t.TempDir(), Listen: "127.0.0.1:0", Join: f.Subclusters[mount.Main].JoinFile(), Timeout: timeout,
+		Dir: f.t.TempDir(), Listen: "127.0.0.1:0", Join: f.Subclusters[mount.Main].JoinFile(), Timeout: timeout, HDFS: hdfs,
 		Log: slog.New(slog.NewTextHandler(f.t.Output(), nil)),
 	}}
 	r.cfg.Stepped = func(op *record.Operation) {

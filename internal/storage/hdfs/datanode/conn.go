@@ -50,12 +50,17 @@ type conn struct {
 
 // ServeConn serves a connection from which start has been read, and closes it.
 func (n *Node) ServeConn(ctx context.Context, raw net.Conn, start []byte) {
-	c := &conn{Conn: raw, node: n, r: bufio.NewReaderSize(io.MultiReader(bytes.NewReader(start), raw), 1<<10)}
+	c := n.newConn(raw, start)
 	defer c.close()
 	defer context.AfterFunc(ctx, func() { _ = raw.Close() })()
 	for err := error(nil); err == nil; {
 		err = fault.Contain(func() error { return c.serve(ctx) })
 	}
+}
+
+// newConn buffers little, so that a packet's data is read straight into its place.
+func (n *Node) newConn(raw net.Conn, start []byte) *conn {
+	return &conn{Conn: raw, node: n, r: bufio.NewReaderSize(io.MultiReader(bytes.NewReader(start), raw), 1<<10)}
 }
 
 func (c *conn) close() {

@@ -79,7 +79,7 @@ func (u *upload) appendAck(buf []byte, number int64) []byte {
 }
 
 // run receives and commits until the last packet is acknowledged.
-func (u *upload) run(ctx context.Context, fail context.CancelCauseFunc, commit func([]byte) error) error {
+func (u *upload) run(ctx context.Context, fail context.CancelCauseFunc, commit func([]byte) error) (err error) {
 	committed := make(chan struct{})
 	go func() {
 		defer close(committed)
@@ -92,14 +92,16 @@ func (u *upload) run(ctx context.Context, fail context.CancelCauseFunc, commit f
 			}
 		}
 	}()
-	err := fault.Contain(func() error { return u.receiveAll(ctx) })
-	if err != nil {
+	defer func() {
+		close(u.batches)
+		<-committed
+		u.node.release(u.filling)
+		err = context.Cause(ctx)
+	}()
+	if err := u.receiveAll(ctx); err != nil {
 		fail(err)
 	}
-	close(u.batches)
-	<-committed
-	u.node.release(u.filling)
-	return context.Cause(ctx)
+	return nil
 }
 
 func (u *upload) commit(b batch, commit func([]byte) error) error {

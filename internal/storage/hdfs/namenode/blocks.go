@@ -5,6 +5,7 @@ import (
 	"context"
 	"math/rand/v2"
 	"net"
+	"path"
 	"slices"
 	"strconv"
 	"strings"
@@ -62,13 +63,13 @@ func (s *Service) Locations(ctx context.Context, req *pb.LocationsRequest) (*pb.
 		return nil, err
 	}
 	// A length is unsigned, and some clients ask for all there can be.
-	blocks, err := s.blocksOf(ctx, located, req.GetOffset(), int64(min(uint64(req.GetLength()), uint64(located.Info.Size))), true)
+	blocks, err := s.blocksOf(ctx, req.GetPath(), located, req.GetOffset(), int64(min(uint64(req.GetLength()), uint64(located.Info.Size))), true)
 	return &pb.LocationsResponse{Locations: blocks}, about(req.GetPath(), err)
 }
 
 // blocksOf returns the blocks that hold a range of a file, each with the nodes that hold its
 // middle. The last is never incomplete: the file's length is all that a reader may see.
-func (s *Service) blocksOf(ctx context.Context, located *wire.LocateResponse, offset, length int64, readable bool) (_ *pb.LocatedBlocks, err error) {
+func (s *Service) blocksOf(ctx context.Context, p string, located *wire.LocateResponse, offset, length int64, readable bool) (_ *pb.LocatedBlocks, err error) {
 	info, size := located.Info, hdfs.BlockSize(located.Info)
 	all := &pb.LocatedBlocks{FileLength: &info.Size, Open: &located.Open, LastComplete: new(true)}
 	if offset >= info.Size {
@@ -94,7 +95,7 @@ func (s *Service) blocksOf(ctx context.Context, located *wire.LocateResponse, of
 		// A busy node would refuse the client, which soon gives up. Another one waits for it.
 		if readable && len(copies) > 0 && copies[0].State != wire.Copy_READY {
 			if detours == nil {
-				detours, _ = s.entrances(ctx, "/", nil) // without any, the client tries the copies
+				detours, _ = s.entrances(ctx, path.Clean(p), nil) // without any, the client tries the copies
 			}
 			copies = slices.Concat(detours[:min(len(detours), 1)], copies)
 		}

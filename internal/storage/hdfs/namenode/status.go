@@ -72,7 +72,7 @@ func (s *Service) LocatedStatus(ctx context.Context, req *pb.LocatedInfoRequest)
 	}
 	status := statusOf(located.Info)
 	if !located.Info.Dir {
-		status.Locations, err = s.blocksOf(ctx, located, 0, math.MaxInt64, req.GetTokens())
+		status.Locations, err = s.blocksOf(ctx, req.GetPath(), located, 0, math.MaxInt64, req.GetTokens())
 	}
 	return &pb.StatusResponse{Status: status}, about(req.GetPath(), err)
 }
@@ -129,7 +129,7 @@ func (s *Service) locateEntries(ctx context.Context, dir string, entries []*pb.F
 			p := path.Join(dir, string(e.Name))
 			located, err := s.locate(ctx, p, 0)
 			if err == nil {
-				e.Locations, err = s.blocksOf(ctx, located, 0, e.GetLength(), false)
+				e.Locations, err = s.blocksOf(ctx, p, located, 0, e.GetLength(), false)
 			}
 			if missing(err) || errors.Is(err, fs.ErrPermission) { // it is listed all the same
 				e.Locations, err = &pb.LocatedBlocks{FileLength: e.Length, Open: new(false), LastComplete: new(true)}, nil
