@@ -3,6 +3,8 @@ package namenode
 import (
 	"context"
 	"crypto/rand"
+	"path"
+	"slices"
 
 	"github.com/fallow/fallow/internal/wire"
 )
@@ -14,8 +16,14 @@ type Referral struct {
 	File   *wire.FileInfo // for a reader
 }
 
-// ReferReader picks a node to read a file from offset.
-func (s *Service) ReferReader(ctx context.Context, p string, offset int64) (Referral, error) {
+// first returns the first of some nodes whose address is not to be avoided, or else the first.
+func first(nodes []*wire.Copy, avoid []string) *wire.Copy {
+	return nodes[max(slices.IndexFunc(nodes, func(c *wire.Copy) bool { return !slices.Contains(avoid, c.Peer.Addr) }), 0)]
+}
+
+// ReferReader picks a node to read a file from offset. avoid has the addresses of those that
+// have failed the client.
+func (s *Service) ReferReader(ctx context.Context, p string, offset int64, avoid []string) (Referral, error) {
 	located, err := s.locateFile(ctx, p, offset)
 	if err != nil {
 		return Referral{}, err
@@ -24,24 +32,25 @@ func (s *Service) ReferReader(ctx context.Context, p string, offset int64) (Refe
 	if len(located.Blocks) > 0 {
 		nodes, _, _ = s.copiesAt(ctx, located, located.Blocks, offset) // it is on that page
 	}
-	if len(nodes) == 0 || nodes[0].State != wire.Copy_READY {
+	nodes = slices.DeleteFunc(nodes, func(c *wire.Copy) bool { return c.State != wire.Copy_READY || slices.Contains(avoid, c.Peer.Addr) })
+	if len(nodes) == 0 {
 		if nodes, err = s.entrances(ctx, "/", nil); err != nil {
 			return Referral{}, err
 		}
 	}
-	signed, err := s.issue(ctx, &wire.Ticket{File: located.Info.Id, Subcluster: located.Subcluster})
-	return Referral{Addr: nodes[0].Peer.Addr, Ticket: signed, File: located.Info}, err
+	signed, err := s.issue(ctx, &wire.Ticket{File: located.Info.Id, Subcluster: located.Subcluster, Path: path.Clean(p)})
+	return Referral{Addr: first(nodes, avoid).Peer.Addr, Ticket: signed, File: located.Info}, err
 }
 
 // ReferWriter picks a node to create the file at a path, or append to it, any number of times.
 // Whether the caller may is checked each time.
-func (s *Service) ReferWriter(ctx context.Context, p string) (Referral, error) {
+func (s *Service) ReferWriter(ctx context.Context, p string, avoid []string) (Referral, error) {
 	return at(p, func(p string) (Referral, error) {
 		nodes, err := s.entrances(ctx, p, nil)
 		if err != nil {
 			return Referral{}, err
 		}
 		signed, err := s.issue(ctx, &wire.Ticket{Path: p, Holder: rand.Text()})
-		return Referral{Addr: nodes[0].Peer.Addr, Ticket: signed}, err
+		return Referral{Addr: first(nodes, avoid).Peer.Addr, Ticket: signed}, err
 	})
 }

@@ -57,7 +57,7 @@ func (d *door) serve(x *exchange) error {
 	t, err := ticket.Check(d.own, x.ticket)
 	if err != nil {
 		return err
-	} else if t.Path != "" && t.Path != x.path {
+	} else if t.Path != x.path {
 		return exception.AccessControl.Newf("the ticket is for %s; ask a server or a router for another", t.Path)
 	} else if err := x.admit(t.Name); err != nil {
 		return err

@@ -1,6 +1,7 @@
 package webhdfs
 
 import (
+	"bytes"
 	"context"
 	"encoding/json"
 	"errors"
@@ -110,9 +111,13 @@ func (x *exchange) reply(name string, value any) error {
 	return err
 }
 
+// encode leaves ampersands as they are, for scripts that cut a URL out of a reply.
 func encode(value any) []byte {
-	encoded, _ := json.Marshal(value) // it has only strings, whole numbers and the like
-	return encoded
+	var out bytes.Buffer
+	e := json.NewEncoder(&out)
+	e.SetEscapeHTML(false)
+	_ = e.Encode(value) // it has only strings, whole numbers and the like
+	return bytes.TrimSuffix(out.Bytes(), []byte("\n"))
 }
 
 // stream replies with an array of any size, which stands between two pieces of JSON. An error

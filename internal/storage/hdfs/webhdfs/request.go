@@ -27,7 +27,8 @@ type request struct {
 	blockSize, replicas       int64
 	modified, accessed        int64
 	maxNames, maxSpace        int64
-	mode                      int64 // negative if not given
+	mode                      int64    // negative if not given
+	avoid                     []string // nodes' addresses
 	access                    uint32
 
 	overwrite, recursive, parents, noRedirect bool
@@ -66,6 +67,7 @@ func parseRequest(u *url.URL) (request, error) {
 		maxSpace:  d.number("storagespacequota", most, -1, most),
 		mode:      d.mode("permission"),
 		access:    d.access("fsaction"),
+		avoid:     list(d.given.Get("excludedatanodes")),
 
 		overwrite:  d.boolean("overwrite", false),
 		recursive:  d.boolean("recursive", false),
