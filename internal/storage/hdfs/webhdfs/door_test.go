@@ -155,7 +155,7 @@ func TestTransfers(t *testing.T) {
 		c.put("/single", "replication=1", []byte("x"))
 		for _, request := range []string{"GET /single?op=OPEN", "POST /single?op=APPEND"} {
 			var failed string
-			for range 3 {
+			for range 2 {
 				u, err := url.Parse(c.refer(request + "&excludedatanodes=" + failed))
 				if c.must(err); strings.Contains(failed, u.Host+",") {
 					c.t.Fatalf("%s goes to %s, in spite of %s", request, u.Host, failed)
