@@ -19,6 +19,7 @@ func (a *app) fsCommand() *cobra.Command {
 		a.putCommand(), a.getCommand(), a.catCommand(), a.cpCommand(), a.appendCommand(),
 		a.lsCommand(), a.statCommand(), a.duCommand(), a.blocksCommand(), a.checkCommand(),
 		a.mkdirCommand(), a.mvCommand(), a.rmCommand(), a.chmodCommand(), a.chownCommand(), a.setrepCommand(),
+		a.truncateCommand(), a.concatCommand(), a.getfattrCommand(), a.setfattrCommand(),
 		a.quotaCommand(), a.trashCommand(), a.setecCommand())
 	for _, sub := range cmd.Commands() {
 		sub.Aliases = hadoopNames[sub.Name()]
@@ -82,7 +83,7 @@ func concernsOnePath(err error) bool {
 	if joined, ok := err.(interface{ Unwrap() []error }); ok {
 		return !slices.ContainsFunc(joined.Unwrap(), func(err error) bool { return !concernsOnePath(err) })
 	}
-	kinds := []error{nil, fs.ErrNotExist, fs.ErrExist, fs.ErrPermission, fs.ErrInvalid, client.ErrIsDir, client.ErrNotDir, client.ErrLost}
+	kinds := []error{nil, fs.ErrNotExist, fs.ErrExist, fs.ErrPermission, fs.ErrInvalid, client.ErrIsDir, client.ErrNotDir, client.ErrLost, client.ErrNoAttribute}
 	return slices.ContainsFunc(kinds, func(kind error) bool { return errors.Is(err, kind) })
 }
 

@@ -155,6 +155,7 @@ func (t *term) lead(ctx context.Context, relieve func()) error {
 	for _, run := range []func(context.Context) error{t.nodes.Run, t.recorder.Run, t.catalog.Run, t.repairer.Run, t.files.Run, t.jobs.Run, t.session.Run, t.border.Run, t.census.Run, t.followCommon} {
 		parts.Go(func() error { return run(ctx) })
 	}
+	parts.Go(func() error { return t.files.Convert(ctx, t.jobs.Convert) })
 	parts.Go(func() error {
 		t.scheduler.Run(ctx)
 		return nil

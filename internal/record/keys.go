@@ -28,6 +28,8 @@ var (
 	Heights = table('h') // folder's inode: Number, at least the levels below it
 	Claims  = table('c') // path, inode of a file that is meant for it: Number, space
 
+	Conversions = table('o') // inode: Conversion
+
 	Trash       = table('t') // number, in order of removal: Trashed
 	TrashConfig = table('p') // no fields: TrashPolicy
 

@@ -122,7 +122,7 @@ func (x Job_State) Number() protoreflect.EnumNumber {
 
 // Deprecated: Use Job_State.Descriptor instead.
 func (Job_State) EnumDescriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{18, 0}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{19, 0}
 }
 
 // How far its output has come, if that is for other subclusters too.
@@ -172,7 +172,7 @@ func (x Job_Publication) Number() protoreflect.EnumNumber {
 
 // Deprecated: Use Job_Publication.Descriptor instead.
 func (Job_Publication) EnumDescriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{18, 1}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{19, 1}
 }
 
 type Attempt_State int32
@@ -230,7 +230,7 @@ func (x Attempt_State) Number() protoreflect.EnumNumber {
 
 // Deprecated: Use Attempt_State.Descriptor instead.
 func (Attempt_State) EnumDescriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{26, 0}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{27, 0}
 }
 
 // An Entry is one value in the journal. A batch of edits too large for one
@@ -658,6 +658,59 @@ func (x *Inode) GetAskedBlockSize() int64 {
 	return 0
 }
 
+// A Conversion is a recoding that a coded file is owed, for the replicas and slack in it.
+type Conversion struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Due           int64                  `protobuf:"varint,1,opt,name=due,proto3" json:"due,omitempty"`
+	Wait          int64                  `protobuf:"varint,2,opt,name=wait,proto3" json:"wait,omitempty"` // since the last try, if there has been one
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Conversion) Reset() {
+	*x = Conversion{}
+	mi := &file_internal_record_record_proto_msgTypes[6]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Conversion) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Conversion) ProtoMessage() {}
+
+func (x *Conversion) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_record_record_proto_msgTypes[6]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Conversion.ProtoReflect.Descriptor instead.
+func (*Conversion) Descriptor() ([]byte, []int) {
+	return file_internal_record_record_proto_rawDescGZIP(), []int{6}
+}
+
+func (x *Conversion) GetDue() int64 {
+	if x != nil {
+		return x.Due
+	}
+	return 0
+}
+
+func (x *Conversion) GetWait() int64 {
+	if x != nil {
+		return x.Wait
+	}
+	return 0
+}
+
 type Coding struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Data          uint32                 `protobuf:"varint,1,opt,name=data,proto3" json:"data,omitempty"`
@@ -669,7 +722,7 @@ type Coding struct {
 
 func (x *Coding) Reset() {
 	*x = Coding{}
-	mi := &file_internal_record_record_proto_msgTypes[6]
+	mi := &file_internal_record_record_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -681,7 +734,7 @@ func (x *Coding) String() string {
 func (*Coding) ProtoMessage() {}
 
 func (x *Coding) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[6]
+	mi := &file_internal_record_record_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -694,7 +747,7 @@ func (x *Coding) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Coding.ProtoReflect.Descriptor instead.
 func (*Coding) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{6}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *Coding) GetData() uint32 {
@@ -732,7 +785,7 @@ type Tally struct {
 
 func (x *Tally) Reset() {
 	*x = Tally{}
-	mi := &file_internal_record_record_proto_msgTypes[7]
+	mi := &file_internal_record_record_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -744,7 +797,7 @@ func (x *Tally) String() string {
 func (*Tally) ProtoMessage() {}
 
 func (x *Tally) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[7]
+	mi := &file_internal_record_record_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -757,7 +810,7 @@ func (x *Tally) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Tally.ProtoReflect.Descriptor instead.
 func (*Tally) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{7}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *Tally) GetNames() int64 {
@@ -800,7 +853,7 @@ type Trashed struct {
 
 func (x *Trashed) Reset() {
 	*x = Trashed{}
-	mi := &file_internal_record_record_proto_msgTypes[8]
+	mi := &file_internal_record_record_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -812,7 +865,7 @@ func (x *Trashed) String() string {
 func (*Trashed) ProtoMessage() {}
 
 func (x *Trashed) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[8]
+	mi := &file_internal_record_record_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -825,7 +878,7 @@ func (x *Trashed) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Trashed.ProtoReflect.Descriptor instead.
 func (*Trashed) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{8}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *Trashed) GetUser() string {
@@ -859,7 +912,7 @@ type TrashPolicy struct {
 
 func (x *TrashPolicy) Reset() {
 	*x = TrashPolicy{}
-	mi := &file_internal_record_record_proto_msgTypes[9]
+	mi := &file_internal_record_record_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -871,7 +924,7 @@ func (x *TrashPolicy) String() string {
 func (*TrashPolicy) ProtoMessage() {}
 
 func (x *TrashPolicy) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[9]
+	mi := &file_internal_record_record_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -884,7 +937,7 @@ func (x *TrashPolicy) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use TrashPolicy.ProtoReflect.Descriptor instead.
 func (*TrashPolicy) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{9}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *TrashPolicy) GetOn() bool {
@@ -912,7 +965,7 @@ type Link struct {
 
 func (x *Link) Reset() {
 	*x = Link{}
-	mi := &file_internal_record_record_proto_msgTypes[10]
+	mi := &file_internal_record_record_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -924,7 +977,7 @@ func (x *Link) String() string {
 func (*Link) ProtoMessage() {}
 
 func (x *Link) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[10]
+	mi := &file_internal_record_record_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -937,7 +990,7 @@ func (x *Link) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Link.ProtoReflect.Descriptor instead.
 func (*Link) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{10}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *Link) GetParent() uint64 {
@@ -961,6 +1014,7 @@ type Lease struct {
 	Destination   string                 `protobuf:"bytes,3,opt,name=destination,proto3" json:"destination,omitempty"` // the path that a new file has yet to take
 	Overwrite     bool                   `protobuf:"varint,4,opt,name=overwrite,proto3" json:"overwrite,omitempty"`
 	Recodes       uint64                 `protobuf:"varint,5,opt,name=recodes,proto3" json:"recodes,omitempty"`     // the file whose blocks this one's will replace
+	Converts      bool                   `protobuf:"varint,11,opt,name=converts,proto3" json:"converts,omitempty"`  // and it must not undo another change of that one's coding
 	Feeds         uint64                 `protobuf:"varint,6,opt,name=feeds,proto3" json:"feeds,omitempty"`         // the file to which this one's bytes are appended as records
 	Fed           int64                  `protobuf:"varint,7,opt,name=fed,proto3" json:"fed,omitempty"`             // how many of them have been
 	Federated     bool                   `protobuf:"varint,8,opt,name=federated,proto3" json:"federated,omitempty"` // its paths are the federation's, not the subcluster's own
@@ -972,7 +1026,7 @@ type Lease struct {
 
 func (x *Lease) Reset() {
 	*x = Lease{}
-	mi := &file_internal_record_record_proto_msgTypes[11]
+	mi := &file_internal_record_record_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -984,7 +1038,7 @@ func (x *Lease) String() string {
 func (*Lease) ProtoMessage() {}
 
 func (x *Lease) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[11]
+	mi := &file_internal_record_record_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -997,7 +1051,7 @@ func (x *Lease) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Lease.ProtoReflect.Descriptor instead.
 func (*Lease) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{11}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *Lease) GetId() uint64 {
@@ -1033,6 +1087,13 @@ func (x *Lease) GetRecodes() uint64 {
 		return x.Recodes
 	}
 	return 0
+}
+
+func (x *Lease) GetConverts() bool {
+	if x != nil {
+		return x.Converts
+	}
+	return false
 }
 
 func (x *Lease) GetFeeds() uint64 {
@@ -1084,7 +1145,7 @@ type Extent struct {
 
 func (x *Extent) Reset() {
 	*x = Extent{}
-	mi := &file_internal_record_record_proto_msgTypes[12]
+	mi := &file_internal_record_record_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1096,7 +1157,7 @@ func (x *Extent) String() string {
 func (*Extent) ProtoMessage() {}
 
 func (x *Extent) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[12]
+	mi := &file_internal_record_record_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1109,7 +1170,7 @@ func (x *Extent) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Extent.ProtoReflect.Descriptor instead.
 func (*Extent) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{12}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *Extent) GetBlock() uint64 {
@@ -1151,7 +1212,7 @@ type Block struct {
 
 func (x *Block) Reset() {
 	*x = Block{}
-	mi := &file_internal_record_record_proto_msgTypes[13]
+	mi := &file_internal_record_record_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1163,7 +1224,7 @@ func (x *Block) String() string {
 func (*Block) ProtoMessage() {}
 
 func (x *Block) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[13]
+	mi := &file_internal_record_record_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1176,7 +1237,7 @@ func (x *Block) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Block.ProtoReflect.Descriptor instead.
 func (*Block) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{13}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *Block) GetGen() uint64 {
@@ -1247,7 +1308,7 @@ type Shard struct {
 
 func (x *Shard) Reset() {
 	*x = Shard{}
-	mi := &file_internal_record_record_proto_msgTypes[14]
+	mi := &file_internal_record_record_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1259,7 +1320,7 @@ func (x *Shard) String() string {
 func (*Shard) ProtoMessage() {}
 
 func (x *Shard) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[14]
+	mi := &file_internal_record_record_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1272,7 +1333,7 @@ func (x *Shard) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Shard.ProtoReflect.Descriptor instead.
 func (*Shard) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{14}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *Shard) GetCoding() *Coding {
@@ -1316,7 +1377,7 @@ type Pending struct {
 
 func (x *Pending) Reset() {
 	*x = Pending{}
-	mi := &file_internal_record_record_proto_msgTypes[15]
+	mi := &file_internal_record_record_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1328,7 +1389,7 @@ func (x *Pending) String() string {
 func (*Pending) ProtoMessage() {}
 
 func (x *Pending) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[15]
+	mi := &file_internal_record_record_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1341,7 +1402,7 @@ func (x *Pending) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Pending.ProtoReflect.Descriptor instead.
 func (*Pending) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{15}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *Pending) GetGen() uint64 {
@@ -1392,7 +1453,7 @@ type Node struct {
 
 func (x *Node) Reset() {
 	*x = Node{}
-	mi := &file_internal_record_record_proto_msgTypes[16]
+	mi := &file_internal_record_record_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1404,7 +1465,7 @@ func (x *Node) String() string {
 func (*Node) ProtoMessage() {}
 
 func (x *Node) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[16]
+	mi := &file_internal_record_record_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1417,7 +1478,7 @@ func (x *Node) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Node.ProtoReflect.Descriptor instead.
 func (*Node) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{16}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *Node) GetId() uint64 {
@@ -1516,7 +1577,7 @@ type Day struct {
 
 func (x *Day) Reset() {
 	*x = Day{}
-	mi := &file_internal_record_record_proto_msgTypes[17]
+	mi := &file_internal_record_record_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1528,7 +1589,7 @@ func (x *Day) String() string {
 func (*Day) ProtoMessage() {}
 
 func (x *Day) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[17]
+	mi := &file_internal_record_record_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1541,7 +1602,7 @@ func (x *Day) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Day.ProtoReflect.Descriptor instead.
 func (*Day) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{17}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *Day) GetCpu() []uint32 {
@@ -1584,7 +1645,7 @@ type Job struct {
 
 func (x *Job) Reset() {
 	*x = Job{}
-	mi := &file_internal_record_record_proto_msgTypes[18]
+	mi := &file_internal_record_record_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1596,7 +1657,7 @@ func (x *Job) String() string {
 func (*Job) ProtoMessage() {}
 
 func (x *Job) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[18]
+	mi := &file_internal_record_record_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1609,7 +1670,7 @@ func (x *Job) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Job.ProtoReflect.Descriptor instead.
 func (*Job) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{18}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *Job) GetVersion() uint64 {
@@ -1759,7 +1820,7 @@ type Stage struct {
 
 func (x *Stage) Reset() {
 	*x = Stage{}
-	mi := &file_internal_record_record_proto_msgTypes[19]
+	mi := &file_internal_record_record_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1771,7 +1832,7 @@ func (x *Stage) String() string {
 func (*Stage) ProtoMessage() {}
 
 func (x *Stage) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[19]
+	mi := &file_internal_record_record_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1784,7 +1845,7 @@ func (x *Stage) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Stage.ProtoReflect.Descriptor instead.
 func (*Stage) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{19}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *Stage) GetName() string {
@@ -1886,7 +1947,7 @@ type Spec struct {
 	Sql           bool                   `protobuf:"varint,6,opt,name=sql,proto3" json:"sql,omitempty"`                                                                                        // and then it has these:
 	Parameters    map[string]string      `protobuf:"bytes,4,rep,name=parameters,proto3" json:"parameters,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"` // each as a constant
 	Settings      map[string]string      `protobuf:"bytes,5,rep,name=settings,proto3" json:"settings,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
-	CopyTo        string                 `protobuf:"bytes,7,opt,name=copy_to,json=copyTo,proto3" json:"copy_to,omitempty"`        // the folder to which its tasks copy their pieces, if that is all they do
+	CopyTo        string                 `protobuf:"bytes,7,opt,name=copy_to,json=copyTo,proto3" json:"copy_to,omitempty"`        // the folder to which its tasks copy their pieces, if that is all they do; see wire.Task
 	Lodging       uint64                 `protobuf:"varint,8,opt,name=lodging,proto3" json:"lodging,omitempty"`                   // the number of shipped, if that has stayed where its owner put it
 	OwnPaths      bool                   `protobuf:"varint,9,opt,name=own_paths,json=ownPaths,proto3" json:"own_paths,omitempty"` // of a schedule's jobs
 	unknownFields protoimpl.UnknownFields
@@ -1895,7 +1956,7 @@ type Spec struct {
 
 func (x *Spec) Reset() {
 	*x = Spec{}
-	mi := &file_internal_record_record_proto_msgTypes[20]
+	mi := &file_internal_record_record_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1907,7 +1968,7 @@ func (x *Spec) String() string {
 func (*Spec) ProtoMessage() {}
 
 func (x *Spec) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[20]
+	mi := &file_internal_record_record_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1920,7 +1981,7 @@ func (x *Spec) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Spec.ProtoReflect.Descriptor instead.
 func (*Spec) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{20}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *Spec) GetFile() string {
@@ -1998,7 +2059,7 @@ type Lodging struct {
 
 func (x *Lodging) Reset() {
 	*x = Lodging{}
-	mi := &file_internal_record_record_proto_msgTypes[21]
+	mi := &file_internal_record_record_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2010,7 +2071,7 @@ func (x *Lodging) String() string {
 func (*Lodging) ProtoMessage() {}
 
 func (x *Lodging) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[21]
+	mi := &file_internal_record_record_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2023,7 +2084,7 @@ func (x *Lodging) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Lodging.ProtoReflect.Descriptor instead.
 func (*Lodging) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{21}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *Lodging) GetPath() string {
@@ -2055,7 +2116,7 @@ type Split struct {
 
 func (x *Split) Reset() {
 	*x = Split{}
-	mi := &file_internal_record_record_proto_msgTypes[22]
+	mi := &file_internal_record_record_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2067,7 +2128,7 @@ func (x *Split) String() string {
 func (*Split) ProtoMessage() {}
 
 func (x *Split) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[22]
+	mi := &file_internal_record_record_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2080,7 +2141,7 @@ func (x *Split) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Split.ProtoReflect.Descriptor instead.
 func (*Split) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{22}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *Split) GetPieces() []*Piece {
@@ -2125,7 +2186,7 @@ type Piece struct {
 
 func (x *Piece) Reset() {
 	*x = Piece{}
-	mi := &file_internal_record_record_proto_msgTypes[23]
+	mi := &file_internal_record_record_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2137,7 +2198,7 @@ func (x *Piece) String() string {
 func (*Piece) ProtoMessage() {}
 
 func (x *Piece) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[23]
+	mi := &file_internal_record_record_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2150,7 +2211,7 @@ func (x *Piece) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Piece.ProtoReflect.Descriptor instead.
 func (*Piece) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{23}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{24}
 }
 
 func (x *Piece) GetPath() string {
@@ -2206,7 +2267,7 @@ type Keys struct {
 
 func (x *Keys) Reset() {
 	*x = Keys{}
-	mi := &file_internal_record_record_proto_msgTypes[24]
+	mi := &file_internal_record_record_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2218,7 +2279,7 @@ func (x *Keys) String() string {
 func (*Keys) ProtoMessage() {}
 
 func (x *Keys) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[24]
+	mi := &file_internal_record_record_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2231,7 +2292,7 @@ func (x *Keys) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Keys.ProtoReflect.Descriptor instead.
 func (*Keys) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{24}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{25}
 }
 
 func (x *Keys) GetKeys() [][]byte {
@@ -2257,7 +2318,7 @@ type Counts struct {
 
 func (x *Counts) Reset() {
 	*x = Counts{}
-	mi := &file_internal_record_record_proto_msgTypes[25]
+	mi := &file_internal_record_record_proto_msgTypes[26]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2269,7 +2330,7 @@ func (x *Counts) String() string {
 func (*Counts) ProtoMessage() {}
 
 func (x *Counts) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[25]
+	mi := &file_internal_record_record_proto_msgTypes[26]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2282,7 +2343,7 @@ func (x *Counts) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Counts.ProtoReflect.Descriptor instead.
 func (*Counts) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{25}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{26}
 }
 
 func (x *Counts) GetCounts() map[string]int64 {
@@ -2315,7 +2376,7 @@ type Attempt struct {
 
 func (x *Attempt) Reset() {
 	*x = Attempt{}
-	mi := &file_internal_record_record_proto_msgTypes[26]
+	mi := &file_internal_record_record_proto_msgTypes[27]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2327,7 +2388,7 @@ func (x *Attempt) String() string {
 func (*Attempt) ProtoMessage() {}
 
 func (x *Attempt) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[26]
+	mi := &file_internal_record_record_proto_msgTypes[27]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2340,7 +2401,7 @@ func (x *Attempt) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Attempt.ProtoReflect.Descriptor instead.
 func (*Attempt) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{26}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{27}
 }
 
 func (x *Attempt) GetStage() uint32 {
@@ -2457,7 +2518,7 @@ type Text struct {
 
 func (x *Text) Reset() {
 	*x = Text{}
-	mi := &file_internal_record_record_proto_msgTypes[27]
+	mi := &file_internal_record_record_proto_msgTypes[28]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2469,7 +2530,7 @@ func (x *Text) String() string {
 func (*Text) ProtoMessage() {}
 
 func (x *Text) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[27]
+	mi := &file_internal_record_record_proto_msgTypes[28]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2482,7 +2543,7 @@ func (x *Text) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Text.ProtoReflect.Descriptor instead.
 func (*Text) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{27}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{28}
 }
 
 func (x *Text) GetText() []byte {
@@ -2503,7 +2564,7 @@ type LastRun struct {
 
 func (x *LastRun) Reset() {
 	*x = LastRun{}
-	mi := &file_internal_record_record_proto_msgTypes[28]
+	mi := &file_internal_record_record_proto_msgTypes[29]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2515,7 +2576,7 @@ func (x *LastRun) String() string {
 func (*LastRun) ProtoMessage() {}
 
 func (x *LastRun) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[28]
+	mi := &file_internal_record_record_proto_msgTypes[29]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2528,7 +2589,7 @@ func (x *LastRun) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use LastRun.ProtoReflect.Descriptor instead.
 func (*LastRun) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{28}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{29}
 }
 
 func (x *LastRun) GetJob() uint64 {
@@ -2566,7 +2627,7 @@ type Queue struct {
 
 func (x *Queue) Reset() {
 	*x = Queue{}
-	mi := &file_internal_record_record_proto_msgTypes[29]
+	mi := &file_internal_record_record_proto_msgTypes[30]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2578,7 +2639,7 @@ func (x *Queue) String() string {
 func (*Queue) ProtoMessage() {}
 
 func (x *Queue) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[29]
+	mi := &file_internal_record_record_proto_msgTypes[30]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2591,7 +2652,7 @@ func (x *Queue) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Queue.ProtoReflect.Descriptor instead.
 func (*Queue) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{29}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{30}
 }
 
 func (x *Queue) GetWeight() float64 {
@@ -2648,7 +2709,7 @@ type Amount struct {
 
 func (x *Amount) Reset() {
 	*x = Amount{}
-	mi := &file_internal_record_record_proto_msgTypes[30]
+	mi := &file_internal_record_record_proto_msgTypes[31]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2660,7 +2721,7 @@ func (x *Amount) String() string {
 func (*Amount) ProtoMessage() {}
 
 func (x *Amount) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[30]
+	mi := &file_internal_record_record_proto_msgTypes[31]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2673,7 +2734,7 @@ func (x *Amount) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Amount.ProtoReflect.Descriptor instead.
 func (*Amount) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{30}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{31}
 }
 
 func (x *Amount) GetMilliCores() int64 {
@@ -2713,7 +2774,7 @@ type Timing struct {
 
 func (x *Timing) Reset() {
 	*x = Timing{}
-	mi := &file_internal_record_record_proto_msgTypes[31]
+	mi := &file_internal_record_record_proto_msgTypes[32]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2725,7 +2786,7 @@ func (x *Timing) String() string {
 func (*Timing) ProtoMessage() {}
 
 func (x *Timing) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[31]
+	mi := &file_internal_record_record_proto_msgTypes[32]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2738,7 +2799,7 @@ func (x *Timing) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Timing.ProtoReflect.Descriptor instead.
 func (*Timing) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{31}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{32}
 }
 
 func (x *Timing) GetSchedule() uint64 {
@@ -2817,7 +2878,7 @@ type Schedule struct {
 
 func (x *Schedule) Reset() {
 	*x = Schedule{}
-	mi := &file_internal_record_record_proto_msgTypes[32]
+	mi := &file_internal_record_record_proto_msgTypes[33]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2829,7 +2890,7 @@ func (x *Schedule) String() string {
 func (*Schedule) ProtoMessage() {}
 
 func (x *Schedule) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_record_record_proto_msgTypes[32]
+	mi := &file_internal_record_record_proto_msgTypes[33]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2842,7 +2903,7 @@ func (x *Schedule) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Schedule.ProtoReflect.Descriptor instead.
 func (*Schedule) Descriptor() ([]byte, []int) {
-	return file_internal_record_record_proto_rawDescGZIP(), []int{32}
+	return file_internal_record_record_proto_rawDescGZIP(), []int{33}
 }
 
 func (x *Schedule) GetRevision() uint64 {
@@ -3020,7 +3081,11 @@ const file_internal_record_record_proto_rawDesc = "" +
 	"\x06coding\x18\n" +
 	" \x01(\v2\x15.fallow.record.CodingR\x06coding\x12\x18\n" +
 	"\auncoded\x18\v \x01(\x03R\auncoded\x12(\n" +
-	"\x10asked_block_size\x18\f \x01(\x03R\x0easkedBlockSize\"H\n" +
+	"\x10asked_block_size\x18\f \x01(\x03R\x0easkedBlockSize\"2\n" +
+	"\n" +
+	"Conversion\x12\x10\n" +
+	"\x03due\x18\x01 \x01(\x03R\x03due\x12\x12\n" +
+	"\x04wait\x18\x02 \x01(\x03R\x04wait\"H\n" +
 	"\x06Coding\x12\x12\n" +
 	"\x04data\x18\x01 \x01(\rR\x04data\x12\x16\n" +
 	"\x06parity\x18\x02 \x01(\rR\x06parity\x12\x12\n" +
@@ -3039,13 +3104,14 @@ const file_internal_record_record_proto_rawDesc = "" +
 	"\x04keep\x18\x02 \x01(\x03R\x04keep\"2\n" +
 	"\x04Link\x12\x16\n" +
 	"\x06parent\x18\x01 \x01(\x04R\x06parent\x12\x12\n" +
-	"\x04name\x18\x02 \x01(\tR\x04name\"\xf9\x01\n" +
+	"\x04name\x18\x02 \x01(\tR\x04name\"\x95\x02\n" +
 	"\x05Lease\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x04R\x02id\x12\x12\n" +
 	"\x04user\x18\x02 \x01(\tR\x04user\x12 \n" +
 	"\vdestination\x18\x03 \x01(\tR\vdestination\x12\x1c\n" +
 	"\toverwrite\x18\x04 \x01(\bR\toverwrite\x12\x18\n" +
-	"\arecodes\x18\x05 \x01(\x04R\arecodes\x12\x14\n" +
+	"\arecodes\x18\x05 \x01(\x04R\arecodes\x12\x1a\n" +
+	"\bconverts\x18\v \x01(\bR\bconverts\x12\x14\n" +
 	"\x05feeds\x18\x06 \x01(\x04R\x05feeds\x12\x10\n" +
 	"\x03fed\x18\a \x01(\x03R\x03fed\x12\x1c\n" +
 	"\tfederated\x18\b \x01(\bR\tfederated\x12\x16\n" +
@@ -3281,7 +3347,7 @@ func file_internal_record_record_proto_rawDescGZIP() []byte {
 }
 
 var file_internal_record_record_proto_enumTypes = make([]protoimpl.EnumInfo, 4)
-var file_internal_record_record_proto_msgTypes = make([]protoimpl.MessageInfo, 38)
+var file_internal_record_record_proto_msgTypes = make([]protoimpl.MessageInfo, 39)
 var file_internal_record_record_proto_goTypes = []any{
 	(Edit_Op)(0),         // 0: fallow.record.Edit.Op
 	(Job_State)(0),       // 1: fallow.record.Job.State
@@ -3293,59 +3359,60 @@ var file_internal_record_record_proto_goTypes = []any{
 	(*Number)(nil),       // 7: fallow.record.Number
 	(*Mark)(nil),         // 8: fallow.record.Mark
 	(*Inode)(nil),        // 9: fallow.record.Inode
-	(*Coding)(nil),       // 10: fallow.record.Coding
-	(*Tally)(nil),        // 11: fallow.record.Tally
-	(*Trashed)(nil),      // 12: fallow.record.Trashed
-	(*TrashPolicy)(nil),  // 13: fallow.record.TrashPolicy
-	(*Link)(nil),         // 14: fallow.record.Link
-	(*Lease)(nil),        // 15: fallow.record.Lease
-	(*Extent)(nil),       // 16: fallow.record.Extent
-	(*Block)(nil),        // 17: fallow.record.Block
-	(*Shard)(nil),        // 18: fallow.record.Shard
-	(*Pending)(nil),      // 19: fallow.record.Pending
-	(*Node)(nil),         // 20: fallow.record.Node
-	(*Day)(nil),          // 21: fallow.record.Day
-	(*Job)(nil),          // 22: fallow.record.Job
-	(*Stage)(nil),        // 23: fallow.record.Stage
-	(*Spec)(nil),         // 24: fallow.record.Spec
-	(*Lodging)(nil),      // 25: fallow.record.Lodging
-	(*Split)(nil),        // 26: fallow.record.Split
-	(*Piece)(nil),        // 27: fallow.record.Piece
-	(*Keys)(nil),         // 28: fallow.record.Keys
-	(*Counts)(nil),       // 29: fallow.record.Counts
-	(*Attempt)(nil),      // 30: fallow.record.Attempt
-	(*Text)(nil),         // 31: fallow.record.Text
-	(*LastRun)(nil),      // 32: fallow.record.LastRun
-	(*Queue)(nil),        // 33: fallow.record.Queue
-	(*Amount)(nil),       // 34: fallow.record.Amount
-	(*Timing)(nil),       // 35: fallow.record.Timing
-	(*Schedule)(nil),     // 36: fallow.record.Schedule
-	nil,                  // 37: fallow.record.Spec.ParametersEntry
-	nil,                  // 38: fallow.record.Spec.SettingsEntry
-	nil,                  // 39: fallow.record.Counts.CountsEntry
-	nil,                  // 40: fallow.record.Attempt.CountersEntry
-	nil,                  // 41: fallow.record.LastRun.StagesEntry
+	(*Conversion)(nil),   // 10: fallow.record.Conversion
+	(*Coding)(nil),       // 11: fallow.record.Coding
+	(*Tally)(nil),        // 12: fallow.record.Tally
+	(*Trashed)(nil),      // 13: fallow.record.Trashed
+	(*TrashPolicy)(nil),  // 14: fallow.record.TrashPolicy
+	(*Link)(nil),         // 15: fallow.record.Link
+	(*Lease)(nil),        // 16: fallow.record.Lease
+	(*Extent)(nil),       // 17: fallow.record.Extent
+	(*Block)(nil),        // 18: fallow.record.Block
+	(*Shard)(nil),        // 19: fallow.record.Shard
+	(*Pending)(nil),      // 20: fallow.record.Pending
+	(*Node)(nil),         // 21: fallow.record.Node
+	(*Day)(nil),          // 22: fallow.record.Day
+	(*Job)(nil),          // 23: fallow.record.Job
+	(*Stage)(nil),        // 24: fallow.record.Stage
+	(*Spec)(nil),         // 25: fallow.record.Spec
+	(*Lodging)(nil),      // 26: fallow.record.Lodging
+	(*Split)(nil),        // 27: fallow.record.Split
+	(*Piece)(nil),        // 28: fallow.record.Piece
+	(*Keys)(nil),         // 29: fallow.record.Keys
+	(*Counts)(nil),       // 30: fallow.record.Counts
+	(*Attempt)(nil),      // 31: fallow.record.Attempt
+	(*Text)(nil),         // 32: fallow.record.Text
+	(*LastRun)(nil),      // 33: fallow.record.LastRun
+	(*Queue)(nil),        // 34: fallow.record.Queue
+	(*Amount)(nil),       // 35: fallow.record.Amount
+	(*Timing)(nil),       // 36: fallow.record.Timing
+	(*Schedule)(nil),     // 37: fallow.record.Schedule
+	nil,                  // 38: fallow.record.Spec.ParametersEntry
+	nil,                  // 39: fallow.record.Spec.SettingsEntry
+	nil,                  // 40: fallow.record.Counts.CountsEntry
+	nil,                  // 41: fallow.record.Attempt.CountersEntry
+	nil,                  // 42: fallow.record.LastRun.StagesEntry
 }
 var file_internal_record_record_proto_depIdxs = []int32{
 	6,  // 0: fallow.record.Batch.edits:type_name -> fallow.record.Edit
 	0,  // 1: fallow.record.Edit.op:type_name -> fallow.record.Edit.Op
-	10, // 2: fallow.record.Inode.coding:type_name -> fallow.record.Coding
-	19, // 3: fallow.record.Block.pending:type_name -> fallow.record.Pending
-	18, // 4: fallow.record.Block.shard:type_name -> fallow.record.Shard
-	10, // 5: fallow.record.Shard.coding:type_name -> fallow.record.Coding
+	11, // 2: fallow.record.Inode.coding:type_name -> fallow.record.Coding
+	20, // 3: fallow.record.Block.pending:type_name -> fallow.record.Pending
+	19, // 4: fallow.record.Block.shard:type_name -> fallow.record.Shard
+	11, // 5: fallow.record.Shard.coding:type_name -> fallow.record.Coding
 	1,  // 6: fallow.record.Job.state:type_name -> fallow.record.Job.State
-	23, // 7: fallow.record.Job.stages:type_name -> fallow.record.Stage
+	24, // 7: fallow.record.Job.stages:type_name -> fallow.record.Stage
 	2,  // 8: fallow.record.Job.publication:type_name -> fallow.record.Job.Publication
-	35, // 9: fallow.record.Job.timing:type_name -> fallow.record.Timing
-	37, // 10: fallow.record.Spec.parameters:type_name -> fallow.record.Spec.ParametersEntry
-	38, // 11: fallow.record.Spec.settings:type_name -> fallow.record.Spec.SettingsEntry
-	27, // 12: fallow.record.Split.pieces:type_name -> fallow.record.Piece
-	39, // 13: fallow.record.Counts.counts:type_name -> fallow.record.Counts.CountsEntry
+	36, // 9: fallow.record.Job.timing:type_name -> fallow.record.Timing
+	38, // 10: fallow.record.Spec.parameters:type_name -> fallow.record.Spec.ParametersEntry
+	39, // 11: fallow.record.Spec.settings:type_name -> fallow.record.Spec.SettingsEntry
+	28, // 12: fallow.record.Split.pieces:type_name -> fallow.record.Piece
+	40, // 13: fallow.record.Counts.counts:type_name -> fallow.record.Counts.CountsEntry
 	3,  // 14: fallow.record.Attempt.state:type_name -> fallow.record.Attempt.State
-	40, // 15: fallow.record.Attempt.counters:type_name -> fallow.record.Attempt.CountersEntry
-	41, // 16: fallow.record.LastRun.stages:type_name -> fallow.record.LastRun.StagesEntry
-	34, // 17: fallow.record.Queue.guarantee:type_name -> fallow.record.Amount
-	34, // 18: fallow.record.Queue.limit:type_name -> fallow.record.Amount
+	41, // 15: fallow.record.Attempt.counters:type_name -> fallow.record.Attempt.CountersEntry
+	42, // 16: fallow.record.LastRun.stages:type_name -> fallow.record.LastRun.StagesEntry
+	35, // 17: fallow.record.Queue.guarantee:type_name -> fallow.record.Amount
+	35, // 18: fallow.record.Queue.limit:type_name -> fallow.record.Amount
 	19, // [19:19] is the sub-list for method output_type
 	19, // [19:19] is the sub-list for method input_type
 	19, // [19:19] is the sub-list for extension type_name
@@ -3364,7 +3431,7 @@ func file_internal_record_record_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_record_record_proto_rawDesc), len(file_internal_record_record_proto_rawDesc)),
 			NumEnums:      4,
-			NumMessages:   38,
+			NumMessages:   39,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

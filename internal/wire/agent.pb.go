@@ -1042,7 +1042,8 @@ type Task struct {
 	Program  []byte            `protobuf:"bytes,21,opt,name=program,proto3" json:"program,omitempty"`
 	Slots    []*Slot           `protobuf:"bytes,22,rep,name=slots,proto3" json:"slots,omitempty"`
 	Enclosed map[string][]byte `protobuf:"bytes,23,rep,name=enclosed,proto3" json:"enclosed,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"` // by path, the files that were too small to store
-	// A task with this has no command either. It copies each piece to a file in this folder.
+	// A task with this has no command either. It copies each piece to a file in this folder,
+	// or if that is ".", has the piece's file recoded in place.
 	CopyTo        string `protobuf:"bytes,24,opt,name=copy_to,json=copyTo,proto3" json:"copy_to,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache

@@ -1,4 +1,5 @@
-// Package copier copies pieces of files from one subcluster to another, for a move.
+// Package copier does the work of the tasks that have no command. It copies pieces of files
+// from one subcluster to another for a move, and converts files to their coding.
 package copier
 
 import (
@@ -27,6 +28,13 @@ const (
 // Copy stores each piece as a file in a folder, kept as its own file is and named for the
 // given job. It returns how many bytes it has copied.
 func Copy(ctx context.Context, files *client.Client, pieces []*wire.Piece, folder string, job uint64) (int64, error) {
+	return each(ctx, pieces, func(ctx context.Context, p *wire.Piece) (int64, error) {
+		return copyPiece(ctx, files, p, folder+"/"+shipping.CopyName(p.File, p.Offset, job))
+	})
+}
+
+// each calls do for the pieces until one fails, and adds up what it returns.
+func each(ctx context.Context, pieces []*wire.Piece, do func(context.Context, *wire.Piece) (int64, error)) (int64, error) {
 	copies, ctx := errgroup.WithContext(ctx)
 	room := semaphore.NewWeighted(copyWeight)
 	var copied atomic.Int64
@@ -37,7 +45,7 @@ func Copy(ctx context.Context, files *client.Client, pieces []*wire.Piece, folde
 		}
 		copies.Go(func() error {
 			defer room.Release(weight)
-			n, err := copyPiece(ctx, files, p, folder+"/"+shipping.CopyName(p.File, p.Offset, job))
+			n, err := do(ctx, p)
 			copied.Add(n)
 			return err
 		})

@@ -27,7 +27,10 @@ stages:
 
 // Copy starts a job of the user admin, whose tasks each copy their pieces into a folder.
 func (m *Manager) Copy(ctx context.Context, name, folder string, tasks []*record.Split) (*wire.JobRef, error) {
-	text := fmt.Appendf(nil, copySpec, name, spec.MaxPriority, len(tasks))
+	return m.startCopying(ctx, name, fmt.Appendf(nil, copySpec, name, spec.MaxPriority, len(tasks)), folder, tasks)
+}
+
+func (m *Manager) startCopying(ctx context.Context, name string, text []byte, folder string, tasks []*record.Split) (*wire.JobRef, error) {
 	s, err := m.receive(auth.NewContext(ctx, auth.Itself), &wire.SubmitRequest{File: name, Spec: text}, spec.Parse)
 	if err != nil {
 		return nil, err

@@ -37,9 +37,11 @@ func rememberRun(tx *journal.Tx, key record.Key, run *record.LastRun, limit uint
 
 func lastRunKey(job *record.Job) record.Key { return record.LastRuns.Str(job.Owner).Str(job.Name) }
 
+const endedCounter = "ended job"
+
 // countEnded makes room for one more job that has ended.
 func countEnded(tx *journal.Tx) {
-	if tx.Next("ended job") > maxEnded {
+	if tx.Next(endedCounter) > maxEnded {
 		forgetOldest(tx)
 	}
 }
@@ -54,9 +56,20 @@ func forgetOldest(tx *journal.Tx) {
 			number, oldest = key.NumAfter(record.Jobs), job
 		}
 	}
-	if oldest == nil {
-		return
+	if oldest != nil {
+		forget(tx, number)
 	}
+}
+
+// forgetEarly drops a job that has ended, if it is still there, and so leaves room for another.
+func forgetEarly(tx *journal.Tx, number uint64) {
+	if key := record.Counters.Str(endedCounter); tx.Has(record.Jobs.Num(number)) {
+		tx.Put(key, &record.Number{Value: min(tx.Number(key), maxEnded) - 1})
+		forget(tx, number)
+	}
+}
+
+func forget(tx *journal.Tx, number uint64) {
 	tx.Delete(record.Jobs.Num(number))
 	tx.Delete(record.Specs.Num(number))
 	tx.Delete(record.Plans.Num(number))

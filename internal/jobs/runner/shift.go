@@ -85,7 +85,11 @@ func (s *shift) run(ctx context.Context, abort func(error)) error {
 		return s.query(ctx)
 	}
 	debug.SetMemoryLimit(max(s.task.Resources.GetMemory()*3/4-programSize, leastHeap))
-	if s.task.CopyTo != "" { // it has no command
+	if s.task.CopyTo == copier.InPlace { // these have no command
+		n, err := copier.Convert(ctx, s.files, s.task.Pieces, &s.log)
+		s.bytesIn, s.bytesOut = n, n
+		return err
+	} else if s.task.CopyTo != "" {
 		n, err := copier.Copy(ctx, s.files, s.task.Pieces, s.task.CopyTo, s.task.JobNumber)
 		s.bytesIn, s.bytesOut = n, n
 		return err

@@ -209,6 +209,17 @@ func (m *machine) replace(*rapid.T) {
 	}
 }
 
+func (m *machine) trim(*rapid.T) {
+	id := m.drawID()
+	old, length := m.live[id], m.drawSize("length", MaxLength)
+	next := state{old.gen, old.data[:min(len(old.data), length)]}
+	var refusal error
+	if next != old && m.damaged(id) {
+		refusal = fault.ErrCorrupt
+	}
+	m.change(id, refusal, []state{next}, func() error { return m.store.Trim(m.t.Context(), id, int64(length)) })
+}
+
 func (m *machine) delete(*rapid.T) {
 	id := m.drawID()
 	maxGen, next := m.live[id].gen, state{}
@@ -273,7 +284,7 @@ func TestModel(t *testing.T) {
 		m.restart(t)
 		t.Repeat(map[string]func(*rapid.T){
 			"write": m.write, "write more": m.write, "write again": m.write,
-			"replace": m.replace, "delete": m.delete, "read": m.read, "restart": m.restart,
+			"replace": m.replace, "trim": m.trim, "delete": m.delete, "read": m.read, "restart": m.restart,
 			"": func(*rapid.T) { m.recover(m.crash()) },
 		})
 	})

@@ -103,6 +103,10 @@ func beginRecoding(tx *journal.Tx, who auth.Identity, path string, inode *record
 	if err != nil {
 		return nil, err
 	}
+	return grantRecoding(tx, who, original, inode, &record.Lease{Recodes: original.Id})
+}
+
+func grantRecoding(tx *journal.Tx, who auth.Identity, original namespace.Entry, inode *record.Inode, lease *record.Lease) (*wire.Opened, error) {
 	extents := 0
 	for range blockmap.From(tx.View, original.Id, 0) {
 		if extents++; extents > maxRecoded {
@@ -113,15 +117,19 @@ func beginRecoding(tx *journal.Tx, who auth.Identity, path string, inode *record
 	if err := original.CheckResize(tx.View, recoded); err != nil {
 		return nil, err
 	}
-	return grantLease(tx, who, namespace.CreateUnnamed(tx, inode), &record.Lease{Recodes: original.Id})
+	return grantLease(tx, who, namespace.CreateUnnamed(tx, inode), lease)
 }
 
 // finishRecoding gives the original file the blocks of its copy, and the copy,
 // which is about to be discarded, the original's.
-func finishRecoding(tx *journal.Tx, cluster *topology.Map, copied namespace.Entry, id uint64) error {
+func finishRecoding(tx *journal.Tx, cluster *topology.Map, copied namespace.Entry, lease *record.Lease) error {
+	id := lease.Recodes
 	original, _, err := namespace.Find(tx.View, id)
 	if err := cmp.Or(err, checkNoWriter(tx.View, id), checkNoFeeders(tx.View, id)); err != nil {
 		return err
+	}
+	if lease.Converts && original.Coding.Scheme() != copied.Coding.Scheme() {
+		return fault.Newf(fs.ErrNotExist, "the file has been given another coding meanwhile")
 	}
 	if original.Size != copied.Size {
 		return fault.Newf(fault.ErrLeased, "the file has been appended to meanwhile; try again")
@@ -133,6 +141,7 @@ func finishRecoding(tx *journal.Tx, cluster *topology.Map, copied namespace.Entr
 	original.AskedBlockSize = cmp.Or(original.AskedBlockSize, original.BlockSize) // on which Hadoop's checksum of it depends
 	original.Coding, original.Replicas, original.BlockSize, original.Uncoded = copied.Coding, copied.Replicas, copied.BlockSize, copied.Uncoded
 	original.Slack = 0
+	tx.Delete(record.Conversions.Num(id))
 	return original.Resize(tx)
 }
 

@@ -62,7 +62,7 @@ func (m *Manager) Commit(ctx context.Context, req *wire.CommitRequest) (*wire.Em
 		}
 		if req.Close && lease.Recodes != 0 {
 			m.dropPending(tx, file)
-			if err := finishRecoding(tx, cluster, file, lease.Recodes); err != nil {
+			if err := finishRecoding(tx, cluster, file, lease); err != nil {
 				return nil, err
 			}
 		}

@@ -24,7 +24,9 @@ const (
 // Create implements wire.FilesServer.
 func (m *Manager) Create(ctx context.Context, req *wire.CreateRequest) (*wire.Opened, error) {
 	who, cluster := auth.Caller(ctx), m.cluster()
-	if !namespace.MayCreate(who, req.Path) {
+	if file := numbered(who, req.Path); file != 0 && req.Recode {
+		return m.beginConversion(ctx, file)
+	} else if !namespace.MayCreate(who, req.Path) {
 		return nil, namespace.ErrSystem
 	}
 	return journal.Once(ctx, m.journal, func(tx *journal.Tx) (*wire.Opened, error) {
@@ -189,6 +191,8 @@ func (m *Manager) endLease(tx *journal.Tx, id uint64) {
 		namespace.Unclaim(tx, id, l.Destination)
 	} else if l.Feeds != 0 {
 		m.endFeeding(tx, id, l)
+	} else if l.Plain {
+		oweConversion(tx, namespace.FindAnywhere(tx.View, id).Inode)
 	}
 	dropLease(tx, id)
 	file, path, err := namespace.Find(tx.View, id)

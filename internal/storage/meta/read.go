@@ -1,6 +1,7 @@
 package meta
 
 import (
+	"cmp"
 	"context"
 	"io/fs"
 
@@ -94,9 +95,10 @@ func (m *Manager) Summarize(ctx context.Context, req *wire.PathRequest) (*wire.S
 
 // open returns the file that a request names, and its path.
 func (m *Manager) open(v *journal.View, who auth.Identity, req *wire.LocateRequest) (file namespace.Entry, path string, err error) {
-	if path = req.Path; req.File != 0 {
+	path = req.Path
+	if id := cmp.Or(req.File, numbered(who, path)); id != 0 {
 		// Only the job of a move reads a file that has no name.
-		if file, path, err = namespace.Find(v, req.File); err != nil || path == "" && who.Admin && who.Role == auth.Job {
+		if file, path, err = namespace.Find(v, id); err != nil || path == "" && who.Admin && who.Role == auth.Job {
 			return file, path, err
 		} else if mount.Within(path, namespace.Moves) {
 			return file, path, fault.Newf(fs.ErrNotExist, "the file has yet to arrive")

@@ -1,7 +1,6 @@
 package meta
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -64,6 +63,7 @@ func (m *Manager) Truncate(ctx context.Context, req *wire.TruncateRequest) (*wir
 		}
 		namespace.Supersede(tx, old, next)
 		blockmap.Keep(tx, m.upkeep, kept, next.Id)
+		oweConversion(tx, next)
 		return nil
 	}, req.Path)
 }
@@ -90,6 +90,7 @@ func (m *Manager) Concat(ctx context.Context, req *wire.ConcatRequest) (*wire.Em
 			}
 		}
 		target.Modified = time.Now().UnixNano()
+		oweConversion(tx, target.Inode)
 		return target.Absorb(tx, who, req.Sources)
 	}, paths...)
 }
@@ -138,5 +139,5 @@ func (m *Manager) openToSplice(tx *journal.Tx, who auth.Identity, p string, need
 	} else if file.Dir {
 		return file, fault.ErrIsDir
 	}
-	return file, cmp.Or(checkNoWriter(tx.View, file.Id), checkNoFeeders(tx.View, file.Id))
+	return file, m.claim(tx, file.Id)
 }

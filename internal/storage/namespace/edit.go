@@ -272,7 +272,7 @@ func reap(tx *journal.Tx, dir uint64, budget int, release func(uint64, int) int)
 		tx.Delete(record.Links.Num(e.Id))
 		for name := range e.Xattrs(tx.View) {
 			tx.Delete(e.xattrKey(name))
-			budget--
+			budget = max(budget-1, 1)
 		}
 		if e.Dir {
 			tx.Delete(record.Tallies.Num(e.Id))

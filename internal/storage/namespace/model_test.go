@@ -28,8 +28,9 @@ type node struct {
 	dir          bool
 	mode         uint32
 	owner, group string
-	space        int64 // of a file
-	limit        usage // of a folder
+	space        int64  // of a file
+	limit        usage  // of a folder
+	note         string // an extended attribute
 }
 
 // A model is a tree as a map from paths.
@@ -303,12 +304,17 @@ func (m *machine) check(t *rapid.T) (records int) {
 				t.Fatal("a tally has outlived its folder")
 			}
 		}
+		for key := range journal.Scan[record.Mark](v, record.Xattrs) {
+			if !v.Has(record.Links.Num(key.NumAfter(record.Xattrs))) {
+				t.Fatal("an attribute has outlived its inode")
+			}
+		}
 		return Walk(v, auth.Admin, "/", func(p string, e Entry) error {
 			var tally record.Tally
 			if v.Get(record.Tallies.Num(e.Id), &tally) && usageOf(&tally) != m.use(p) {
 				t.Fatalf("%s has the tally %v, want %v", p, &tally, m.use(p))
 			}
-			got[p] = node{e.Dir, e.Mode, e.Owner, e.Group, Space(e.Inode), usage{tally.MaxNames, tally.MaxSpace}}
+			got[p] = node{e.Dir, e.Mode, e.Owner, e.Group, Space(e.Inode), usage{tally.MaxNames, tally.MaxSpace}, string(e.Xattrs(v)[noteName])}
 			if _, found, err := Find(v, e.Id); p != "/" && found != p {
 				t.Fatalf("found %s by its number at %q, with error %v", p, found, err)
 			}
@@ -334,6 +340,7 @@ func TestModel(outer *testing.T) {
 		t.Repeat(map[string]func(*rapid.T){
 			"mkdir": m.mkdir, "create": m.create, "rename": m.rename, "remove": m.remove, "set": m.setAttributes, "open": m.open,
 			"quota": m.setQuota, "resize": m.resize, "trash": m.toTrash, "restore": m.restore,
+			"annotate": m.annotate, "supersede": m.supersede, "absorb": m.absorb,
 			"reap": func(t *rapid.T) { m.reap(t) },
 			"":     func(t *rapid.T) { m.check(t) },
 		})

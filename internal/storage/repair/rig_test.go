@@ -203,7 +203,10 @@ func (a *agent) Invoke(ctx context.Context, method string, req, _ any, _ ...grpc
 		a.replicas[req.Replica.Block] = replica{gen: req.Replica.Gen, length: req.Replica.Length}
 	case *wire.ReplicaList:
 		for _, r := range req.Replicas {
-			if a.replicas[r.Block].gen <= r.Gen {
+			if held := a.replicas[r.Block]; method == wire.Replicas_Trim_FullMethodName {
+				held.length = min(held.length, r.Length)
+				a.replicas[r.Block] = held
+			} else if held.gen <= r.Gen {
 				delete(a.replicas, r.Block)
 			}
 		}

@@ -50,6 +50,7 @@ func TestFederation(t *testing.T) {
 		t.Run(name, func(t *testing.T) { test(t, f.For(t)) })
 	}
 	run("a move keeps all", moveKeepsAll) // before a mount of main's root shows it
+	run("edits follow a move", editsFollowAMove)
 	run("stand-ins keep others out", standInsKeepOthersOut)
 	run("a rename heeds quotas", renameHeedsQuotas)
 	run("an alias follows its target", aliasFollowsItsTarget)
