@@ -39,14 +39,17 @@ type exchange struct {
 
 func (c *Client) begin(ctx context.Context, to *wire.Peer, req *wire.TransferRequest) (exchange, error) {
 	way := route{addr: to.GetAddr(), node: to.GetNode(), sealed: to.GetSealed()}
-	conn, err := c.pool.get(ctx, way, c.Credential)
-	if err != nil {
-		return exchange{}, err
+	conn, inside := dialInside(ctx, way.node)
+	if !inside {
+		var err error
+		if conn, err = c.pool.get(ctx, way, c.Credential); err != nil {
+			return exchange{}, err
+		}
 	}
 	conn.timeout = stall + time.Duration(len(req.Downstream))*hopStall
 	stop := context.AfterFunc(ctx, func() { _ = conn.Close() })
 	x := exchange{conn, func(reusable bool) {
-		if stop() && reusable {
+		if stop() && reusable && !inside {
 			c.pool.put(way, conn)
 		} else {
 			_ = conn.Close()

@@ -60,15 +60,20 @@ type header struct {
 	crc    uint32
 }
 
+func appendHeader(buf []byte, kind byte, payload []byte) []byte {
+	buf = binary.BigEndian.AppendUint32(append(buf, kind), uint32(len(payload)))
+	return binary.BigEndian.AppendUint32(buf, crc32.Checksum(payload, castagnoli))
+}
+
 func (c *conn) send(kind byte, payload []byte) error {
-	h := [headerSize]byte{kind}
-	binary.BigEndian.PutUint32(h[1:], uint32(len(payload)))
-	binary.BigEndian.PutUint32(h[5:], crc32.Checksum(payload, castagnoli))
+	return c.write(appendHeader(make([]byte, 0, headerSize), kind, payload), payload)
+}
+
+func (c *conn) write(parts ...[]byte) error {
 	if err := c.SetWriteDeadline(time.Now().Add(c.timeout)); err != nil {
 		return err
 	}
-	frame := net.Buffers{h[:], payload}
-	_, err := frame.WriteTo(c.Conn)
+	_, err := (*net.Buffers)(&parts).WriteTo(c.Conn)
 	return err
 }
 

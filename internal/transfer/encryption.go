@@ -68,7 +68,11 @@ func (c sealed) Close() error { return c.NetConn().Close() }
 
 // checkSealed refuses a token that may be used only in TLS, if c is not.
 func checkSealed(c net.Conn, token []byte) error {
-	if _, ok := c.(sealed); !ok && Describe(token).GetSealed() {
+	switch c.(type) {
+	case sealed, inside:
+		return nil
+	}
+	if Describe(token).GetSealed() {
 		return fault.Newf(fs.ErrPermission, "this node's blocks may only be moved over an encrypted connection")
 	}
 	return nil

@@ -5,6 +5,8 @@ import (
 	"sync"
 	"time"
 
+	"google.golang.org/protobuf/proto"
+
 	"github.com/fallow/fallow/internal/wire"
 )
 
@@ -13,6 +15,8 @@ const (
 	FrameSize = maxData
 	// Pulse is how often a node acks even if it has finished nothing.
 	Pulse = 100 * time.Millisecond
+
+	ackDelay = Pulse / 10
 )
 
 // A Meter times a node's own share of a write, which is all but its waits for
@@ -39,14 +43,8 @@ func MeterOf(r io.Reader) *Meter {
 // startMeter begins to ack on c, and calls gone if the other end has left. No ack
 // follows stop.
 func startMeter(c *conn, gone func()) (m *Meter, stop func()) {
-	var sending sync.Mutex
-	m = &Meter{resumed: time.Now(), send: func(ack *wire.TransferAck) {
-		sending.Lock()
-		defer sending.Unlock()
-		if c.sendMessage(ackFrame, ack) != nil {
-			gone()
-		}
-	}}
+	out := &ackQueue{conn: c, gone: gone}
+	m = &Meter{resumed: time.Now(), send: out.add}
 	var pulsing sync.WaitGroup
 	stopped := make(chan struct{})
 	pulsing.Go(func() {
@@ -66,7 +64,38 @@ func startMeter(c *conn, gone func()) (m *Meter, stop func()) {
 		pulsing.Wait()
 		// The last step has the sync in it. Less than a frame compares with nothing.
 		m.ack(m.frames > 0 || m.bytes >= FrameSize)
+		out.flush()
 	}
+}
+
+// An ackQueue sends the acks of a fast write several at a time, since each send wakes
+// every process up the pipeline. A pulse is never held back.
+type ackQueue struct {
+	conn *conn
+	gone func()
+
+	mu     sync.Mutex
+	frames []byte
+	sent   time.Time
+}
+
+func (q *ackQueue) add(ack *wire.TransferAck) {
+	payload, _ := proto.Marshal(ack) // it has only numbers
+	q.mu.Lock()
+	q.frames = append(appendHeader(q.frames, ackFrame, payload), payload...)
+	due := !ack.Finished || time.Since(q.sent) >= ackDelay
+	if q.mu.Unlock(); due {
+		q.flush()
+	}
+}
+
+func (q *ackQueue) flush() {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	if len(q.frames) > 0 && q.conn.write(q.frames) != nil {
+		q.gone()
+	}
+	q.frames, q.sent = q.frames[:0], time.Now()
 }
 
 // Throttled says that the node takes no more than so many bytes a second. A frame

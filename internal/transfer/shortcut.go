@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"io"
+	"net"
 	"os"
 	"sync"
 	"time"
@@ -20,6 +21,27 @@ var ErrDetour = errors.New("the shortcut is closed")
 // process runs, go straight to a handler.
 func WithShortcut(ctx context.Context, node string, handle Handler) context.Context {
 	return context.WithValue(ctx, shortcutKey{node}, handle)
+}
+
+type insideKey struct{ node string }
+
+// WithinNode is WithShortcut for the node's own process, whose writes also skip the network.
+func WithinNode(ctx context.Context, node string, handle Handler) context.Context {
+	return context.WithValue(WithShortcut(ctx, node, handle), insideKey{node}, handle)
+}
+
+// inside is a connection that never leaves the process.
+type inside struct{ net.Conn }
+
+// dialInside returns a connection for one exchange with node, if ctx is within that.
+func dialInside(ctx context.Context, node string) (*conn, bool) {
+	handle, ok := ctx.Value(insideKey{node}).(Handler)
+	if !ok {
+		return nil, false
+	}
+	near, far := net.Pipe()
+	go Serve(ctx, inside{far}, handle) // ends once near is closed, and the disk has answered
+	return newConn(near), true
 }
 
 // readDirectly is Read without a connection. Like one over the network, it can be

@@ -47,7 +47,7 @@ const (
 type Config struct {
 	Credential *auth.Credential
 	Leader     wire.FilesClient
-	// Blocks reads the node's own replicas.
+	// Blocks reads and writes the node's own replicas.
 	Blocks transfer.Handler
 	// Busy reports whether the tenant needs the node.
 	Busy func() bool
@@ -111,6 +111,11 @@ func (n *Node) awaitIdle(ctx context.Context) error {
 	return nil
 }
 
+// under returns ctx for moving data under a ticket.
+func (n *Node) under(ctx context.Context, signed []byte) context.Context {
+	return transfer.WithinNode(ticket.Show(ctx, signed), n.cfg.Credential.Identity.Name, n.cfg.Blocks)
+}
+
 // A File is what a ticket lets its bearer read. Reads fail while the node is busy.
 type File struct {
 	io.ReaderAt
@@ -120,7 +125,7 @@ type File struct {
 
 // Open returns the file that a ticket is for, ready to be read from offset. ctx governs the reads.
 func (n *Node) Open(ctx context.Context, signed []byte, offset int64) (*File, error) {
-	ctx = transfer.WithShortcut(ticket.Show(ctx, signed), n.cfg.Credential.Identity.Name, n.cfg.Blocks)
+	ctx = n.under(ctx, signed)
 	located, err := n.locate(ctx, signed, offset)
 	if err != nil {
 		return nil, err

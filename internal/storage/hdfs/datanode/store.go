@@ -38,7 +38,7 @@ func (n *Node) Store(ctx context.Context, signed []byte, create *wire.CreateRequ
 
 	var renewing sync.WaitGroup
 	defer renewing.Wait()
-	ctx, cancel := context.WithCancel(ticket.Show(ctx, signed))
+	ctx, cancel := context.WithCancel(n.under(ctx, signed))
 	defer cancel()
 	var opened *wire.Opened
 	if create == nil {

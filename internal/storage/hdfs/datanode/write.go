@@ -1,6 +1,7 @@
 package datanode
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"io"
@@ -62,7 +63,7 @@ func (c *conn) write(ctx context.Context) error {
 	if err := c.accept(&pb.OpResponse{FirstBadLink: new("")}); err != nil {
 		return err
 	}
-	ctx, fail := context.WithCancelCause(ticket.Show(ctx, signed))
+	ctx, fail := context.WithCancelCause(c.node.under(ctx, signed))
 	defer fail(nil)
 	err = u.run(ctx, fail, c.node.porter.Sender(ctx, &wire.Opened{Lease: t.Lease, Size: t.Size}))
 	if err != nil && !errors.Is(err, io.EOF) && !errors.Is(err, context.Canceled) {
@@ -148,9 +149,6 @@ func (u *upload) receiveAll(ctx context.Context) error {
 // await returns once another packet is on its way. If none comes soon, the client may be waiting
 // for acks, so what there is gets committed.
 func (u *upload) await(ctx context.Context) error {
-	if err := u.node.awaitIdle(ctx); err != nil {
-		return err
-	}
 	for len(u.filling.packets) > 0 && u.r.Buffered() == 0 {
 		if err := u.allow(ctx, u.pace.linger()); err != nil {
 			return err
@@ -187,6 +185,11 @@ func (u *upload) receivePacket(ctx context.Context, h *pb.PacketHeader) error {
 	length := int(h.GetLength())
 	if h.GetOffset() < 0 || h.GetOffset() > u.end-u.start {
 		return fault.Newf(fs.ErrInvalid, "a packet starts at %d, and the block has %d bytes", h.GetOffset(), u.end-u.start)
+	}
+	if length > 0 && u.node.cfg.Busy() {
+		if err := cmp.Or(u.node.awaitIdle(ctx), u.allow(ctx, writerStall)); err != nil {
+			return err
+		}
 	}
 	if !u.node.tryRoom(&u.filling, length) {
 		if len(u.filling.packets) > 0 {
