@@ -25,7 +25,7 @@ func (t *term) redeem(ctx context.Context, caller auth.Identity, method string) 
 	case t.Encryption == transfer.Always:
 		return ctx, caller, errSealedOnly
 	}
-	shown, err := ticket.Check(t.credential, signed)
+	shown, err := ticket.Redeem(t.credential, signed)
 	if err != nil {
 		return ctx, caller, err
 	}

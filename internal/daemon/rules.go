@@ -157,8 +157,8 @@ var rules = map[string]rule{
 
 	wire.Subcluster_Await_FullMethodName:    {peers, quiet},
 	wire.Subcluster_Table_FullMethodName:    {peers, quiet},
-	wire.Subcluster_Rehearse_FullMethodName: {users | tasks | relayed, logged},
-	wire.Subcluster_Recall_FullMethodName:   {users | tasks | relayed, quiet},
+	wire.Subcluster_Rehearse_FullMethodName: {filers | relayed, logged},
+	wire.Subcluster_Recall_FullMethodName:   {filers | relayed, quiet},
 	wire.Subcluster_Survey_FullMethodName:   {peers, quiet},
 	wire.Subcluster_Export_FullMethodName:   {peers, quiet},
 	wire.Subcluster_Copy_FullMethodName:     {peers, quiet},

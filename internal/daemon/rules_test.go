@@ -126,7 +126,8 @@ func TestAClaimedNameIsGoodOnlyForFiles(t *testing.T) {
 	ctx := rpc.Relay(auth.NewContext(t.Context(), auth.Identity{Role: auth.Claimed, Name: "admin"}), &wire.Relay{Subcluster: "main"})
 	for _, d := range decisions[1:] {
 		for method := range strings.FieldsSeq(d.methods) {
-			want := d.service == "Files" && method != "SetTrash" || d.service == "Cluster" && (method == "Status" || method == "Nodes")
+			want := d.service == "Files" && method != "SetTrash" || d.service == "Cluster" && (method == "Status" || method == "Nodes") ||
+				method == "Rehearse" || method == "Recall" // as a router does for calls about files
 			err := callBare(ctx, gateway, "/fallow.v1."+d.service+"/"+method)
 			if refused := err != nil && strings.Contains(err.Error(), "may not call"); refused == want {
 				t.Errorf("%s.%s: let in should be %v, but the error is %v", d.service, method, want, err)

@@ -1020,6 +1020,7 @@ type Lease struct {
 	Federated     bool                   `protobuf:"varint,8,opt,name=federated,proto3" json:"federated,omitempty"` // its paths are the federation's, not the subcluster's own
 	Holder        string                 `protobuf:"bytes,9,opt,name=holder,proto3" json:"holder,omitempty"`        // the name that its writer goes by, if any
 	Plain         bool                   `protobuf:"varint,10,opt,name=plain,proto3" json:"plain,omitempty"`        // its writer stores replicas, even if the file is coded
+	Grant         uint64                 `protobuf:"varint,12,opt,name=grant,proto3" json:"grant,omitempty"`        // its first id, if it has a holder
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1129,6 +1130,13 @@ func (x *Lease) GetPlain() bool {
 		return x.Plain
 	}
 	return false
+}
+
+func (x *Lease) GetGrant() uint64 {
+	if x != nil {
+		return x.Grant
+	}
+	return 0
 }
 
 // An Extent is a file's use of a block: all of it, a piece that records were appended
@@ -3104,7 +3112,7 @@ const file_internal_record_record_proto_rawDesc = "" +
 	"\x04keep\x18\x02 \x01(\x03R\x04keep\"2\n" +
 	"\x04Link\x12\x16\n" +
 	"\x06parent\x18\x01 \x01(\x04R\x06parent\x12\x12\n" +
-	"\x04name\x18\x02 \x01(\tR\x04name\"\x95\x02\n" +
+	"\x04name\x18\x02 \x01(\tR\x04name\"\xab\x02\n" +
 	"\x05Lease\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x04R\x02id\x12\x12\n" +
 	"\x04user\x18\x02 \x01(\tR\x04user\x12 \n" +
@@ -3117,7 +3125,8 @@ const file_internal_record_record_proto_rawDesc = "" +
 	"\tfederated\x18\b \x01(\bR\tfederated\x12\x16\n" +
 	"\x06holder\x18\t \x01(\tR\x06holder\x12\x14\n" +
 	"\x05plain\x18\n" +
-	" \x01(\bR\x05plain\"J\n" +
+	" \x01(\bR\x05plain\x12\x14\n" +
+	"\x05grant\x18\f \x01(\x04R\x05grant\"J\n" +
 	"\x06Extent\x12\x14\n" +
 	"\x05block\x18\x01 \x01(\x04R\x05block\x12\x14\n" +
 	"\x05start\x18\x02 \x01(\x03R\x05start\x12\x14\n" +

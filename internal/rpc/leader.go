@@ -60,6 +60,20 @@ func DialSubcluster(cred *auth.Credential, subcluster string, patience time.Dura
 	return l, nil
 }
 
+type patienceKey struct{}
+
+// WithPatience returns ctx for calls that are repeated for so long, whatever their Leader's patience.
+func WithPatience(ctx context.Context, patience time.Duration) context.Context {
+	return context.WithValue(ctx, patienceKey{}, min(patience, maxPatience))
+}
+
+func (l *Leader) patienceFor(ctx context.Context) time.Duration {
+	if patience, ok := ctx.Value(patienceKey{}).(time.Duration); ok {
+		return patience
+	}
+	return l.patience
+}
+
 // Close ends all calls, which then fail with fs.ErrClosed.
 func (l *Leader) Close() error {
 	if l.closed.Swap(true) {
@@ -130,7 +144,7 @@ func (s bound) RecvMsg(m any) error {
 // way for long by then. The pause of a migration does not try it at all, nor count
 // towards maxPatience: that answer shows that the call has not taken effect.
 func (l *Leader) retry(ctx context.Context, try func(*reign) error) error {
-	began := time.Now()
+	began, patience := time.Now(), l.patienceFor(ctx)
 	r, err := l.await(ctx, began)
 	var failed time.Time
 	var wait *backoff.Backoff
@@ -141,11 +155,11 @@ func (l *Leader) retry(ctx context.Context, try func(*reign) error) error {
 			return failure
 		}
 		if wait == nil {
-			failed, wait = time.Now(), backoff.For(l.patience)
+			failed, wait = time.Now(), backoff.For(patience)
 		}
-		if errors.Is(failure, fault.ErrMoving) && l.patience > 0 {
+		if errors.Is(failure, fault.ErrMoving) && patience > 0 {
 			began, failed = time.Now(), time.Now()
-			wait.Prolong(l.patience)
+			wait.Prolong(patience)
 		}
 		if r.ctx.Err() == nil && !wait.Wait(ctx) {
 			return interrupted(ctx, failure)
@@ -165,7 +179,7 @@ func (l *Leader) await(ctx context.Context, began time.Time) (*reign, error) {
 			return nil, err
 		}
 		s := l.lookout.look()
-		limit := l.patience
+		limit := l.patienceFor(ctx)
 		if s.pending { // however impatient, a caller waits for a first connection
 			limit = max(limit, firstContact)
 		}

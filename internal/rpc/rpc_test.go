@@ -144,6 +144,18 @@ func TestRetriesFindTheLeaderAndShareAnID(t *testing.T) {
 	}
 }
 
+func TestACallMayHaveMorePatienceThanItsConnection(t *testing.T) {
+	a, answers := must(auth.NewAuthority()), make(chan error, 3)
+	answers <- fault.ErrUnavailable
+	answers <- fault.ErrUnavailable
+	close(answers)
+	l := must(DialLeader(must(a.Issue(auth.Admin, serve(t, a, auth.Server, func(context.Context) error { return <-answers }))), 0))
+	defer func() { _ = l.Close() }()
+	if _, err := wire.NewFilesClient(l).Mkdir(WithPatience(t.Context(), time.Minute), &wire.MkdirRequest{}); err != nil {
+		t.Error(err)
+	}
+}
+
 func TestCloseEndsCallsAtOnce(t *testing.T) {
 	a, begun := must(auth.NewAuthority()), make(chan struct{})
 	l := dial(t, must(a.Issue(auth.Admin, serve(t, a, auth.Server, func(ctx context.Context) error {

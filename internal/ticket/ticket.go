@@ -41,6 +41,24 @@ func Issue(a *auth.Authority, who auth.Identity, until time.Time, t *wire.Ticket
 
 // Check returns what a ticket of c's cluster says, or fault.ErrUnauthenticated.
 func Check(c *auth.Credential, signed []byte) (*wire.Ticket, error) {
+	t, err := read(c, signed)
+	if err != nil {
+		return nil, err
+	}
+	return t, checkTime(t)
+}
+
+// Redeem is Check for the leader. A write that has begun goes on for as long as its lease
+// has the ticket's id, since a log may take days to fill a block.
+func Redeem(c *auth.Credential, signed []byte) (*wire.Ticket, error) {
+	t, err := read(c, signed)
+	if err != nil || t.Lease != nil {
+		return t, err
+	}
+	return t, checkTime(t)
+}
+
+func read(c *auth.Credential, signed []byte) (*wire.Ticket, error) {
 	t := new(wire.Ticket)
 	signature, n := protowire.ConsumeBytes(signed)
 	switch {
@@ -49,11 +67,10 @@ func Check(c *auth.Credential, signed []byte) (*wire.Ticket, error) {
 	case t.Format > format:
 		return nil, fault.Newf(fault.ErrUnauthenticated, "the block token has format %d, from a newer release; this one reads up to %d", t.Format, format)
 	}
-	return t, CheckTime(t)
+	return t, nil
 }
 
-// CheckTime reports whether t has expired.
-func CheckTime(t *wire.Ticket) error {
+func checkTime(t *wire.Ticket) error {
 	if now := time.Now(); now.Unix() > t.Expires {
 		return fault.Newf(fault.ErrUnauthenticated, "the block token has expired; the clock here says %s", now.UTC().Format(time.RFC3339))
 	}

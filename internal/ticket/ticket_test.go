@@ -37,6 +37,18 @@ func TestOnlyTheClustersOwnTicketsAreGood(t *testing.T) {
 	}
 }
 
+func TestOnlyAWriteUnderWayOutlastsItsTicket(t *testing.T) {
+	own, past := must(auth.NewAuthority()), time.Now().Add(-time.Minute)
+	cred := must(own.Issue(auth.Identity{Role: auth.Agent, Name: "n1"}))
+	for _, ticket := range []*wire.Ticket{{File: 9}, {Path: "/f", Holder: "h"}, {Lease: &wire.Lease{File: 9, Id: 1}}} {
+		signed := must(Issue(own, auth.Admin, past, ticket))
+		_, begun := Check(cred, signed)
+		if _, continued := Redeem(cred, signed); begun == nil || (continued == nil) != (ticket.Lease != nil) {
+			t.Errorf("%v gives the error %v at a node, and %v at the leader", ticket, begun, continued)
+		}
+	}
+}
+
 func TestCovers(t *testing.T) {
 	lease, held, others := &wire.Lease{File: 9, Id: 1, Holder: "client"}, &wire.Lease{File: 8, Holder: "h"}, &wire.Lease{File: 7, Id: 2}
 	tickets := map[string]*wire.Ticket{"none": {}, "read": {File: 9}, "add": {Lease: lease}, "path": {Path: "/f", Holder: "h"}}

@@ -2172,8 +2172,12 @@ type Lease struct {
 	Subcluster string                 `protobuf:"bytes,3,opt,name=subcluster,proto3" json:"subcluster,omitempty"` // as in LocateResponse
 	// A writer that gave itself a name may use that in place of the id, and renew all its
 	// leases by it. It is allowed longer silences.
-	Holder        string `protobuf:"bytes,4,opt,name=holder,proto3" json:"holder,omitempty"`
-	Path          string `protobuf:"bytes,5,opt,name=path,proto3" json:"path,omitempty"` // in place of subcluster: where the file may be
+	Holder string `protobuf:"bytes,4,opt,name=holder,proto3" json:"holder,omitempty"`
+	Path   string `protobuf:"bytes,5,opt,name=path,proto3" json:"path,omitempty"` // in place of subcluster: where the file may be
+	// A holder's lease keeps its first id as its grant. That tells it from a later one, which the
+	// same holder has taken on the same file.
+	Grant         uint64 `protobuf:"varint,6,opt,name=grant,proto3" json:"grant,omitempty"`
+	Written       int64  `protobuf:"varint,7,opt,name=written,proto3" json:"written,omitempty"` // by the holder's count; the call is refused if the file has fewer bytes
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -2241,6 +2245,20 @@ func (x *Lease) GetPath() string {
 		return x.Path
 	}
 	return ""
+}
+
+func (x *Lease) GetGrant() uint64 {
+	if x != nil {
+		return x.Grant
+	}
+	return 0
+}
+
+func (x *Lease) GetWritten() int64 {
+	if x != nil {
+		return x.Written
+	}
+	return 0
 }
 
 type Opened struct {
@@ -3179,7 +3197,7 @@ const file_internal_wire_files_proto_rawDesc = "" +
 	"\x04path\x18\x01 \x01(\tR\x04path\x12\x16\n" +
 	"\x06shared\x18\x02 \x01(\bR\x06shared\x12\x16\n" +
 	"\x06holder\x18\x03 \x01(\tR\x06holder\x12\x14\n" +
-	"\x05plain\x18\x04 \x01(\bR\x05plain\"w\n" +
+	"\x05plain\x18\x04 \x01(\bR\x05plain\"\xa7\x01\n" +
 	"\x05Lease\x12\x12\n" +
 	"\x04file\x18\x01 \x01(\x04R\x04file\x12\x0e\n" +
 	"\x02id\x18\x02 \x01(\x04R\x02id\x12\x1e\n" +
@@ -3187,7 +3205,9 @@ const file_internal_wire_files_proto_rawDesc = "" +
 	"subcluster\x18\x03 \x01(\tR\n" +
 	"subcluster\x12\x16\n" +
 	"\x06holder\x18\x04 \x01(\tR\x06holder\x12\x12\n" +
-	"\x04path\x18\x05 \x01(\tR\x04path\"\xd3\x01\n" +
+	"\x04path\x18\x05 \x01(\tR\x04path\x12\x14\n" +
+	"\x05grant\x18\x06 \x01(\x04R\x05grant\x12\x18\n" +
+	"\awritten\x18\a \x01(\x03R\awritten\"\xd3\x01\n" +
 	"\x06Opened\x12&\n" +
 	"\x05lease\x18\x01 \x01(\v2\x10.fallow.v1.LeaseR\x05lease\x12\x12\n" +
 	"\x04size\x18\x02 \x01(\x03R\x04size\x12\x1d\n" +

@@ -144,8 +144,17 @@ func (f file) restamp(b *pb.LocatedBlock) (*pb.LocatedBlock, error) {
 	return &pb.LocatedBlock{Block: b.Block, Token: resp.Block.GetToken(), Nodes: b.Nodes[1:]}, err
 }
 
-func (f file) complete() error {
-	return f.call("complete", &pb.CompleteRequest{Path: &f.path, Client: &f.name, File: &f.id}, new(pb.BoolResponse))
+func (f file) complete() error { return f.completeWith(nil) }
+
+func (f file) completeWith(last *pb.Block) error {
+	return f.call("complete", &pb.CompleteRequest{Path: &f.path, Client: &f.name, File: &f.id, Last: last}, new(pb.BoolResponse))
+}
+
+// filled returns b as its writer describes it once that has sent so many bytes.
+func filled(b *pb.LocatedBlock, length int64) *pb.Block {
+	block := proto.CloneOf(b.Block)
+	block.Length = &length
+	return block
 }
 
 func (c *client) put(path string, data []byte, blockSize int) {

@@ -38,6 +38,7 @@ func TestGateway(t *testing.T) {
 	for name, test := range map[string]func(*testing.T, *daemontest.Cluster, *client){
 		"flush": testFlush, "ranges": testRanges, "recovery": testRecovery, "lease": testLease, "damage": testDamage,
 		"tickets": testTickets, "quota": testQuota, "coded": testCoded, "semantics": testSemantics,
+		"shortfall": testShortfall, "reopened": testReopened, "replaced": testReplaced,
 	} {
 		t.Run(name, func(t *testing.T) { test(t, cluster, dial(t, addr, "admin")) })
 	}
@@ -126,6 +127,44 @@ func testLease(t *testing.T, cluster *daemontest.Cluster, c *client) {
 	refused(t, s.flush(1024, data), "ERROR")
 	refused(t, f.complete(), "no longer open")
 	c.want(*path, data)
+}
+
+// A client that goes on after a failure can neither leave out bytes nor close the file without them.
+func testShortfall(t *testing.T, cluster *daemontest.Cluster, c *client) {
+	f := c.create("/shortfall/f", 1024)
+	b := f.addBlock()
+	cluster.Must(must(c.write(b, pb.ChecksumType_CRC32C)).flush(0, noise(512)))
+	next := &pb.AddBlockRequest{Path: &f.path, Client: &c.name, File: &f.id, Previous: filled(b, 1024)}
+	refused(t, c.call("addBlock", next, new(pb.Empty)), "IOException", "only 512 of the 1024 bytes")
+	refused(t, f.completeWith(filled(b, 1024)), "IOException", "only 512 of the 1024 bytes")
+	cluster.Must(f.completeWith(filled(b, 512)))
+	cluster.Must(f.completeWith(filled(b, 512))) // as a retry under another id
+}
+
+// All streams of a process have one name. One that has lost its lease must not get that of the next.
+func testReopened(t *testing.T, cluster *daemontest.Cluster, c *client) {
+	data, f := noise(1024), c.create("/reopened/f", 1<<20)
+	old := f.addBlock()
+	cluster.Must(must(c.write(old, pb.ChecksumType_CRC32C)).flush(0, data[:512]))
+	call[pb.BoolResponse](c, "recoverLease", &pb.PathRequest{Path: &f.path})
+	b := call[pb.AppendResponse](c, "append", &pb.AppendRequest{Path: &f.path, Client: &c.name}).Last
+
+	_, err := f.restamp(old)
+	refused(t, err, "no longer open")
+	refused(t, f.completeWith(filled(old, 512)), "no longer open")
+	cluster.Must(must(c.write(must(f.restamp(b)), pb.ChecksumType_CRC32C)).flush(512, data[512:]))
+	cluster.Must(f.completeWith(filled(b, 1024)))
+	c.want(f.path, data)
+}
+
+// A client that gives no file's number is not told that it has closed the file that took its path.
+func testReplaced(t *testing.T, cluster *daemontest.Cluster, c *client) {
+	f := c.create("/replaced/f", 1<<20)
+	b := f.addBlock()
+	cluster.Must(must(c.write(b, pb.ChecksumType_CRC32C)).flush(0, noise(512)))
+	call[pb.BoolResponse](c, "delete", &pb.DeleteRequest{Path: &f.path})
+	c.put(f.path, noise(512), 1<<20)
+	refused(t, file{c, f.path, 0}.completeWith(filled(b, 512)), "FileNotFoundException")
 }
 
 func testDamage(t *testing.T, _ *daemontest.Cluster, c *client) {
@@ -302,8 +341,12 @@ func TestABusyNodeSendsClientsToAnother(t *testing.T) {
 	})
 	_, err := c.read(before, 0, 1000)
 	refused(t, err, "busy")
-	if nodes := c.create("/g", 512).addBlock().Nodes; len(nodes) != 1 || nodes[0].Id.GetHost() == holder {
-		t.Errorf("a writer is sent to %v", nodes)
+	nodes := c.create("/g", 512).addBlock().Nodes
+	if len(nodes) != 3 || slices.ContainsFunc(nodes, func(n *pb.Node) bool { return n.Id.GetHost() == holder }) {
+		t.Errorf("a writer is sent to %v, want the idle node under three names", nodes)
+	}
+	if _, _, err := c.exchange(before, 86, &pb.TransferBlock{Header: c.header(before)}); err != nil {
+		t.Errorf("the busy node keeps a writer from going to another: %v", err)
 	}
 	cluster.SetUsage(holder, tenancy.Usage{})
 	if got := must(c.read(b, 0, 1000)); !bytes.Equal(got, data) { // which waits for the holder
@@ -325,6 +368,9 @@ func TestAWriterFollowsItsFileToAnotherSubcluster(t *testing.T) {
 		t.Errorf("the writer is sent to %v", b.Nodes)
 	}
 	old := c.blocks(f.path).Blocks[0]
+	c.put("/logs/gone", nil, 512)
+	remove := &pb.DeleteRequest{Path: new("/logs/gone")}
+	fed.Must(c.try(1000, -1, "delete", remove, new(pb.Empty)))
 
 	fed.AwaitMove(fed.Move("/logs", "main").Id)
 	fed.Must(errors.Join(s.flush(512, data[512:1024]), s.flush(1024, nil)))
@@ -338,4 +384,13 @@ func TestAWriterFollowsItsFileToAnotherSubcluster(t *testing.T) {
 	if call[pb.StatusResponse](c, "getFileInfo", &pb.PathRequest{Path: new(fmt.Sprint("/.reserved/.inodes/", f.id))}).Status.GetLength() != 2048 {
 		t.Error("the file is not found by its number")
 	}
+	if again := new(pb.BoolResponse); c.try(1000, -1, "delete", remove, again) != nil || !again.GetResult() {
+		t.Error("a retry does not get the answer of the subcluster that has served the call")
+	}
+	fed.Mount("/staging", "east")
+	c.put("/staging/part", data, 1024)
+	if !call[pb.BoolResponse](c, "rename", &pb.RenameRequest{From: new("/staging/part"), To: new("/logs")}).GetResult() {
+		t.Error("a file is not renamed to another subcluster")
+	}
+	c.want("/logs/part", data)
 }

@@ -116,12 +116,15 @@ func grantLease(tx *journal.Tx, who auth.Identity, file namespace.Entry, lease *
 	}
 	// Not even an old copy of the state gives out a generation stamp twice.
 	lease.Id, lease.User, lease.Federated = blockmap.NextGen(tx), who.Name, who.Federated
+	if lease.Holder != "" {
+		lease.Grant = lease.Id
+	}
 	putLease(tx, file.Id, lease)
 	return openedOf(file, lease), nil
 }
 
 func openedOf(file namespace.Entry, lease *record.Lease) *wire.Opened {
-	o := &wire.Opened{Lease: &wire.Lease{File: file.Id, Id: lease.Id, Holder: lease.Holder}, Size: file.Size, BlockSize: file.BlockSize, Original: lease.Recodes}
+	o := &wire.Opened{Lease: &wire.Lease{File: file.Id, Id: lease.Id, Holder: lease.Holder, Grant: lease.Grant}, Size: file.Size, BlockSize: file.BlockSize, Original: lease.Recodes}
 	if !lease.Plain {
 		o.Coding = codingOf(file)
 	}
@@ -160,6 +163,9 @@ func (m *Manager) leased(v *journal.View, who auth.Identity, l *wire.Lease) (nam
 			err = m.mayChange(v, who, p)
 		}
 	}
+	if err == nil && file.Size < l.Written {
+		err = fault.Newf(fault.ErrStale, "only %d of the %d bytes that were written have been stored, since a node has failed; write the file again", file.Size, l.Written)
+	}
 	return file, lease, err
 }
 
@@ -168,7 +174,7 @@ func names(l *wire.Lease, lease *record.Lease) bool {
 	if l.GetHolder() == "" {
 		return l.GetId() == lease.Id
 	}
-	return l.Holder == lease.Holder && (l.Id == 0 || l.Id == lease.Id)
+	return l.Holder == lease.Holder && (l.Id == 0 || l.Id == lease.Id) && (l.Grant == 0 || l.Grant == lease.Grant)
 }
 
 // Abort implements wire.FilesServer.

@@ -16,6 +16,7 @@ import (
 
 	"github.com/fallow/fallow/internal/fault"
 	"github.com/fallow/fallow/internal/lobby"
+	"github.com/fallow/fallow/internal/rpc"
 	pb "github.com/fallow/fallow/internal/storage/hdfs/hadooppb"
 	"github.com/fallow/fallow/internal/ticket"
 	"github.com/fallow/fallow/internal/wire"
@@ -91,20 +92,22 @@ func (c *conn) serve(ctx context.Context) error {
 	} else if string(start[:len(Preamble)]) != Preamble {
 		return errDone
 	}
+	op := start[len(Preamble)]
+	if op == opTransfer { // which costs the tenant nothing, and without which a writer gives up
+		return c.transfer()
+	}
 	leave, err := c.node.Admit()
 	if err != nil {
 		return c.refuse(err)
 	}
 	defer leave()
-	switch op := start[len(Preamble)]; op {
+	switch op {
 	case opRead:
 		return c.read(ctx)
 	case opWrite:
-		return c.write(ctx)
+		return c.write(rpc.WithPatience(ctx, leaderWait))
 	case opChecksum:
 		return c.checksum(ctx)
-	case opTransfer:
-		return c.transfer()
 	default:
 		return c.refuse(fault.Newf(errors.ErrUnsupported, "Fallow's nodes do not support the operation %d", op))
 	}

@@ -33,6 +33,12 @@ const (
 	maxExchanges = 1024
 	// maxMemory is for what writers have sent, and has yet to be committed.
 	maxMemory = 256 << 20
+	// maxBodyMemory is the part of that for Store, which keeps it for as long as its client
+	// takes. The rest is for packets, whose memory comes free with each commit.
+	maxBodyMemory = 192 << 20
+	// leaderWait is how long a write outlasts a lack of leader, which no other node would
+	// escape. Clients hang up after a minute.
+	leaderWait = 50 * time.Second
 	// busyWait is how long a writer is held up for the tenant before it is sent to another node.
 	// Not every client can go there.
 	busyWait = 10 * time.Second
@@ -61,6 +67,7 @@ type Node struct {
 	exchanges atomic.Int32
 	conns     atomic.Int32
 	memory    *semaphore.Weighted
+	bodies    *semaphore.Weighted
 
 	mu    sync.Mutex
 	known map[spot]sighting
@@ -79,7 +86,10 @@ type sighting struct {
 
 // New returns a Node.
 func New(cfg Config) *Node {
-	return &Node{cfg: cfg, porter: porter.New(cfg.Leader, cfg.Credential), memory: semaphore.NewWeighted(maxMemory), known: map[spot]sighting{}}
+	return &Node{
+		cfg: cfg, porter: porter.New(cfg.Leader, cfg.Credential), known: map[spot]sighting{},
+		memory: semaphore.NewWeighted(maxMemory), bodies: semaphore.NewWeighted(maxBodyMemory),
+	}
 }
 
 // Close closes the connections to other nodes.

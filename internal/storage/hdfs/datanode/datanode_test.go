@@ -8,6 +8,7 @@ import (
 	"net"
 	"slices"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"google.golang.org/grpc"
@@ -101,6 +102,19 @@ func FuzzConn(f *testing.F) {
 		}
 		if len(s.written) > len(input) || n.exchanges.Load() != 0 || !n.memory.TryAcquire(maxMemory) {
 			t.Errorf("%d bytes are stored of %d, or an exchange or its memory is left", len(s.written), len(input))
+		}
+	})
+}
+
+func TestSlowBodiesLeaveRoomForPackets(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		n := New(Config{Credential: new(auth.Credential)})
+		for range 2 * maxMemory / writerMemory {
+			go func() { _, _ = n.reserve(t.Context(), -1) }()
+		}
+		synctest.Wait()
+		if !n.memory.TryAcquire(2 * maxPacket) {
+			t.Error("a writer of packets would wait until some body has ended")
 		}
 	})
 }

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/fallow/fallow/internal/fault"
+	"github.com/fallow/fallow/internal/rpc"
 	"github.com/fallow/fallow/internal/ticket"
 	"github.com/fallow/fallow/internal/wire"
 )
@@ -27,18 +28,15 @@ func (n *Node) Store(ctx context.Context, signed []byte, create *wire.CreateRequ
 	} else if t.Holder == "" {
 		return fault.Newf(fault.ErrUnauthenticated, "the ticket is not for writing")
 	}
-	memory := int64(writerMemory)
-	if size >= 0 {
-		memory = min(memory, size)
-	}
-	if err := n.memory.Acquire(ctx, memory); err != nil {
+	release, err := n.reserve(ctx, size)
+	if err != nil {
 		return err
 	}
-	defer n.memory.Release(memory)
+	defer release()
 
 	var renewing sync.WaitGroup
 	defer renewing.Wait()
-	ctx, cancel := context.WithCancel(n.under(ctx, signed))
+	ctx, cancel := context.WithCancel(rpc.WithPatience(n.under(ctx, signed), leaderWait))
 	defer cancel()
 	var opened *wire.Opened
 	if create == nil {
@@ -57,6 +55,24 @@ func (n *Node) Store(ctx context.Context, signed []byte, create *wire.CreateRequ
 		return err
 	}
 	return w.Close()
+}
+
+// reserve waits for the memory to store a body.
+func (n *Node) reserve(ctx context.Context, size int64) (release func(), err error) {
+	if size < 0 || size > writerMemory {
+		size = writerMemory
+	}
+	if err := n.bodies.Acquire(ctx, size); err != nil {
+		return nil, err
+	}
+	if err := n.memory.Acquire(ctx, size); err != nil {
+		n.bodies.Release(size)
+		return nil, err
+	}
+	return func() {
+		n.memory.Release(size)
+		n.bodies.Release(size)
+	}, nil
 }
 
 func (n *Node) renew(ctx context.Context, lease *wire.Lease) {

@@ -33,8 +33,6 @@ const (
 	NameQuota           Class = "org.apache.hadoop.hdfs.protocol.NSQuotaExceededException"
 	SpaceQuota          Class = "org.apache.hadoop.hdfs.protocol.DSQuotaExceededException"
 	XattrNotFound       Class = "org.apache.hadoop.hdfs.protocol.XAttrNotFoundException"
-	LeaseExpired        Class = "org.apache.hadoop.hdfs.server.namenode.LeaseExpiredException"
-	SafeMode            Class = "org.apache.hadoop.hdfs.server.namenode.SafeModeException"
 
 	NoSuchMethod   Class = "org.apache.hadoop.ipc.RpcNoSuchMethodException"
 	NoSuchProtocol Class = "org.apache.hadoop.ipc.RpcNoSuchProtocolException"

@@ -2375,66 +2375,6 @@ func (x *AddBlockRequest) GetFile() uint64 {
 	return 0
 }
 
-type AbandonRequest struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Path          *string                `protobuf:"bytes,2,opt,name=path" json:"path,omitempty"`
-	Client        *string                `protobuf:"bytes,3,opt,name=client" json:"client,omitempty"`
-	File          *uint64                `protobuf:"varint,4,opt,name=file" json:"file,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
-}
-
-func (x *AbandonRequest) Reset() {
-	*x = AbandonRequest{}
-	mi := &file_internal_storage_hdfs_hadooppb_client_proto_msgTypes[38]
-	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-	ms.StoreMessageInfo(mi)
-}
-
-func (x *AbandonRequest) String() string {
-	return protoimpl.X.MessageStringOf(x)
-}
-
-func (*AbandonRequest) ProtoMessage() {}
-
-func (x *AbandonRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_storage_hdfs_hadooppb_client_proto_msgTypes[38]
-	if x != nil {
-		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-		if ms.LoadMessageInfo() == nil {
-			ms.StoreMessageInfo(mi)
-		}
-		return ms
-	}
-	return mi.MessageOf(x)
-}
-
-// Deprecated: Use AbandonRequest.ProtoReflect.Descriptor instead.
-func (*AbandonRequest) Descriptor() ([]byte, []int) {
-	return file_internal_storage_hdfs_hadooppb_client_proto_rawDescGZIP(), []int{38}
-}
-
-func (x *AbandonRequest) GetPath() string {
-	if x != nil && x.Path != nil {
-		return *x.Path
-	}
-	return ""
-}
-
-func (x *AbandonRequest) GetClient() string {
-	if x != nil && x.Client != nil {
-		return *x.Client
-	}
-	return ""
-}
-
-func (x *AbandonRequest) GetFile() uint64 {
-	if x != nil && x.File != nil {
-		return *x.File
-	}
-	return 0
-}
-
 type AddNodeRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Path          *string                `protobuf:"bytes,1,opt,name=path" json:"path,omitempty"`
@@ -2447,7 +2387,7 @@ type AddNodeRequest struct {
 
 func (x *AddNodeRequest) Reset() {
 	*x = AddNodeRequest{}
-	mi := &file_internal_storage_hdfs_hadooppb_client_proto_msgTypes[39]
+	mi := &file_internal_storage_hdfs_hadooppb_client_proto_msgTypes[38]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2459,7 +2399,7 @@ func (x *AddNodeRequest) String() string {
 func (*AddNodeRequest) ProtoMessage() {}
 
 func (x *AddNodeRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_storage_hdfs_hadooppb_client_proto_msgTypes[39]
+	mi := &file_internal_storage_hdfs_hadooppb_client_proto_msgTypes[38]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2472,7 +2412,7 @@ func (x *AddNodeRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AddNodeRequest.ProtoReflect.Descriptor instead.
 func (*AddNodeRequest) Descriptor() ([]byte, []int) {
-	return file_internal_storage_hdfs_hadooppb_client_proto_rawDescGZIP(), []int{39}
+	return file_internal_storage_hdfs_hadooppb_client_proto_rawDescGZIP(), []int{38}
 }
 
 func (x *AddNodeRequest) GetPath() string {
@@ -2513,7 +2453,7 @@ type RestampRequest struct {
 
 func (x *RestampRequest) Reset() {
 	*x = RestampRequest{}
-	mi := &file_internal_storage_hdfs_hadooppb_client_proto_msgTypes[40]
+	mi := &file_internal_storage_hdfs_hadooppb_client_proto_msgTypes[39]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2525,7 +2465,7 @@ func (x *RestampRequest) String() string {
 func (*RestampRequest) ProtoMessage() {}
 
 func (x *RestampRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_storage_hdfs_hadooppb_client_proto_msgTypes[40]
+	mi := &file_internal_storage_hdfs_hadooppb_client_proto_msgTypes[39]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2538,7 +2478,7 @@ func (x *RestampRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RestampRequest.ProtoReflect.Descriptor instead.
 func (*RestampRequest) Descriptor() ([]byte, []int) {
-	return file_internal_storage_hdfs_hadooppb_client_proto_rawDescGZIP(), []int{40}
+	return file_internal_storage_hdfs_hadooppb_client_proto_rawDescGZIP(), []int{39}
 }
 
 func (x *RestampRequest) GetBlock() *Block {
@@ -2555,66 +2495,6 @@ func (x *RestampRequest) GetClient() string {
 	return ""
 }
 
-type SyncRequest struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Path          *string                `protobuf:"bytes,1,opt,name=path" json:"path,omitempty"`
-	Client        *string                `protobuf:"bytes,2,opt,name=client" json:"client,omitempty"`
-	File          *uint64                `protobuf:"varint,4,opt,name=file" json:"file,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
-}
-
-func (x *SyncRequest) Reset() {
-	*x = SyncRequest{}
-	mi := &file_internal_storage_hdfs_hadooppb_client_proto_msgTypes[41]
-	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-	ms.StoreMessageInfo(mi)
-}
-
-func (x *SyncRequest) String() string {
-	return protoimpl.X.MessageStringOf(x)
-}
-
-func (*SyncRequest) ProtoMessage() {}
-
-func (x *SyncRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_storage_hdfs_hadooppb_client_proto_msgTypes[41]
-	if x != nil {
-		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-		if ms.LoadMessageInfo() == nil {
-			ms.StoreMessageInfo(mi)
-		}
-		return ms
-	}
-	return mi.MessageOf(x)
-}
-
-// Deprecated: Use SyncRequest.ProtoReflect.Descriptor instead.
-func (*SyncRequest) Descriptor() ([]byte, []int) {
-	return file_internal_storage_hdfs_hadooppb_client_proto_rawDescGZIP(), []int{41}
-}
-
-func (x *SyncRequest) GetPath() string {
-	if x != nil && x.Path != nil {
-		return *x.Path
-	}
-	return ""
-}
-
-func (x *SyncRequest) GetClient() string {
-	if x != nil && x.Client != nil {
-		return *x.Client
-	}
-	return ""
-}
-
-func (x *SyncRequest) GetFile() uint64 {
-	if x != nil && x.File != nil {
-		return *x.File
-	}
-	return 0
-}
-
 type CompleteRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Path          *string                `protobuf:"bytes,1,opt,name=path" json:"path,omitempty"`
@@ -2627,7 +2507,7 @@ type CompleteRequest struct {
 
 func (x *CompleteRequest) Reset() {
 	*x = CompleteRequest{}
-	mi := &file_internal_storage_hdfs_hadooppb_client_proto_msgTypes[42]
+	mi := &file_internal_storage_hdfs_hadooppb_client_proto_msgTypes[40]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2639,7 +2519,7 @@ func (x *CompleteRequest) String() string {
 func (*CompleteRequest) ProtoMessage() {}
 
 func (x *CompleteRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_storage_hdfs_hadooppb_client_proto_msgTypes[42]
+	mi := &file_internal_storage_hdfs_hadooppb_client_proto_msgTypes[40]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2652,7 +2532,7 @@ func (x *CompleteRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CompleteRequest.ProtoReflect.Descriptor instead.
 func (*CompleteRequest) Descriptor() ([]byte, []int) {
-	return file_internal_storage_hdfs_hadooppb_client_proto_rawDescGZIP(), []int{42}
+	return file_internal_storage_hdfs_hadooppb_client_proto_rawDescGZIP(), []int{40}
 }
 
 func (x *CompleteRequest) GetPath() string {
@@ -2692,7 +2572,7 @@ type RenewRequest struct {
 
 func (x *RenewRequest) Reset() {
 	*x = RenewRequest{}
-	mi := &file_internal_storage_hdfs_hadooppb_client_proto_msgTypes[43]
+	mi := &file_internal_storage_hdfs_hadooppb_client_proto_msgTypes[41]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2704,7 +2584,7 @@ func (x *RenewRequest) String() string {
 func (*RenewRequest) ProtoMessage() {}
 
 func (x *RenewRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_storage_hdfs_hadooppb_client_proto_msgTypes[43]
+	mi := &file_internal_storage_hdfs_hadooppb_client_proto_msgTypes[41]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2717,7 +2597,7 @@ func (x *RenewRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RenewRequest.ProtoReflect.Descriptor instead.
 func (*RenewRequest) Descriptor() ([]byte, []int) {
-	return file_internal_storage_hdfs_hadooppb_client_proto_rawDescGZIP(), []int{43}
+	return file_internal_storage_hdfs_hadooppb_client_proto_rawDescGZIP(), []int{41}
 }
 
 func (x *RenewRequest) GetClient() string {
@@ -2741,7 +2621,7 @@ type DefaultsResponse_Defaults struct {
 
 func (x *DefaultsResponse_Defaults) Reset() {
 	*x = DefaultsResponse_Defaults{}
-	mi := &file_internal_storage_hdfs_hadooppb_client_proto_msgTypes[44]
+	mi := &file_internal_storage_hdfs_hadooppb_client_proto_msgTypes[42]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2753,7 +2633,7 @@ func (x *DefaultsResponse_Defaults) String() string {
 func (*DefaultsResponse_Defaults) ProtoMessage() {}
 
 func (x *DefaultsResponse_Defaults) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_storage_hdfs_hadooppb_client_proto_msgTypes[44]
+	mi := &file_internal_storage_hdfs_hadooppb_client_proto_msgTypes[42]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2821,7 +2701,7 @@ type ListingResponse_Listing struct {
 
 func (x *ListingResponse_Listing) Reset() {
 	*x = ListingResponse_Listing{}
-	mi := &file_internal_storage_hdfs_hadooppb_client_proto_msgTypes[45]
+	mi := &file_internal_storage_hdfs_hadooppb_client_proto_msgTypes[43]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2833,7 +2713,7 @@ func (x *ListingResponse_Listing) String() string {
 func (*ListingResponse_Listing) ProtoMessage() {}
 
 func (x *ListingResponse_Listing) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_storage_hdfs_hadooppb_client_proto_msgTypes[45]
+	mi := &file_internal_storage_hdfs_hadooppb_client_proto_msgTypes[43]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2877,7 +2757,7 @@ type SummaryResponse_Summary struct {
 
 func (x *SummaryResponse_Summary) Reset() {
 	*x = SummaryResponse_Summary{}
-	mi := &file_internal_storage_hdfs_hadooppb_client_proto_msgTypes[46]
+	mi := &file_internal_storage_hdfs_hadooppb_client_proto_msgTypes[44]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2889,7 +2769,7 @@ func (x *SummaryResponse_Summary) String() string {
 func (*SummaryResponse_Summary) ProtoMessage() {}
 
 func (x *SummaryResponse_Summary) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_storage_hdfs_hadooppb_client_proto_msgTypes[46]
+	mi := &file_internal_storage_hdfs_hadooppb_client_proto_msgTypes[44]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2959,7 +2839,7 @@ type QuotaResponse_Quota struct {
 
 func (x *QuotaResponse_Quota) Reset() {
 	*x = QuotaResponse_Quota{}
-	mi := &file_internal_storage_hdfs_hadooppb_client_proto_msgTypes[47]
+	mi := &file_internal_storage_hdfs_hadooppb_client_proto_msgTypes[45]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2971,7 +2851,7 @@ func (x *QuotaResponse_Quota) String() string {
 func (*QuotaResponse_Quota) ProtoMessage() {}
 
 func (x *QuotaResponse_Quota) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_storage_hdfs_hadooppb_client_proto_msgTypes[47]
+	mi := &file_internal_storage_hdfs_hadooppb_client_proto_msgTypes[45]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3027,7 +2907,7 @@ type ACLResponse_ACL struct {
 
 func (x *ACLResponse_ACL) Reset() {
 	*x = ACLResponse_ACL{}
-	mi := &file_internal_storage_hdfs_hadooppb_client_proto_msgTypes[48]
+	mi := &file_internal_storage_hdfs_hadooppb_client_proto_msgTypes[46]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3039,7 +2919,7 @@ func (x *ACLResponse_ACL) String() string {
 func (*ACLResponse_ACL) ProtoMessage() {}
 
 func (x *ACLResponse_ACL) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_storage_hdfs_hadooppb_client_proto_msgTypes[48]
+	mi := &file_internal_storage_hdfs_hadooppb_client_proto_msgTypes[46]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3271,11 +3151,7 @@ const file_internal_storage_hdfs_hadooppb_client_proto_rawDesc = "" +
 	"\x06client\x18\x02 \x01(\tR\x06client\x120\n" +
 	"\bprevious\x18\x03 \x01(\v2\x14.fallow.hadoop.BlockR\bprevious\x12/\n" +
 	"\bexcluded\x18\x04 \x03(\v2\x13.fallow.hadoop.NodeR\bexcluded\x12\x12\n" +
-	"\x04file\x18\x05 \x01(\x04R\x04file\"P\n" +
-	"\x0eAbandonRequest\x12\x12\n" +
-	"\x04path\x18\x02 \x01(\tR\x04path\x12\x16\n" +
-	"\x06client\x18\x03 \x01(\tR\x06client\x12\x12\n" +
-	"\x04file\x18\x04 \x01(\x04R\x04file\"\xac\x01\n" +
+	"\x04file\x18\x05 \x01(\x04R\x04file\"\xac\x01\n" +
 	"\x0eAddNodeRequest\x12\x12\n" +
 	"\x04path\x18\x01 \x01(\tR\x04path\x12*\n" +
 	"\x05block\x18\x02 \x01(\v2\x14.fallow.hadoop.BlockR\x05block\x12)\n" +
@@ -3283,11 +3159,7 @@ const file_internal_storage_hdfs_hadooppb_client_proto_rawDesc = "" +
 	"\bexcluded\x18\x04 \x03(\v2\x13.fallow.hadoop.NodeR\bexcluded\"T\n" +
 	"\x0eRestampRequest\x12*\n" +
 	"\x05block\x18\x01 \x01(\v2\x14.fallow.hadoop.BlockR\x05block\x12\x16\n" +
-	"\x06client\x18\x02 \x01(\tR\x06client\"M\n" +
-	"\vSyncRequest\x12\x12\n" +
-	"\x04path\x18\x01 \x01(\tR\x04path\x12\x16\n" +
-	"\x06client\x18\x02 \x01(\tR\x06client\x12\x12\n" +
-	"\x04file\x18\x04 \x01(\x04R\x04file\"{\n" +
+	"\x06client\x18\x02 \x01(\tR\x06client\"{\n" +
 	"\x0fCompleteRequest\x12\x12\n" +
 	"\x04path\x18\x01 \x01(\tR\x04path\x12\x16\n" +
 	"\x06client\x18\x02 \x01(\tR\x06client\x12(\n" +
@@ -3315,7 +3187,7 @@ func file_internal_storage_hdfs_hadooppb_client_proto_rawDescGZIP() []byte {
 }
 
 var file_internal_storage_hdfs_hadooppb_client_proto_enumTypes = make([]protoimpl.EnumInfo, 5)
-var file_internal_storage_hdfs_hadooppb_client_proto_msgTypes = make([]protoimpl.MessageInfo, 49)
+var file_internal_storage_hdfs_hadooppb_client_proto_msgTypes = make([]protoimpl.MessageInfo, 47)
 var file_internal_storage_hdfs_hadooppb_client_proto_goTypes = []any{
 	(OpenFlag)(0),                     // 0: fallow.hadoop.OpenFlag
 	(StateResponse_State)(0),          // 1: fallow.hadoop.StateResponse.State
@@ -3360,57 +3232,55 @@ var file_internal_storage_hdfs_hadooppb_client_proto_goTypes = []any{
 	(*AppendRequest)(nil),             // 40: fallow.hadoop.AppendRequest
 	(*AppendResponse)(nil),            // 41: fallow.hadoop.AppendResponse
 	(*AddBlockRequest)(nil),           // 42: fallow.hadoop.AddBlockRequest
-	(*AbandonRequest)(nil),            // 43: fallow.hadoop.AbandonRequest
-	(*AddNodeRequest)(nil),            // 44: fallow.hadoop.AddNodeRequest
-	(*RestampRequest)(nil),            // 45: fallow.hadoop.RestampRequest
-	(*SyncRequest)(nil),               // 46: fallow.hadoop.SyncRequest
-	(*CompleteRequest)(nil),           // 47: fallow.hadoop.CompleteRequest
-	(*RenewRequest)(nil),              // 48: fallow.hadoop.RenewRequest
-	(*DefaultsResponse_Defaults)(nil), // 49: fallow.hadoop.DefaultsResponse.Defaults
-	(*ListingResponse_Listing)(nil),   // 50: fallow.hadoop.ListingResponse.Listing
-	(*SummaryResponse_Summary)(nil),   // 51: fallow.hadoop.SummaryResponse.Summary
-	(*QuotaResponse_Quota)(nil),       // 52: fallow.hadoop.QuotaResponse.Quota
-	(*ACLResponse_ACL)(nil),           // 53: fallow.hadoop.ACLResponse.ACL
-	(*FileStatus)(nil),                // 54: fallow.hadoop.FileStatus
-	(*LocatedBlock)(nil),              // 55: fallow.hadoop.LocatedBlock
-	(*Token)(nil),                     // 56: fallow.hadoop.Token
-	(*LocatedBlocks)(nil),             // 57: fallow.hadoop.LocatedBlocks
-	(*Permission)(nil),                // 58: fallow.hadoop.Permission
-	(*Block)(nil),                     // 59: fallow.hadoop.Block
-	(*Node)(nil),                      // 60: fallow.hadoop.Node
-	(ChecksumType)(0),                 // 61: fallow.hadoop.ChecksumType
+	(*AddNodeRequest)(nil),            // 43: fallow.hadoop.AddNodeRequest
+	(*RestampRequest)(nil),            // 44: fallow.hadoop.RestampRequest
+	(*CompleteRequest)(nil),           // 45: fallow.hadoop.CompleteRequest
+	(*RenewRequest)(nil),              // 46: fallow.hadoop.RenewRequest
+	(*DefaultsResponse_Defaults)(nil), // 47: fallow.hadoop.DefaultsResponse.Defaults
+	(*ListingResponse_Listing)(nil),   // 48: fallow.hadoop.ListingResponse.Listing
+	(*SummaryResponse_Summary)(nil),   // 49: fallow.hadoop.SummaryResponse.Summary
+	(*QuotaResponse_Quota)(nil),       // 50: fallow.hadoop.QuotaResponse.Quota
+	(*ACLResponse_ACL)(nil),           // 51: fallow.hadoop.ACLResponse.ACL
+	(*FileStatus)(nil),                // 52: fallow.hadoop.FileStatus
+	(*LocatedBlock)(nil),              // 53: fallow.hadoop.LocatedBlock
+	(*Token)(nil),                     // 54: fallow.hadoop.Token
+	(*LocatedBlocks)(nil),             // 55: fallow.hadoop.LocatedBlocks
+	(*Permission)(nil),                // 56: fallow.hadoop.Permission
+	(*Block)(nil),                     // 57: fallow.hadoop.Block
+	(*Node)(nil),                      // 58: fallow.hadoop.Node
+	(ChecksumType)(0),                 // 59: fallow.hadoop.ChecksumType
 }
 var file_internal_storage_hdfs_hadooppb_client_proto_depIdxs = []int32{
-	54, // 0: fallow.hadoop.StatusResponse.status:type_name -> fallow.hadoop.FileStatus
-	55, // 1: fallow.hadoop.BlockResponse.block:type_name -> fallow.hadoop.LocatedBlock
-	49, // 2: fallow.hadoop.DefaultsResponse.defaults:type_name -> fallow.hadoop.DefaultsResponse.Defaults
+	52, // 0: fallow.hadoop.StatusResponse.status:type_name -> fallow.hadoop.FileStatus
+	53, // 1: fallow.hadoop.BlockResponse.block:type_name -> fallow.hadoop.LocatedBlock
+	47, // 2: fallow.hadoop.DefaultsResponse.defaults:type_name -> fallow.hadoop.DefaultsResponse.Defaults
 	1,  // 3: fallow.hadoop.StateResponse.state:type_name -> fallow.hadoop.StateResponse.State
 	2,  // 4: fallow.hadoop.SafeModeRequest.action:type_name -> fallow.hadoop.SafeModeRequest.Action
-	56, // 5: fallow.hadoop.TokenRequest.token:type_name -> fallow.hadoop.Token
-	50, // 6: fallow.hadoop.ListingResponse.listing:type_name -> fallow.hadoop.ListingResponse.Listing
-	57, // 7: fallow.hadoop.LocationsResponse.locations:type_name -> fallow.hadoop.LocatedBlocks
-	51, // 8: fallow.hadoop.SummaryResponse.summary:type_name -> fallow.hadoop.SummaryResponse.Summary
-	52, // 9: fallow.hadoop.QuotaResponse.quota:type_name -> fallow.hadoop.QuotaResponse.Quota
-	53, // 10: fallow.hadoop.ACLResponse.acl:type_name -> fallow.hadoop.ACLResponse.ACL
-	58, // 11: fallow.hadoop.MkdirsRequest.permission:type_name -> fallow.hadoop.Permission
-	58, // 12: fallow.hadoop.SetPermissionRequest.permission:type_name -> fallow.hadoop.Permission
+	54, // 5: fallow.hadoop.TokenRequest.token:type_name -> fallow.hadoop.Token
+	48, // 6: fallow.hadoop.ListingResponse.listing:type_name -> fallow.hadoop.ListingResponse.Listing
+	55, // 7: fallow.hadoop.LocationsResponse.locations:type_name -> fallow.hadoop.LocatedBlocks
+	49, // 8: fallow.hadoop.SummaryResponse.summary:type_name -> fallow.hadoop.SummaryResponse.Summary
+	50, // 9: fallow.hadoop.QuotaResponse.quota:type_name -> fallow.hadoop.QuotaResponse.Quota
+	51, // 10: fallow.hadoop.ACLResponse.acl:type_name -> fallow.hadoop.ACLResponse.ACL
+	56, // 11: fallow.hadoop.MkdirsRequest.permission:type_name -> fallow.hadoop.Permission
+	56, // 12: fallow.hadoop.SetPermissionRequest.permission:type_name -> fallow.hadoop.Permission
 	3,  // 13: fallow.hadoop.Xattr.namespace:type_name -> fallow.hadoop.Xattr.Namespace
 	35, // 14: fallow.hadoop.SetXattrRequest.xattr:type_name -> fallow.hadoop.Xattr
 	35, // 15: fallow.hadoop.XattrsRequest.xattrs:type_name -> fallow.hadoop.Xattr
 	35, // 16: fallow.hadoop.XattrsResponse.xattrs:type_name -> fallow.hadoop.Xattr
-	58, // 17: fallow.hadoop.CreateRequest.permission:type_name -> fallow.hadoop.Permission
-	55, // 18: fallow.hadoop.AppendResponse.last:type_name -> fallow.hadoop.LocatedBlock
-	54, // 19: fallow.hadoop.AppendResponse.status:type_name -> fallow.hadoop.FileStatus
-	59, // 20: fallow.hadoop.AddBlockRequest.previous:type_name -> fallow.hadoop.Block
-	60, // 21: fallow.hadoop.AddBlockRequest.excluded:type_name -> fallow.hadoop.Node
-	59, // 22: fallow.hadoop.AddNodeRequest.block:type_name -> fallow.hadoop.Block
-	60, // 23: fallow.hadoop.AddNodeRequest.nodes:type_name -> fallow.hadoop.Node
-	60, // 24: fallow.hadoop.AddNodeRequest.excluded:type_name -> fallow.hadoop.Node
-	59, // 25: fallow.hadoop.RestampRequest.block:type_name -> fallow.hadoop.Block
-	59, // 26: fallow.hadoop.CompleteRequest.last:type_name -> fallow.hadoop.Block
-	61, // 27: fallow.hadoop.DefaultsResponse.Defaults.checksum_type:type_name -> fallow.hadoop.ChecksumType
-	54, // 28: fallow.hadoop.ListingResponse.Listing.entries:type_name -> fallow.hadoop.FileStatus
-	58, // 29: fallow.hadoop.ACLResponse.ACL.permission:type_name -> fallow.hadoop.Permission
+	56, // 17: fallow.hadoop.CreateRequest.permission:type_name -> fallow.hadoop.Permission
+	53, // 18: fallow.hadoop.AppendResponse.last:type_name -> fallow.hadoop.LocatedBlock
+	52, // 19: fallow.hadoop.AppendResponse.status:type_name -> fallow.hadoop.FileStatus
+	57, // 20: fallow.hadoop.AddBlockRequest.previous:type_name -> fallow.hadoop.Block
+	58, // 21: fallow.hadoop.AddBlockRequest.excluded:type_name -> fallow.hadoop.Node
+	57, // 22: fallow.hadoop.AddNodeRequest.block:type_name -> fallow.hadoop.Block
+	58, // 23: fallow.hadoop.AddNodeRequest.nodes:type_name -> fallow.hadoop.Node
+	58, // 24: fallow.hadoop.AddNodeRequest.excluded:type_name -> fallow.hadoop.Node
+	57, // 25: fallow.hadoop.RestampRequest.block:type_name -> fallow.hadoop.Block
+	57, // 26: fallow.hadoop.CompleteRequest.last:type_name -> fallow.hadoop.Block
+	59, // 27: fallow.hadoop.DefaultsResponse.Defaults.checksum_type:type_name -> fallow.hadoop.ChecksumType
+	52, // 28: fallow.hadoop.ListingResponse.Listing.entries:type_name -> fallow.hadoop.FileStatus
+	56, // 29: fallow.hadoop.ACLResponse.ACL.permission:type_name -> fallow.hadoop.Permission
 	30, // [30:30] is the sub-list for method output_type
 	30, // [30:30] is the sub-list for method input_type
 	30, // [30:30] is the sub-list for extension type_name
@@ -3430,7 +3300,7 @@ func file_internal_storage_hdfs_hadooppb_client_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_storage_hdfs_hadooppb_client_proto_rawDesc), len(file_internal_storage_hdfs_hadooppb_client_proto_rawDesc)),
 			NumEnums:      5,
-			NumMessages:   49,
+			NumMessages:   47,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -3,12 +3,14 @@ package namenode
 import (
 	"cmp"
 	"context"
+	"fmt"
 	"math/rand/v2"
 	"net"
 	"path"
 	"slices"
 	"strconv"
 	"strings"
+	"sync"
 
 	"github.com/fallow/fallow/internal/rpc"
 	"github.com/fallow/fallow/internal/storage/hdfs"
@@ -85,21 +87,23 @@ func (s *Service) blocksOf(ctx context.Context, p string, located *wire.LocateRe
 			return nil, err
 		}
 	}
-	var detours []*wire.Copy
+	pool := poolOf(&wire.Lease{File: info.Id})
+	detour := sync.OnceValue(func() []*wire.Copy {
+		nodes, _ := s.entrances(ctx, path.Clean(p), nil) // without any, the client tries the copies
+		return nodes[:min(len(nodes), 1)]
+	})
 	for page := located.Blocks; start < end; start += size {
 		length := min(size, info.Size-start)
 		var copies []*wire.Copy
 		if copies, page, err = s.copiesAt(ctx, located, page, max(start+length/2, offset)); err != nil {
 			return nil, err
 		}
-		// A busy node would refuse the client, which soon gives up. Another one waits for it.
-		if readable && len(copies) > 0 && copies[0].State != wire.Copy_READY {
-			if detours == nil {
-				detours, _ = s.entrances(ctx, path.Clean(p), nil) // without any, the client tries the copies
-			}
-			copies = slices.Concat(detours[:min(len(detours), 1)], copies)
+		// A busy node would refuse the client, which soon gives up. Another one waits for it. And
+		// if the middle is lost, that one still reads the rest.
+		if readable && (len(copies) == 0 || copies[0].State != wire.Copy_READY) {
+			copies = slices.Concat(detour(), copies)
 		}
-		all.Blocks = append(all.Blocks, locatedBlock(blockAt(poolOf(info.Id, ""), start, length), nodesOf(copies), token))
+		all.Blocks = append(all.Blocks, locatedBlock(blockAt(pool, start, length), nodesOf(copies), token))
 		if start+length == info.Size {
 			all.Last = all.Blocks[len(all.Blocks)-1]
 		}
@@ -155,16 +159,19 @@ func hostOf(addr string) string {
 }
 
 // poolOf returns the name of the pool of a file's blocks. Each file has its own, so that a
-// reader notices when its path has come to name another, and since one call about an open file
-// says nothing else of which that is. hint is a router's.
-func poolOf(file uint64, hint string) string { return strconv.FormatUint(file, 10) + "/" + hint }
+// reader notices when its path has come to name another. A writer's names its lease too, since
+// one call about an open file says nothing else of which that is.
+func poolOf(l *wire.Lease) string { return fmt.Sprintf("%d/%d/%s", l.File, l.Grant, l.Subcluster) }
 
-func parsePool(pool string) (file uint64, hint string, err error) {
-	digits, hint, _ := strings.Cut(pool, "/")
-	if file, err = strconv.ParseUint(digits, 10, 64); err != nil {
-		return 0, "", exception.IllegalArgument.Newf("the block is of the pool %.100q, which is none of Fallow's", pool)
+func parsePool(pool string) (*wire.Lease, error) {
+	if parts := strings.SplitN(pool, "/", 3); len(parts) == 3 {
+		file, badFile := strconv.ParseUint(parts[0], 10, 64)
+		grant, badGrant := strconv.ParseUint(parts[1], 10, 64)
+		if badFile == nil && badGrant == nil {
+			return &wire.Lease{File: file, Grant: grant, Subcluster: wire.Text(parts[2])}, nil
+		}
 	}
-	return file, wire.Text(hint), nil
+	return nil, exception.IllegalArgument.Newf("the block is of the pool %.100q, which is none of Fallow's", pool)
 }
 
 func blockAt(pool string, offset, length int64) *pb.Block {

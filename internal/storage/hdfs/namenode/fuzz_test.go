@@ -52,7 +52,7 @@ func FuzzCalls(f *testing.F) {
 	if err != nil {
 		f.Fatal(err)
 	}
-	names, block := slices.Sorted(maps.Keys(methods)), blockAt(poolOf(9, ""), 0, 0)
+	names, block := slices.Sorted(maps.Keys(methods)), blockAt(poolOf(&wire.Lease{File: 9}), 0, 0)
 	for _, req := range []proto.Message{
 		&pb.Empty{}, &pb.PathRequest{Path: new("/f")}, &pb.AppendRequest{Path: new("/f"), Client: new("/g")},
 		&pb.CreateRequest{Path: new("/f"), Client: new("c")}, &pb.ListingRequest{Path: new("/"), Locations: new(true)},

@@ -74,7 +74,8 @@ func (s *Service) Handle(ctx context.Context, call *ipc.Call) (proto.Message, er
 	if len(call.Client) == 16 { // as HDFS requires of those whose replies it remembers
 		id = fmt.Sprintf("%x-%d", call.Client, call.ID)
 	}
-	return serve(s, rpc.Arrive(ctx, call.Caller, call.From, id, call.Retries > 0), call.Request)
+	// A client that does not count its retries says -1.
+	return serve(s, rpc.Arrive(ctx, call.Caller, call.From, id, call.Retries != 0), call.Request)
 }
 
 // issue signs a ticket for ctx's caller.

@@ -7,6 +7,8 @@ import (
 	"slices"
 	"strconv"
 
+	"google.golang.org/protobuf/proto"
+
 	"github.com/fallow/fallow/internal/fault"
 	"github.com/fallow/fallow/internal/storage/hdfs"
 	"github.com/fallow/fallow/internal/storage/hdfs/exception"
@@ -19,6 +21,7 @@ import (
 // acknowledges only what it has committed, so the others of the "pipeline" need nothing from it.
 
 const (
+	pipelineLength = 3
 	// aliasMark is in no node's name.
 	aliasMark = "#"
 	// replicationPolicy is HDFS's name for no coding.
@@ -74,7 +77,7 @@ func (s *Service) append(ctx context.Context, req *pb.AppendRequest) (*pb.Append
 	}
 	return at(req.GetPath(), func(p string) (*pb.AppendResponse, error) {
 		// The nodes come first, so that a lack of them leaves the file closed.
-		nodes, err := s.entrances(ctx, p, nil)
+		nodes, err := s.pipeline(ctx, p, nil)
 		if err != nil {
 			return nil, err
 		}
@@ -86,7 +89,7 @@ func (s *Service) append(ctx context.Context, req *pb.AppendRequest) (*pb.Append
 		}
 		resp := &pb.AppendResponse{Status: statusOf(opened.Info)}
 		if used := opened.Size % hdfs.BlockSize(opened.Info); used > 0 && !has(req.GetFlags(), pb.OpenFlag_NEW_BLOCK) {
-			resp.Last, err = s.writable(ctx, opened, opened.Size-used, nodesOf(nodes))
+			resp.Last, err = s.writable(ctx, opened, opened.Size-used, nodes)
 		}
 		return resp, err
 	})
@@ -95,30 +98,65 @@ func (s *Service) append(ctx context.Context, req *pb.AppendRequest) (*pb.Append
 // writable returns the block that starts at offset, with a ticket to add to it.
 func (s *Service) writable(ctx context.Context, opened *wire.Opened, offset int64, nodes []*pb.Node) (*pb.LocatedBlock, error) {
 	token, err := s.token(ctx, &wire.Ticket{Lease: opened.Lease, Size: opened.Size})
-	b := blockAt(poolOf(opened.Lease.File, opened.Lease.Subcluster), offset, opened.Size-offset)
+	b := blockAt(poolOf(opened.Lease), offset, opened.Size-offset)
 	b.Gen = &opened.Lease.Id
 	return locatedBlock(b, nodes, token), err
 }
 
 // leaseOf returns a client's lease on the file that it opened at p. Older clients do not say
-// which file that was.
-func (s *Service) leaseOf(ctx context.Context, client, p string, file uint64) (*wire.Lease, error) {
+// which file that was, except by its last block. The lease is good only if all of that block
+// is stored: a client may go on after it has been told of a failure.
+func (s *Service) leaseOf(ctx context.Context, client, p string, file uint64, last *pb.Block) (*wire.Lease, error) {
 	holder, err := holderOf(client)
-	if err == nil && file == 0 {
+	if err != nil {
+		return nil, err
+	}
+	lease := &wire.Lease{File: file}
+	if last != nil {
+		lease, err = parsePool(last.GetPool())
+	} else if file == 0 {
 		var info *wire.FileInfo
 		info, err = s.stat(ctx, p)
-		file = info.GetId()
+		lease.File = info.GetId()
 	}
-	return &wire.Lease{File: file, Holder: holder, Path: p}, err
+	if err != nil {
+		return nil, err
+	}
+	lease.Holder, lease.Path, lease.Written = holder, p, int64(last.GetId())+last.GetLength()
+	return lease, nil
+}
+
+// pipeline returns the ways in for a writer. Java gives up once each has failed it, and where
+// nodes are few or busy, one may have to stand for several.
+func (s *Service) pipeline(ctx context.Context, p string, avoid []*pb.Node) ([]*pb.Node, error) {
+	copies, err := s.entrances(ctx, p, avoid)
+	if err != nil {
+		return nil, err
+	}
+	nodes := nodesOf(copies)
+	for i := 0; len(nodes) < pipelineLength; i++ {
+		nodes = extend(nodes, nodes[i])
+	}
+	return nodes, nil
+}
+
+// extend adds a node to a pipeline, under another name if it is in that already.
+func extend(pipeline []*pb.Node, node *pb.Node) []*pb.Node {
+	node = proto.CloneOf(node)
+	taken := func(n *pb.Node) bool { return n.Id.GetUuid() == node.Id.GetUuid() }
+	for i := 1; slices.ContainsFunc(pipeline, taken); i++ {
+		node.Id.Uuid = new(node.Id.GetHost() + aliasMark + strconv.Itoa(i))
+	}
+	return append(pipeline, node)
 }
 
 func (s *Service) addBlock(ctx context.Context, req *pb.AddBlockRequest) (*pb.BlockResponse, error) {
 	return at(req.GetPath(), func(p string) (*pb.BlockResponse, error) {
-		lease, err := s.leaseOf(ctx, req.GetClient(), p, req.GetFile())
+		lease, err := s.leaseOf(ctx, req.GetClient(), p, req.GetFile(), req.Previous)
 		if err != nil {
 			return nil, err
 		}
-		nodes, err := s.entrances(ctx, p, req.Excluded)
+		nodes, err := s.pipeline(ctx, p, req.Excluded)
 		if err != nil {
 			return nil, err
 		}
@@ -126,7 +164,7 @@ func (s *Service) addBlock(ctx context.Context, req *pb.AddBlockRequest) (*pb.Bl
 		if err != nil {
 			return nil, err
 		}
-		block, err := s.writable(ctx, opened, opened.Size, nodesOf(nodes))
+		block, err := s.writable(ctx, opened, opened.Size, nodes)
 		return &pb.BlockResponse{Block: block}, err
 	})
 }
@@ -138,11 +176,12 @@ func (s *Service) restamp(ctx context.Context, req *pb.RestampRequest) (*pb.Bloc
 	if err != nil {
 		return nil, err
 	}
-	file, hint, err := parsePool(req.Block.GetPool())
+	lease, err := parsePool(req.Block.GetPool())
 	if err != nil {
 		return nil, err
 	}
-	opened, err := s.files.Handover(ctx, &wire.Lease{File: file, Holder: holder, Subcluster: hint})
+	lease.Holder = holder
+	opened, err := s.files.Handover(ctx, lease)
 	if err != nil {
 		return nil, err
 	}
@@ -157,31 +196,26 @@ func (s *Service) addNode(ctx context.Context, req *pb.AddNodeRequest) (*pb.Bloc
 		return nil, exception.IllegalArgument.Newf("the request names no block")
 	}
 	return at(req.GetPath(), func(p string) (*pb.BlockResponse, error) {
-		spare, err := s.entrances(ctx, p, slices.Concat(req.Nodes, req.Excluded))
+		spare, err := s.pipeline(ctx, p, slices.Concat(req.Nodes, req.Excluded))
 		if err != nil {
 			return nil, err
 		}
-		added := nodesOf(spare)[0]
-		taken := func(n *pb.Node) bool { return n.Id.GetUuid() == added.Id.GetUuid() }
-		for i := 1; slices.ContainsFunc(req.Nodes, taken); i++ {
-			added.Id.Uuid = new(added.Id.GetHost() + aliasMark + strconv.Itoa(i))
-		}
 		token, err := s.token(ctx, &wire.Ticket{}) // for a transfer, which has nothing to move
-		return &pb.BlockResponse{Block: locatedBlock(req.Block, append(req.Nodes, added), token)}, err
+		return &pb.BlockResponse{Block: locatedBlock(req.Block, extend(req.Nodes, spare[0]), token)}, err
 	})
 }
 
 func (s *Service) complete(ctx context.Context, req *pb.CompleteRequest) (*pb.BoolResponse, error) {
 	return at(req.GetPath(), func(p string) (*pb.BoolResponse, error) {
-		lease, err := s.leaseOf(ctx, req.GetClient(), p, req.GetFile())
+		lease, err := s.leaseOf(ctx, req.GetClient(), p, req.GetFile(), req.Last)
 		if err != nil {
 			return nil, err
 		}
 		_, err = s.files.Commit(ctx, &wire.CommitRequest{Lease: lease, Close: true})
-		if errors.Is(err, fs.ErrNotExist) && req.Last != nil {
+		if errors.Is(err, fs.ErrNotExist) {
 			// Not every client retries under the same id. It has what it wants if the file is closed at its length.
 			located, _ := s.files.Locate(ctx, &wire.LocateRequest{File: lease.File, Offset: -1})
-			if located != nil && !located.Open && located.Info.Size == int64(req.Last.GetId())+req.Last.GetLength() {
+			if located != nil && !located.Open && located.Info.Size == lease.Written {
 				err = nil
 			}
 		}
