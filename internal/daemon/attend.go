@@ -86,7 +86,7 @@ func attend(ctx context.Context, cfg AgentConfig, leader *uplink, self inventory
 		}
 		switch {
 		case ctx.Err() != nil:
-			return nil
+			return nil //nolint:nilerr // being stopped is no failure
 		case !welcomed && (errors.Is(err, fs.ErrInvalid) || errors.Is(err, fs.ErrExist) && time.Since(began) > rivalWait):
 			return err
 		case err.Error() != complaint:

@@ -95,7 +95,8 @@ func FuzzConn(f *testing.F) {
 		n.porter = s
 		// Not ServeConn, which would hide a panic.
 		c := n.newConn(replay{from: bytes.NewReader(input)}, starts[int(start)%len(starts)])
-		for c.serve(t.Context()) == nil {
+		for err := error(nil); err == nil; {
+			err = c.serve(t.Context())
 		}
 		if start == 1 && bytes.Equal(input, whole) && !bytes.Equal(s.written, data) {
 			t.Errorf("%q is stored as %q", data, s.written)

@@ -98,7 +98,7 @@ func serve[T any, Req interface {
 	}
 }
 
-func nothing(*Service, context.Context, []byte) (proto.Message, error) { return &pb.Empty{}, nil }
+var nothing method = func(*Service, context.Context, []byte) (proto.Message, error) { return &pb.Empty{}, nil }
 
 func refuse(class exception.Class, advice string) method {
 	return func(*Service, context.Context, []byte) (proto.Message, error) { return nil, class.Newf("%s", advice) }
