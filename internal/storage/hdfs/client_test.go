@@ -13,6 +13,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"google.golang.org/protobuf/encoding/protodelim"
 	"google.golang.org/protobuf/proto"
@@ -30,6 +31,8 @@ type client struct {
 	name string // 16 bytes, for its id too
 	conn *link
 	last int32
+	// pause is how long a reader takes nothing. What it gets must not depend on that.
+	pause time.Duration
 }
 
 func must[T any](v T, err error) T {
@@ -249,6 +252,7 @@ func (c *client) read(b *pb.LocatedBlock, offset, length int64) ([]byte, error) 
 	if err != nil {
 		return nil, err
 	}
+	time.Sleep(c.pause)
 	var got []byte
 	for h, k, first := new(pb.PacketHeader), resp.ReadInfo.Checksum, resp.ReadInfo.GetOffset(); ; {
 		prefix := make([]byte, 6)

@@ -7,8 +7,11 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"os"
+	"path/filepath"
 	"slices"
 	"testing"
+	"time"
 
 	"google.golang.org/protobuf/proto"
 
@@ -36,7 +39,7 @@ func TestGateway(t *testing.T) {
 	cluster := daemontest.Start(t, 3, daemon.ServerConfig{HDFS: cfg})
 	addr := <-addrs
 	for name, test := range map[string]func(*testing.T, *daemontest.Cluster, *client){
-		"flush": testFlush, "ranges": testRanges, "recovery": testRecovery, "lease": testLease, "damage": testDamage,
+		"flush": testFlush, "long read": testLongRead, "ranges": testRanges, "recovery": testRecovery, "lease": testLease, "damage": testDamage,
 		"tickets": testTickets, "quota": testQuota, "coded": testCoded, "semantics": testSemantics,
 		"shortfall": testShortfall, "reopened": testReopened, "replaced": testReplaced,
 	} {
@@ -85,6 +88,27 @@ func testRanges(t *testing.T, cluster *daemontest.Cluster, c *client) {
 	}
 	_, err := c.read(blocks[2], 999, 2)
 	refused(t, err, "the file has")
+}
+
+// A long read outlasts a client that pauses, and a replica that turns out to be damaged.
+func testLongRead(t *testing.T, cluster *daemontest.Cluster, c *client) {
+	const size = 12<<20 + 77 // more than sockets hold
+	data := noise(size)
+	c.put("/long/f", data, 16<<20)
+	b := c.blocks("/long/f").Blocks[0]
+	for _, path := range must(filepath.Glob(filepath.Join(cluster.NodeDir(b.Nodes[0].Id.GetHost()), "blocks", "*", "*"))) {
+		if must(os.Stat(path)).Size() > size {
+			f := must(os.OpenFile(path, os.O_WRONLY, 0))
+			must(f.WriteAt([]byte("damage"), size-1<<20))
+			cluster.Must(f.Close())
+			c.pause = 200 * time.Millisecond
+		}
+	}
+	if c.pause == 0 {
+		t.Fatal("the replica was not found")
+	} else if got := must(c.read(b, 5, size-5)); !bytes.Equal(got, data[5:]) {
+		t.Errorf("%d wrong bytes are read", len(got))
+	}
 }
 
 func testRecovery(t *testing.T, cluster *daemontest.Cluster, c *client) {

@@ -131,6 +131,8 @@ type File struct {
 	io.ReaderAt
 	Size      int64
 	BlockSize int64
+
+	blocks []*wire.Block // the first few from where it was opened
 }
 
 // Open returns the file that a ticket is for, ready to be read from offset. ctx governs the reads.
@@ -140,7 +142,7 @@ func (n *Node) Open(ctx context.Context, signed []byte, offset int64) (*File, er
 	if err != nil {
 		return nil, err
 	}
-	return &File{yielding{n.porter.Reader(ctx, located), n.cfg.Busy}, located.Info.GetSize(), hdfs.BlockSize(located.Info)}, nil
+	return &File{yielding{n.porter.Reader(ctx, located), n.cfg.Busy}, located.Info.GetSize(), hdfs.BlockSize(located.Info), located.Blocks}, nil
 }
 
 func (n *Node) locate(ctx context.Context, signed []byte, offset int64) (*wire.LocateResponse, error) {

@@ -5,7 +5,6 @@ import (
 	"io"
 	"iter"
 	"math"
-	"slices"
 	"time"
 
 	"github.com/fallow/fallow/internal/chunk"
@@ -17,8 +16,6 @@ const (
 	// which that is read start small.
 	firstWindow = 128 << 10
 	maxWindow   = 1 << 20
-	// readPacket bytes fit in a client's cache.
-	readPacket = 256 << 10
 )
 
 // Windows yields a range of f, in buffers that are good until the next. It ends with any error.
@@ -71,29 +68,15 @@ func (c *conn) read(ctx context.Context) error {
 		k.table, kind = nil, pb.ChecksumType_NONE
 	}
 	first := chunk.Start(req.GetOffset())
-	out := delimited(nil, &pb.OpResponse{
+	d := &download{conn: c, checker: k, file: f, start: start, offset: first, end: req.GetOffset() + req.GetLength()}
+	d.head = delimited(nil, &pb.OpResponse{
 		Status:   pb.Status_SUCCESS.Enum(),
 		ReadInfo: &pb.OpResponse_ReadInfo{Checksum: &pb.Checksum{Type: &kind, Chunk: new(uint32(k.chunk))}, Offset: &first},
 	})
-	offset, number := first, int64(0)
-	for window, err := range f.Windows(start+first, req.GetOffset()+req.GetLength()-first) {
-		if err != nil && number == 0 {
-			return c.refuse(err)
-		} else if err != nil {
-			return err // the client goes on at another node
-		}
-		var parts [][]byte
-		for data := range slices.Chunk(window, readPacket) {
-			out = k.appendHead(out, number, offset, data)
-			parts, out = append(parts, out, data), out[len(out):]
-			offset, number = offset+int64(len(data)), number+1
-		}
-		if err := c.send(parts...); err != nil {
-			return err
-		}
-	}
-	if err := c.send(k.appendHead(out, number, offset, nil)); err != nil {
-		return err
+	if err := d.run(ctx); err != nil && d.number == 0 {
+		return c.refuse(err)
+	} else if err != nil {
+		return err // the client goes on at another node
 	}
 	// A client that has read it all says so, and may then use the connection again.
 	_ = c.SetReadDeadline(time.Now().Add(stall)) // fails only if closed
