@@ -134,6 +134,13 @@ func TestTransfers(t *testing.T) {
 		c.reads("/old", "", []byte("older"))
 	})
 
+	admin.run("idle streams", func(c caller) {
+		for i := range 25 { // so that one node has nine
+			c.begin("PUT", c.refer(fmt.Sprintf("PUT /idle%d?op=CREATE", i)), "Expect: 100-continue\r\nTransfer-Encoding: chunked").hears(100)
+		}
+		c.put("/eager", "", pattern(200_000))
+	})
+
 	admin.run("coding", func(c caller) {
 		c.ok("PUT /coded?op=MKDIRS")
 		c.must(cluster.Client.SetCoding(c.t.Context(), "/coded", &client.Coding{Data: 2, Parity: 1}))
