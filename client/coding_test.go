@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"github.com/fallow/fallow/client"
+	"github.com/fallow/fallow/internal/daemon/daemontest"
 	"github.com/fallow/fallow/internal/wire"
 )
 
@@ -73,7 +74,11 @@ func TestCodedFiles(t *testing.T) {
 		var lost uint
 		reader := c.Dial()
 		reader.LoseShards(func(shard int) bool { return lost&(1<<shard) != 0 })
-		for _, size := range []int{stripe, stripe + 1, stripe + cell - 1, 2*stripe - 1} {
+		sizes := []int{stripe, stripe + 1, stripe + cell - 1, 2*stripe - 1}
+		if !daemontest.Long() {
+			sizes = sizes[:2]
+		}
+		for _, size := range sizes {
 			name, data := fmt.Sprint("edge", size), random(size)
 			c.put(name, data, sixPlusThree())
 			for lost = 0; lost < 1<<9; lost++ {

@@ -33,8 +33,13 @@ func TestFiles(t *testing.T) {
 
 func testFS(c cluster) {
 	names := []string{"tree/empty", "tree/a b/ü.txt", "tree/a/b/c/deep", "tree/a-"}
+	// TestFS reads each file several times, a byte or two a call. One crosses a block's end.
+	sizes := []int{0, 1, 100, 4100}
+	if testing.Short() {
+		sizes[3] = 200
+	}
 	for i, name := range names {
-		c.put(name, random(i*1500), &client.CreateOptions{BlockSize: 4096})
+		c.put(name, random(sizes[i]), &client.CreateOptions{BlockSize: 4096})
 	}
 	c.must(c.Client.Mkdir(c.t.Context(), "tree/bare", 0o755))
 	c.must(fstest.TestFS(c.Client.FS(c.t.Context()), names...))

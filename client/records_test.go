@@ -12,6 +12,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/fallow/fallow/client"
+	"github.com/fallow/fallow/internal/daemon/daemontest"
 	"github.com/fallow/fallow/internal/wire"
 )
 
@@ -22,8 +23,12 @@ func (c cluster) share(name string) *client.Writer {
 	return w
 }
 
-func TestAThousandAppendersOutliveANodeAndTheServer(t *testing.T) {
-	const writers, each = 1000, 3
+func TestManyAppendersOutliveANodeAndTheServer(t *testing.T) {
+	const each = 3
+	writers := 100
+	if daemontest.Long() {
+		writers = 1000
+	}
 	c := start(t, 5)
 	line := func(writer, n int) string { return fmt.Sprintln(writer, n, strings.Repeat("x", writer*(n+1)%700)) }
 	open := make([]*client.Writer, writers)
@@ -44,7 +49,7 @@ func TestAThousandAppendersOutliveANodeAndTheServer(t *testing.T) {
 				if err := errors.Join(err, w.Sync()); err != nil {
 					return err
 				}
-				switch done.Add(1) {
+				switch int(done.Add(1)) {
 				case writers:
 					err = c.StopNode("n1")
 				case 2 * writers:

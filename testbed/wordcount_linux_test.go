@@ -60,14 +60,14 @@ func textOf(dir string) (*bytes.Buffer, error) {
 	})
 }
 
-// TestWordCountOverGoSource takes one folder of Go's source tree, or in long tests
+// TestWordCountOverGoSource takes one folder of Go's source tree, or at full size
 // the whole of it.
 func TestWordCountOverGoSource(t *testing.T) {
 	c := newCluster(t, 6, "--dead-after", "3s")
 	root, err := exec.Command("go", "env", "GOROOT").Output()
 	c.must(err)
 	source := filepath.Join(strings.TrimSpace(string(root)), "src")
-	if !daemontest.Long() {
+	if !daemontest.Full() {
 		source = filepath.Join(source, "go")
 	}
 	source, err = filepath.EvalSymlinks(source)

@@ -2,6 +2,7 @@ package cli
 
 import (
 	"errors"
+	"fmt"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -9,14 +10,16 @@ import (
 	"testing"
 
 	"github.com/rogpeppe/go-internal/testscript"
+
+	"github.com/fallow/fallow/internal/daemon/daemontest"
 )
 
 func TestMain(m *testing.M) {
 	testscript.Main(m, map[string]func(){"fallow": func() { os.Exit(Main(os.Args[1:])) }})
 }
 
-// TestScripts runs testdata/*.txtar, in which $REPO is the repository's root and
-// "exits N COMMAND..." runs a command that must end with that status.
+// TestScripts runs testdata/*.txtar, in which $REPO is the repository's root, [long] holds
+// in long tests, and "exits N COMMAND..." runs a command that must end with that status.
 func TestScripts(t *testing.T) {
 	repo, err := filepath.Abs("../..")
 	if err != nil {
@@ -25,6 +28,12 @@ func TestScripts(t *testing.T) {
 	testscript.Run(t, testscript.Params{
 		Dir:  "testdata",
 		Cmds: map[string]func(*testscript.TestScript, bool, []string){"exits": exits},
+		Condition: func(name string) (bool, error) {
+			if name != "long" {
+				return false, fmt.Errorf("there is no condition %q", name)
+			}
+			return daemontest.Long(), nil
+		},
 		Setup: func(env *testscript.Env) error {
 			env.Setenv("REPO", repo)
 			env.Setenv("HOME", filepath.Join(env.WorkDir, "home"))

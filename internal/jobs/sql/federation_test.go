@@ -29,6 +29,9 @@ func TestTPCAcrossSubclusters(t *testing.T) {
 	f.Must(o.Load(ctx, f.Client, "/data", sizes))
 	queries, err := o.Queries(ctx, oracle.TPCH)
 	f.Must(err)
+	if !daemontest.Full() {
+		queries = queries[:8]
+	}
 
 	elsewhere := 0
 	for i, query := range queries {

@@ -7,6 +7,8 @@ import (
 	"slices"
 	"strings"
 	"testing"
+
+	"github.com/fallow/fallow/internal/daemon/daemontest"
 )
 
 // A diffCase is a query on diffTables. Unless it says otherwise, its plan must be
@@ -180,8 +182,10 @@ func TestDialect(t *testing.T) {
 	r := startDiffRig(t)
 	t.Run("batches", func(t *testing.T) { checkDiffBatches(t, r) })
 	cases := slices.Concat(diffFaults, diffTypes(t, r))
-	if !testing.Short() {
-		cases = append(cases, diffDialect...)
+	for i, c := range diffDialect {
+		if daemontest.Long() || !testing.Short() && i%3 == 0 {
+			cases = append(cases, c)
+		}
 	}
 	trials := make([]*diffTrial, len(cases))
 	for i, c := range cases {

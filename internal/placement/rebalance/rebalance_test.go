@@ -13,12 +13,15 @@ import (
 	"gonum.org/v1/gonum/mat"
 )
 
-// cases chooses as daemontest.Long does, without linking the daemons.
-func cases(usually, long int) int {
-	if os.Getenv("FALLOW_LONG_TESTS") != "" && !testing.Short() {
-		return long
+// cases chooses as daemontest.Long and Full do, without linking the daemons.
+func cases(usually, full int) int {
+	switch size := os.Getenv("FALLOW_LONG_TESTS"); {
+	case size == "" || testing.Short():
+		return usually
+	case size == "full":
+		return full
 	}
-	return usually
+	return 2 * usually
 }
 
 func must[T any](v T, err error) T {

@@ -104,8 +104,10 @@ func drawStep(rng *rand.Rand, known []string) step {
 func TestFederationIsLikeOneCluster(t *testing.T) {
 	t.Parallel()
 	runs, calls := 1, 100
-	if daemontest.Long() {
+	if daemontest.Full() {
 		runs, calls = 3, 200
+	} else if daemontest.Long() {
+		calls = 150
 	}
 	for seed := range cmp.Or(*seeds, runs) {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
