@@ -60,13 +60,21 @@ type header struct {
 	crc    uint32
 }
 
-func appendHeader(buf []byte, kind byte, payload []byte) []byte {
+// sum is 0 for what crosses no network.
+func (c *conn) sum(payload []byte) uint32 {
+	if _, ok := c.Conn.(inside); ok {
+		return 0
+	}
+	return crc32.Checksum(payload, castagnoli)
+}
+
+func (c *conn) appendHeader(buf []byte, kind byte, payload []byte) []byte {
 	buf = binary.BigEndian.AppendUint32(append(buf, kind), uint32(len(payload)))
-	return binary.BigEndian.AppendUint32(buf, crc32.Checksum(payload, castagnoli))
+	return binary.BigEndian.AppendUint32(buf, c.sum(payload))
 }
 
 func (c *conn) send(kind byte, payload []byte) error {
-	return c.write(appendHeader(make([]byte, 0, headerSize), kind, payload), payload)
+	return c.write(c.appendHeader(make([]byte, 0, headerSize), kind, payload), payload)
 }
 
 func (c *conn) write(parts ...[]byte) error {
@@ -126,7 +134,7 @@ func (c *conn) readPayload(h header, kind byte, buf []byte) ([]byte, error) {
 	if _, err := io.ReadFull(c.r, buf); err != nil {
 		return nil, broken(err)
 	}
-	if crc32.Checksum(buf, castagnoli) != h.crc {
+	if c.sum(buf) != h.crc {
 		// Not fault.ErrCorrupt: the replica is not to blame, and may be the last.
 		return nil, fault.Newf(fault.ErrUnavailable, "data was damaged on the network")
 	}

@@ -82,7 +82,7 @@ type ackQueue struct {
 func (q *ackQueue) add(ack *wire.TransferAck) {
 	payload, _ := proto.Marshal(ack) // it has only numbers
 	q.mu.Lock()
-	q.frames = append(appendHeader(q.frames, ackFrame, payload), payload...)
+	q.frames = append(q.conn.appendHeader(q.frames, ackFrame, payload), payload...)
 	due := !ack.Finished || time.Since(q.sent) >= ackDelay
 	if q.mu.Unlock(); due {
 		q.flush()

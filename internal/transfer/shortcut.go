@@ -41,7 +41,7 @@ func dialInside(ctx context.Context, node string) (*conn, bool) {
 	}
 	near, far := net.Pipe()
 	go Serve(ctx, inside{far}, handle) // ends once near is closed, and the disk has answered
-	return newConn(near), true
+	return newConn(inside{near}), true
 }
 
 // readDirectly is Read without a connection. Like one over the network, it can be
