@@ -25,6 +25,7 @@ type departures struct {
 func (s *Server) Delete(ctx context.Context, list *wire.ReplicaList) (*wire.ReplicaList, error) {
 	passed := new(wire.ReplicaList)
 	for _, r := range list.Replicas {
+		s.store.Forestall(r.Block, r.Gen)
 		disk := s.store.DiskOf(r.Block)
 		began := disk != nil && s.leaving.begin(disk, r.Block)
 		// A server that has stopped waiting may want the replica again.

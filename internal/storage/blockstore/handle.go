@@ -4,6 +4,7 @@ import (
 	"errors"
 	"io/fs"
 	"sync"
+	"sync/atomic"
 
 	"github.com/fallow/fallow/internal/fault"
 )
@@ -34,6 +35,9 @@ type handle struct {
 	// naming is held to change the file's name and its entry together. Nobody
 	// holds it while data moves.
 	naming sync.Mutex
+
+	// unwanted is a generation up to which a replica that is being made is not to stay.
+	unwanted atomic.Uint64
 
 	// These are guarded by index.mu.
 	users int

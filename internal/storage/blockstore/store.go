@@ -73,6 +73,14 @@ func (s *Store) DiskOf(id uint64) *Disk {
 // It does not touch the disk.
 func (s *Store) Damage() uint64 { return s.damage.Load() }
 
+// Forestall has a Write that is now making a replica, of up to maxGen, leave none. Delete
+// would not find that yet. Forestall waits for no disk.
+func (s *Store) Forestall(id, maxGen uint64) {
+	h := s.acquire(id)
+	defer h.release()
+	h.unwanted.Store(maxGen)
+}
+
 // Delete removes a replica, unless its generation is above maxGen. It is not an
 // error if there is none. A Write that is extending the replica fails. It
 // writes nothing, and so works on a full disk.

@@ -206,3 +206,13 @@ func TestFullDisk(t *testing.T) {
 	must(t, s.Delete(1, 1))
 	expectSpace(t, s, 0, plenty)
 }
+
+func TestAWriteThatIsForestalledLeavesNothing(t *testing.T) {
+	s, data := open(t, vfs.NewMem()), random(1, 100)
+	overtaken := func(id, gen uint64) error {
+		return s.Write(t.Context(), Segment{ID: id, Gen: gen, Length: 100}, midway(data, func() { s.Forestall(id, 5) }))
+	}
+	fails(t, overtaken(1, 5), fs.ErrNotExist)
+	must(t, overtaken(2, 6))
+	expectList(t, s, Replica{ID: 2, Gen: 6, Length: 100})
+}

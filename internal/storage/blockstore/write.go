@@ -33,7 +33,10 @@ func (s *Store) Write(ctx context.Context, seg Segment, r io.Reader) error {
 		e, _, ok := h.lookup()
 		switch {
 		case !ok && seg.Offset == 0:
-			return h.install(ctx, seg, r)
+			if err := h.install(ctx, seg, r); err != nil || seg.Gen > h.unwanted.Load() {
+				return err
+			}
+			return cmp.Or(s.Delete(seg.ID, seg.Gen), errAbsent)
 		case !ok:
 			return errAbsent
 		case e.gen >= seg.Gen:
