@@ -14,7 +14,9 @@ import (
 
 const (
 	// writerMemory is about what a porter.Writer holds, unless it codes.
-	writerMemory  = 32 << 20
+	writerMemory = 32 << 20
+	// smallBody bytes need no memory set aside, so that a stream costs little for being open.
+	smallBody     = 64 << 10
 	renewInterval = 15 * time.Second
 )
 
@@ -28,11 +30,8 @@ func (n *Node) Store(ctx context.Context, signed []byte, create *wire.CreateRequ
 	} else if t.Holder == "" {
 		return fault.Newf(fault.ErrUnauthenticated, "the ticket is not for writing")
 	}
-	release, err := n.reserve(ctx, size)
-	if err != nil {
-		return err
-	}
-	defer release()
+	in := &intake{node: n, from: body, size: size}
+	defer in.close()
 
 	var renewing sync.WaitGroup
 	defer renewing.Wait()
@@ -51,7 +50,8 @@ func (n *Node) Store(ctx context.Context, signed []byte, create *wire.CreateRequ
 	renewing.Go(func() { n.renew(ctx, opened.Lease) })
 	w := n.porter.Writer(ctx, opened)
 	defer w.Abort()
-	if _, err := io.Copy(w, deferring{ctx, n, body}); err != nil {
+	in.ctx = ctx
+	if _, err := io.Copy(w, in); err != nil {
 		return err
 	}
 	return w.Close()
@@ -87,16 +87,32 @@ func (n *Node) renew(ctx context.Context, lease *wire.Lease) {
 	}
 }
 
-// deferring reads only while the tenant can spare the node.
-type deferring struct {
-	ctx  context.Context
-	node *Node
-	from io.Reader
+// An intake reads a body only while the tenant can spare the node, and more than a little of it
+// only once there is memory for that.
+type intake struct {
+	ctx        context.Context
+	node       *Node
+	from       io.Reader
+	size, read int64
+	release    func()
 }
 
-func (d deferring) Read(p []byte) (int, error) {
-	if err := d.node.awaitIdle(d.ctx); err != nil {
+func (in *intake) Read(p []byte) (n int, err error) {
+	if in.read > smallBody && in.release == nil {
+		if in.release, err = in.node.reserve(in.ctx, in.size); err != nil {
+			return 0, err
+		}
+	}
+	if err := in.node.awaitIdle(in.ctx); err != nil {
 		return 0, err
 	}
-	return d.from.Read(p)
+	n, err = in.from.Read(p)
+	in.read += int64(n)
+	return n, err
+}
+
+func (in *intake) close() {
+	if in.release != nil {
+		in.release()
+	}
 }

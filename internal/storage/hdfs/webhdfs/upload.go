@@ -6,17 +6,10 @@ import (
 	"net/url"
 	"slices"
 
-	"github.com/fallow/fallow/internal/ration"
 	"github.com/fallow/fallow/internal/storage/hdfs"
 	"github.com/fallow/fallow/internal/storage/namespace"
 	"github.com/fallow/fallow/internal/wire"
 )
-
-// smallUpload bytes are taken from anyone at once, so that a stream costs little for being open.
-const smallUpload = 64 << 10
-
-// largeUploads each hold a writer's buffers.
-var largeUploads = ration.NewPool(16)
 
 // creation returns the file that CREATE asks for. Java always names a block size and a number of
 // replicas, so the usual ones are taken to leave the matter to the folder.
@@ -37,7 +30,7 @@ func (d *door) create(x *exchange) error {
 	create, err := x.creation()
 	if err != nil {
 		return err
-	} else if err := d.store(x, create); err != nil {
+	} else if err := d.node.Store(x.ctx, x.ticket, create, x, x.r.ContentLength); err != nil {
 		return err
 	}
 	x.w.Header().Set("Location", (&url.URL{Scheme: "hdfs", Host: x.given.Get(gatewayParameter), Path: x.path}).String())
@@ -46,34 +39,5 @@ func (d *door) create(x *exchange) error {
 }
 
 func (d *door) append(x *exchange) error {
-	return x.done(nil, d.store(x, nil))
-}
-
-func (d *door) store(x *exchange, create *wire.CreateRequest) error {
-	body := &upload{exchange: x}
-	defer func() {
-		if body.large {
-			largeUploads.Give(x.user)
-		}
-	}()
-	return d.node.Store(x.ctx, x.ticket, create, body, 0)
-}
-
-// An upload is a body that waits its turn once it proves large.
-type upload struct {
-	*exchange
-	size  int64
-	large bool
-}
-
-func (u *upload) Read(p []byte) (int, error) {
-	if u.size > smallUpload && !u.large {
-		if err := largeUploads.Take(u.ctx, u.user); err != nil {
-			return 0, err
-		}
-		u.large = true
-	}
-	n, err := u.exchange.Read(p)
-	u.size += int64(n)
-	return n, err
+	return x.done(nil, d.node.Store(x.ctx, x.ticket, nil, x, x.r.ContentLength))
 }
