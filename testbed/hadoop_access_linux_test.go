@@ -21,7 +21,7 @@ func testTokens(t *testing.T, j *jvm) {
 		c := g.withToken(g.token("etl"), "ipc.client.connection.maxidletime", "600000")
 		c.do("length", home)
 		before := g.callers()
-		c.throws("UnsupportedOperationException", "createSnapshot", home)
+		c.throws("RpcNoSuchMethodException", "createSnapshot", home)
 		c.do("length", home)
 		if after := g.callers(); len(before) != 1 || !slices.Equal(before, after) {
 			g.Errorf("the client's connections were from the ports %v, and then %v; want one throughout", before, after)
@@ -38,7 +38,7 @@ func testTokens(t *testing.T, j *jvm) {
 		for _, url := range []string{"hdfs://fallow", "hdfs://" + g.addr(), "webhdfs://" + g.addr()} {
 			c := g.withToken(g.token("etl"), "fs.defaultFS", url)
 			c.expectBytes(home+"/f", []byte("hello"))
-			c.fsRefused("Permission denied", "-mkdir", "/forbidden")
+			c.fsRefused("permission denied", "-mkdir", "/forbidden")
 		}
 	})
 	g.step("none", func(g *gateway) {

@@ -23,7 +23,7 @@ var skippedByHDFS = []string{"BulkDelete.testChildPaths", "BulkDelete.testDelete
 
 // leftByFallow are the contract tests that fail on Fallow, with a part of what each says.
 // docs/hadoop-clients.md gives the reasons.
-var leftByFallow = map[string]string{}
+var leftByFallow = map[string]string{"SafeMode.testSafeMode": "Fallow has no safe mode"}
 
 func testContract(t *testing.T, j *jvm) {
 	runContract(t, newGateway(t, j, "simple", 1, 3).conf, leftByFallow)

@@ -160,7 +160,8 @@ func (c *javaClient) fsRefused(why string, args ...any) {
 // checksum returns a file's checksum and its algorithm, in one of dfs.checksum.combine.mode's modes.
 func (c *javaClient) checksum(mode, path string) string {
 	c.Helper()
-	_, sum, _ := strings.Cut(c.fs("-Ddfs.checksum.combine.mode="+mode, "-checksum", path), "\t")
+	// A file system from the cache would keep the mode that it was made with.
+	_, sum, _ := strings.Cut(c.fs("-Dfs.hdfs.impl.disable.cache=true", "-Ddfs.checksum.combine.mode="+mode, "-checksum", path), "\t")
 	if !strings.Contains(sum, "CRC32") {
 		c.Fatalf("the checksum of %s is %q", path, sum)
 	}

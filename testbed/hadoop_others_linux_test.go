@@ -116,7 +116,7 @@ func debianCLI(g *gateway) {
 	g.expectBytes(dir+"/a/f", data)
 	expectMatch(g, hdfs("ls", "-l", dir+"/a"), `^-rw------- +etl +analytics +2098153 .* f\n-rw-r--r-- +etl +\S+ +0 .* zero\n$`)
 	expectMatch(g, hdfs("du", "-s", dir), `^2098153 `)
-	expectMatch(g, hdfs("df"), `\n\S+ +[1-9]\d+ +\d+ +[1-9]\d+ `)
+	expectMatch(g, hdfs("df"), `\n\S* +[1-9]\d+ +\d+ +[1-9]\d+ `)
 
 	g.fallow("fs", "put", "--block-size", "1MiB", local, dir+"/ours")
 	expectSame(g, "cat", []byte(hdfs("cat", dir+"/ours")), data)

@@ -48,7 +48,7 @@ func streamFlush(g *gateway, writer, other *javaClient, path string) {
 
 func streamAppend(g *gateway, writer, other *javaClient, path string) {
 	data, at := noise(slices.Max(oddEnds)+2000), 0
-	writer.put(path, nil)
+	writer.put(path, []byte{})
 	for i, end := range oddEnds {
 		c := []*javaClient{writer, other}[i%2]
 		c.do("append", path)

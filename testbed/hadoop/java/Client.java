@@ -67,8 +67,7 @@ final class Client {
       case "isFileClosed" -> dfs(fs).isFileClosed(path);
       case "createSnapshot" -> fs.createSnapshot(path).toString();
       case "server" -> NetUtils.getHostPortString(RPC.getServerAddress(dfs(fs).getClient().getNamenode()));
-      case "pipeline" -> Arrays.stream(((DFSOutputStream) streams.get(path).getWrappedStream()).getPipeline())
-          .map(DatanodeInfo::getXferAddr).toList();
+      case "pipeline" -> pipeline(streams.get(path));
       case "dataNodes" -> dfs(fs).getDataNodeStats().length;
       default -> {
         act(fs, op, path, args, data);
@@ -99,6 +98,12 @@ final class Client {
 
   private static DistributedFileSystem dfs(FileSystem fs) {
     return (DistributedFileSystem) fs;
+  }
+
+  /** Is empty until the stream has connected. */
+  private static List<String> pipeline(FSDataOutputStream out) {
+    DatanodeInfo[] nodes = ((DFSOutputStream) out.getWrappedStream()).getPipeline();
+    return nodes == null ? List.of() : Arrays.stream(nodes).map(DatanodeInfo::getXferAddr).toList();
   }
 
   private static byte[] read(FileSystem fs, Path path) throws IOException {

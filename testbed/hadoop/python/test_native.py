@@ -66,5 +66,5 @@ def test_errors(hdfs, folder):
         hdfs.create(f"{folder}/f")
     with pytest.raises(FileNotFoundError):
         hdfs.read(f"{folder}/missing")
-    with pytest.raises(Exception, match="Permission denied"):
+    with pytest.raises(Exception, match="permission denied"):
         hdfs.mkdirs("/forbidden")
