@@ -58,15 +58,11 @@ func testMigration(t *testing.T, j *jvm) {
 	migrated := g.withToken(guide.dir + "/admin.token")
 	for path, data := range files {
 		g.expectBytes(path, data)
-		kept := "%u %g %a %Y"
-		if !strings.HasPrefix(path, "/archive/") {
-			kept += " %o"
+		kept := map[string]string{"data": "%u %g %a %Y %o %r", "large": "%u %g %a %o", "archive": "%u %g %a %Y"}[strings.Split(path, "/")[1]]
+		if strings.Contains(kept, "%o") { // the block size
 			if got, want := migrated.checksum("MD5MD5CRC", path), old.checksum("MD5MD5CRC", path); got != want {
 				t.Errorf("the checksum of %s is %s, but was %s", path, got, want)
 			}
-		}
-		if strings.HasPrefix(path, "/data/") {
-			kept += " %r"
 		}
 		if got, want := migrated.fs("-stat", kept, path), old.fs("-stat", kept, path); got != want {
 			t.Errorf("%s has the attributes %q, but had %q", path, got, want)

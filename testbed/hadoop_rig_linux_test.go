@@ -168,7 +168,7 @@ func inHadoopDir(t testing.TB, name string) string {
 
 // Options for JVMs that live for seconds, and for those whose speed is measured.
 const (
-	quickJVM = "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC -XX:-UsePerfData -Xms256m -Xmx1g"
+	quickJVM = "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC -XX:-UsePerfData -Xms128m -Xmx1g"
 	fullJVM  = "-XX:-UsePerfData -Xmx2g"
 )
 
