@@ -252,6 +252,9 @@ func (c *client) read(b *pb.LocatedBlock, offset, length int64) ([]byte, error) 
 	if err != nil {
 		return nil, err
 	}
+	if first, size := resp.ReadInfo.GetOffset(), int64(resp.ReadInfo.Checksum.GetChunk()); offset-first > 8<<10 && offset+length <= first+size {
+		return nil, fmt.Errorf("hdfs-cli would never get past the first %d bytes of the only chunk", offset-first)
+	}
 	time.Sleep(c.pause)
 	var got []byte
 	for h, k, first := new(pb.PacketHeader), resp.ReadInfo.Checksum, resp.ReadInfo.GetOffset(); ; {

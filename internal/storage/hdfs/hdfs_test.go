@@ -81,7 +81,7 @@ func testRanges(t *testing.T, cluster *daemontest.Cluster, c *client) {
 			t.Errorf("block %d has the checksum %v, want %x", i, resp.BlockChecksum, sum)
 		}
 	}
-	for _, r := range [][2]int64{{0, 0}, {1, 1}, {16383, 2}, {70_001, 1 << 20}, {size - 1, 1}} {
+	for _, r := range [][2]int64{{0, 0}, {1, 1}, {16383, 2}, {16_000, 300}, {70_001, 1 << 20}, {size - 1, 1}} {
 		if got := must(c.read(blocks[1], r[0], r[1])); !bytes.Equal(got, data[size+r[0]:][:r[1]]) {
 			t.Errorf("%d bytes at %d read as %d others", r[1], r[0], len(got))
 		}

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/fallow/fallow/internal/chunk"
+	"github.com/fallow/fallow/internal/storage/hdfs"
 	pb "github.com/fallow/fallow/internal/storage/hdfs/hadooppb"
 )
 
@@ -67,7 +68,11 @@ func (c *conn) read(ctx context.Context) error {
 	if !req.GetChecksums() {
 		k.table, kind = nil, pb.ChecksumType_NONE
 	}
-	first := chunk.Start(req.GetOffset())
+	// But hdfs-cli retries for ever if it has over 8 KiB to skip in the last chunk.
+	if req.GetLength() <= chunk.Size {
+		k.chunk = hdfs.ChunkSize
+	}
+	first := req.GetOffset() - req.GetOffset()%int64(k.chunk)
 	d := &download{conn: c, checker: k, file: f, start: start, offset: first, end: req.GetOffset() + req.GetLength()}
 	d.head = delimited(nil, &pb.OpResponse{
 		Status:   pb.Status_SUCCESS.Enum(),
