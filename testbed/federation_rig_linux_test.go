@@ -66,12 +66,12 @@ func newFederation(t testing.TB, servers int, timeout time.Duration) *federation
 
 // hasten takes a node's tasks off idle priority, where there is a cgroup to do that with. Other
 // tests may leave them no CPU at all, and a move cannot end without its jobs.
-func (f *federation) hasten(node string) {
-	id := sha256.Sum256([]byte(f.credential("admin.conf").Cluster() + f.path(node)))
+func (e *ensemble) hasten(node string) {
+	id := sha256.Sum256([]byte(e.credential("admin.conf").Cluster() + e.path(node)))
 	for _, hierarchy := range []string{"/sys/fs/cgroup", "/sys/fs/cgroup/cpu"} {
 		if idle, err := os.OpenFile(fmt.Sprintf("%s/fallow-%x/cpu.idle", hierarchy, id[:8]), os.O_WRONLY, 0); err == nil {
 			_, err = idle.WriteString("0")
-			f.must(errors.Join(err, idle.Close()))
+			e.must(errors.Join(err, idle.Close()))
 		}
 	}
 }

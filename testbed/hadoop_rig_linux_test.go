@@ -67,6 +67,9 @@ func newGateway(t testing.TB, j *jvm, auth string, servers, agents int, agentFla
 	}
 	g.awaitServers(servers)
 	g.awaitNodes(agents)
+	for i := 1; i <= agents; i++ {
+		g.hasten(fmt.Sprint("n", i)) // for conversions and queries
+	}
 	g.write("etl.conf", g.fallow("users", "add", "etl", "--group", "analytics"))
 	g.fallow("hdfs", "config", "--out", g.conf)
 	return g

@@ -6,6 +6,7 @@ import java.util.jar.JarEntry;
 import java.util.jar.JarFile;
 import java.util.regex.Matcher;
 import java.util.regex.Pattern;
+import org.apache.hadoop.fs.contract.hdfs.HDFSContract;
 import org.apache.hadoop.hdfs.MiniDFSCluster;
 import org.junit.runner.Description;
 import org.junit.runner.JUnitCore;
@@ -30,6 +31,8 @@ public final class Contract extends RunListener {
       for (String entry : jar.stream().map(JarEntry::getName).sorted().toList()) {
         Matcher name = CLASS.matcher(entry);
         if (name.matches()) {
+          // HDFS uses 1 KiB throughout, at which the vectored reads alone write thousands of blocks.
+          HDFSContract.blockSize = entry.contains("VectoredRead") ? 16 << 10 : 1 << 10;
           junit.run(Class.forName(name.group(1).replace('/', '.')));
         }
       }

@@ -4,20 +4,22 @@ import java.io.IOException;
 import org.apache.hadoop.conf.Configuration;
 import org.apache.hadoop.fs.FileSystem;
 import org.apache.hadoop.fs.contract.AbstractBondedFSContract;
-import org.apache.hadoop.fs.contract.AbstractFSContractTestBase;
 import org.apache.hadoop.hdfs.DistributedFileSystem;
 import org.apache.hadoop.hdfs.MiniDFSCluster;
 
 /**
  * Comes before its namesake on the class path, which would start an HDFS. So HDFS's own test
- * classes run unchanged, with its contract's options and block size, against fs.defaultFS.
+ * classes run unchanged, with its contract's options, against fs.defaultFS.
  */
 public final class HDFSContract extends AbstractBondedFSContract {
+  /** The runner sets this for each class. */
+  public static int blockSize;
+
   public HDFSContract(Configuration conf) {
     super(conf);
     addConfResource("contract/hdfs.xml");
     conf.set(getFilesystemConfKey(), FileSystem.getDefaultUri(conf).toString());
-    conf.setInt("dfs.blocksize", AbstractFSContractTestBase.TEST_FILE_LEN);
+    conf.setInt("dfs.blocksize", blockSize);
   }
 
   @Override
