@@ -48,7 +48,7 @@ func (s *Service) locateFile(ctx context.Context, p string, offset int64) (*wire
 	located, err := s.locate(ctx, p, offset)
 	switch {
 	case missing(err):
-		return nil, exception.FileNotFound.Newf("File does not exist: %s", p)
+		return nil, noFile(p)
 	case err == nil && located.Info.Dir:
 		return nil, notAFile(p)
 	}

@@ -151,6 +151,8 @@ func (s *Service) BlockSize(ctx context.Context, req *pb.PathRequest) (*pb.Numbe
 	return &pb.NumberResponse{Result: new(hdfs.BlockSize(info))}, nil
 }
 
+// Clients know these two cases by their words.
+func noFile(p string) error   { return exception.FileNotFound.Newf("File does not exist: %s", p) }
 func notAFile(p string) error { return exception.FileNotFound.Newf("Path is not a file: %s", p) }
 
 func limit(quota int64) *int64 { return new(cmp.Or(quota, -1)) }

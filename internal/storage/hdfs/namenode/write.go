@@ -232,6 +232,8 @@ func (s *Service) renew(ctx context.Context, req *pb.RenewRequest) (*pb.Empty, e
 func (s *Service) recoverLease(ctx context.Context, req *pb.PathRequest) (*pb.BoolResponse, error) {
 	return at(req.GetPath(), func(p string) (*pb.BoolResponse, error) {
 		switch _, err := s.files.Recover(ctx, &wire.PathRequest{Path: p}); {
+		case missing(err):
+			return nil, noFile(p)
 		case errors.Is(err, fault.ErrIsDir):
 			return nil, notAFile(p)
 		case errors.Is(err, fault.ErrLeased):
