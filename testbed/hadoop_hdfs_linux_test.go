@@ -31,6 +31,7 @@ func startHDFS(t testing.TB, j *jvm, tuning string, dataNodes int, settings ...s
 		"dfs.namenode.http-address", anyPort,
 		"dfs.datanode.address", anyPort, "dfs.datanode.ipc.address", anyPort, "dfs.datanode.http.address", anyPort,
 		"dfs.datanode.hostname", "localhost",
+		"dfs.namenode.redundancy.considerLoad", "false", // which among three nodes can cost a block a replica
 	}, settings...)...)
 	// The daemons want the folders of their web pages, which their jar lacks.
 	for _, app := range []string{"hdfs", "datanode", "static"} {

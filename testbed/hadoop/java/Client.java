@@ -68,7 +68,7 @@ final class Client {
       case "createSnapshot" -> fs.createSnapshot(path).toString();
       case "server" -> NetUtils.getHostPortString(RPC.getServerAddress(dfs(fs).getClient().getNamenode()));
       case "pipeline" -> pipeline(streams.get(path));
-      case "dataNodes" -> dfs(fs).getDataNodeStats().length;
+      case "dataNodes" -> Arrays.stream(dfs(fs).getDataNodeStats()).filter(node -> node.getRemaining() > 0).count();
       default -> {
         act(fs, op, path, args, data);
         yield null;
