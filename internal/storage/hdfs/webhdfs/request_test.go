@@ -75,7 +75,10 @@ func FuzzLocation(f *testing.F) {
 func TestLateErrorBreaksTheConnection(t *testing.T) {
 	f := &front{stall: idleTime, serve: func(x *exchange) error {
 		items := func(yield func(int, error) bool) {
-			for i := int64(0); i < x.length && yield(0, nil); i++ {
+			for range x.length {
+				if !yield(0, nil) {
+					return
+				}
 			}
 			yield(0, exception.Standby.Newf("no leader"))
 		}
