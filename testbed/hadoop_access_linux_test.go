@@ -3,14 +3,14 @@
 package testbed
 
 import (
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"net/netip"
+	"os"
 	"slices"
 	"strings"
 	"testing"
-
-	"github.com/prometheus/procfs"
 )
 
 func testTokens(t *testing.T, j *jvm) {
@@ -18,25 +18,25 @@ func testTokens(t *testing.T, j *jvm) {
 	const home, invalid = "/user/etl", "SecretManager$InvalidToken"
 
 	g.step("unsupported call", func(g *gateway) {
-		c := g.withToken(g.token("etl"), "ipc.client.connection.maxidletime", "600000")
+		c := g.withToken(g.token(), "ipc.client.connection.maxidletime", "600000")
 		c.do("length", home)
 		before := g.callers()
 		c.throws("RpcNoSuchMethodException", "createSnapshot", home)
 		c.do("length", home)
 		if after := g.callers(); len(before) != 1 || !slices.Equal(before, after) {
-			g.Errorf("the client's connections were from the ports %v, and then %v; want one throughout", before, after)
+			g.Errorf("the client's connections were from %v, and then %v; want one throughout", before, after)
 		}
 	})
 	g.step("good", func(g *gateway) {
 		// Here Hadoop finds the token by itself, and the token outweighs the name that it claims.
 		cmd := g.program("admin", inHadoopDir(g, "bin/hadoop"), "fs", "-put", g.write("hello", "hello"), home+"/f")
-		cmd.Env = append(cmd.Env, "HADOOP_TOKEN_FILE_LOCATION="+g.token("etl"))
+		cmd.Env = append(cmd.Env, "HADOOP_TOKEN_FILE_LOCATION="+g.token())
 		finish(g, cmd)
 		if owner := g.stat(home + "/f").Owner; owner != "etl" {
 			g.Errorf("the file belongs to %s", owner)
 		}
 		for _, url := range []string{"hdfs://fallow", "hdfs://" + g.addr(), "webhdfs://" + g.addr()} {
-			c := g.withToken(g.token("etl"), "fs.defaultFS", url)
+			c := g.withToken(g.token(), "fs.defaultFS", url)
 			c.expectBytes(home+"/f", []byte("hello"))
 			c.fsRefused("permission denied", "-mkdir", "/forbidden")
 		}
@@ -46,15 +46,15 @@ func testTokens(t *testing.T, j *jvm) {
 		g.java("admin", "fs.defaultFS", "webhdfs://"+g.addr()).throws("AccessControlException", "length", home)
 	})
 	g.step("bad", func(g *gateway) {
-		c := g.withToken(g.token("etl"))
+		c := g.withToken(g.token())
 		c.do("spoilTokens")
 		c.throws(invalid, "length", home)
 	})
 	g.step("foreign", func(g *gateway) {
-		g.withToken(newGateway(g.TB, j, "token", 1, 0).token("etl")).throws(invalid, "length", home)
+		g.withToken(newGateway(g.TB, j, "token", 1, 0).token()).throws(invalid, "length", home)
 	})
 	g.step("expired", func(g *gateway) {
-		token := g.token("etl", "--life", "1s")
+		token := g.token("--life", "1s")
 		g.eventually(func() error {
 			if g.withToken(token).try(nil, "length", home) == nil {
 				return errors.New("a token for one second is accepted")
@@ -64,7 +64,7 @@ func testTokens(t *testing.T, j *jvm) {
 		g.withToken(token).throws("expired", "length", home)
 	})
 	g.step("revoked", func(g *gateway) {
-		token := g.token("etl")
+		token := g.token()
 		connected := g.withToken(token)
 		connected.do("length", home)
 		g.fallow("users", "revoke", "etl")
@@ -73,20 +73,20 @@ func testTokens(t *testing.T, j *jvm) {
 	})
 }
 
-// callers returns the ports from which the first server has HDFS connections.
-func (g *gateway) callers() (ports []uint64) {
-	proc, err := procfs.NewDefaultFS()
+// callers returns the other ends of the first server's HDFS connections, in the kernel's notation.
+func (g *gateway) callers() (ends []string) {
+	addr := netip.MustParseAddrPort(g.addr())
+	local := fmt.Sprintf("%08X:%04X", binary.NativeEndian.Uint32(addr.Addr().AsSlice()), addr.Port())
+	sockets, err := os.ReadFile("/proc/net/tcp")
 	g.must(err)
-	sockets, err := proc.NetTCP()
-	g.must(err)
-	const established = 1
-	for _, s := range sockets {
-		if addr, _ := netip.AddrFromSlice(s.LocalAddr); s.St == established && fmt.Sprint(addr.Unmap(), ":", s.LocalPort) == g.addr() {
-			ports = append(ports, s.RemPort)
+	const established = "01"
+	for line := range strings.Lines(string(sockets)) {
+		if fields := strings.Fields(line); fields[1] == local && fields[3] == established {
+			ends = append(ends, fields[2])
 		}
 	}
-	slices.Sort(ports)
-	return slices.Compact(ports)
+	slices.Sort(ends)
+	return slices.Compact(ends)
 }
 
 // testRouter uses the subclusters main and east as one HDFS.
@@ -106,7 +106,7 @@ func testRouter(t *testing.T, j *jvm) {
 	g.fallow("fs", "chown", "etl", "/east")
 	g.fallow("hdfs", "config", "--out", g.conf)
 
-	token := g.token("etl")
+	token := g.token()
 	c := g.withToken(token, "dfs.blocksize", "1m", "dfs.replication", "1")
 	if server := ask[string](c, "server"); server != router+hdfsPort {
 		t.Fatalf("the client calls %s, not the router", server)

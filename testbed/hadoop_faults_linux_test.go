@@ -69,7 +69,7 @@ func (g *gateway) firstOfPipeline(writer *javaClient, path string) string {
 
 func testHadoopFailover(t *testing.T, j *jvm) {
 	g := newGateway(t, j, "token", 3, 3)
-	token := g.token("etl")
+	token := g.token()
 
 	// This client throws away the first answer to each call, and asks the next server.
 	g.step("lost answers", func(g *gateway) {

@@ -22,7 +22,7 @@ func testSpark(t *testing.T, j *jvm) {
 	python := installed(t, "python/bin/python")
 	cmd := g.program("anybody", python, inHadoopDir(t, "python/spark_job.py"), "hdfs://fallow/user/etl", fifo)
 	// In local mode Spark tries no task twice, so it hides no failure.
-	cmd.Env = append(cmd.Env, "HADOOP_TOKEN_FILE_LOCATION="+g.token("etl"), "PYSPARK_PYTHON="+python, "SPARK_LOCAL_IP=127.0.0.1",
+	cmd.Env = append(cmd.Env, "HADOOP_TOKEN_FILE_LOCATION="+g.token(), "PYSPARK_PYTHON="+python, "SPARK_LOCAL_IP=127.0.0.1",
 		"PYSPARK_SUBMIT_ARGS=--master local[2] --conf spark.ui.enabled=false --conf spark.ui.showConsoleProgress=false pyspark-shell",
 		"JAVA_TOOL_OPTIONS="+jvmOptions(cmd.Dir, quickJVM))
 	done := background(t, cmd)
@@ -86,7 +86,7 @@ func testOtherClients(t *testing.T, j *jvm) {
 				cmd := g.program("etl", installed(g, "python/bin/pytest"), "-q", "-p", "no:cacheprovider", "--tb=short", inHadoopDir(g, "python/test_"+module+".py"))
 				cmd.Env = append(cmd.Env, "WEBHDFS="+g.addr(), "FALLOW_CONFIG="+g.path("etl.conf"))
 				if auth == "token" {
-					cmd.Env = append(cmd.Env, "HADOOP_TOKEN_FILE_LOCATION="+g.token("etl"),
+					cmd.Env = append(cmd.Env, "HADOOP_TOKEN_FILE_LOCATION="+g.token(),
 						"WEBHDFS_TOKEN="+strings.TrimSpace(g.fallow("users", "token", "etl", "--format", "url")))
 				}
 				expectMatch(g, finish(g, cmd), `\n5 passed`)

@@ -99,10 +99,10 @@ func (g *gateway) withToken(file string, settings ...string) *javaClient {
 	return c
 }
 
-// token returns the file of a new token.
-func (g *gateway) token(user string, flags ...string) string {
+// token returns the file of a new token of etl's.
+func (g *gateway) token(flags ...string) string {
 	file := filepath.Join(g.TempDir(), "token")
-	g.fallow(append([]string{"users", "token", user, "-o", file}, flags...)...)
+	g.fallow(append([]string{"users", "token", "etl", "-o", file}, flags...)...)
 	return file
 }
 
