@@ -54,7 +54,7 @@ func (m *Manager) Handover(ctx context.Context, l *wire.Lease) (*wire.Opened, er
 func checkRoom(v *journal.View, cluster *topology.Map, file namespace.Entry, purgeable bool) error {
 	last, _ := blockmap.At(v, file.Id, file.Size)
 	pending := last.GetPending().GetLength()
-	grown := &record.Inode{Size: file.Size + pending, Replicas: file.Replicas, Coding: file.Coding, Uncoded: file.Uncoded}
+	grown := &record.Inode{Size: file.Size + pending, Replicas: file.Replicas, Coding: file.Coding, Uncoded: file.Uncoded, Slack: file.Slack}
 	if file.Coding != nil {
 		grown.Uncoded += pending
 	}

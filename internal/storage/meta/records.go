@@ -72,7 +72,7 @@ func (m *Manager) feed(tx *journal.Tx, feeder namespace.Entry, lease *record.Lea
 		uncoded += added
 	}
 	if !whole {
-		return file.CheckResize(tx.View, &record.Inode{Size: file.Size + added, Replicas: file.Replicas, Coding: file.Coding, Uncoded: uncoded})
+		return file.CheckResize(tx.View, &record.Inode{Size: file.Size + added, Replicas: file.Replicas, Coding: file.Coding, Uncoded: uncoded, Slack: file.Slack})
 	}
 	for lease.Fed < feeder.Size {
 		e, _ := blockmap.At(tx.View, feeder.Id, lease.Fed)

@@ -147,6 +147,21 @@ func TestQuotasCountWhatIsCutOffACodedBlock(t *testing.T) {
 	})
 }
 
+func TestHolderIsToldOfAQuotaThatSlackHasFilled(t *testing.T) {
+	withRig(t, func(r *rig) {
+		const block = 64 << 10
+		r.store(&wire.CreateRequest{Path: "/a", BlockSize: block, Coding: twoPlusOne}, 2*block)
+		r.expect(r.truncate(r.ctx, "/a", block+1), nil)
+		_, err := r.SetQuota(r.ctx, &wire.SetQuotaRequest{Path: "/", MaxSpace: new(int64(2 * block * 3 / 2))})
+		r.expect(err, nil)
+		opened, err := r.Append(r.ctx, &wire.AppendRequest{Path: "/a", Holder: "etl", Plain: true})
+		r.expect(err, nil)
+		r.allocate(opened.Lease, opened.Size, 10)
+		_, err = r.Handover(r.ctx, opened.Lease)
+		r.expect(err, fault.ErrSpaceQuota)
+	})
+}
+
 func TestConcat(t *testing.T) {
 	withRig(t, func(r *rig) {
 		r.keepTally()
