@@ -3,6 +3,7 @@ package namenode
 import (
 	"context"
 
+	"github.com/fallow/fallow/internal/auth"
 	"github.com/fallow/fallow/internal/storage/hdfs"
 	"github.com/fallow/fallow/internal/storage/hdfs/delegation"
 	"github.com/fallow/fallow/internal/storage/hdfs/exception"
@@ -58,7 +59,10 @@ func (s *Service) enclosingRoot(context.Context, *pb.PathRequest) (*pb.PathRespo
 }
 
 // RenewToken is renewDelegationToken. A token's end is fixed, so it only says when that is.
-func (s *Service) RenewToken(_ context.Context, req *pb.TokenRequest) (*pb.NumberResponse, error) {
-	_, until, err := s.tokens.Verify(delegation.Token{Identifier: req.Token.GetIdentifier(), Password: req.Token.GetPassword()})
+func (s *Service) RenewToken(ctx context.Context, req *pb.TokenRequest) (*pb.NumberResponse, error) {
+	who, until, err := s.tokens.Verify(delegation.Token{Identifier: req.Token.GetIdentifier(), Password: req.Token.GetPassword()})
+	if err == nil { // only a leader knows whether it has been revoked
+		_, err = s.stat(auth.NewContext(ctx, who), "/")
+	}
 	return &pb.NumberResponse{Result: new(until.UnixMilli())}, err
 }

@@ -78,16 +78,20 @@ func (s *Service) Handle(ctx context.Context, call *ipc.Call) (proto.Message, er
 	return serve(s, rpc.Arrive(ctx, call.Caller, call.From, id, call.Retries != 0), call.Request)
 }
 
-// issue signs a ticket for ctx's caller.
-func (s *Service) issue(ctx context.Context, t *wire.Ticket) ([]byte, error) {
+// issue signs a ticket for ctx's caller. It does not outlast limit, unless that is zero.
+func (s *Service) issue(ctx context.Context, limit time.Time, t *wire.Ticket) ([]byte, error) {
 	who := auth.Caller(ctx)
 	who.Federated = s.cfg.Federated
-	return ticket.Issue(s.cfg.Authority, who, time.Now().Add(ticket.MaxLife), t)
+	until := time.Now().Add(ticket.MaxLife)
+	if !limit.IsZero() && limit.Before(until) {
+		until = limit
+	}
+	return ticket.Issue(s.cfg.Authority, who, until, t)
 }
 
 // token is issue for a block's token, which clients pass on unread.
 func (s *Service) token(ctx context.Context, t *wire.Ticket) (*pb.Token, error) {
-	signed, err := s.issue(ctx, t)
+	signed, err := s.issue(ctx, time.Time{}, t)
 	return blockToken(signed), err
 }
 

@@ -5,6 +5,7 @@ import (
 	"crypto/rand"
 	"path"
 	"slices"
+	"time"
 
 	"github.com/fallow/fallow/internal/wire"
 )
@@ -22,8 +23,8 @@ func first(nodes []*wire.Copy, avoid []string) *wire.Copy {
 }
 
 // ReferReader picks a node to read a file from offset. avoid has the addresses of those that
-// have failed the client.
-func (s *Service) ReferReader(ctx context.Context, p string, offset int64, avoid []string) (Referral, error) {
+// have failed the client. The ticket does not outlast limit, unless that is zero.
+func (s *Service) ReferReader(ctx context.Context, p string, offset int64, avoid []string, limit time.Time) (Referral, error) {
 	located, err := s.locateFile(ctx, p, offset)
 	if err != nil {
 		return Referral{}, err
@@ -38,19 +39,19 @@ func (s *Service) ReferReader(ctx context.Context, p string, offset int64, avoid
 			return Referral{}, err
 		}
 	}
-	signed, err := s.issue(ctx, &wire.Ticket{File: located.Info.Id, Subcluster: located.Subcluster, Path: path.Clean(p)})
+	signed, err := s.issue(ctx, limit, &wire.Ticket{File: located.Info.Id, Subcluster: located.Subcluster, Path: path.Clean(p)})
 	return Referral{Addr: first(nodes, avoid).Peer.Addr, Ticket: signed, File: located.Info}, err
 }
 
 // ReferWriter picks a node to create the file at a path, or append to it, any number of times.
-// Whether the caller may is checked each time.
-func (s *Service) ReferWriter(ctx context.Context, p string, avoid []string) (Referral, error) {
+// Whether the caller may is checked each time. avoid and limit are as for ReferReader.
+func (s *Service) ReferWriter(ctx context.Context, p string, avoid []string, limit time.Time) (Referral, error) {
 	return at(p, func(p string) (Referral, error) {
 		nodes, err := s.entrances(ctx, p, nil)
 		if err != nil {
 			return Referral{}, err
 		}
-		signed, err := s.issue(ctx, &wire.Ticket{Path: p, Holder: rand.Text()})
+		signed, err := s.issue(ctx, limit, &wire.Ticket{Path: p, Holder: rand.Text()})
 		return Referral{Addr: first(nodes, avoid).Peer.Addr, Ticket: signed}, err
 	})
 }

@@ -36,6 +36,8 @@ type exchange struct {
 	r    *http.Request
 	w    http.ResponseWriter
 	user string // once admitted
+	// until is when the token expires, if there is one.
+	until time.Time
 
 	invited bool // the client sends its body, and does not wait for 100 Continue
 	drained bool

@@ -64,8 +64,8 @@ func (g *Gateway) identify(x *exchange) (auth.Identity, error) {
 		if err != nil {
 			return auth.Identity{}, err
 		}
-		who, _, err := g.tokens.Verify(t)
-		if err == nil && as != "" && as != who.Name {
+		who, until, err := g.tokens.Verify(t)
+		if x.until = until; err == nil && as != "" && as != who.Name {
 			err = exception.AccessControl.Newf("the token is %s's, and cannot be used to act as %.300q", who.Name, as)
 		}
 		return who, err

@@ -1,18 +1,21 @@
 package webhdfs_test
 
 import (
+	"encoding/hex"
 	"encoding/json"
 	"fmt"
 	"log/slog"
 	"net/http"
 	"strings"
 	"testing"
+	"time"
 
 	"golang.org/x/sync/errgroup"
 
 	"github.com/fallow/fallow/internal/auth"
 	"github.com/fallow/fallow/internal/daemon"
 	"github.com/fallow/fallow/internal/daemon/daemontest"
+	"github.com/fallow/fallow/internal/ticket"
 	"github.com/fallow/fallow/internal/wire"
 )
 
@@ -161,6 +164,18 @@ func TestTokens(t *testing.T) {
 	if strings.Contains(read+write, "delegation") {
 		t.Errorf("the token is passed on in %s or %s", read, write)
 	}
+	cred, err := auth.Load(cluster.Admin())
+	cluster.Must(err)
+	for _, location := range []string{read, write} {
+		_, digits, _ := strings.Cut(location, "&ticket=")
+		signed, err := hex.DecodeString(digits)
+		cluster.Must(err)
+		shown, err := ticket.Check(cred, signed)
+		cluster.Must(err)
+		if left := time.Until(time.Unix(shown.Expires, 0)); left > time.Hour {
+			t.Errorf("a token for an hour has led to a ticket for %v", left)
+		}
+	}
 	etl.fails("POST "+strings.Replace(read, "OPEN", "APPEND", 1), 403, "Security")
 	etl.fails("GET "+strings.Replace(write, "APPEND", "OPEN", 1), 403, "Security")
 	etl.fails("GET "+read+"00", 403, "Security")
@@ -172,6 +187,7 @@ func TestTokens(t *testing.T) {
 	etl.await("GET /?op=LISTSTATUS", nil, 403)
 	etl.fails("POST "+write, 403, "Security")
 	etl.fails("GET "+read, 403, "Security")
+	claimed.fails("PUT /?op=RENEWDELEGATIONTOKEN&token="+token, 403, "Security")
 }
 
 func TestFederation(t *testing.T) {

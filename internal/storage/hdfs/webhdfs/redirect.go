@@ -15,7 +15,7 @@ import (
 const gatewayParameter = "namenoderpcaddress"
 
 func (g *Gateway) open(x *exchange) error {
-	to, err := g.names.ReferReader(x.ctx, x.path, x.offset, x.avoid)
+	to, err := g.names.ReferReader(x.ctx, x.path, x.offset, x.avoid, x.until)
 	if err != nil {
 		return err
 	} else if x.offset > 0 && x.offset >= to.File.Size {
@@ -29,7 +29,7 @@ func outOfRange(x *exchange, size int64) error {
 }
 
 func (g *Gateway) checksum(x *exchange) error {
-	to, err := g.names.ReferReader(x.ctx, x.path, 0, x.avoid)
+	to, err := g.names.ReferReader(x.ctx, x.path, 0, x.avoid, x.until)
 	if err != nil {
 		return err
 	}
@@ -40,7 +40,7 @@ func (g *Gateway) create(x *exchange) error {
 	if _, err := x.creation(); err != nil {
 		return err
 	}
-	to, err := g.names.ReferWriter(x.ctx, x.path, x.avoid)
+	to, err := g.names.ReferWriter(x.ctx, x.path, x.avoid, x.until)
 	if err != nil {
 		return err
 	}
@@ -52,7 +52,7 @@ func (g *Gateway) append(x *exchange) error {
 	if _, err := g.stat(x); err != nil {
 		return err
 	}
-	to, err := g.names.ReferWriter(x.ctx, x.path, x.avoid)
+	to, err := g.names.ReferWriter(x.ctx, x.path, x.avoid, x.until)
 	if err != nil {
 		return err
 	}
