@@ -106,7 +106,8 @@ func (s site) refused(err error, want string) {
 	}
 }
 
-// pause holds a publication of p at a step, the first time that it gets there.
+// pause holds a publication of p at a step, the first time that it gets there. It cannot tell
+// clusters apart, so no other test may publish p.
 func (s site) pause(p string, at record.Operation_Step) (reached <-chan struct{}, resume func()) {
 	there, resumed := make(chan struct{}), make(chan struct{})
 	workspace.Steps.Store(p, func(ctx context.Context, step record.Operation_Step) {

@@ -119,18 +119,18 @@ func TestTablesKeepToRights(t *testing.T) {
 	s, ctx := newLongSite(t), t.Context()
 	s.put("/east/raw.csv", "v\na\nb\n")
 	etl, web := s.as("etl"), s.as("web")
-	s.Must(etl.Client.Exec(ctx, "CREATE TABLE t AS FROM '/east/raw.csv'", nil))
-	if m := s.Move("/user/etl/tables/t", "west"); m.Error != "" {
+	s.Must(etl.Client.Exec(ctx, "CREATE TABLE r AS FROM '/east/raw.csv'", nil))
+	if m := s.Move("/user/etl/tables/r", "west"); m.Error != "" {
 		t.Fatal(m.Error)
 	}
-	for _, script := range []string{"INSERT INTO t FROM '/east/raw.csv'", "INSERT OVERWRITE t FROM '/east/raw.csv'", "DROP TABLE t"} {
+	for _, script := range []string{"INSERT INTO r FROM '/east/raw.csv'", "INSERT OVERWRITE r FROM '/east/raw.csv'", "DROP TABLE r"} {
 		s.refused(web.Client.Exec(ctx, script, nil), "permission denied")
 	}
-	s.Must(etl.Client.Exec(ctx, "INSERT INTO t FROM '/east/raw.csv'", nil))
-	if got := s.rows(etl.Client, "SELECT v FROM t ORDER BY 1"); got != "a a b b" {
+	s.Must(etl.Client.Exec(ctx, "INSERT INTO r FROM '/east/raw.csv'", nil))
+	if got := s.rows(etl.Client, "SELECT v FROM r ORDER BY 1"); got != "a a b b" {
 		t.Errorf("the table has %q", got)
 	}
-	s.Must(etl.Client.Exec(ctx, "DROP TABLE t", nil))
+	s.Must(etl.Client.Exec(ctx, "DROP TABLE r", nil))
 	s.expect("/user/etl/tables", "")
 }
 
