@@ -60,8 +60,8 @@ func (m mutant) test(t *testing.T) {
 	if n := bytes.Count(text, []byte(m.old)); n != 1 {
 		t.Fatalf("%s has %q %d times, not once (%v); bring the mutant up to date", m.file, m.old, n, err)
 	}
-	if !daemontest.Long() {
-		t.Skip("the mutant is built only in long tests")
+	if !daemontest.Full() {
+		t.Skip("the mutant is built only with FALLOW_LONG_TESTS=full")
 	} else if err := trySandbox(); err != nil {
 		t.Skipf("this needs a sandbox, and %v", err)
 	}
