@@ -15,7 +15,7 @@ import (
 
 // writebackSize is how much is written before the disk is told to start on it, so that
 // the disk works while the rest arrives.
-const writebackSize = 2 << 20
+const writebackSize = 1 << 20
 
 func (e entry) replica(id uint64) chunk.Replica {
 	return chunk.Replica{Block: id, Length: e.length, Tail: e.tail}

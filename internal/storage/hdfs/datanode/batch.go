@@ -6,7 +6,7 @@ import (
 )
 
 const (
-	maxBatch   = 16 << 20
+	maxBatch   = 32 << 20
 	maxPackets = 4096
 )
 
